@@ -1,0 +1,1 @@
+"""Dask graphs over a `Table`: reductions, samples and lazy maps."""

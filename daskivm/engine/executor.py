@@ -1,0 +1,125 @@
+"""Runs a graph on the active client, or else on Dask's configured scheduler."""
+
+import sys
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import cloudpickle
+import dask
+import numpy as np
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+
+Graph = dict[Any, Any]
+Plan = tuple[Graph, list[Any], list[Any]]  # the graph, its outputs, and the tasks whose ends show progress
+
+_LARGEST_INLINE = 2**18
+_TICKS = 100
+_ATTEMPTS = 3
+
+
+class Executor:
+    """Lives for one fit, so that what it sends to a cluster is sent once."""
+
+    def __init__(self, progress: bool = False, *, in_memory: bool = False) -> None:
+        self._progress = progress
+        self._sent: dict[Hashable, tuple[Any, Any]] = {}
+        self._in_task = _in_task()
+        # Inside a task, data in hand is best worked on the spot; the other slots may all be waiting too.
+        self._get = dask.get if self._in_task and in_memory else get_scheduler() or dask.threaded.get
+        owner = getattr(self._get, "__self__", None)
+        self.client = owner if hasattr(owner, "scatter") else None
+
+    def threads(self) -> int:
+        if self.client is None:
+            return int(dask.config.get("num_workers", None) or CPU_COUNT)
+        return max(sum(self.client.nthreads().values()), 1)
+
+    def memory_a_task(self) -> float:
+        """The bytes that one task may use, which the client must have as well."""
+        from distributed.system import MEMORY_LIMIT
+
+        if self.client is None:
+            return MEMORY_LIMIT / self.threads()
+        workers = self.client.scheduler_info()["workers"].values()
+        return min([MEMORY_LIMIT, *((w["memory_limit"] or MEMORY_LIMIT) / w["nthreads"] for w in workers)])
+
+    def share(self, value: Any, identity: Hashable | None = None) -> Any:
+        """`value` as a node of a graph: itself, or a future if it is too large to ride in one.
+
+        A value with an `identity` stays on the cluster for later passes.
+        """
+        if self.client is None:
+            return value
+        if identity in self._sent and self._sent[identity][1].status == "finished":
+            return self._sent[identity][1]
+        size = value.nbytes if isinstance(value, np.ndarray) else len(cloudpickle.dumps(value))
+        if size <= _LARGEST_INLINE and identity is None:
+            return value
+        [future] = self.client.scatter([value], hash=False)
+        if identity is not None:
+            self._sent[identity] = value, future  # holding the value keeps an id() in the identity unique
+        return future
+
+    def run(self, title: str, build: Callable[[], Plan]) -> list[Any]:
+        """Build the graph and compute its outputs."""
+        for _ in range(_ATTEMPTS - 1):
+            try:
+                return self._attempt(title, *build())
+            except CancelledError:
+                # Dask recomputes what a dead worker held, except scattered values; those are sent again.
+                self._sent.clear()
+        return self._attempt(title, *build())
+
+    def _attempt(self, title: str, graph: Graph, outputs: list[Any], steps: list[Any]) -> list[Any]:
+        watched = steps[:: -(-len(steps) // _TICKS)] if self._progress and steps else []
+        with _bar(title, len(watched)) as advance:
+            if self.client is None:
+                marks = set(watched)
+                with Callback(posttask=lambda key, *_: key in marks and advance()) if marks else nullcontext():
+                    return list(self._get(graph, outputs))
+            return self._on_cluster(graph, outputs, watched, advance)
+
+    def _on_cluster(
+        self, graph: Graph, outputs: list[Any], watched: list[Any], advance: Callable[[], Any]
+    ) -> list[Any]:
+        from distributed import as_completed, worker_client
+
+        # A future on a step would pin its result in memory; a future on an empty task after it does not.
+        ticks = {(f"progress-{key[0]}", *key[1:]): (_nothing, key) for key in watched}
+        with worker_client() if self._in_task else nullcontext(self.client) as client:
+            futures = client.get(graph | ticks, [*outputs, *ticks], sync=False)
+            for tick in as_completed(futures[len(outputs) :], loop=client.loop) if ticks else ():
+                if tick.status != "finished":
+                    break
+                advance()
+            return client.gather(futures[: len(outputs)])
+
+
+def _nothing(_: Any) -> None:
+    return None
+
+
+def _in_task() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    try:
+        sys.modules["distributed"].get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+@contextmanager
+def _bar(title: str, total: int) -> Iterator[Callable[[], Any]]:
+    if not total:
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    layout = "{desc:<28}{percentage:4.0f}% |{bar:30}| {elapsed}"
+    with tqdm(total=total, desc=title, bar_format=layout, mininterval=0.1 if sys.stderr.isatty() else 10) as bar:
+        yield bar.update

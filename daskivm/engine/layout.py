@@ -1,0 +1,201 @@
+"""Cuts an array into tasks by bytes, whatever its chunks, and gets each task its rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+
+from daskivm.engine.executor import Executor, Graph
+from daskivm.errors import InputError
+from daskivm.sources.stored import Reading, StoredArray
+from daskivm.sources.table import Array
+
+MIB = 2**20
+SMALL_TASK = 16 * MIB  # below this, scheduling costs more than the work
+LARGE_PIECE = 128 * MIB  # the most that a task holds of X, unless one chunk is larger
+_LONGEST_STREAM = 1024 * MIB  # a task on a store holds one slab at a time, so it can be long
+_MOST_ROWS = 2**22  # bounds the piece of y that a task holds
+_TASKS_A_THREAD = 24
+
+Span = tuple[int, int]
+
+
+def _group(edges: np.ndarray, fewest: int, most: int) -> list[Span]:
+    """Spans that join chunks until they have `fewest` rows, and cut those with more than `most`."""
+    spans, start = [], int(edges[0])
+    while start < edges[-1]:
+        stop = int(edges[min(np.searchsorted(edges, start + max(fewest, 1)), len(edges) - 1)])
+        cuts = np.linspace(start, stop, -(-(stop - start) // max(most, 1)) + 1).astype(int).tolist()
+        spans += pairwise(cuts)
+        start = stop
+    return spans
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """What a task on a store is given in place of data: the rows to read, a slab at a time."""
+
+    start: int
+    stop: int
+    unit_rows: int
+    slab_rows: int
+
+    def read(self, stored: StoredArray, reading: Reading) -> Iterator[np.ndarray]:
+        aligned = np.arange(self.start // self.unit_rows + 1, -(-self.stop // self.unit_rows)) * self.unit_rows
+        edges = np.concatenate([[self.start], aligned, [self.stop]])
+        most = self.slab_rows if self.slab_rows < self.unit_rows else self.stop
+        for start, stop in _group(edges, self.slab_rows, most):
+            yield reading.read(stored, start, stop)
+
+
+def pieces(supply: list[Any], reading: Reading, fewest_rows: int) -> Iterator[np.ndarray]:
+    """Inside a task: the consecutive arrays that a layout's `supply` stands for, short ones joined."""
+    if isinstance(supply[0], Slabs):
+        stripes = supply[0].read(supply[1], reading)
+    else:
+        stripes = (np.asarray(row[0]) if len(row) == 1 else np.hstack(row) for row in supply)
+    held: list[np.ndarray] = []
+    rows = 0
+    for stripe in chain(stripes, [None]):
+        if stripe is not None:
+            held.append(stripe)
+            rows += len(stripe)
+        if held and (stripe is None or rows >= fewest_rows):
+            yield held.pop() if len(held) == 1 else np.concatenate(held)
+            held, rows = [], 0
+
+
+class StoreLayout:
+    """A Zarr array: each task reads its own rows."""
+
+    def __init__(self, stored: StoredArray, executor: Executor) -> None:
+        self._stored, self._executor = stored, executor
+        self.chunk_of_column = stored.chunk_of_column
+        self.stripe_bytes = stored.unit_rows * len(stored.columns) * stored.dtype.itemsize
+
+    def rereads(self, columns: np.ndarray) -> int:
+        """How often a pass decodes each chunk: more than once if a row of chunks does not fit in a task."""
+        return -(-self._stored.unit_rows // self.slab_rows(columns))
+
+    def _row_bytes(self, columns: np.ndarray) -> int:
+        decoded = np.isin(self.chunk_of_column, self.chunk_of_column[columns])
+        return max(int(decoded.sum()), 1) * self._stored.dtype.itemsize
+
+    def slab_rows(self, columns: np.ndarray) -> int:
+        unit, held = self._stored.unit_rows, max(len(columns), 1) * self._stored.dtype.itemsize
+        if unit * held > max(LARGE_PIECE, self._stored.unit_bytes):
+            return max(LARGE_PIECE // held, 1)
+        return unit * max(SMALL_TASK // (unit * self._row_bytes(columns)), 1)
+
+    def spans(self, window: Span, columns: np.ndarray, fewest_bytes: int) -> list[Span]:
+        start, stop = window
+        row_bytes, unit = self._row_bytes(columns), self._stored.unit_rows
+        even_share = (stop - start) * row_bytes / (_TASKS_A_THREAD * self._executor.threads())
+        worthwhile = fewest_bytes // (max(len(columns), 1) * self._stored.dtype.itemsize)
+        rows = min(max(np.clip(even_share, SMALL_TASK, _LONGEST_STREAM) // row_bytes, worthwhile), _MOST_ROWS)
+        step = unit * max(int(rows) // unit, 1)
+        edges = np.concatenate([[start], np.arange(start // step + 1, -(-stop // step)) * step, [stop]])
+        return _group(edges, 1, self.slab_rows(columns) if self.rereads(columns) > 1 else step)
+
+    def supplies(self, graph: Graph, spans: list[Span], columns: np.ndarray, name: str) -> list[Any]:
+        key = f"store-{name}"
+        graph[key] = self._executor.share(self._stored.take(columns))
+        unit, rows = self._stored.unit_rows, self.slab_rows(columns)
+        return [[Slabs(start, stop, unit, rows), key] for start, stop in spans]
+
+
+class ChunkLayout:
+    """A Dask array, or an array in memory cut into chunks: each task depends on the chunks that it covers."""
+
+    def __init__(self, array: np.ndarray | da.Array, executor: Executor) -> None:
+        self._array, self._executor = array, executor
+        width = array.shape[1] if array.ndim == 2 else 1
+        self._itemsize = array.dtype.itemsize
+        if isinstance(array, np.ndarray):
+            rows = max(2 * SMALL_TASK // (width * self._itemsize), 1)
+            self._edges, widths = np.append(np.arange(0, len(array), rows), len(array)), (width,)
+        else:
+            self._edges, widths = np.cumsum([0, *array.chunks[0]]), (*array.chunks, (1,))[1]
+        self._column_edges = np.cumsum([0, *widths])
+        self.chunk_of_column = np.repeat(np.arange(len(widths)), widths)
+        self.stripe_bytes = int(np.diff(self._edges).max(initial=0)) * width * self._itemsize
+
+    def rereads(self, columns: np.ndarray) -> int:
+        return 1
+
+    def spans(self, window: Span, columns: np.ndarray, fewest_bytes: int) -> list[Span]:
+        row_bytes = max(len(columns), 1) * self._itemsize
+        across = len(np.unique(self.chunk_of_column[columns]))
+        chunk_bytes = self.stripe_bytes // (len(self._column_edges) - 1)
+        # Chunks that are joined side by side are copied, so their tasks get less.
+        most = LARGE_PIECE // 2 if across > 1 else LARGE_PIECE if chunk_bytes > 2 * LARGE_PIECE else np.inf
+        edges = np.unique(np.clip(self._edges, *window))
+        fewest = int(np.clip(fewest_bytes, SMALL_TASK, LARGE_PIECE // 2)) // row_bytes
+        return _group(edges, min(fewest, _MOST_ROWS), int(min(most / row_bytes, _MOST_ROWS)))
+
+    def supplies(self, graph: Graph, spans: list[Span], columns: np.ndarray, name: str) -> list[Any]:
+        chunk = self.chunk_of_column[columns]
+        cuts = []
+        for run in np.split(columns, np.flatnonzero(np.diff(chunk)) + 1):
+            j = int(self.chunk_of_column[run[0]])
+            first, last = self._column_edges[j : j + 2]
+            cuts.append((j, None if np.array_equal(run, np.arange(first, last)) else run - first))
+        supplies = []
+        for start, stop in spans:
+            stripes = range(np.searchsorted(self._edges, start, "right") - 1, np.searchsorted(self._edges, stop))
+            supplies.append(
+                [
+                    [self._piece(graph, name, i, j, (start, stop), places) for j, places in cuts]
+                    for i in stripes
+                    if self._edges[i + 1] > self._edges[i]
+                ]
+            )
+        return supplies
+
+    def _piece(self, graph: Graph, name: str, i: int, j: int, span: Span, places: np.ndarray | None) -> Any:
+        first, last = (int(edge) for edge in self._edges[i : i + 2])
+        if isinstance(self._array, np.ndarray):
+            key: Any = (f"rows-{name}", i)
+            if key not in graph:
+                graph[key] = self._executor.share(self._array[first:last], (id(self._array), i))
+        else:
+            key = (self._array.name, i, j)[: self._array.ndim + 1]
+        start, stop = max(span[0], first) - first, min(span[1], last) - first
+        if places is None and stop - start == last - first:
+            return key
+        cut = (f"cut-{name}", i, j, start)
+        graph[cut] = (partial(_cut, start, stop, last - first, places), key)
+        return cut
+
+
+def _cut(start: int, stop: int, length: int, places: np.ndarray | None, chunk: np.ndarray) -> np.ndarray:
+    require_length(len(chunk), length)
+    return chunk[start:stop] if places is None else np.asarray(chunk)[start:stop, places]
+
+
+def require_length(found: int, expected: int) -> None:
+    if found != expected:
+        raise InputError(
+            f"A chunk has {found:,} rows where {expected:,} were declared or counted before, so rows cannot "
+            "be paired. If the data changes each time that it is computed, persist it first."
+        )
+
+
+def layout_of(array: Array, executor: Executor) -> StoreLayout | ChunkLayout:
+    return StoreLayout(array, executor) if isinstance(array, StoredArray) else ChunkLayout(array, executor)
+
+
+def upstream(arrays: list[Array | None]) -> Graph:
+    """The tasks behind the Dask arrays, optimised together so that what they share is computed once."""
+    lazy = [array for array in arrays if isinstance(array, da.Array)]
+    if not lazy:
+        return {}
+    graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in lazy))
+    keys = [key for array in lazy for key in flatten(array.__dask_keys__())]
+    return dict(da.Array.__dask_optimize__(graph, keys))

@@ -1,0 +1,97 @@
+"""A function of each row: at once for data in memory, and lazily, a block at a time, for the rest."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import dask
+import dask.array as da
+import numpy as np
+
+from daskivm.engine.blas import one_blas_thread
+from daskivm.engine.executor import Executor
+from daskivm.engine.layout import LARGE_PIECE, MIB, SMALL_TASK, StoreLayout
+from daskivm.engine.passes import not_finite_message
+from daskivm.errors import InputError
+from daskivm.sources.stored import StoredArray
+from daskivm.sources.table import Table
+
+_WIDEST_FULLY_CHECKED = 512
+
+
+@dataclass(frozen=True)
+class _RowMap:
+    function: Callable[[np.ndarray], np.ndarray]
+    shape: tuple[int, ...]
+    read: np.ndarray  # columns of the table
+    used: np.ndarray  # places among those read
+    missing: str | None
+    labels: Table
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        result = np.full((len(x), *self.shape), np.nan)
+        faults = np.zeros(len(self.read), dtype=int)
+        step = max(MIB // max(x.shape[1], 128), 1)
+        for start in range(0, len(x), step):
+            block = np.asarray(x[start : start + step], dtype=float)
+            finite = np.isfinite(block)
+            whole = finite.all(axis=1)
+            if not whole.all():
+                faults += (~finite).sum(axis=0)
+            if whole.any():
+                result[start : start + step][whole] = self.function(block[np.ix_(whole, self.used)])
+        if faults.any() and self.missing != "drop":
+            by_column = np.bincount(self.read, faults).astype(int)
+            raise InputError(not_finite_message(self.labels, by_column, 0, droppable=self.missing is not None))
+        return result
+
+
+def _apply(x: np.ndarray, row_map: _RowMap) -> np.ndarray:
+    with one_blas_thread():
+        return row_map(x)
+
+
+def columns_to_read(n_columns: int, used: np.ndarray) -> np.ndarray:
+    """Every column, so that a gap in any is noticed; but of wide data only those used."""
+    if n_columns <= _WIDEST_FULLY_CHECKED:
+        return np.arange(n_columns)
+    return used if len(used) else np.arange(1)
+
+
+def map_rows(
+    title: str,
+    table: Table,
+    function: Callable[[np.ndarray], np.ndarray],
+    columns: np.ndarray,
+    shape: tuple[int, ...],
+    missing: str | None,
+) -> np.ndarray | da.Array:
+    """`function` of the finite rows of `columns`, which are sorted. The result is (n, *shape), else NaN."""
+    read = columns_to_read(table.n_columns, columns)
+    everything = len(read) == table.n_columns
+    labels = replace(table, x=np.empty((0, 0)), y=None)
+    row_map = _RowMap(function, shape, read, np.searchsorted(read, columns), missing, labels)
+    if isinstance(table.x, np.ndarray):
+        return row_map(table.x if everything else table.x[:, read])
+
+    executor = Executor()
+    if isinstance(table.x, StoredArray):
+        stored = table.x.take(read)
+        rows = StoreLayout(table.x, executor).slab_rows(read)
+        x = da.from_array(stored, chunks=(rows, -1), name=False, meta=np.empty((0, 0), stored.dtype))
+    else:
+        x = table.x if everything else table.x[:, read]
+        stripe_rows = np.max(x.chunks[0])
+        too_large = x.numblocks[1] > 1 and stripe_rows * len(read) * x.dtype.itemsize > LARGE_PIECE
+        rows = max(SMALL_TASK // (len(read) * x.dtype.itemsize), 1)
+        x = x.rechunk({0: rows, 1: -1} if too_large else {1: -1})
+    # The model is one node of the graph, however many blocks use it.
+    model = dask.delayed(row_map, traverse=False, name=f"model-{uuid.uuid4().hex}")
+    return x.map_blocks(
+        _apply,
+        model,
+        token=title,
+        chunks=(x.chunks[0], *((size,) for size in shape)),
+        drop_axis=() if shape else 1,
+        meta=np.empty((0,) * (1 + len(shape))),
+    )

@@ -1,0 +1,52 @@
+"""Errors and warnings about what the user passed, and the phrases that they share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, a file or an argument cannot be used. The message names the cause and the way out."""
+
+
+class NotFiniteScoreError(InputError):
+    """A kernel met a score that is NaN or infinite."""
+
+
+class DataWarning(UserWarning):
+    """The work went on, but something about the data may make the result wrong."""
+
+
+def listed(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, and a count of the rest."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def suggestion(name: str, known: Sequence[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    by_folded = {other.casefold(): other for other in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {listed(map(repr, known), 10)}."
+
+
+def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if not isinstance(value, str | numbers.Integral) or value not in choices:
+        raise InputError(f"{name} must be one of {listed(map(repr, choices), 12)}; got {value!r}.")
+
+
+def require_number(name: str, value: Any, *, zero: bool = False, infinite: bool = False) -> None:
+    """Require a positive number; `zero` and `infinite` admit those two ends."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and (value > 0 or (zero and value == 0)) and (infinite or math.isfinite(value))):
+        raise InputError(f"{name} must be {'zero or ' if zero else ''}a positive number; got {value!r}.")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")

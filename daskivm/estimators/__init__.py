@@ -1,0 +1,1 @@
+"""The two estimators, their summaries and their saved form."""

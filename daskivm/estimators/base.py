@@ -1,0 +1,107 @@
+"""What the two estimators share: scikit-learn's conventions, and the way in for data."""
+
+import os
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from daskivm.engine.mapping import map_rows
+from daskivm.engine.passes import Passes
+from daskivm.errors import InputError, require_choice, require_count
+from daskivm.sources.containers import as_table
+from daskivm.sources.table import Table
+from daskivm.stages.limits import require_enough
+
+
+class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    missing: str
+    progress: bool
+    random_state: Any
+    variance_index_: np.ndarray
+
+    def transform(self, X: Any) -> Any:
+        """The variance indices X @ variance_index_, shape (n, v)."""
+        table = self._table_to_predict(X)
+        columns = np.flatnonzero(self.variance_index_.any(axis=1))
+        project = partial(_project, self.variance_index_[columns])
+        return map_rows("transform", table, project, columns, (self._n_features_out,), self.missing)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+        """Write the fitted model as JSON, whole or not at all. `daskivm.load` reads it."""
+        from daskivm.estimators.storage import write_model
+
+        check_is_fitted(self)
+        write_model(self, path, overwrite)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.variance_index_.shape[1]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "variance_index_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags
+
+    def _table_to_fit(self, X: Any, y: Any, n_indices: int) -> Table:
+        require_choice("missing", self.missing, ("raise", "drop"))
+        if y is None and not isinstance(X, Table):
+            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        table = as_table(X, y)
+        if n_indices > table.n_columns:
+            raise InputError(f"n_indices={n_indices} exceeds the columns of X (n_features = {table.n_columns}).")
+        return table
+
+    def _passes(self, table: Table, design: Any) -> Passes:
+        passes = Passes(table, missing=self.missing, support=getattr(design, "support", None), progress=self.progress)
+        require_enough(passes)
+        return passes
+
+    def _seed(self) -> int:
+        if self.random_state is None or isinstance(self.random_state, np.random.Generator | np.random.RandomState):
+            return int.from_bytes((self.random_state or np.random.default_rng()).bytes(4))
+        require_count("random_state", self.random_state, 0)
+        return int(self.random_state)
+
+    def _record_data(self, passes: Passes) -> None:
+        self.n_features_in_ = passes.n_columns
+        self.n_samples_, self.n_dropped_, self.n_passes_ = passes.n_rows, passes.n_dropped, passes.count
+        vars(self).pop("feature_names_in_", None)
+        if passes.table.names:
+            self.feature_names_in_ = np.array(passes.table.names, dtype=object)
+
+    def _table_to_predict(self, X: Any, y: Any = None) -> Table:
+        check_is_fitted(self)
+        table, me = as_table(X, y), type(self).__name__
+        known = tuple(getattr(self, "feature_names_in_", ()))
+        if known and table.names and known != table.names:
+            raise InputError(_mismatch(known, table.names))
+        if table.n_columns != self.n_features_in_:
+            raise InputError(f"X has {table.n_columns} features, but {me} is expecting {self.n_features_in_} features as input.")
+        if known and not table.names:
+            warnings.warn(f"X does not have valid feature names, but {me} was fitted with feature names", stacklevel=3)
+        if table.names and not known:
+            warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=3)
+        return table
+
+
+def _project(directions: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return x @ directions
+
+
+def _mismatch(known: tuple[str, ...], given: tuple[str, ...]) -> str:
+    """In scikit-learn's words, which callers match on."""
+    message = "The feature names should match those that were passed during fit.\n"
+    unseen, absent = sorted(set(given) - set(known)), sorted(set(known) - set(given))
+    for heading, names in (("unseen at fit time", unseen), ("seen at fit time, yet now missing", absent)):
+        if names:
+            message += f"Feature names {heading}:\n" + "".join(f"- {name}\n" for name in names[:5])
+            message += "- ...\n" * (len(names) > 5)
+    return message + "Feature names must be in the same order as they were in fit.\n" * (not unseen and not absent)

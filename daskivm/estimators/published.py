@@ -1,0 +1,169 @@
+"""The estimators of Na and Kolar, exactly as published."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from dask.utils import parse_bytes
+
+from daskivm.designs import Design, Gaussian
+from daskivm.engine.executor import Executor
+from daskivm.errors import InputError, require_choice, require_count, require_number
+from daskivm.estimators.base import IndexEstimator
+from daskivm.stages.limits import require_dense_fits, widest_dense
+from daskivm.stages.moments import fitted_design, needs_fitting, require_design
+from daskivm.stages.published.mean_index import mean_index, mean_link
+from daskivm.stages.published.schedules import Schedule
+from daskivm.stages.published.split import split_rows
+from daskivm.stages.published.tiled import TiledMoment, can_tile
+from daskivm.stages.published.truncation import warn_if_much_is_cut
+from daskivm.stages.published.variance_index import (
+    VarianceMoment,
+    noise_level,
+    variance_index,
+    variance_moment,
+    without_mean_index,
+)
+
+
+class SteinIndexEstimator(IndexEstimator):
+    """The published Stein estimators of the variance index. They need the law of x and data of unit scale.
+
+    Parameters
+    ----------
+    n_indices : int, v. More than one needs `order=2`.
+    order : 1 or 2, the order of Stein's identity.
+    design : the law of x; None is the standard Gaussian.
+    mean : "local-linear", "orthogonal" (no link is needed), or the known link as a function of the mean index.
+    tau, mean_tau : the truncation of the variance and mean moments; None is the paper's schedule.
+    penalty : None is the paper's schedule, and "auto" the moment's noise level.
+    mean_penalty : the soft threshold of the mean moment; None is the paper's schedule.
+    kappa : the inner threshold of the first-order orthogonal estimator, or the scale of the soft truncation.
+    truncation : "hard", or "soft" for the Remark's matrix truncation.
+    split : whether the mean index, the link and the variance moment use disjoint rows.
+    bandwidth : of the local linear link; None chooses it by cross-validation.
+    missing : "raise", or "drop" to skip rows with NaN or infinity.
+    memory_limit : the bytes that one task may use, such as "1GB"; None asks the workers.
+    progress : show a bar for each pass on standard error.
+
+    Attributes
+    ----------
+    mean_index_ : (d,), unit length.
+    variance_index_ : (d, v), orthonormal columns.
+    moment_ : (d,) or (d, d), what went to the solver; None if it was computed in tiles.
+    tau_, penalty_ : the values used.
+    n_samples_, n_dropped_, n_truncated_, n_passes_ : rows used, dropped and cut by tau; passes over X.
+    """
+
+    def __init__(
+        self,
+        n_indices: int = 1,
+        *,
+        order: int = 2,
+        design: Design | None = None,
+        mean: str | Callable[[np.ndarray], np.ndarray] = "local-linear",
+        tau: float | None = None,
+        penalty: float | str | None = None,
+        mean_tau: float | None = None,
+        mean_penalty: float | None = None,
+        kappa: float | None = None,
+        truncation: str = "hard",
+        split: bool = True,
+        random_state: Any = 0,
+        bandwidth: float | None = None,
+        missing: str = "raise",
+        memory_limit: float | str | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.n_indices = n_indices
+        self.order = order
+        self.design = design
+        self.mean = mean
+        self.tau = tau
+        self.penalty = penalty
+        self.mean_tau = mean_tau
+        self.mean_penalty = mean_penalty
+        self.kappa = kappa
+        self.truncation = truncation
+        self.split = split
+        self.random_state = random_state
+        self.bandwidth = bandwidth
+        self.missing = missing
+        self.memory_limit = memory_limit
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Estimate both indices from X of shape (n, d) and y of shape (n,)."""
+        self._check_parameters()
+        table = self._table_to_fit(X, y, self.n_indices)
+        design, seed, d = self.design or Gaussian(), self._seed(), table.n_columns
+        tile_memory = self._memory_if_tiled(design, d)
+        passes = self._passes(table, design)
+        design = fitted_design(design, passes, seed)
+        smoothed = self.mean == "local-linear"
+        mean_rows, link_rows, variance_rows = split_rows(self.split, smoothed, seed)
+
+        paper = Schedule(mean_rows.share * passes.n_rows, d)
+        mean_tau, mean_penalty = _or(self.mean_tau, paper.mean_tau), _or(self.mean_penalty, paper.penalty)
+        beta, sample = mean_index(passes, design, mean_rows, link_rows if smoothed else None, mean_tau, mean_penalty)
+        link = self.mean if callable(self.mean) else None
+        if smoothed:
+            link = mean_link(passes, beta, link_rows, sample, self.bandwidth)
+
+        paper = Schedule(variance_rows.share * passes.n_rows, d, self.n_indices)
+        soft, automatic = self.truncation == "soft", self.penalty == "auto"
+        tau = np.inf if soft else _or(self.tau, paper.tau)
+        kappa = _or(self.kappa, paper.soft_kappa if soft else paper.penalty)
+        kernel = VarianceMoment(design, variance_rows, beta, link, self.order, tau, kappa if soft else None, automatic)
+        if tile_memory:
+            tiles = TiledMoment(passes, kernel, tile_memory)
+            moment, sums, penalty = None, tiles.sums, tiles.penalty
+            gamma = tiles.variance_index(self.n_indices)
+        else:
+            moment, sums = variance_moment(passes, kernel)
+            if link is None:
+                moment = without_mean_index(moment, beta, kappa)
+            penalty = noise_level(sums, self.order) if automatic else _or(self.penalty, paper.penalty)
+            gamma = variance_index(moment, self.n_indices, penalty)
+        warn_if_much_is_cut(sums, "tau", tau)
+
+        self.mean_index_, self.variance_index_, self.moment_ = beta, gamma, moment
+        self.tau_, self.penalty_, self.n_truncated_ = tau, penalty, int(sums["cut_rows"])
+        self._record_data(passes)
+        return self
+
+    def _check_parameters(self) -> None:
+        require_count("n_indices", self.n_indices)
+        require_choice("order", self.order, (1, 2))
+        require_choice("truncation", self.truncation, ("hard", "soft"))
+        if self.design is not None:
+            require_design(self.design)
+        if not callable(self.mean):
+            require_choice("mean (unless a function)", self.mean, ("local-linear", "orthogonal"))
+        numbers = {"tau": self.tau, "mean_tau": self.mean_tau, "mean_penalty": self.mean_penalty}
+        numbers |= {"kappa": self.kappa, "bandwidth": self.bandwidth}
+        for name, value in (numbers | {"penalty": None if self.penalty == "auto" else self.penalty}).items():
+            if value is not None:
+                zero = "penalty" in name or (name == "kappa" and self.truncation == "hard")
+                require_number(name, value, zero=zero, infinite="tau" in name)
+        if self.order == 1 and (self.n_indices > 1 or self.truncation == "soft"):
+            raise InputError('Several indices, and truncation="soft", need the second-order moment; set order=2.')
+
+    def _memory_if_tiled(self, design: Design, d: int) -> float | None:
+        """None if the moment fits in a task. Refuses, before any pass, one that neither fits nor tiles."""
+        if self.order == 1:
+            return None
+        memory = Executor().memory_a_task() if self.memory_limit is None else parse_bytes(self.memory_limit)
+        plain = self.penalty == "auto" and self.mean != "orthogonal" and self.truncation == "hard"
+        if d > widest_dense(memory) and plain and (needs_fitting(design) or can_tile(design, d)):
+            return memory
+        way_out = (
+            'Set penalty="auto", with hard truncation, a mean link and a design of independent columns, to '
+            "compute it in tiles"
+        )
+        require_dense_fits(d, memory, way_out)
+        return None
+
+
+def _or(value: Any, default: float) -> float:
+    return default if value is None else float(value)

@@ -1,0 +1,135 @@
+"""A fitted estimator's findings: as plain data for scripts, and as text for people."""
+
+from typing import Any
+
+import numpy as np
+
+from daskivm.stages.adaptive.estimate import MEAN, SPREAD
+
+_MOST_LINES = 25
+
+
+def feature_names(estimator: Any) -> list[str]:
+    names = getattr(estimator, "feature_names_in_", None)
+    return [f"x{j}" for j in range(estimator.n_features_in_)] if names is None else list(names)
+
+
+def describe(estimator: Any) -> dict[str, Any]:
+    """Each index lists its nonzero columns, the largest first."""
+    names = feature_names(estimator)
+    facts = {
+        "estimator": type(estimator).__name__,
+        "n_features": estimator.n_features_in_,
+        "n_samples": estimator.n_samples_,
+        "n_dropped": estimator.n_dropped_,
+        "n_truncated": estimator.n_truncated_,
+        "n_passes": estimator.n_passes_,
+        "n_indices": estimator.variance_index_.shape[1],
+    }
+    if not hasattr(estimator, "heteroscedasticity_pvalue_"):
+        mean, *spreads = (
+            _terms(names, np.arange(len(names)), {"coefficient": index})
+            for index in (estimator.mean_index_, *estimator.variance_index_.T)
+        )
+        return facts | {"mean_index": mean, "variance_indices": spreads}
+
+    model = estimator._model
+    [mean], spreads = (
+        [
+            _terms(
+                names,
+                index.columns,
+                {
+                    "coefficient": index.coefficients[:, k],
+                    "se": index.errors[:, k],
+                    "standardised": index.standardised[:, k],
+                    "standardised_se": index.standardised_errors[:, k],
+                },
+            )
+            for k in range(index.coefficients.shape[1])
+        ]
+        for index in (estimator._indices[MEAN], estimator._indices[SPREAD])
+    )
+    return facts | {
+        "heteroscedasticity_pvalue": estimator.heteroscedasticity_pvalue_,
+        "heteroscedastic": model.log_variance.n_indices > 0,
+        "mean_varies": model.mean.n_indices > 0,
+        "mean_regressor": model.regressor and type(model.regressor.regressors[0]).__name__,
+        "predicted_std": dict(zip(("low", "median", "high"), estimator._spread_range.tolist(), strict=True)),
+        "mean_index": mean,
+        "variance_indices": spreads,
+    }
+
+
+def _terms(names: list[str], columns: np.ndarray, fields: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    size = np.abs(fields.get("standardised", fields["coefficient"]))
+    return [
+        {"name": names[columns[i]], "column": int(columns[i])} | {key: float(v[i]) for key, v in fields.items()}
+        for i in np.argsort(-size, kind="stable")
+        if size[i] > 0
+    ]
+
+
+def verdict(facts: dict[str, Any]) -> str:
+    pvalue, std = facts["heteroscedasticity_pvalue"], facts["predicted_std"]
+    p = "p < 1e-300" if pvalue < 1e-300 else f"p = {pvalue:.2g}"
+    if not facts["heteroscedastic"]:
+        return (
+            f"No clear evidence that the variance depends on x ({p}). "
+            f"The predicted standard deviation is constant: {std['median']:.4g}."
+        )
+    return (
+        f"The variance depends on x ({p}). The predicted standard deviation runs from {std['low']:.4g} to "
+        f"{std['high']:.4g} over 98% of the rows; its median is {std['median']:.4g}."
+    )
+
+
+def sections(facts: dict[str, Any]) -> list[tuple[str, list[dict[str, Any]]]]:
+    """A heading and its terms, for each index that the data supports."""
+    spreads = facts["variance_indices"] if facts.get("heteroscedastic", True) else []
+    numbers = [f" {k + 1}" if len(spreads) > 1 else "" for k in range(len(spreads))]
+    found = [(f"Variance index{k}: the columns that drive the spread", s) for k, s in zip(numbers, spreads, strict=True)]
+    if not facts.get("mean_varies", True):
+        return [*found, ("Mean index: none; no one direction moves the mean", [])]
+    if facts.get("mean_regressor"):
+        return [*found, (f"Mean index: a description only, as {facts['mean_regressor']} predicts", facts["mean_index"])]
+    return [*found, ("Mean index: the columns that drive the mean", facts["mean_index"])]
+
+
+def row_counts(facts: dict[str, Any]) -> str:
+    return (
+        f"Rows: {facts['n_samples']:,} used, {facts['n_dropped']:,} dropped, {facts['n_truncated']:,} truncated. "
+        f"Columns: {facts['n_features']:,}. Passes over the data: {facts['n_passes']}."
+    )
+
+
+def render(facts: dict[str, Any]) -> str:
+    parts = [verdict(facts).replace("). ", ").\n")] if "heteroscedastic" in facts else []
+    parts += ["\n".join([heading, *_table(terms)]) for heading, terms in sections(facts)]
+    if "holdout" in facts:
+        held = facts["holdout"]
+        heading = f"On {held['rows']:,} held-out rows"
+        parts.append(
+            f"{heading:<32}{'log-likelihood':>16}{'90% coverage':>14}\n"
+            f"  {'this model':<30}{held['log_likelihood']:>16.4f}{held['coverage']:>14.1%}\n"
+            f"  {'same mean, constant variance':<30}{held['constant_log_likelihood']:>16.4f}"
+            f"{held['constant_coverage']:>14.1%}"
+        )
+    return "\n\n".join([*parts, row_counts(facts)])
+
+
+def _table(terms: list[dict[str, Any]]) -> list[str]:
+    if not terms:
+        return []
+    formats = {"standardised": "+.3f", "standardised_se": ".3f", "coefficient": "+.4g", "se": ".2g"}
+    keys = [key for key in formats if key in terms[0]]
+    shown = terms[:_MOST_LINES]
+    # A name from a file may hold control characters, which a terminal would obey.
+    names = [term["name"] if term["name"].isprintable() else repr(term["name"]) for term in shown]
+    width = max(len("column"), *map(len, names))
+    lines = [f"  {'column':<{width}}" + "".join(f"{'s.e.' if key.endswith('se') else key:>14}" for key in keys)]
+    for name, term in zip(names, shown, strict=True):
+        lines.append(f"  {name:<{width}}" + "".join(f"{format(term[key], formats[key]):>14}" for key in keys))
+    if len(terms) > len(shown):
+        lines.append(f"  and {len(terms) - len(shown):,} smaller")
+    return lines

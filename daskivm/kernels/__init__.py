@@ -1,0 +1,1 @@
+"""Sums over one block of rows, in plain NumPy."""

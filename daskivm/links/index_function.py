@@ -1,0 +1,37 @@
+"""A smooth function of a few linear combinations of some columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskivm.links.bases import Basis, RadialBasis
+
+
+@dataclass(frozen=True, eq=False)
+class IndexFunction:
+    """z -> link(z[:, columns] @ directions), where the link is `basis` times `coefficients`."""
+
+    columns: np.ndarray  # (k,), sorted
+    directions: np.ndarray  # (k, v)
+    basis: Basis
+    coefficients: np.ndarray
+
+    @classmethod
+    def constant(cls, value: float) -> "IndexFunction":
+        return cls(np.empty(0, dtype=int), np.empty((0, 0)), RadialBasis.constant(), np.array([value]))
+
+    @property
+    def n_indices(self) -> int:
+        return self.directions.shape[1]
+
+    def index(self, z: np.ndarray) -> np.ndarray:
+        return z[:, self.columns] @ self.directions
+
+    def directions_over(self, columns: np.ndarray) -> np.ndarray:
+        """The directions with a row for each of `columns`, which are sorted and include the function's own."""
+        spread = np.zeros((len(columns), self.n_indices))
+        spread[np.searchsorted(columns, self.columns)] = self.directions
+        return spread
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self.basis.at(self.index(z)).value(self.coefficients)

@@ -1,0 +1,1 @@
+"""Everything that users hold data in, turned into a `Table`."""

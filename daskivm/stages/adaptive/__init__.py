@@ -1,0 +1,1 @@
+"""The steps of the default estimator: a Stein start, then Fisher scoring."""

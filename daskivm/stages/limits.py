@@ -1,0 +1,28 @@
+"""What a fit needs of its data and its memory."""
+
+from daskivm.engine.passes import Passes
+from daskivm.errors import InputError
+
+FEWEST_ROWS = 10
+_DENSE_COPIES = 10  # d x d arrays alive at once: in a kernel, in the tree, and in the solver
+
+
+def require_enough(passes: Passes, *, varies: bool = True) -> None:
+    if passes.n_rows < FEWEST_ROWS:
+        raise InputError(f"A fit needs at least {FEWEST_ROWS} rows; got {passes.n_rows} sample(s).")
+    if not varies:
+        raise InputError(f"{passes.table.target} is constant, so it has no spread to explain. Check the target.")
+
+
+def widest_dense(memory: float) -> int:
+    """The most columns whose d x d moment a task with this many bytes can compute and solve."""
+    return int((memory / (8 * _DENSE_COPIES)) ** 0.5)
+
+
+def require_dense_fits(d: int, memory: float, way_out: str) -> None:
+    if d > widest_dense(memory):
+        raise InputError(
+            f"A dense {d:,} x {d:,} moment takes {8 * d * d / 1e9:,.2f} GB, and {_DENSE_COPIES} times that to "
+            f"compute and solve, but a task has {memory / 1e9:,.2f} GB of memory. {way_out}, or use "
+            "IndexVolatilityRegressor, which needs no such matrix."
+        )

@@ -1,0 +1,1 @@
+"""The steps of the estimators of Na and Kolar, as published."""
