@@ -1,5 +1,6 @@
 """Seeded, lazy data from the index volatility model, with the paper's designs and links."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -89,8 +90,9 @@ def make_index_volatility(
         require_count(name, count)
     require_count("random_state", random_state, 0)
     require_choice("design", design, list(DESIGNS))
-    require_choice("dtype", str(np.dtype(dtype)) if not isinstance(dtype, str) else dtype, ("float64", "float32"))
-    if not -1 < correlation < 1:
+    require_choice("dtype", getattr(dtype, "__name__", str(dtype)), ("float64", "float32"))
+    require_choice("orthogonal", orthogonal, (False, True))
+    if not (isinstance(correlation, numbers.Real) and -1 < float(correlation) < 1):
         raise InputError(f"correlation must lie strictly between -1 and 1; got {correlation!r}.")
     if noise_df is not None:
         require_number("noise_df", noise_df)
@@ -108,20 +110,28 @@ def make_index_volatility(
     page_rows = max(_PAGE_ENTRIES // n_features, 1)
     if chunks is None:
         chunks = page_rows * max(_CHUNK_BYTES // (8 * n_features * page_rows), 1)
-    rows, columns = (chunks, -1) if np.ndim(chunks) == 0 else tuple(np.asarray(chunks).tolist())
-    require_count("chunks", rows)
-    row_chunks = da.core.normalize_chunks((rows,), (n_samples,))[0]
+    rows, columns = chunks if isinstance(chunks, tuple | list) and len(chunks) == 2 else (chunks, n_features)
+    for size in (rows, columns):
+        require_count("chunks", n_features if size == -1 else size)
+    row_chunks = da.empty(n_samples, chunks=rows).chunks[0]
+    # Rows are drawn whole, so a stripe of very wide chunks is drawn in several pieces.
+    most_rows = max(4 * _CHUNK_BYTES // (8 * n_features), 1) if 0 < columns < n_features else n_samples
+    drawn = tuple(size for stripe in row_chunks for size in _pieces(stripe, most_rows))
     active = np.flatnonzero((beta != 0) | gammas.any(axis=1))
     indices = np.column_stack([beta, gammas])[active]
 
     covariates = _Covariates(design, correlation, n_features, page_rows, dtype, random_state)
     response = _Response(active, indices, truth.mean_link, truth.variance_link, noise_df, random_state)
-    token = tokenize(covariates, row_chunks)
+    token = tokenize(covariates, drawn)
     X = da.map_blocks(
-        covariates, chunks=(row_chunks, (n_features,)), name=f"simulate-x-{token}", meta=np.empty((0, 0), dtype)
+        covariates, chunks=(drawn, (n_features,)), name=f"simulate-x-{token}", meta=np.empty((0, 0), dtype)
     )
     y = X.map_blocks(response, drop_axis=1, name=f"simulate-y-{tokenize(token, response)}", meta=np.empty(0))
-    return X.rechunk({1: columns}), y, truth
+    return X.rechunk({1: columns}).rechunk({0: row_chunks}), y.rechunk((row_chunks,)), truth
+
+
+def _pieces(total: int, most: int) -> list[int]:
+    return [min(most, total - start) for start in range(0, total, most)]
 
 
 def _link(name: str, link: str | Link, known: dict[str, Link]) -> Link:
@@ -155,7 +165,9 @@ def _indices(d: int, s: int | None, v: int, orthogonal: bool, seed: int) -> tupl
     return indices[:, 0], indices[:, 1:]
 
 
-def _paged(draw: Callable[..., np.ndarray], stream: list[int], page_rows: int, out: np.ndarray, start: int) -> None:
+def _paged(
+    draw: Callable[..., np.ndarray], stream: list[int], page_rows: int, out: np.ndarray, start: int
+) -> None:
     """Fill `out` with the rows from `start` of an endless array, each page of which has its own seed."""
     stop = start + len(out)
     for page in range(start // page_rows, -(-stop // page_rows)):
@@ -207,7 +219,9 @@ class _Response:
         noise = np.empty(len(x))
         _paged(self._draw, [self.seed, 2], 4096, noise, block_info[0]["array-location"][0][0])
         # Not BLAS, whose rounding depends on the number of rows in the chunk.
-        mean, *spreads = (sum(x[:, j] * b for j, b in zip(self.active, index, strict=True) if b) for index in self.indices.T)
+        mean, *spreads = (
+            sum(x[:, j] * b for j, b in zip(self.active, index, strict=True) if b) for index in self.indices.T
+        )
         return self.mean_link(mean) + sum(map(self.variance_link, spreads)) * noise
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int]) -> np.ndarray:

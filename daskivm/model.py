@@ -47,7 +47,9 @@ class Scaling:
         return ((some < self.low[places]) | (some > self.high[places])).any(axis=1)
 
     def only(self, places: np.ndarray) -> "Scaling":
-        return Scaling(*(part[places] for part in (self.columns, self.centre, self.scale, self.low, self.high)))
+        return Scaling(
+            *(part[places] for part in (self.columns, self.centre, self.scale, self.low, self.high))
+        )
 
 
 def _measure(x: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -98,13 +100,16 @@ class CrossFittedMean:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """What turns the fitted log-variance into a standard deviation and intervals."""
+    """What turns the fitted link into a standard deviation and intervals: two tables to interpolate."""
 
-    offset: float
-    lowest: float  # the log-variance is held to the range that it took on the training rows
-    highest: float
+    fitted: np.ndarray  # values of the link, over the range that it took on the training rows
+    log_variance: np.ndarray
     levels: np.ndarray
     quantiles: np.ndarray  # of the standardised residuals, at those levels
+
+    def interval(self, coverage: float) -> np.ndarray:
+        """The lower and upper ends for a standardised residual."""
+        return np.interp([(1 - coverage) / 2, (1 + coverage) / 2], self.levels, self.quantiles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +120,7 @@ class Model:
     y_centre: float
     y_scale: float
     mean: IndexFunction
-    log_variance: IndexFunction
+    spread: IndexFunction
     regressor: CrossFittedMean | None = None
     noise: Noise | None = None
 
@@ -132,30 +137,32 @@ class Model:
         return self.y_centre + self.y_scale * self.mean(self.scaling(x))
 
     def predict_std(self, x: np.ndarray) -> np.ndarray:
+        return self.std_at(self.spread(self.scaling(x)))
+
+    def std_at(self, fitted: np.ndarray) -> np.ndarray:
+        """The standard deviation of y at values of the variance link."""
         assert self.noise is not None
-        held = np.clip(self.log_variance(self.scaling(x)), self.noise.lowest, self.noise.highest)
-        return self.y_scale * np.exp((held + self.noise.offset) / 2)
+        return self.y_scale * np.exp(np.interp(fitted, self.noise.fitted, self.noise.log_variance) / 2)
 
     def predict_all(self, coverage: float, x: np.ndarray) -> np.ndarray:
         """Columns: the mean, the standard deviation, and the interval's lower and upper bounds."""
         assert self.noise is not None
         mean, std = self.predict_mean(x), self.predict_std(x)
-        ends = np.interp([(1 - coverage) / 2, (1 + coverage) / 2], self.noise.levels, self.noise.quantiles)
-        return np.column_stack([mean, std, mean[:, None] + std[:, None] * ends])
+        return np.column_stack([mean, std, mean[:, None] + std[:, None] * self.noise.interval(coverage)])
 
     @property
     def places_used(self) -> np.ndarray:
-        return np.union1d(self.mean.columns, self.log_variance.columns)
+        return np.union1d(self.mean.columns, self.spread.columns)
 
     def only(self, places: np.ndarray) -> "Model":
         """The same model over fewer columns. A user's regressor needs them all."""
         if self.regressor is not None:
             return self
-        mean, log_variance = (
+        mean, spread = (
             replace(function, columns=np.searchsorted(places, function.columns))
-            for function in (self.mean, self.log_variance)
+            for function in (self.mean, self.spread)
         )
-        return replace(self, scaling=self.scaling.only(places), mean=mean, log_variance=log_variance)
+        return replace(self, scaling=self.scaling.only(places), mean=mean, spread=spread)
 
 
 def standardise(y: np.ndarray, centre: float, scale: float) -> np.ndarray:

@@ -21,7 +21,7 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is shared by the whole process, so the first task in sets it and the last one out lifts it."""
+    """The limit holds for the whole process, so the first task in sets it and the last one out lifts it."""
     with _lock:
         _limits.append(None if _limits else _blas().limit(limits=1))
     try:

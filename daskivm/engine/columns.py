@@ -48,7 +48,9 @@ def sweep(
     """
     panels = _panels(passes)
     if len(panels) == 1:
-        return [passes.reduce(title, _job(partial(_in_one_go, note_kernel, note_columns, kernel), None, passes))]
+        return [
+            passes.reduce(title, _job(partial(_in_one_go, note_kernel, note_columns, kernel), None, passes))
+        ]
 
     jobs = [_job(kernel, panel, passes) for panel in panels]
     totals: list[Any] = [None] * len(panels)
@@ -99,5 +101,5 @@ def _panels(passes: Passes) -> list[np.ndarray]:
     cuts = [0]
     while cuts[-1] < passes.n_columns:
         ahead = edges[edges > cuts[-1]]
-        cuts.append(int(ahead[max(np.searchsorted(ahead, cuts[-1] + width, "right") - 1, 0)]))
+        cuts.append(int(ahead[max(int(np.searchsorted(ahead, cuts[-1] + width, "right")) - 1, 0)]))
     return np.split(columns, cuts[1:-1])

@@ -31,7 +31,7 @@ class Executor:
         # Inside a task, data in hand is best worked on the spot; the other slots may all be waiting too.
         self._get = dask.get if self._in_task and in_memory else get_scheduler() or dask.threaded.get
         owner = getattr(self._get, "__self__", None)
-        self.client = owner if hasattr(owner, "scatter") else None
+        self.client: Any = owner if hasattr(owner, "scatter") else None
 
     def threads(self) -> int:
         if self.client is None:
@@ -76,10 +76,12 @@ class Executor:
 
     def _attempt(self, title: str, graph: Graph, outputs: list[Any], steps: list[Any]) -> list[Any]:
         watched = steps[:: -(-len(steps) // _TICKS)] if self._progress and steps else []
-        with _bar(title, len(watched)) as advance:
+        with progress_bar(title, len(watched)) as advance:
             if self.client is None:
                 marks = set(watched)
-                with Callback(posttask=lambda key, *_: key in marks and advance()) if marks else nullcontext():
+                with (
+                    Callback(posttask=lambda key, *_: key in marks and advance()) if marks else nullcontext()
+                ):
                     return list(self._get(graph, outputs))
             return self._on_cluster(graph, outputs, watched, advance)
 
@@ -114,12 +116,14 @@ def _in_task() -> bool:
 
 
 @contextmanager
-def _bar(title: str, total: int) -> Iterator[Callable[[], Any]]:
+def progress_bar(title: str, total: int) -> Iterator[Callable[[], Any]]:
     if not total:
         yield lambda: None
         return
     from tqdm import tqdm
 
     layout = "{desc:<28}{percentage:4.0f}% |{bar:30}| {elapsed}"
-    with tqdm(total=total, desc=title, bar_format=layout, mininterval=0.1 if sys.stderr.isatty() else 10) as bar:
+    with tqdm(
+        total=total, desc=title, bar_format=layout, mininterval=0.1 if sys.stderr.isatty() else 10
+    ) as bar:
         yield bar.update

@@ -28,9 +28,10 @@ Span = tuple[int, int]
 
 def _group(edges: np.ndarray, fewest: int, most: int) -> list[Span]:
     """Spans that join chunks until they have `fewest` rows, and cut those with more than `most`."""
-    spans, start = [], int(edges[0])
+    spans: list[Span] = []
+    start = int(edges[0])
     while start < edges[-1]:
-        stop = int(edges[min(np.searchsorted(edges, start + max(fewest, 1)), len(edges) - 1)])
+        stop = int(edges[min(int(np.searchsorted(edges, start + max(fewest, 1))), len(edges) - 1)])
         cuts = np.linspace(start, stop, -(-(stop - start) // max(most, 1)) + 1).astype(int).tolist()
         spans += pairwise(cuts)
         start = stop
@@ -47,7 +48,9 @@ class Slabs:
     slab_rows: int
 
     def read(self, stored: StoredArray, reading: Reading) -> Iterator[np.ndarray]:
-        aligned = np.arange(self.start // self.unit_rows + 1, -(-self.stop // self.unit_rows)) * self.unit_rows
+        aligned = (
+            np.arange(self.start // self.unit_rows + 1, -(-self.stop // self.unit_rows)) * self.unit_rows
+        )
         edges = np.concatenate([[self.start], aligned, [self.stop]])
         most = self.slab_rows if self.slab_rows < self.unit_rows else self.stop
         for start, stop in _group(edges, self.slab_rows, most):
@@ -148,7 +151,9 @@ class ChunkLayout:
             cuts.append((j, None if np.array_equal(run, np.arange(first, last)) else run - first))
         supplies = []
         for start, stop in spans:
-            stripes = range(np.searchsorted(self._edges, start, "right") - 1, np.searchsorted(self._edges, stop))
+            stripes = range(
+                np.searchsorted(self._edges, start, "right") - 1, np.searchsorted(self._edges, stop)
+            )
             supplies.append(
                 [
                     [self._piece(graph, name, i, j, (start, stop), places) for j, places in cuts]

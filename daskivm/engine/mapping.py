@@ -1,7 +1,7 @@
 """A function of each row: at once for data in memory, and lazily, a block at a time, for the rest."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import dask
@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
-from daskivm.engine.executor import Executor
+from daskivm.engine.executor import Executor, progress_bar
 from daskivm.engine.layout import LARGE_PIECE, MIB, SMALL_TASK, StoreLayout
 from daskivm.engine.passes import not_finite_message
 from daskivm.errors import InputError
@@ -42,7 +42,9 @@ class _RowMap:
                 result[start : start + step][whole] = self.function(block[np.ix_(whole, self.used)])
         if faults.any() and self.missing != "drop":
             by_column = np.bincount(self.read, faults).astype(int)
-            raise InputError(not_finite_message(self.labels, by_column, 0, droppable=self.missing is not None))
+            raise InputError(
+                not_finite_message(self.labels, by_column, 0, droppable=self.missing is not None)
+            )
         return result
 
 
@@ -95,3 +97,16 @@ def map_rows(
         drop_axis=() if shape else 1,
         meta=np.empty((0,) * (1 + len(shape))),
     )
+
+
+def in_order(title: str, rows: np.ndarray | da.Array, progress: bool) -> Iterator[np.ndarray]:
+    """A result's rows from first to last, computed a few blocks at a time."""
+    if isinstance(rows, np.ndarray):
+        yield rows
+        return
+    blocks, batch = rows.numblocks[0], 8 * Executor().threads()
+    starts = range(0, blocks, batch)
+    with progress_bar(title, len(starts) * progress) as advance:
+        for start in starts:
+            yield rows.blocks[start : start + batch].compute()
+            advance()

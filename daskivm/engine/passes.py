@@ -18,7 +18,7 @@ from daskivm.engine.task import RowTask
 from daskivm.errors import DataWarning, InputError, listed
 from daskivm.kernels.block import Kernel, merge
 from daskivm.sources.stored import absent_chunks_message
-from daskivm.sources.table import Array, Table
+from daskivm.sources.table import Table
 
 _MERGED_AT_ONCE = 64 * MIB
 _MOST_FAN_IN = 16
@@ -26,7 +26,7 @@ _MOST_FAN_IN = 16
 
 @dataclass(frozen=True)
 class Job:
-    """One reduction: `kernel` on each block of `columns` (all, if None), merged, then `finish` on a worker."""
+    """A reduction: `kernel` on each block of `columns` (None is all), merged, then `finish` on a worker."""
 
     kernel: Kernel
     columns: np.ndarray | None = None
@@ -59,7 +59,7 @@ class Passes:
         self.length = int(table.x.shape[0])
         if table.y is not None and table.y.shape[0] != self.length:
             raise InputError(
-                f"X has {self.length} rows but {table.target} has {table.y.shape[0]}; they must be equally long."
+                f"X has {self.length} rows but {table.target} has {table.y.shape[0]}; they must match."
             )
         if self.length == 0:
             raise InputError("The data has no rows (0 samples).")
@@ -97,7 +97,9 @@ class Passes:
         `notes`, a row for each row of the table's `window`, replaces y. Rows whose notes are NaN are skipped.
         """
         outcomes = self.executor.run(title, partial(self.plan, title, jobs, window, notes))
-        audits = [self._placed(outcome["audit"], job, notes) for job, outcome in zip(jobs, outcomes, strict=True)]
+        audits = [
+            self._placed(outcome["audit"], job, notes) for job, outcome in zip(jobs, outcomes, strict=True)
+        ]
         audit = reduce(merge, audits)
         if fresh := set(audit["absent"]) - self._warned:
             self._warned |= fresh
@@ -109,7 +111,8 @@ class Passes:
     ) -> Plan:
         """The graph of `run`, with task names that read well in the dashboard."""
         window = window or (0, self.length)
-        graph, outputs, steps = dict(self._upstream), [], []
+        graph, outputs = dict(self._upstream), []
+        steps: list[Any] = []
         label, token = title.replace(" ", "-"), uuid.uuid4().hex
         y = self.table.y if notes is None else notes
         y_layout = None if y is None else layout_of(y, self.executor)
@@ -160,7 +163,9 @@ class Passes:
             )
         bad_x, bad_y = audit.get("bad_x", np.zeros(0)), audit.get("bad_y", 0)
         if audit.get("dropped") and self._missing != "drop":
-            raise InputError(not_finite_message(self.table, bad_x, bad_y, droppable=self._missing is not None))
+            raise InputError(
+                not_finite_message(self.table, bad_x, bad_y, droppable=self._missing is not None)
+            )
         self._gappy = np.flatnonzero(bad_x)
         self.n_dropped = audit.get("dropped", 0)
         self.validated = True
@@ -187,7 +192,7 @@ class Passes:
 
     def _with_lengths(self, table: Table) -> Table:
         """Count the rows of chunks whose size is unknown. Pairing and sampling go by position."""
-        arrays: dict[str, Array | None] = {"x": table.x, "y": table.y}
+        arrays: dict[str, Any] = {"x": table.x, "y": table.y}
         unknown = {k: a for k, a in arrays.items() if isinstance(a, da.Array) and np.isnan(a.shape[0])}
         if not unknown:
             return table
@@ -225,7 +230,8 @@ def _add_tree(graph: Graph, keys: list[Any], name: str, job: Job) -> Any:
     depth = 0
     while len(keys) > fan_in:
         level = {
-            (name, depth, i): (partial(_merge_all, None), keys[i : i + fan_in]) for i in range(0, len(keys), fan_in)
+            (name, depth, i): (partial(_merge_all, None), keys[i : i + fan_in])
+            for i in range(0, len(keys), fan_in)
         }
         graph.update(level)
         keys, depth = list(level), depth + 1

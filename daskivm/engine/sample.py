@@ -37,13 +37,18 @@ def capacity(width: int) -> int:
 
 
 def draw_sample(
-    passes: Passes, seed: int, columns: np.ndarray | None = None, most: int | None = None
+    passes: Passes,
+    seed: int,
+    columns: np.ndarray | None = None,
+    most: int | None = None,
+    *,
+    settles: bool = False,
 ) -> Block:
     """One pass. If so many rows are dropped that the sample falls far short, a second one."""
     most = most or capacity(passes.n_columns if columns is None else len(columns))
     while True:
         sampler = Sampler(min(most / max(passes.n_rows, 1), 1.0), seed)
-        blocks = passes.reduce("sample rows", Job(sampler, columns))
+        blocks = passes.reduce("sample rows", Job(sampler, columns), settles=settles)
         if blocks is None:
             raise InputError(f"{passes.table.target} has no finite values (0 samples).")
         if sampler.rate == 1 or sampler.rate * passes.n_rows >= most / 2:

@@ -3,7 +3,7 @@
 import os
 import warnings
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -12,12 +12,22 @@ from sklearn.utils.validation import check_is_fitted
 from daskivm.engine.mapping import map_rows
 from daskivm.engine.passes import Passes
 from daskivm.errors import InputError, require_choice, require_count
+from daskivm.estimators.storage import write_model
 from daskivm.sources.containers import as_table
 from daskivm.sources.table import Table
 from daskivm.stages.limits import require_enough
 
 
 class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    SAVED_AS: ClassVar[str]
+    _SAVED: ClassVar[tuple[str, ...]] = (
+        "n_features_in_",
+        "n_samples_",
+        "n_dropped_",
+        "n_truncated_",
+        "n_passes_",
+    )
+
     missing: str
     progress: bool
     random_state: Any
@@ -30,12 +40,21 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         project = partial(_project, self.variance_index_[columns])
         return map_rows("transform", table, project, columns, (self._n_features_out,), self.missing)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as JSON, whole or not at all. `daskivm.load` reads it."""
-        from daskivm.estimators.storage import write_model
-
         check_is_fitted(self)
-        write_model(self, path, overwrite)
+        write_model(self, path)
+
+    def _state(self) -> dict[str, Any]:
+        """What a saved model holds."""
+        state = {name.strip("_"): getattr(self, name) for name in self._SAVED}
+        return state | {"feature_names": getattr(self, "feature_names_in_", None)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        for name in self._SAVED:
+            setattr(self, name, state[name.strip("_")])
+        if state["feature_names"] is not None:
+            self.feature_names_in_ = state["feature_names"].reshape(self.n_features_in_)
 
     @property
     def _n_features_out(self) -> int:
@@ -56,16 +75,22 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         table = as_table(X, y)
         if n_indices > table.n_columns:
-            raise InputError(f"n_indices={n_indices} exceeds the columns of X (n_features = {table.n_columns}).")
+            raise InputError(
+                f"n_indices={n_indices} exceeds the columns of X (n_features = {table.n_columns})."
+            )
         return table
 
     def _passes(self, table: Table, design: Any) -> Passes:
-        passes = Passes(table, missing=self.missing, support=getattr(design, "support", None), progress=self.progress)
+        passes = Passes(
+            table, missing=self.missing, support=getattr(design, "support", None), progress=self.progress
+        )
         require_enough(passes)
         return passes
 
     def _seed(self) -> int:
-        if self.random_state is None or isinstance(self.random_state, np.random.Generator | np.random.RandomState):
+        if self.random_state is None or isinstance(
+            self.random_state, np.random.Generator | np.random.RandomState
+        ):
             return int.from_bytes((self.random_state or np.random.default_rng()).bytes(4))
         require_count("random_state", self.random_state, 0)
         return int(self.random_state)
@@ -73,7 +98,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _record_data(self, passes: Passes) -> None:
         self.n_features_in_ = passes.n_columns
         self.n_samples_, self.n_dropped_, self.n_passes_ = passes.n_rows, passes.n_dropped, passes.count
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if passes.table.names:
             self.feature_names_in_ = np.array(passes.table.names, dtype=object)
 
@@ -84,9 +109,14 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         if known and table.names and known != table.names:
             raise InputError(_mismatch(known, table.names))
         if table.n_columns != self.n_features_in_:
-            raise InputError(f"X has {table.n_columns} features, but {me} is expecting {self.n_features_in_} features as input.")
+            raise InputError(
+                f"X has {table.n_columns} features, but {me} is expecting {self.n_features_in_} features "
+                "as input."
+            )
         if known and not table.names:
-            warnings.warn(f"X does not have valid feature names, but {me} was fitted with feature names", stacklevel=3)
+            warnings.warn(
+                f"X does not have valid feature names, but {me} was fitted with feature names", stacklevel=3
+            )
         if table.names and not known:
             warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=3)
         return table
@@ -104,4 +134,6 @@ def _mismatch(known: tuple[str, ...], given: tuple[str, ...]) -> str:
         if names:
             message += f"Feature names {heading}:\n" + "".join(f"- {name}\n" for name in names[:5])
             message += "- ...\n" * (len(names) > 5)
-    return message + "Feature names must be in the same order as they were in fit.\n" * (not unseen and not absent)
+    return message + "Feature names must be in the same order as they were in fit.\n" * (
+        not unseen and not absent
+    )

@@ -25,6 +25,8 @@ from daskivm.stages.published.variance_index import (
     without_mean_index,
 )
 
+_LARGEST_SAVED_MOMENT = 2000**2
+
 
 class SteinIndexEstimator(IndexEstimator):
     """The published Stein estimators of the variance index. They need the law of x and data of unit scale.
@@ -34,7 +36,7 @@ class SteinIndexEstimator(IndexEstimator):
     n_indices : int, v. More than one needs `order=2`.
     order : 1 or 2, the order of Stein's identity.
     design : the law of x; None is the standard Gaussian.
-    mean : "local-linear", "orthogonal" (no link is needed), or the known link as a function of the mean index.
+    mean : "local-linear", "orthogonal" (needs no link), or the known link as a function of the mean index.
     tau, mean_tau : the truncation of the variance and mean moments; None is the paper's schedule.
     penalty : None is the paper's schedule, and "auto" the moment's noise level.
     mean_penalty : the soft threshold of the mean moment; None is the paper's schedule.
@@ -54,6 +56,9 @@ class SteinIndexEstimator(IndexEstimator):
     tau_, penalty_ : the values used.
     n_samples_, n_dropped_, n_truncated_, n_passes_ : rows used, dropped and cut by tau; passes over X.
     """
+
+    SAVED_AS = "published"
+    _SAVED = (*IndexEstimator._SAVED, "mean_index_", "variance_index_", "moment_", "tau_", "penalty_")
 
     def __init__(
         self,
@@ -105,7 +110,9 @@ class SteinIndexEstimator(IndexEstimator):
 
         paper = Schedule(mean_rows.share * passes.n_rows, d)
         mean_tau, mean_penalty = _or(self.mean_tau, paper.mean_tau), _or(self.mean_penalty, paper.penalty)
-        beta, sample = mean_index(passes, design, mean_rows, link_rows if smoothed else None, mean_tau, mean_penalty)
+        beta, sample = mean_index(
+            passes, design, mean_rows, link_rows if smoothed else None, mean_tau, mean_penalty
+        )
         link = self.mean if callable(self.mean) else None
         if smoothed:
             link = mean_link(passes, beta, link_rows, sample, self.bandwidth)
@@ -114,7 +121,9 @@ class SteinIndexEstimator(IndexEstimator):
         soft, automatic = self.truncation == "soft", self.penalty == "auto"
         tau = np.inf if soft else _or(self.tau, paper.tau)
         kappa = _or(self.kappa, paper.soft_kappa if soft else paper.penalty)
-        kernel = VarianceMoment(design, variance_rows, beta, link, self.order, tau, kappa if soft else None, automatic)
+        kernel = VarianceMoment(
+            design, variance_rows, beta, link, self.order, tau, kappa if soft else None, automatic
+        )
         if tile_memory:
             tiles = TiledMoment(passes, kernel, tile_memory)
             moment, sums, penalty = None, tiles.sums, tiles.penalty
@@ -132,6 +141,10 @@ class SteinIndexEstimator(IndexEstimator):
         self._record_data(passes)
         return self
 
+    def _state(self) -> dict[str, Any]:
+        too_large = self.moment_ is not None and self.moment_.size > _LARGEST_SAVED_MOMENT
+        return super()._state() | ({"moment": None} if too_large else {})
+
     def _check_parameters(self) -> None:
         require_count("n_indices", self.n_indices)
         require_choice("order", self.order, (1, 2))
@@ -147,7 +160,9 @@ class SteinIndexEstimator(IndexEstimator):
                 zero = "penalty" in name or (name == "kappa" and self.truncation == "hard")
                 require_number(name, value, zero=zero, infinite="tau" in name)
         if self.order == 1 and (self.n_indices > 1 or self.truncation == "soft"):
-            raise InputError('Several indices, and truncation="soft", need the second-order moment; set order=2.')
+            raise InputError(
+                'Several indices, and truncation="soft", need the second-order moment; set order=2.'
+            )
 
     def _memory_if_tiled(self, design: Design, d: int) -> float | None:
         """None if the moment fits in a task. Refuses, before any pass, one that neither fits nor tiles."""

@@ -9,6 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from daskivm.designs import Design
+from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.mapping import map_rows
 from daskivm.engine.passes import Passes
 from daskivm.engine.sample import draw_sample
@@ -17,11 +18,12 @@ from daskivm.estimators.base import IndexEstimator
 from daskivm.estimators.summary import describe, render
 from daskivm.links.bases import MOST_INDICES
 from daskivm.stages.adaptive.all_rows import measure_all_rows, refine_on_all_rows
+from daskivm.stages.adaptive.calibration import calibrate_noise
 from daskivm.stages.adaptive.estimate import MEAN, SPREAD, Estimate
 from daskivm.stages.adaptive.in_memory import fit_sample, on_sample
 from daskivm.stages.adaptive.sample import Sample, Settings
 from daskivm.stages.adaptive.screening import WORKING_COLUMNS, screen
-from daskivm.stages.adaptive.uncertainty import Index, calibrate_noise, report_index
+from daskivm.stages.adaptive.uncertainty import Index, report_index
 from daskivm.stages.evaluation import Scores, evaluate
 from daskivm.stages.moments import require_design
 
@@ -49,6 +51,16 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     n_samples_, n_dropped_, n_truncated_, n_passes_ : rows used, dropped and clipped; passes over X.
     """
 
+    SAVED_AS = "default"
+    _SAVED = (
+        *IndexEstimator._SAVED,
+        "heteroscedasticity_pvalue_",
+        "_model",
+        "_indices",
+        "_spread_range",
+        "_constant_std",
+    )
+
     def __init__(
         self,
         n_indices: int | str = 1,
@@ -74,7 +86,9 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         table = self._table_to_fit(X, y, settings.n_indices or 1)
         wide = table.n_columns > WORKING_COLUMNS
         if wide and settings.design is not None and not hasattr(settings.design, "select"):
-            raise InputError(f'Beyond {WORKING_COLUMNS} columns a design needs a select method; use design="auto".')
+            raise InputError(
+                f'Beyond {WORKING_COLUMNS} columns a design needs a select method; use design="auto".'
+            )
         passes = self._passes(table, settings.design)
 
         if wide:
@@ -139,6 +153,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             self._seed(),
         )
 
+    @one_blas_thread()
     def _record(self, estimate: Estimate, passes: Passes, settings: Settings) -> None:
         sample = estimate.sample
         model = replace(estimate.model(), noise=calibrate_noise(estimate))
@@ -151,16 +166,34 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         self.heteroscedasticity_pvalue_ = estimate.pvalue
         clipped = np.mean(sample.scaling.clips(sample.block.x, model.places_used)) * passes.n_rows
         self.n_truncated_ = round(clipped) if estimate.n_clipped is None else estimate.n_clipped
-        std = self._model.predict_std(sample.block.x[:, np.isin(sample.scaling.columns, self._model.scaling.columns)])
-        self._spread_range = np.quantile(std, [0.01, 0.5, 0.99])
+        self._spread_range = np.quantile(model.std_at(estimate.fits[SPREAD].values), [0.01, 0.5, 0.99])
         self._constant_std = sample.y_scale * max(float(np.sqrt(np.mean(estimate.residual**2))), 1e-12)
 
     def _record_indices(self, indices: dict[str, Index]) -> None:
         mean, spread, d = indices[MEAN], indices[SPREAD], self.n_features_in_
         self._indices = indices
-        self.mean_index_, self.mean_index_se_ = (mean.dense(v, d)[:, 0] for v in (mean.coefficients, mean.errors))
-        self.variance_index_, self.variance_index_se_ = (spread.dense(v, d) for v in (spread.coefficients, spread.errors))
+        self.mean_index_, self.mean_index_se_ = (
+            mean.dense(v, d)[:, 0] for v in (mean.coefficients, mean.errors)
+        )
+        self.variance_index_, self.variance_index_se_ = (
+            spread.dense(v, d) for v in (spread.coefficients, spread.errors)
+        )
         self.n_indices_ = spread.coefficients.shape[1]
+
+    def _state(self) -> dict[str, Any]:
+        if self._model.regressor is not None:
+            raise InputError(
+                "A model with your own mean regressor cannot be saved as JSON, which holds no code. Store it "
+                "with pickle or joblib.dump instead, and load only files that you trust."
+            )
+        return super()._state()
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._record_indices(self._indices)
+        self._model.predict_all(
+            0.9, self._model.scaling.centre[None]
+        )  # raises if the parts do not fit together
 
     def _map(self, title: str, table: Any, function: Any, shape: tuple[int, ...]) -> Any:
         return map_rows(title, table, function, self._model.scaling.columns, shape, self.missing)
@@ -171,8 +204,11 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             raise InputError(f"coverage must lie strictly between 0 and 1; got {coverage!r}.")
         return self._map("predict", table, partial(self._model.predict_all, coverage), (4,))
 
-    def _evaluate(self, X: Any, y: Any) -> Scores:
+    def _passes_to_judge(self, X: Any, y: Any) -> Passes:
         table = self._table_to_predict(X, y)
         if table.y is None:
-            raise InputError("A score needs y, but the target y is None.")
-        return evaluate(Passes(table, missing=self.missing, progress=self.progress), self._model, self._constant_std)
+            raise InputError("Judging a model needs y, but the target y is None.")
+        return Passes(table, missing=self.missing, progress=self.progress)
+
+    def _evaluate(self, X: Any, y: Any) -> Scores:
+        return evaluate(self._passes_to_judge(X, y), self._model, self._constant_std)

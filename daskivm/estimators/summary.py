@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from daskivm.stages.adaptive.dependence import DECIDED
 from daskivm.stages.adaptive.estimate import MEAN, SPREAD
 
 _MOST_LINES = 25
@@ -52,7 +53,7 @@ def describe(estimator: Any) -> dict[str, Any]:
     )
     return facts | {
         "heteroscedasticity_pvalue": estimator.heteroscedasticity_pvalue_,
-        "heteroscedastic": model.log_variance.n_indices > 0,
+        "heteroscedastic": model.spread.n_indices > 0,
         "mean_varies": model.mean.n_indices > 0,
         "mean_regressor": model.regressor and type(model.regressor.regressors[0]).__name__,
         "predicted_std": dict(zip(("low", "median", "high"), estimator._spread_range.tolist(), strict=True)),
@@ -64,7 +65,8 @@ def describe(estimator: Any) -> dict[str, Any]:
 def _terms(names: list[str], columns: np.ndarray, fields: dict[str, np.ndarray]) -> list[dict[str, Any]]:
     size = np.abs(fields.get("standardised", fields["coefficient"]))
     return [
-        {"name": names[columns[i]], "column": int(columns[i])} | {key: float(v[i]) for key, v in fields.items()}
+        {"name": names[columns[i]], "column": int(columns[i])}
+        | {key: float(v[i]) for key, v in fields.items()}
         for i in np.argsort(-size, kind="stable")
         if size[i] > 0
     ]
@@ -72,7 +74,7 @@ def _terms(names: list[str], columns: np.ndarray, fields: dict[str, np.ndarray])
 
 def verdict(facts: dict[str, Any]) -> str:
     pvalue, std = facts["heteroscedasticity_pvalue"], facts["predicted_std"]
-    p = "p < 1e-300" if pvalue < 1e-300 else f"p = {pvalue:.2g}"
+    p = f"p < {DECIDED:g}" if pvalue < DECIDED else f"p = {pvalue:.2g}"
     if not facts["heteroscedastic"]:
         return (
             f"No clear evidence that the variance depends on x ({p}). "
@@ -88,17 +90,24 @@ def sections(facts: dict[str, Any]) -> list[tuple[str, list[dict[str, Any]]]]:
     """A heading and its terms, for each index that the data supports."""
     spreads = facts["variance_indices"] if facts.get("heteroscedastic", True) else []
     numbers = [f" {k + 1}" if len(spreads) > 1 else "" for k in range(len(spreads))]
-    found = [(f"Variance index{k}: the columns that drive the spread", s) for k, s in zip(numbers, spreads, strict=True)]
+    found = [
+        (f"Variance index{k}: the columns that drive the spread", s)
+        for k, s in zip(numbers, spreads, strict=True)
+    ]
     if not facts.get("mean_varies", True):
         return [*found, ("Mean index: none; no one direction moves the mean", [])]
     if facts.get("mean_regressor"):
-        return [*found, (f"Mean index: a description only, as {facts['mean_regressor']} predicts", facts["mean_index"])]
+        return [
+            *found,
+            (f"Mean index: a description only, as {facts['mean_regressor']} predicts", facts["mean_index"]),
+        ]
     return [*found, ("Mean index: the columns that drive the mean", facts["mean_index"])]
 
 
 def row_counts(facts: dict[str, Any]) -> str:
     return (
-        f"Rows: {facts['n_samples']:,} used, {facts['n_dropped']:,} dropped, {facts['n_truncated']:,} truncated. "
+        f"Rows: {facts['n_samples']:,} used, {facts['n_dropped']:,} dropped, "
+        f"{facts['n_truncated']:,} truncated. "
         f"Columns: {facts['n_features']:,}. Passes over the data: {facts['n_passes']}."
     )
 
@@ -121,13 +130,15 @@ def render(facts: dict[str, Any]) -> str:
 def _table(terms: list[dict[str, Any]]) -> list[str]:
     if not terms:
         return []
-    formats = {"standardised": "+.3f", "standardised_se": ".3f", "coefficient": "+.4g", "se": ".2g"}
+    formats = {"standardised": "+.4f", "standardised_se": ".2g", "coefficient": "+.4g", "se": ".2g"}
     keys = [key for key in formats if key in terms[0]]
     shown = terms[:_MOST_LINES]
     # A name from a file may hold control characters, which a terminal would obey.
     names = [term["name"] if term["name"].isprintable() else repr(term["name"]) for term in shown]
     width = max(len("column"), *map(len, names))
-    lines = [f"  {'column':<{width}}" + "".join(f"{'s.e.' if key.endswith('se') else key:>14}" for key in keys)]
+    lines = [
+        f"  {'column':<{width}}" + "".join(f"{'s.e.' if key.endswith('se') else key:>14}" for key in keys)
+    ]
     for name, term in zip(names, shown, strict=True):
         lines.append(f"  {name:<{width}}" + "".join(f"{format(term[key], formats[key]):>14}" for key in keys))
     if len(terms) > len(shown):

@@ -68,23 +68,24 @@ class SpreadLoss:
     """A Student t likelihood for the log of the squared scale.
 
     Its score is bounded, so it stays efficient under heavy tails. For any noise that does not depend on x,
-    its minimiser is the log-variance plus a constant.
+    its minimiser is a function of the variance alone. The floor rounds off the cusp that the log has where g
+    crosses zero, at which a few rows would otherwise steer the index.
     """
 
     squares: np.ndarray
-    floor: float  # added to the squares, so that exact zeros cannot send the log to minus infinity
+    floor: float  # added to the squares
     df: float
     curvature: float
 
     @classmethod
-    def around(cls, residual: np.ndarray, log_variance: np.ndarray | None = None) -> "SpreadLoss":
+    def around(cls, residual: np.ndarray, log_variance: np.ndarray | None) -> "SpreadLoss":
         """The degrees of freedom are those that fit the standardised residuals best."""
         squares = residual**2
-        floor = 1e-6 * typical_square(squares)
+        floor = 0.04 * typical_square(squares)
         if log_variance is None:
             return cls(squares, floor, 6.0, 1 / 3)
-        step = max(len(squares) // 4000, 1)
-        ratios = ((squares + floor) * np.exp(-log_variance))[::step]
+        step = max(len(squares) // 2000, 1)
+        ratios = (squares[::step] + floor) * np.exp(-log_variance[::step])
         df = _DEGREES_OF_FREEDOM[:, None]
         scale = np.full_like(df, typical_square(ratios) / 0.5)
         for _ in range(8):
@@ -107,8 +108,8 @@ class SpreadLoss:
         return Terms(score, np.full(len(score), self.curvature))
 
     def pilot(self) -> np.ndarray:
-        """A working response to smooth when there is no fit yet; E log(chi^2_1) is -1.27."""
-        return np.log(self.squares + 1e3 * self.floor) + 1.1
+        """A working response to smooth when there is no fit yet, shifted to suit normal noise."""
+        return np.log(self.squares + self.floor) + 0.7
 
 
 Loss = MeanLoss | SpreadLoss

@@ -41,7 +41,9 @@ class ColumnSums:
     def _about(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shift = np.cumprod([np.ones_like(centre), *[self.centre - centre] * 4], axis=0)
         powers, weighted = (
-            np.array([sum(comb(p, k) * shift[p - k] * sums[k] for k in range(p + 1)) for p in range(len(sums))])
+            np.array(
+                [sum(comb(p, k) * shift[p - k] * sums[k] for k in range(p + 1)) for p in range(len(sums))]
+            )
             for sums in (self.powers, self.weighted)
         )
         return powers, weighted
@@ -58,7 +60,9 @@ class ColumnSums:
         powers, weighted = self._about(self.centre + self.powers[1] / n)
         mean_weight = weighted[0] / n
         weight_variance = self.weight_squares[:, None] / n - mean_weight**2
-        curvature_noise = powers[4] - (1 - 1e-6) * powers[2] ** 2 / n  # the square of a +-1 column is constant
+        curvature_noise = (
+            powers[4] - (1 - 1e-6) * powers[2] ** 2 / n
+        )  # the square of a +-1 column is constant
         linear = weighted[1] / np.sqrt(weight_variance * powers[2])
         quadratic = (weighted[2] - mean_weight * powers[2]) / np.sqrt(weight_variance * curvature_noise)
         varies = powers[2] > n * (1e-14 * self.centre) ** 2

@@ -55,7 +55,9 @@ def _gram_of_small(x: np.ndarray, weights: np.ndarray, cutoff: float | None) -> 
         return scaled.T @ scaled
 
     with np.errstate():
-        np.setbufsize(64)  # with the default, NumPy copies the broadcast roots, which doubles the scaling's cost
+        np.setbufsize(
+            64
+        )  # with the default, NumPy copies the broadcast roots, which doubles the scaling's cost
         total = np.zeros((d, d))
         for accumulate, rows in signs:
             for start in range(0, len(rows), height):
@@ -137,7 +139,9 @@ def _largest(values: np.ndarray) -> float:
     """The largest size of a score. Truncation would hide a NaN, so it is refused here."""
     largest = max(values.max(initial=0.0), -values.min(initial=0.0))
     if not math.isfinite(largest):
-        raise NotFiniteScoreError("The design gave a score that is NaN or infinite. Check that its law covers X.")
+        raise NotFiniteScoreError(
+            "The design gave a score that is NaN or infinite. Check that its law covers X."
+        )
     return float(largest)
 
 
@@ -176,5 +180,7 @@ def _row_by_row(score: np.ndarray, derivative: np.ndarray, weights: np.ndarray, 
     derivative = np.broadcast_to(derivative, (n, d, d))
     total = np.empty((d, d))
     for j in range(d):
-        total[j, j:] = total[j:, j] = weights @ truncate(score[:, j:] * score[:, [j]] - derivative[:, j, j:], tau)
+        total[j, j:] = total[j:, j] = weights @ truncate(
+            score[:, j:] * score[:, [j]] - derivative[:, j, j:], tau
+        )
     return total

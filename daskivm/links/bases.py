@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 from daskivm.links.table import locate
 
-_NODES = 1024
+_NODES_A_KNOT = 16
 _MOST_CENTRES = (0, 0, 70, 130, 180, 220)
 
 
@@ -23,16 +23,15 @@ class SplineBasis:
     knots: np.ndarray
 
     @classmethod
-    def over(cls, index: np.ndarray, margin: float) -> "SplineBasis":
-        """Knots between the quantiles and an even grid. `margin` lets the trend run on past the data."""
+    def over(cls, index: np.ndarray, count: int, margin: float) -> "SplineBasis":
+        """Half the knots follow the data and half lie evenly. `margin` extends the trend past the ends."""
         ordered = np.sort(index[:, 0])
-        count = int(np.clip(1.6 * len(ordered) ** (1 / 3), 4, 60))
         low, high = ordered[0], max(ordered[-1], ordered[0] + 1e-6)
-        quantiles = ordered[np.linspace(0, len(ordered) - 1, count).astype(int)]
-        even = np.linspace(quantiles[1], quantiles[-2], count - 2)
-        inner = np.concatenate([[low], 0.5 * quantiles[1:-1] + 0.5 * even, [high]])
-        knots = 0.9 * inner + 0.1 * np.linspace(low, high, count)
-        knots[[0, -1]] += np.array([-margin, margin]) * (high - low)
+        reached = (np.linspace(0, 1, len(ordered)) + (ordered - low) / (high - low)) / 2
+        steps = np.linspace(0, 1, count)
+        # The last share of even spacing keeps knots apart where the index has ties.
+        knots = 0.9 * np.interp(steps, reached, ordered) + 0.1 * (low + steps * (high - low))
+        knots[[0, -1]] = low - margin * (high - low), high + margin * (high - low)
         return cls(knots)
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
@@ -44,7 +43,8 @@ class SplineBasis:
 
     @cached_property
     def table(self) -> np.ndarray:
-        return BSpline.design_matrix(np.linspace(self.knots[0], self.knots[-1], _NODES), self._padded, 3).toarray()
+        nodes = np.linspace(self.knots[0], self.knots[-1], max(_NODES_A_KNOT * len(self.knots), 512))
+        return BSpline.design_matrix(nodes, self._padded, 3).toarray()
 
     @cached_property
     def roughness(self) -> np.ndarray:
@@ -61,10 +61,10 @@ class SplineRows:
     """The basis at some values of the index, as the matrix M that is never formed."""
 
     def __init__(self, basis: SplineBasis, index: np.ndarray) -> None:
-        self._table = basis.table
-        self._step = (basis.knots[-1] - basis.knots[0]) / (_NODES - 1)
+        self._table, self._size = basis.table, len(basis.table)
+        self._step = (basis.knots[-1] - basis.knots[0]) / (self._size - 1)
         self._position = (index - basis.knots[0]) / self._step
-        self._node, self._fraction = locate(self._position, _NODES)
+        self._node, self._fraction = locate(self._position, self._size)
 
     def value(self, coefficients: np.ndarray) -> np.ndarray:
         heights = self._table @ coefficients
@@ -72,15 +72,20 @@ class SplineRows:
 
     def gradient(self, coefficients: np.ndarray) -> np.ndarray:
         slope = (np.diff(self._table @ coefficients) / self._step).take(self._node)
-        slope[(self._position < -1e-6) | (self._position > _NODES - 1 + 1e-6)] = 0.0
+        slope[(self._position < -1e-6) | (self._position > self._size - 1 + 1e-6)] = 0.0
         return slope[:, None]
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """M' diag(weights) M."""
-        once = weights * self._fraction
-        s0, s1, s2 = (np.bincount(self._node, w, _NODES - 1)[:, None] for w in (weights, once, once * self._fraction))
-        left, rise = self._table[:-1], np.diff(self._table, axis=0)
-        return left.T @ (s0 * left + s1 * rise) + rise.T @ (s1 * left + s2 * rise)
+        right = weights * self._fraction
+        both = right * (1 - self._fraction)
+        beside = np.bincount(self._node, both, self._size - 1)
+        on = np.bincount(self._node, weights - right - both, self._size)
+        on[1:] += np.bincount(self._node, right - both, self._size - 1)
+        half = on[:, None] / 2 * self._table
+        half[:-1] += beside[:, None] * self._table[1:]
+        product = self._table.T @ half
+        return product + product.T
 
     def cross(self, values: np.ndarray) -> np.ndarray:
         """M' values."""
@@ -92,7 +97,7 @@ class SplineRows:
         shares, nodes = np.empty(2 * n), np.empty(2 * n, dtype=np.int32)
         shares[::2], shares[1::2] = 1 - self._fraction, self._fraction
         nodes[::2], nodes[1::2] = self._node, self._node + 1
-        return sparse.csc_array((shares, nodes, np.arange(0, 2 * n + 1, 2, dtype=np.int32)), (_NODES, n))
+        return sparse.csc_array((shares, nodes, np.arange(0, 2 * n + 1, 2, dtype=np.int32)), (self._size, n))
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ class IndexFunction:
         return z[:, self.columns] @ self.directions
 
     def directions_over(self, columns: np.ndarray) -> np.ndarray:
-        """The directions with a row for each of `columns`, which are sorted and include the function's own."""
+        """The directions with a row for each of `columns`, a sorted superset of the function's own."""
         spread = np.zeros((len(columns), self.n_indices))
         spread[np.searchsorted(columns, self.columns)] = self.directions
         return spread

@@ -35,7 +35,9 @@ def fit_local_linear(index: np.ndarray, y: np.ndarray, bandwidth: float | None =
         values, leverage = (interpolate(table, position) for table in _smooth(counts, sums, width))
         return float(np.mean(((y - y.mean() - values) / np.maximum(1 - leverage, 1e-3)) ** 2))
 
-    width = min(np.geomspace(3, _NODES / 2, 18), key=left_out_error) if bandwidth is None else bandwidth / step
+    width = (
+        min(np.geomspace(3, _NODES / 2, 18), key=left_out_error) if bandwidth is None else bandwidth / step
+    )
     return LocalLinearLink(start, step, y.mean() + _smooth(counts, sums, width)[0], float(width * step))
 
 

@@ -119,10 +119,14 @@ def _project(matrix: np.ndarray, rank: int, guess: np.ndarray) -> tuple[np.ndarr
 
 
 def _rebalance(
-    feasible: np.ndarray, sparse_copy: np.ndarray, previous: np.ndarray, multiplier: np.ndarray, iteration: int
+    feasible: np.ndarray,
+    sparse_copy: np.ndarray,
+    previous: np.ndarray,
+    multiplier: np.ndarray,
+    iteration: int,
 ) -> float:
     """The factor on the step that evens the relative residuals. It fades, so that ADMM still converges."""
     primal = np.linalg.norm(feasible - sparse_copy) / np.linalg.norm(feasible)
-    dual = np.linalg.norm(sparse_copy - previous) / max(np.linalg.norm(multiplier), 1e-300)
+    dual = np.linalg.norm(sparse_copy - previous) / max(float(np.linalg.norm(multiplier)), 1e-300)
     limit = 1 + 1 / (1 + (iteration / 200) ** 2)
     return float(np.clip(np.sqrt(primal / max(dual, 1e-300)), 1 / limit, limit))

@@ -85,9 +85,7 @@ def solve_both_signs(
     matrix: np.ndarray, rank: int, penalty: float, tol: float = TOLERANCE, max_iter: int = MAX_ITER
 ) -> Iterator[tuple[int, FantopeResult, np.ndarray]]:
     """The sign, solution and certificate for A and for -A. The second is given up once it cannot win."""
-    excess = soft_threshold(matrix, penalty)
-    likely = max((1, -1), key=lambda sign: top_eigenpairs(sign * excess, rank)[0].sum())
-    del excess
+    likely = max((1, -1), key=lambda s: top_eigenpairs(soft_threshold(s * matrix, penalty), rank)[0].sum())
     floor = -np.inf
     for sign in (likely, -likely):
         result, slack = solve(sign * matrix, rank, penalty, tol, max_iter, floor)
@@ -146,7 +144,7 @@ def _grown(working: np.ndarray, slack: np.ndarray, vectors: np.ndarray, rank: in
     outside = np.ones(len(slack), dtype=bool)
     outside[working] = False
     heavy = np.sort(loading[outside])
-    needed = np.count_nonzero(np.cumsum(heavy) > 0.1 * heavy.sum())
+    needed = int(np.count_nonzero(np.cumsum(heavy) > 0.1 * heavy.sum()))
     size = len(working) + max(len(working), needed, _FIRST_SET, 4 * rank)
     if size > len(slack) / 2:
         return np.arange(len(slack))

@@ -16,14 +16,17 @@ _ROWS_A_COEFFICIENT = 5
 
 
 @cache
-def entry_cost(n_columns: int, n_indices: int) -> float:
-    """The chi-squared that a column must earn: 2 log d for one index, and as rare by chance for several."""
-    single = max(2 * np.log(n_columns), 4.0)
+def entry_cost(n_rows: int, n_columns: int, n_indices: int) -> float:
+    """The chi-squared that a column must earn; for several indices, one that is as rare by chance.
+
+    2 log d pays for the search. With many rows log n is more, and lets false columns die out.
+    """
+    single = max(2 * np.log(n_columns), np.log(n_rows))
     return float(special.chdtri(n_indices, special.chdtrc(1, single))) if n_indices else 0.0
 
 
 def whitened(directions: np.ndarray, covariance: np.ndarray) -> np.ndarray | None:
-    """The nearest directions whose indices are uncorrelated with unit variance; None if they are dependent."""
+    """The nearest directions with uncorrelated indices of unit variance; None if they are dependent."""
     values, vectors = np.linalg.eigh(directions.T @ covariance @ directions)
     if len(values) and not values[0] > max(1e-10 * values[-1], 1e-12 * np.sum(directions**2)):
         return None
@@ -37,7 +40,9 @@ def candidate_columns(
     active = function.columns
     if not len(active):
         return active, active
-    explained = np.linalg.pinv(covariance[np.ix_(active, active)], rtol=1e-10, hermitian=True) @ covariance[active]
+    explained = (
+        np.linalg.pinv(covariance[np.ix_(active, active)], rtol=1e-10, hermitian=True) @ covariance[active]
+    )
     scores = screening["column_scores"] - explained.T @ screening["column_scores"][active]
     unexplained = np.diagonal(covariance) - np.sum(explained * covariance[active], axis=0)
     worth = np.sum(scores @ np.linalg.pinv(screening["pull_squares"], hermitian=True) * scores, axis=1)
@@ -88,7 +93,9 @@ class LocalModel:
         k, theta = len(function.coefficients), function.coefficients
         information, score = sums["information"], sums["score"]
         gram = information[:k, :k]
-        self.smoothing = choose_smoothing(gram, gram @ theta + score[:k], function.basis.roughness, self.dispersion)
+        self.smoothing = choose_smoothing(
+            gram, gram @ theta + score[:k], function.basis.roughness, self.dispersion
+        )
         self._link_score = score[:k] - self.smoothing.penalty @ theta
 
         self._present = function.directions_over(columns)
@@ -114,7 +121,9 @@ class LocalModel:
             sizes = np.linalg.norm(self._present, axis=1).round(9)
             start = np.argsort(-sizes, kind="stable")[: len(self._function.columns)]
             most = max(self._sums["rows"] // (_ROWS_A_COEFFICIENT * v), v)
-            directions = select_groups(self._tied_information(), target, v, start, cost * self.dispersion, most)
+            directions = select_groups(
+                self._tied_information(), target, v, start, cost * self.dispersion, most
+            )
         move, link_move = directions.ravel(), self.smoothing.inverse @ self._link_score
         gain = (link_move @ self._link_score + move @ self._information @ move) / self.dispersion
         coefficients = self._function.coefficients + link_move - self._response @ move

@@ -14,7 +14,9 @@ class Smoothing(NamedTuple):
     degrees_of_freedom: float
 
 
-def choose_smoothing(gram: np.ndarray, moment: np.ndarray, roughness: np.ndarray, dispersion: float) -> Smoothing:
+def choose_smoothing(
+    gram: np.ndarray, moment: np.ndarray, roughness: np.ndarray, dispersion: float
+) -> Smoothing:
     """One generalised eigendecomposition makes every lambda on the grid cost O(K)."""
     penalty = roughness.T @ roughness
     if len(roughness):

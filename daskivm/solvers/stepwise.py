@@ -31,7 +31,9 @@ def select_groups(
         values, vectors = np.linalg.eigh(table[groups[:, :, None], groups[:, None, :]])
         free = ~used & (values[:, 0] > tolerance)
         projected = np.einsum("gij,gi->gj", vectors, table[groups, -1])
-        worth = np.sum(projected**2 / np.maximum(np.abs(values), 1e-300), axis=1, where=(used | free)[:, None])
+        worth = np.sum(
+            projected**2 / np.maximum(np.abs(values), 1e-300), axis=1, where=(used | free)[:, None]
+        )
         weakest = int(np.where(used, worth, np.inf).argmin())
         # Of duplicated columns the first is taken, whatever the rounding.
         strongest = int(np.argmax(free & (worth >= (1 - 1e-6) * worth.max(where=free, initial=0))))

@@ -19,7 +19,7 @@ from daskivm.errors import InputError, listed
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Array, Table
 
-WAY_OUT_OF_TEXT = "Choose the features without them, or encode them as numbers."
+WAY_OUT_OF_TEXT = "Choose the features without them (--exclude), or encode them as numbers."
 _BOXED_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -135,7 +135,7 @@ def _memory_values(value: Any, role: str) -> np.ndarray:
 
     if sparse.issparse(value):
         raise TypeError(f"{role} is sparse, and sparse input is not supported; pass {role}.toarray().")
-    if np.ma.isMaskedArray(value):
+    if isinstance(value, np.ma.MaskedArray):
         value = value.astype(float).filled(np.nan)
     array = np.asarray(value)
     if array.dtype.kind == "c":
@@ -151,7 +151,7 @@ def _memory_values(value: Any, role: str) -> np.ndarray:
 
 def _guard_stores(array: da.Array) -> Array:
     """Read a plain `da.from_zarr` straight from its store; under any other graph, put the guards in."""
-    graph = array.__dask_graph__()
+    graph: Any = array.__dask_graph__()
     layers = dict(graph.layers)
     origins = {}
     for name, layer in layers.items():

@@ -232,7 +232,11 @@ class Reading:
             if array.ndim == 1:
                 raw = np.asarray(array[rows])[:, None]
             else:
-                raw = np.asarray(array[columns, rows]).T if variable.transposed else np.asarray(array[rows, columns])
+                raw = (
+                    np.asarray(array[columns, rows]).T
+                    if variable.transposed
+                    else np.asarray(array[rows, columns])
+                )
         except MemoryError:
             raise
         except Exception as error:  # each codec and file system has errors of its own

@@ -25,5 +25,5 @@ class Table:
     def n_columns(self) -> int:
         return int(self.x.shape[1])
 
-    def column_label(self, column: int) -> str:
+    def column_label(self, column: int | np.integer) -> str:
         return f"column {self.names[column]!r}" if self.names else f"column {column}"

@@ -47,7 +47,12 @@ def _sums(model: Model, places: np.ndarray, constant_std: float, block: Block) -
         np.abs(residual) <= ndtri((1 + COVERAGE) / 2) * constant_std,
     ]
     errors = np.sum((residual / model.y_scale) ** 2)
-    return {"y": centred.sum(), "y_squares": centred @ centred, "errors": errors, "by_row": np.sum(by_row, axis=1)}
+    return {
+        "y": centred.sum(),
+        "y_squares": centred @ centred,
+        "errors": errors,
+        "by_row": np.sum(by_row, axis=1),
+    }
 
 
 def _log_density(residual: np.ndarray, std: np.ndarray | float) -> np.ndarray:

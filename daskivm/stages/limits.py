@@ -11,7 +11,9 @@ def require_enough(passes: Passes, *, varies: bool = True) -> None:
     if passes.n_rows < FEWEST_ROWS:
         raise InputError(f"A fit needs at least {FEWEST_ROWS} rows; got {passes.n_rows} sample(s).")
     if not varies:
-        raise InputError(f"{passes.table.target} is constant, so it has no spread to explain. Check the target.")
+        raise InputError(
+            f"{passes.table.target} is constant, so it has no spread to explain. Check the target."
+        )
 
 
 def widest_dense(memory: float) -> int:
@@ -22,7 +24,7 @@ def widest_dense(memory: float) -> int:
 def require_dense_fits(d: int, memory: float, way_out: str) -> None:
     if d > widest_dense(memory):
         raise InputError(
-            f"A dense {d:,} x {d:,} moment takes {8 * d * d / 1e9:,.2f} GB, and {_DENSE_COPIES} times that to "
-            f"compute and solve, but a task has {memory / 1e9:,.2f} GB of memory. {way_out}, or use "
+            f"A dense {d:,} x {d:,} moment takes {8 * d * d / 1e9:,.2f} GB, and {_DENSE_COPIES} times that "
+            f"to solve, but a task has {memory / 1e9:,.2f} GB of memory. {way_out}, or use "
             "IndexVolatilityRegressor, which needs no such matrix."
         )

@@ -61,7 +61,10 @@ class WeightedMoment:
         # A Jacobian for each row is large, so it is asked for a few rows at a time.
         step = max(2**21 // probe[0].size, 1)
         parts = (slice(start, start + step) for start in range(0, len(score), step))
-        sums = (second_order_sum(score[p], _derivative(self.design, block.x[p]), block.y[p], self.tau) for p in parts)
+        sums = (
+            second_order_sum(score[p], _derivative(self.design, block.x[p]), block.y[p], self.tau)
+            for p in parts
+        )
         return reduce(np.add, sums)
 
 

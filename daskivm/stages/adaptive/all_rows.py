@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.passes import Job, Passes
 from daskivm.kernels.block import Block
 from daskivm.kernels.fisher import Linearisation
@@ -14,7 +15,8 @@ from daskivm.model import Model
 from daskivm.solvers.scoring import LocalModel, candidate_columns
 from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
 from daskivm.stages.adaptive.estimate import MEAN, SPREAD, Estimate
-from daskivm.stages.adaptive.refinement import Fit, constant_fit, line_search, link_fit
+from daskivm.stages.adaptive.link import Fit, constant_fit, link_fit
+from daskivm.stages.adaptive.refinement import left_to_gain, line_search
 from daskivm.stages.adaptive.sample import Settings
 from daskivm.stages.adaptive.start import stein_directions
 from daskivm.stages.adaptive.stein import Evidence, MomentKernel, Weights
@@ -63,7 +65,9 @@ class _PassKernel:
         if self.weights:
             t = self.moments.truncated(z)
             of = {MEAN: residual * np.exp(-points[SPREAD].values / 2), SPREAD: residual}
-            sums["moments"] = {role: self.moments(block, t, weigh(of[role])) for role, weigh in self.weights.items()}
+            sums["moments"] = {
+                role: self.moments(block, t, weigh(of[role])) for role, weigh in self.weights.items()
+            }
         return sums
 
 
@@ -78,7 +82,7 @@ def portable_losses(estimate: Estimate) -> dict[str, Loss]:
 def linearise(
     model: Model, losses: dict[str, Any], z: np.ndarray, y: np.ndarray, residual: np.ndarray
 ) -> dict[str, Linearisation]:
-    spread = Linearisation(model.log_variance, z, replace(losses[SPREAD], squares=residual**2))
+    spread = Linearisation(model.spread, z, replace(losses[SPREAD], squares=residual**2))
     variance = np.exp(spread.values) if model.regressor is None else np.ones(len(y))
     return {MEAN: Linearisation(model.mean, z, replace(losses[MEAN], y=y, variance=variance)), SPREAD: spread}
 
@@ -92,26 +96,30 @@ class _Track:
         self.settled = False
         point = self._on_sample()
         self._cost = estimate.sample.cost(point.function.n_indices)
-        self.columns = candidate_columns(point.function, point.screening_sums(), estimate.sample.covariance, self._cost)[0]
+        self.columns = candidate_columns(
+            point.function, point.screening_sums(), estimate.sample.covariance, self._cost
+        )[0]
 
     def _on_sample(self) -> Linearisation:
         estimate = self._estimate
         return Linearisation(estimate.fits[self._role].function, estimate.sample.z, estimate.loss(self._role))
 
+    @one_blas_thread()
     def advance(self, sums: dict[str, Any]) -> None:
         estimate, sample, point = self._estimate, self._estimate.sample, self._on_sample()
         local = LocalModel(point.function, sums, self.columns, sample.covariance)
         step = local.step(None if self._link_first else self._cost)
         # Leaving the sample's optimum costs the sample about one unit a parameter. Far more means the step
         # overshot, which the sample shows without another pass.
-        moved = line_search(sample, point, local, step, 0.0, allowance=200 + 20 * len(sums["score"]))[0] or point
+        moved = (
+            line_search(sample, point, local, step, 0.0, allowance=200 + 20 * len(sums["score"]))[0] or point
+        )
         estimate.fits[self._role] = Fit(moved.function, moved.values, local.smoothing.degrees_of_freedom)
         estimate.covariances[self._role] = local.covariance(moved.function.columns)
 
         nominated, earning = candidate_columns(point.function, sums, sample.covariance, self._cost)
-        # Gains shrink geometrically, so the last two tell what this step has left.
-        left = step.gain * min(step.gain / max(self._last_gain, 1e-9), 1.0)
-        self.settled = left < _LEFT_TO_GAIN and np.isin(earning, self.columns).all() and not self._link_first
+        left = left_to_gain(step.gain, self._last_gain)
+        self.settled = left < _LEFT_TO_GAIN and set(earning) <= set(self.columns) and not self._link_first
         self.columns = np.union1d(nominated, moved.function.columns)
         self._last_gain, self._link_first = step.gain, False
 
@@ -124,7 +132,9 @@ def refine_on_all_rows(passes: Passes, estimate: Estimate, settings: Settings) -
         done += 1
         weights = _test_weights(estimate) if done == _TEST_PASS else {}
         columns = {role: track.columns for role, track in tracks.items()}
-        kernel = _PassKernel(estimate.model(), portable_losses(estimate), columns, estimate.stein.kernel, weights)
+        kernel = _PassKernel(
+            estimate.model(), portable_losses(estimate), columns, estimate.stein.kernel, weights
+        )
         sums = passes.reduce(f"refine indices {done}", _job(estimate, kernel))
         estimate.n_clipped = int(sums["clipped"])
         for role, track in tracks.items():
@@ -154,7 +164,9 @@ def _reconsider(estimate: Estimate, role: str, evidence: Evidence, settings: Set
     if pvalue >= LEVEL:
         estimate.fits[role] = constant_fit(sample, loss)
         return True
-    candidates = stein_directions(estimate.stein, evidence.start, (role == SPREAD and settings.n_indices) or 1)
+    candidates = stein_directions(
+        estimate.stein, evidence.start, (role == SPREAD and settings.n_indices) or 1
+    )
     fits = (link_fit(sample, loss, directions) for directions in candidates)
     estimate.fits[role] = next(filter(None, fits), estimate.fits[role])
     return True

@@ -17,7 +17,9 @@ def cross_fit(sample: Sample, regressor: Any, seed: int) -> CrossFittedMean:
     """Folds go by row position, so later passes know which regressor did not see a row."""
     x, y, rows = sample.block
     template = clone(regressor)
-    unseeded = [k for k, value in template.get_params().items() if k.endswith("random_state") and value is None]
+    unseeded = [
+        k for k, value in template.get_params().items() if k.endswith("random_state") and value is None
+    ]
     template.set_params(**dict.fromkeys(unseeded, seed % 2**32))
     mean = CrossFittedMean([], seed, sample.names)
     fold = folds(rows, _FOLDS, seed, Purpose.CROSS_FIT)

@@ -7,7 +7,7 @@ import numpy as np
 from daskivm.kernels.losses import MeanLoss, SpreadLoss
 from daskivm.links.index_function import IndexFunction
 from daskivm.model import CrossFittedMean, Model
-from daskivm.stages.adaptive.refinement import Fit
+from daskivm.stages.adaptive.link import Fit
 from daskivm.stages.adaptive.sample import Sample
 from daskivm.stages.adaptive.stein import Stein
 
@@ -36,7 +36,9 @@ class Estimate:
 
     @property
     def residual(self) -> np.ndarray:
-        return self.sample.y - (self.fits[MEAN].values if self.regressor_values is None else self.regressor_values)
+        return self.sample.y - (
+            self.fits[MEAN].values if self.regressor_values is None else self.regressor_values
+        )
 
     @property
     def standardised_residual(self) -> np.ndarray:
@@ -59,5 +61,7 @@ class Estimate:
 
     def model(self) -> Model:
         sample = self.sample
-        mean, spread = (self.fits[r].function if r in self.fits else IndexFunction.constant(0.0) for r in (MEAN, SPREAD))
+        mean, spread = (
+            self.fits[r].function if r in self.fits else IndexFunction.constant(0.0) for r in (MEAN, SPREAD)
+        )
         return Model(sample.scaling, sample.y_centre, sample.y_scale, mean, spread, self.regressor)

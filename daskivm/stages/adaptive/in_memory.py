@@ -5,20 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from daskivm.engine.blas import one_blas_thread
 from daskivm.errors import InputError
 from daskivm.links.bases import MOST_INDICES
 from daskivm.links.index_function import IndexFunction
 from daskivm.stages.adaptive.cross_fit import cross_fit, held_out_values
 from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
 from daskivm.stages.adaptive.estimate import MEAN, SPREAD, Estimate
-from daskivm.stages.adaptive.refinement import Fit, advantage, best_start, constant_fit, refined, relinked
+from daskivm.stages.adaptive.link import Fit, advantage, best_start, constant_fit, relinked
+from daskivm.stages.adaptive.refinement import refined
 from daskivm.stages.adaptive.sample import Sample, Settings
 from daskivm.stages.adaptive.start import stein_directions
 from daskivm.stages.adaptive.stein import Evidence, Stein, Weights
 
 Measure = Callable[[Estimate, Weights], Evidence]
 
-_CLEAR = 10.0  # the chi-squared by which one more index must pay for itself
+_CLEAR = 10.0  # the chi-squared by which an index must pay for itself
 _DECISIVE = 500.0
 _MOST_ALTERNATIONS = 4
 
@@ -27,6 +29,7 @@ def on_sample(estimate: Estimate, weights: Weights) -> Evidence:
     return estimate.stein.on_sample(weights(estimate.residual if estimate.fits else estimate.sample.y))
 
 
+@one_blas_thread()  # its products are small, and idle BLAS threads spin
 def fit_sample(sample: Sample, settings: Settings, measure: Measure = on_sample) -> Estimate:
     """`measure` takes the Stein moments of a function of the present residual."""
     estimate = Estimate(Stein(sample, settings))
@@ -53,7 +56,9 @@ def _fit_mean(estimate: Estimate, settings: Settings, evidence: Evidence) -> flo
     fit = _improved(estimate, MEAN, settings, _required(best_start(sample, loss, candidates), 1))
     flat = constant_fit(sample, loss)
     lead = advantage(sample, loss, fit, flat)
-    clear = lead > 0 or (len(sample) < sample.n_rows and not settings.refine and _depends(estimate, evidence))
+    clear = lead > _CLEAR or (
+        len(sample) < sample.n_rows and not settings.refine and _depends(estimate, evidence)
+    )
     estimate.fits[MEAN], estimate.guesses[MEAN] = fit if clear else flat, fit.function
     return lead
 
@@ -88,13 +93,18 @@ def _fit_spread(estimate: Estimate, settings: Settings, evidence: Evidence) -> N
         return
 
     candidates = stein_directions(stein, evidence.start, 1) + _known_directions(estimate)
-    estimate.fits[SPREAD] = _improved(estimate, SPREAD, settings, _required(best_start(sample, loss, candidates), 1))
+    estimate.fits[SPREAD] = _improved(
+        estimate, SPREAD, settings, _required(best_start(sample, loss, candidates), 1)
+    )
     for v in range(2, (settings.n_indices or MOST_INDICES) + 1):
         if settings.refine and settings.n_indices is None and estimate.regressor is None:
             _alternate(estimate)  # an error in the mean would pass for one more index
         smaller, residual = estimate.fits[SPREAD], estimate.standardised_residual
         leftover = stein.on_sample(Weights.for_spread(residual)(residual))
-        if settings.n_indices is None and independence_pvalue(stein, leftover, estimate.fits[MEAN].function) > LEVEL:
+        if (
+            settings.n_indices is None
+            and independence_pvalue(stein, leftover, estimate.fits[MEAN].function) > LEVEL
+        ):
             return
         candidates = stein_directions(stein, evidence.start, v)
         if settings.refine:
@@ -113,8 +123,9 @@ def _fit_spread(estimate: Estimate, settings: Settings, evidence: Evidence) -> N
 def _improved(estimate: Estimate, role: str, settings: Settings, start: Fit) -> Fit:
     """Refine a start, under the loss that its own residuals call for."""
     loss = replace(estimate, fits=estimate.fits | {role: start}).loss(role)
-    fit = relinked(estimate.sample, loss, start)
-    return refined(estimate.sample, loss, fit, tolerance=2.0)[0] if settings.refine else fit
+    if settings.refine:
+        return refined(estimate.sample, loss, start, tolerance=5.0)[0]
+    return relinked(estimate.sample, loss, start)
 
 
 def _alternate(estimate: Estimate) -> None:
@@ -122,7 +133,9 @@ def _alternate(estimate: Estimate) -> None:
     for _ in range(_MOST_ALTERNATIONS):
         gains = {}
         for role in (MEAN, SPREAD):
-            estimate.fits[role], gains[role] = refined(estimate.sample, estimate.loss(role), estimate.fits[role])
+            estimate.fits[role], gains[role] = refined(
+                estimate.sample, estimate.loss(role), estimate.fits[role]
+            )
         if gains[SPREAD] < 20:
             break
 

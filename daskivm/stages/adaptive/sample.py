@@ -54,4 +54,4 @@ class Sample:
         return self.z.T @ self.z / len(self) - np.outer(mean, mean)
 
     def cost(self, n_indices: int) -> float:
-        return entry_cost(self.n_columns, n_indices)
+        return entry_cost(self.n_rows, self.n_columns, n_indices)

@@ -32,7 +32,7 @@ def screen(passes: Passes, settings: Settings) -> Estimate:
     """The fit on the sample of a working set that no other column improves."""
     settings = replace(settings, regressor=None, refine=True)
     chosen = _best(_first_look(passes, settings.seed), 2 * _NEWCOMERS)
-    bar = entry_cost(passes.n_columns, 1) + _MARGIN
+    bar = entry_cost(passes.n_rows, passes.n_columns, 1) + _MARGIN
     for done in range(_MOST_ROUNDS):
         sample = Sample(passes, draw_sample(passes, settings.seed, chosen, capacity(WORKING_COLUMNS)), chosen)
         estimate = fit_sample(sample, settings)
@@ -57,7 +57,9 @@ def _best(worth: np.ndarray, count: int) -> np.ndarray:
     return np.sort(turns[np.sort(np.unique(turns, return_index=True)[1])[:count]])
 
 
-def _z_squared(passes: Passes, title: str, notes: NoteKernel, columns: np.ndarray, rows: Block | None) -> np.ndarray:
+def _z_squared(
+    passes: Passes, title: str, notes: NoteKernel, columns: np.ndarray, rows: Block | None
+) -> np.ndarray:
     panels = sweep(passes, title, notes, columns, ColumnSums.of, rows)
     return np.concatenate([panel.z_values() for panel in panels], axis=2) ** 2
 
@@ -93,7 +95,9 @@ def _check(passes: Passes, estimate: Estimate) -> np.ndarray:
     )
 
 
-def _residual_notes(model: Model, losses: dict[str, Loss], level: Weights, spread: Weights, block: Block) -> np.ndarray:
+def _residual_notes(
+    model: Model, losses: dict[str, Loss], level: Weights, spread: Weights, block: Block
+) -> np.ndarray:
     z, y, residual = model.standardised(block)
     points = linearise(model, losses, z, y, residual)
     residual = residual * np.exp(-points[SPREAD].values / 2)

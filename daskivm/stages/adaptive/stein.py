@@ -90,7 +90,9 @@ class MomentKernel:
         }
         if self.design is not None:
             weighed = block._replace(y=weights)
-            sums["design"] = {order: WeightedMoment(self.design, order, self.tau**order)(weighed) for order in (1, 2)}
+            sums["design"] = {
+                order: WeightedMoment(self.design, order, self.tau**order)(weighed) for order in (1, 2)
+            }
         return sums
 
 
@@ -111,6 +113,11 @@ class Evidence:
     start: Moments
 
 
+def shrunk_inverse_root(values: np.ndarray, vectors: np.ndarray, n: int) -> np.ndarray:
+    """C^-1/2 from C's spectrum, shrunk by about as much as n rows leave C uncertain."""
+    return (vectors / np.sqrt(np.maximum(values, 0) + len(values) / n + 1e-4)) @ vectors.T
+
+
 class Stein:
     """The sample's truncated columns, and the moments of weights against them."""
 
@@ -125,6 +132,14 @@ class Stein:
         self.kernel = MomentKernel(self.t.mean(axis=0), settings.seed, design, tau)
         self.t -= self.kernel.centre
         self.covariance = self.t.T @ self.t / len(sample)
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(self.covariance)
+
+    @cached_property
+    def inverse_root(self) -> np.ndarray:
+        return shrunk_inverse_root(*self.spectrum, len(self.sample))
 
     @cached_property
     def product_variance(self) -> np.ndarray:

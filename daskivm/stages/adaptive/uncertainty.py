@@ -1,18 +1,15 @@
-"""What a finished fit reports: its indices in the data's units with standard errors, and its noise."""
+"""What a finished fit reports: its indices in the data's units with standard errors."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from daskivm.kernels.fisher import Linearisation
-from daskivm.kernels.losses import tamed_rms
-from daskivm.model import Noise
 from daskivm.solvers.scoring import LocalModel
-from daskivm.stages.adaptive.estimate import MEAN, SPREAD, Estimate
+from daskivm.stages.adaptive.estimate import Estimate
 
 _UNDETERMINED = 1.0  # no entry of a unit vector can be less certain than this
-_LEVELS = special.ndtr(np.linspace(-4.5, 4.5, 361))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +42,9 @@ def report_index(estimate: Estimate, role: str, refined: bool) -> Index:
     return Index(
         sample.scaling.columns[function.columns],
         *_orthonormal(function.directions, turn, scale.min() / scale, covariance),
-        *_orthonormal(function.directions, turn, np.ones(len(scale)), covariance),
+        *_orthonormal(
+            function.directions, turn, np.sqrt(np.diagonal(sample.covariance)[function.columns]), covariance
+        ),
     )
 
 
@@ -77,16 +76,3 @@ def _orthonormal(
     jacobian = np.kron((np.eye(len(basis)) - basis @ basis.T) * units, mixing.T)
     variances = np.sum(jacobian @ covariance * jacobian, axis=1).reshape(basis.shape)
     return basis, np.minimum(np.sqrt(np.maximum(variances, 0)), _UNDETERMINED)
-
-
-def calibrate_noise(estimate: Estimate) -> Noise:
-    """The scale and the quantiles of the standardised residuals, as they will be on new rows."""
-    n, spread = len(estimate.sample), estimate.fits[SPREAD]
-    residual = estimate.standardised_residual
-    size = max(tamed_rms(residual), 1e-12)
-    # A fit is closer to its own rows than to new ones, by about this share for each degree of freedom.
-    spent = 2 * spread.degrees + (estimate.fits[MEAN].degrees if estimate.regressor is None else 0)
-    share = min(spent / estimate.sample.n_rows, 0.5)
-    offset = 2 * np.log(size) + np.log((1 + share) / (1 - share))
-    quantiles = np.interp(_LEVELS, np.arange(1, n + 1) / (n + 1), np.sort(residual / size))
-    return Noise(float(offset), float(spread.values.min()), float(spread.values.max()), _LEVELS, quantiles)

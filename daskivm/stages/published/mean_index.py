@@ -59,7 +59,7 @@ class _Range:
 def mean_index(
     passes: Passes, design: Design, part: Part, link_part: Part | None, tau: float, penalty: float
 ) -> tuple[np.ndarray, Block | None]:
-    """The unit mean index. Also the link's sample, where enough whole rows fit to take it in the same pass."""
+    """The unit mean index; also the link's sample, if enough whole rows fit to take it in the same pass."""
     kernels: dict[str, Kernel] = {"sums": _MeanMoment(design, part, tau), "y": _Range.of_response}
     d = passes.n_columns
     if link_part and capacity(d) >= min(_ENOUGH_FOR_A_LINK, link_part.share * passes.n_rows):

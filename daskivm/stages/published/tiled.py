@@ -39,7 +39,9 @@ class TiledMoment:
         self._passes, self._tau = passes, kernel.tau
         self._design: Any = kernel.design
         self._widest = max(widest_dense(memory), 2)
-        found = require_rows(passes.reduce("weigh rows", moment_job(partial(_weigh, kernel), 1, passes.n_columns)))
+        found = require_rows(
+            passes.reduce("weigh rows", moment_job(partial(_weigh, kernel), 1, passes.n_columns))
+        )
         self._weights = spread_notes(stack(found.pop("weights")), (0, passes.length))
         self.sums = found
         self.penalty = noise_level(found, 2)
@@ -64,7 +66,9 @@ class TiledMoment:
         if right is None:
             kernel: Any = partial(_diagonal_tile, WeightedMoment(self._design.select(left), 2, self._tau))
         else:
-            kernel = partial(_cross_tile, self._design.select(left), self._design.select(right), len(left), self._tau)
+            kernel = partial(
+                _cross_tile, self._design.select(left), self._design.select(right), len(left), self._tau
+            )
         columns = left if right is None else np.concatenate([left, right])
         return Job(kernel, columns, 8 * len(left) ** 2, max(len(left) // 2, 512), finish)
 
@@ -88,7 +92,7 @@ class TiledMoment:
                 self._passes.note_pass(job.columns)
             if sum(found.shape[1] for found in entries) > _MOST_ENTRIES:
                 raise InputError(
-                    f"Over {_MOST_ENTRIES:,} entries of the moment exceed its noise level, so it is not sparse. "
+                    f"Over {_MOST_ENTRIES:,} entries of the moment exceed its noise level. "
                     "The design is probably wrong for these columns; use IndexVolatilityRegressor."
                 )
         i, j, values = np.hstack(entries)

@@ -12,7 +12,11 @@ _MUCH = 0.05
 
 def tally(cut_rows: np.ndarray, score: np.ndarray, limit: float) -> dict[str, Any]:
     cut_entries = np.count_nonzero(score > limit) + np.count_nonzero(score < -limit)
-    return {"rows": len(score), "cut_rows": np.count_nonzero(cut_rows), "cut_scores": cut_entries / score.shape[1]}
+    return {
+        "rows": len(score),
+        "cut_rows": np.count_nonzero(cut_rows),
+        "cut_scores": cut_entries / score.shape[1],
+    }
 
 
 def warn_if_much_is_cut(counts: dict[str, Any], name: str, tau: float) -> None:

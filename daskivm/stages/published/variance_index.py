@@ -52,15 +52,22 @@ class VarianceMoment:
         block = self.part.of(block)
         if not len(block.y):
             return None
-        fitted = np.zeros(1) if self.link is None else np.asarray(self.link(block.x @ self.index), dtype=float)
+        fitted = (
+            np.zeros(1) if self.link is None else np.asarray(self.link(block.x @ self.index), dtype=float)
+        )
         if fitted.ndim > 1 or fitted.size not in (1, len(block.y)) or np.isnan(fitted).any():
-            raise InputError("The known mean link must give one number, not NaN, for each value of the index.")
+            raise InputError(
+                "The known mean link must give one number, not NaN, for each value of the index."
+            )
         weights = (truncate(block.y, self.tau) - truncate(fitted, self.tau)) ** 2
         score = scores(self.design, block.x)
         cut = np.maximum(np.abs(block.y), np.abs(fitted)) > self.tau
         sums = tally(cut, score, self.tau ** (1 / self.order))
         if self.measure_noise:
-            sums |= {"weight_squares": weights @ weights, "noise": weights**2 @ truncate(score, self.tau) ** 2}
+            sums |= {
+                "weight_squares": weights @ weights,
+                "noise": weights**2 @ truncate(score, self.tau) ** 2,
+            }
         return block._replace(y=weights), score, sums
 
 

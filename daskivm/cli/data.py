@@ -1,0 +1,52 @@
+"""The options that `fit` and `predict` share, turned into a dataset and a place to run."""
+
+import csv
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import dask
+
+from daskivm.cli.cluster import running_on
+from daskivm.cli.config import Verbatim
+from daskivm.errors import InputError
+from daskivm.sources.choice import Choice
+from daskivm.sources.containers import as_table
+from daskivm.sources.csv_layout import CsvOptions
+from daskivm.sources.files import Dataset, locate_dataset
+from daskivm.sources.table import Table
+
+_PARSED_ONCE = 32 * 2**20  # compressed files of this size still fit in memory
+
+
+def names_in(values: Sequence[str]) -> list[str]:
+    """Names from repeated, comma-separated options. Double quotes protect a comma."""
+    lists = ([value] if isinstance(value, Verbatim) else next(csv.reader([value]), []) for value in values)
+    return [name.strip() for names in lists for name in names if name.strip()]
+
+
+def dataset_of(options: dict[str, Any], choice: Choice) -> Dataset:
+    storage = {}
+    for setting in options["storage_options"]:
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--storage-option takes KEY=VALUE; got {setting!r}.")
+        try:
+            storage[key] = json.loads(value)
+        except ValueError:
+            storage[key] = value
+    csv_options = CsvOptions(*(options[name] for name in ("encoding", "delimiter", "decimal", "skip_rows")))
+    return locate_dataset(options["data"], choice, options["array"], options["format"], storage, csv_options)
+
+
+@contextmanager
+def working_on(dataset: Dataset, options: dict[str, Any]) -> Iterator[Table]:
+    """The dataset as a table, with the scheduler that suits it. A small table is parsed once, here."""
+    table = as_table(dataset.X, dataset.y)
+    if dataset.is_table and dataset.stored_bytes < _PARSED_ONCE:
+        x, y = dask.compute(table.x, table.y, scheduler="threads")
+        table = replace(table, x=x, y=y)
+    with running_on(options["scheduler"], options["workers"], options["memory_limit"], dataset.stored_bytes):
+        yield table

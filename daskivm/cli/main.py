@@ -1,0 +1,239 @@
+"""Arguments, and the reporting of mistakes. The work is imported only once a command runs."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from daskivm.cli.config import config_option
+from daskivm.errors import InputError
+
+
+def _options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+_reading = _options(
+    click.option(
+        "--array", default="X", show_default=True, metavar="NAME", help="Zarr: the 2-D array of features."
+    ),
+    click.option(
+        "--format", type=click.Choice(["zarr", "parquet", "csv"]), help="By default the content decides."
+    ),
+    click.option(
+        "--storage-option",
+        "storage_options",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Passed to fsspec for a URL, such as anon=true. Repeat for several.",
+    ),
+    click.option("--encoding", metavar="NAME", help="CSV: such as cp1252. By default detected."),
+    click.option("--delimiter", metavar="CHAR", help="CSV: such as ';' or tab. By default detected."),
+    click.option(
+        "--decimal", type=click.Choice([".", ","]), help="CSV: the decimal mark. By default detected."
+    ),
+    click.option(
+        "--skip-rows", type=click.IntRange(0), help="CSV: lines above the header. By default detected."
+    ),
+)
+_running = _options(
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="A running Dask scheduler, such as tcp://127.0.0.1:8786."
+    ),
+    click.option(
+        "--workers",
+        type=click.IntRange(0),
+        help="Start a local cluster of this many workers; 0 uses threads. By default, threads for small data "
+        "and a worker a core for the rest.",
+    ),
+    click.option(
+        "--memory-limit", metavar="SIZE", default="auto", help="For each local worker, such as 2GB."
+    ),
+    click.option("--quiet", is_flag=True, help="Show no progress bars."),
+)
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that already exist.")
+_missing = click.Choice(["raise", "drop"])
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="daskivm", message="daskivm %(version)s")
+def cli() -> None:
+    """Find the combinations of columns that drive the spread of y, on data of any size.
+
+    Results go to standard output; progress and warnings go to standard error. Start with `daskivm demo`.
+    """
+
+
+@cli.command()
+@click.option(
+    "--rows", type=click.IntRange(1000), default=400_000, show_default=True, help="Rows of 100 columns."
+)
+def demo(rows: int) -> None:
+    """Simulate a Zarr store and fit it on a local two-worker cluster."""
+    from daskivm.cli.simulate import run_demo
+
+    run_demo(rows)
+
+
+@cli.command()
+@click.argument("config", type=click.Path(exists=True, dir_okay=False))
+@click.option("--out", required=True, metavar="DATA.zarr", help="The store to write.")
+@_overwrite
+@click.option("--quiet", is_flag=True, help="Show no progress bar.")
+def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
+    """Write simulated data, and its true indices, to a Zarr store.
+
+    \b
+    CONFIG is a TOML file. Every key is optional:
+      n_samples = 20000     n_features = 100     sparsity = 10     n_indices = 1
+      design = "gaussian"   or "t", "gamma"
+      link = "g1"           to "g6", or "quadratic", "exponential", "constant"
+      mean_link = "paper"   or "linear", "square", "flat"
+      correlation = 0.0     noise_df = 5         orthogonal = false
+      chunks = [10000, 100] dtype = "float64"    random_state = 0
+    """
+    from daskivm.cli.simulate import run_simulate
+
+    run_simulate(config, out, overwrite, quiet)
+
+
+@cli.command()
+@click.argument("data", nargs=-1, required=True)
+@click.option(
+    "--target", default="y", show_default=True, metavar="NAME", help="The response's column or array."
+)
+@click.option(
+    "--features", multiple=True, metavar="A,B,...", help="Use only these columns. By default, all others."
+)
+@click.option("--exclude", multiple=True, metavar="A,B,...", help="Leave these columns out.")
+@config_option
+@click.option("--out", metavar="MODEL.json", help="Save the model, for `daskivm predict`.")
+@click.option(
+    "--report", metavar="REPORT.html", help="Write one page of tables and plots that works offline."
+)
+@click.option("--json", "json", is_flag=True, help="Print the summary as JSON.")
+@click.option(
+    "--holdout",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="FRACTION",
+    help="Keep this share of the rows out of the fit, and score the model on it.",
+)
+@_overwrite
+@click.option(
+    "--estimator",
+    type=click.Choice(["default", "published"]),
+    default="default",
+    help="The default needs no tuning; published is that of Na and Kolar, exactly.",
+)
+@click.option(
+    "--n-indices", default="1", show_default=True, metavar="N|auto", help="The number of variance indices."
+)
+@click.option(
+    "--missing", type=_missing, default="raise", help="Rows with NaN or infinity: stop (default), or skip."
+)
+@click.option(
+    "--refine/--no-refine", default=None, help="--no-refine stops the default at its Stein estimate."
+)
+@click.option(
+    "--random-state", type=click.IntRange(0), default=0, metavar="SEED", help="For samples and splits."
+)
+@click.option(
+    "--design",
+    metavar="LAW",
+    help="The law of x: estimated (a Gaussian fitted to the data; the default), gaussian (standard), t:DF, "
+    "gamma:SHAPE,SCALE or score-matching.",
+)
+@click.option(
+    "--order", type=click.IntRange(1, 2), help="Published: the order of Stein's identity. [default: 2]"
+)
+@click.option(
+    "--mean", type=click.Choice(["local-linear", "orthogonal"]), help="Published: the mean's treatment."
+)
+@click.option("--tau", type=float, help="Published: the truncation. By default the paper's.")
+@click.option("--penalty", metavar="NUMBER|auto", help="Published: the penalty. By default the paper's.")
+@click.option("--mean-tau", type=float, help="Published: the mean index's truncation.")
+@click.option("--mean-penalty", type=float, help="Published: the mean index's penalty.")
+@click.option("--kappa", type=float, help="Published: the orthogonal or soft estimator's threshold.")
+@click.option("--truncation", type=click.Choice(["hard", "soft"]), help="Published. [default: hard]")
+@click.option(
+    "--split/--no-split", default=None, help="Published: use disjoint rows for each step (the default)."
+)
+@_reading
+@_running
+def fit(**options: Any) -> None:
+    """Fit the model and print which columns drive the mean and the spread.
+
+    DATA is a Zarr store, or Parquet or CSV files (several, a folder or a glob), as paths or URLs.
+
+    \b
+    Example: daskivm fit sales.csv --target price --out model.json --report report.html
+    """
+    from daskivm.cli.fit import run_fit
+
+    run_fit(options)
+
+
+@cli.command()
+@click.argument("model", type=click.Path(exists=True, dir_okay=False))
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="FILE", help="Ends in .zarr, .parquet or .csv.")
+@click.option(
+    "--coverage",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.9,
+    show_default=True,
+    help="The share of responses that the intervals should hold.",
+)
+@click.option(
+    "--missing", type=_missing, help="Rows with NaN or infinity: stop, or predict NaN. By default as fitted."
+)
+@config_option
+@_overwrite
+@_reading
+@_running
+def predict(**options: Any) -> None:
+    """Write mean, std, lower and upper for each row, in input order.
+
+    MODEL is a file from `daskivm fit --out`. The columns of DATA are matched to it by name.
+    """
+    from daskivm.cli.predict import run_predict
+
+    run_predict(options)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def _is_about_input(error: Exception) -> bool:
+    """Errors that the data or the machine cause. Any other is a fault here, and keeps its traceback."""
+    foreign = type(error).__module__.partition(".")[0] in ("pyarrow", "aiohttp", "distributed")
+    return foreign or isinstance(error, InputError | OSError | MemoryError)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up as Ctrl-C does
+    try:
+        sys.exit(cli.main(prog_name="daskivm", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.ClickException as error:
+        message, status = f"Error: {error.format_message()}\nSee --help for the options.", 2
+    except (click.Abort, KeyboardInterrupt):
+        message, status = "Interrupted; nothing was left half written.", 130
+    except Exception as error:
+        if not _is_about_input(error):
+            raise
+        message, status = f"Error: {str(error).strip() or type(error).__name__}", 1
+    click.echo(message, err=True)
+    sys.exit(status)

@@ -1,0 +1,64 @@
+"""Chooses columns by name. A name that matches nothing exactly may differ in letter case and spacing."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from daskivm.errors import InputError, listed, suggestion
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def places_of(wanted: Sequence[str], known: Sequence[str], where: str) -> list[int]:
+    exact, loose = defaultdict(list), defaultdict(list)
+    for place, name in enumerate(known):
+        exact[name].append(place)
+        loose[folded(name)].append(place)
+    matches = [exact.get(name) or loose.get(folded(name), []) for name in wanted]
+    if absent := [name for name, found in zip(wanted, matches, strict=True) if not found]:
+        offer = suggestion(absent[0], [name for name in known if name])
+        raise InputError(f"{where} has no column named {listed(map(repr, absent))}. {offer}")
+    if repeated := [name for name, found in zip(wanted, matches, strict=True) if len(found) > 1]:
+        raise InputError(
+            f"{where} has several columns named {listed(map(repr, dict.fromkeys(repeated)))}; rename them."
+        )
+    return [found[0] for found in matches]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The user's target and features. With no `features`, they are all the other columns but `exclude`."""
+
+    target: str | None
+    features: Sequence[str] | None = None
+    exclude: Sequence[str] = ()
+
+    @property
+    def named(self) -> list[str]:
+        return [*([self.target] if self.target is not None else []), *(self.features or ())]
+
+    def features_among(self, known: Sequence[str], where: str, *, has_target: bool = True) -> dict[str, int]:
+        """The place of each feature, under the name that the user gave it or else its own."""
+        target = places_of([self.target], known, where) if has_target and self.target is not None else []
+        left_out = set(places_of(self.exclude, known, where))
+        names = self.features
+        if names is None:
+            names = [
+                name
+                for place, name in enumerate(known)
+                if name and place not in left_out and [place] != target
+            ]
+        places = places_of(names, known, where)
+        if len(set(places + target)) < len(places + target):
+            raise InputError(
+                "The features name a column twice, or include the target. List each column once."
+            )
+        chosen = {name: place for name, place in zip(names, places, strict=True) if place not in left_out}
+        if not chosen:
+            raise InputError(
+                f"{where} has no feature columns left; its columns are {listed(map(repr, known))}."
+            )
+        return chosen

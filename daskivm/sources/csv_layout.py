@@ -1,0 +1,214 @@
+"""Works out how a delimited text file was saved: encoding, delimiter, header row and decimal mark."""
+
+import codecs
+import csv
+import io
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from daskivm.errors import DataWarning, InputError, require_choice
+from daskivm.sources.choice import folded
+from daskivm.sources.numerals import is_ambiguous, readings, shown_decimal
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_ROWS_EXAMINED = 300
+_CELLS_EXAMINED = 20_000
+
+
+@dataclass(frozen=True)
+class CsvOptions:
+    """What the user set by hand; None is detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    encoding: str
+    delimiter: str
+    quote: str
+    decimal: str | None  # None if the start of the file does not show it
+    header_lines: int  # lines up to and including the header
+    names: tuple[str, ...]  # "" for a column without one
+    first_rows: list[list[str]]
+
+    def rows(self, text: str) -> Iterator[tuple[int, list[str]]]:
+        return _rows(text, self.delimiter, self.quote, strict=text.count(self.quote) % 2 == 1)
+
+
+def _rows(text: str, delimiter: str, quote: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not blank, after the number of its last line."""
+    lines: Iterator[str] = io.StringIO(text, newline="")
+    if delimiter == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True, strict=strict)
+    for row in reader:
+        if any(cell.strip() for cell in row):
+            yield reader.line_num, row
+
+
+def decoded(data: bytes, encoding: str) -> str:
+    """Without a byte-order mark, or the end-of-file mark of old DOS programs."""
+    return data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def detect_layout(head: bytes, whole: bool, label: str, wanted: Sequence[str], options: CsvOptions) -> Layout:
+    """From the first bytes of a file. The `wanted` column names help to find its header."""
+    if options.decimal is not None:
+        require_choice("decimal", options.decimal, (".", ","))
+    encoding, guessed = _encoding(head, wanted, options.encoding)
+    text = decoded(head, encoding)
+    if not whole:
+        text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+    if "\0" in text:
+        raise InputError(f"{label} is not a text table. Save it as CSV or Parquet, or set the encoding.")
+    if not text.strip():
+        raise InputError(f"{label} is empty.")
+
+    for delimiter, quote in _dialects(text, options.delimiter):
+        try:
+            rows = list(islice(_rows(text, delimiter, quote), _ROWS_EXAMINED + (options.skip_rows or 0)))
+        except csv.Error:
+            continue
+        rows = [(line, row) for line, row in rows if line > (options.skip_rows or 0)]
+        place = 0 if options.skip_rows is not None else _header_place([row for _, row in rows], wanted)
+        if rows and (names := _names(rows[place][1], body := [row for _, row in rows[place + 1 :]])):
+            break
+    else:
+        raise InputError(
+            f"No header with rows of the same width was found in {label}. Set the delimiter or skip_rows."
+        )
+
+    if all(readings(name) for name in names) and not set(wanted) & set(names):
+        raise InputError(
+            f"{label} has no header: its first row holds only numbers. Add a row of column names."
+        )
+    if guessed and not "".join(names).isascii():
+        message = f"{label} is not UTF-8; its column names were read as {encoding}. "
+        message += "Set the encoding if they look wrong."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    decimal = options.decimal or _decimal(body, delimiter)
+    return Layout(encoding, delimiter, quote, decimal, rows[place][0], names, body)
+
+
+def _encoding(head: bytes, wanted: Sequence[str], given: str | None) -> tuple[str, bool]:
+    """The encoding, with its byte order, and whether it is a guess among code pages."""
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    if marked:
+        return marked, False
+    zeros = [head[start:4096:2].count(0) for start in (0, 1)]
+    byte_order = "be" if zeros[0] > zeros[1] else "le"
+    if given:
+        try:
+            name = codecs.lookup(given).name
+        except LookupError:
+            raise InputError(f"Unknown encoding {given!r}; try utf-8, utf-16 or cp1252.") from None
+        return f"{name}-{byte_order}" if name in ("utf-16", "utf-32") else name, False
+    if max(zeros) > min(len(head), 4096) / 4:
+        return f"utf-16-{byte_order}", False
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return _code_page(head, wanted), True
+    return "utf-8", False
+
+
+def _code_page(head: bytes, wanted: Sequence[str]) -> str:
+    """A table has little text to go by, so the names asked for come first, then the commonest code page."""
+    from charset_normalizer import from_bytes
+
+    words = b"\n".join(line for line in head.splitlines() if not line.isascii())[:20_000]
+    likely = [
+        name for match in from_bytes(words) for name in match.could_be_from_charset if "utf" not in name
+    ]
+    western = words.decode("cp1252", errors="replace")
+    accented = sum(not letter.isascii() for letter in western)
+    if "\ufffd" not in western and ("cp1252" in likely or accented < sum(map(str.isalpha, western)) / 3):
+        likely.insert(0, "cp1252")
+    pages = [*likely, "cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp850", "mac_roman"]
+    foreign = [name for name in wanted if not name.isascii()]
+    return max(pages, key=lambda page: sum(name in words.decode(page, errors="replace") for name in foreign))
+
+
+def _dialects(text: str, given: str | None) -> list[tuple[str, str]]:
+    """Delimiters and quotes to try, the likeliest first."""
+    from clevercsv import Detector
+
+    if text.startswith("sep=") and given is None:
+        given = text[4]
+    if given is not None:
+        given = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
+        if len(given) != 1:
+            raise InputError(f"The delimiter must be one character, or 'tab'; got {given!r}.")
+        return [(given, '"')]
+    lines = text.splitlines()[:40]
+    dialect = Detector().detect("\n".join(line[:300] for line in lines), delimiters=_DELIMITERS[:-1])
+    found = [(dialect.delimiter, dialect.quotechar or '"')] if dialect and dialect.delimiter else []
+    # The detector can take decimal commas for delimiters; the true one leaves the fewest cells as text.
+    return sorted(
+        [*found, *((mark, '"') for mark in _DELIMITERS)], key=lambda pair: _text_share(lines, *pair)
+    )
+
+
+def _text_share(lines: list[str], delimiter: str, quote: str) -> tuple[bool, float]:
+    """Whether the delimiter leaves no number in the last lines, and the share of their cells that is text."""
+    try:
+        rows = [row for _, row in _rows("\n".join(lines), delimiter, quote)]
+    except csv.Error:
+        return True, 1.0
+    cells = [cell for row in rows[-10:] for cell in row[:50]]
+    return not any(map(readings, cells)), round(
+        1 - sum(map(bool, map(readings, cells))) / max(len(cells), 1), 1
+    )
+
+
+def _filled(row: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _header_place(rows: list[list[str]], wanted: Sequence[str]) -> int:
+    """Titles and notes above the header fill fewer cells than the table does."""
+    if not rows:
+        return 0
+    usual = Counter(map(_filled, rows[len(rows) // 2 :])).most_common(1)[0][0]
+    full = [place for place, row in enumerate(rows) if _filled(row) >= min(usual, max(usual - 1, 2))]
+    sought = {folded(name) for name in wanted[:20]}
+    named = (place for place in full[:30] if sought & set(map(folded, rows[place])))
+    return next(named, full[0])
+
+
+def _names(header: list[str], body: list[list[str]]) -> tuple[str, ...] | None:
+    """A name for each field of the rows, or None if the header does not fit them."""
+    names = [unicodedata.normalize("NFC", cell).strip() for cell in header]
+    width = Counter(map(len, body)).most_common(1)[0][0] if body else len(names)
+    spill = [cell for row in body if len(row) == width for cell in row[len(names) :] if cell.strip()]
+    if width == len(names) + 1 and spill and len({row[0] for row in body}) == len(body):
+        labels = [row[0].strip() for row in body]
+        if all(map(str.isdigit, labels)) == (labels[0] == "1") and len(names) > 1:
+            return ("", *names)  # R writes row labels without a heading
+    if spill or any(names[width:]):
+        return None
+    return (*names[:width], *[""] * (width - len(names)))
+
+
+def _decimal(body: list[list[str]], delimiter: str) -> str | None:
+    cells = list(islice((cell for row in body for cell in row), _CELLS_EXAMINED))
+    shown = shown_decimal(cells)
+    unclear = [cell for cell in cells if is_ambiguous(readings(cell))] if shown is None else []
+    if shown is None and delimiter != ";" and not any("," in cell for cell in unclear):
+        return "."
+    return shown

@@ -1,0 +1,67 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = (
+    "",
+    "NA",
+    "N/A",
+    "n/a",
+    "NaN",
+    "nan",
+    "null",
+    "NULL",
+    "None",
+    "<NA>",
+    "#N/A",
+    "#DIV/0!",
+    "#NUM!",
+    "?",
+)
+_WORDS = {word.lower(): math.nan for word in (*MISSING, ".", "-", "#VALUE!")}
+_WORDS |= {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+_WORDS |= {"infinity": math.inf, "-infinity": -math.inf}
+_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"} | dict.fromkeys("$€£¥\u200b\ufeff"))
+
+
+def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    group = rf"[{grouping}'\N{{RIGHT SINGLE QUOTATION MARK}}\s]"
+    whole = rf"[0-9]*|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+"
+    return re.compile(rf"([+-]?)\s*({whole})(?:[{decimal}]([0-9]*))?([eE][+-]?[0-9]+)?\s*(%?)")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def read_number(cell: str, decimal: str) -> float | None:
+    """The cell's value under one decimal mark: NaN if it says that it is missing, None if it is text."""
+    text = cell.translate(_SIGNS).strip().removeprefix("'")
+    if text.startswith('="') and text.endswith('"'):
+        text = text[2:-1]
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    match = _PATTERNS[decimal].fullmatch(text)
+    if not match or not (match[2] or match[3]):
+        return None
+    sign, whole, fraction, exponent, percent = match.groups("")
+    value = float(f"{sign}{''.join(filter(str.isdigit, whole))}.{fraction}{exponent}")
+    return value / 100 if percent else value
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that makes it a number."""
+    return {mark: value for mark in _PATTERNS if (value := read_number(cell, mark)) is not None}
+
+
+def is_ambiguous(values: dict[str, float]) -> bool:
+    return len(values) == 2 and values["."] != values[","] and not math.isnan(values["."])
+
+
+def shown_decimal(cells: Iterable[str]) -> str | None:
+    """The mark that most cells can only be read with; None if none of them settles it."""
+    votes = [next(iter(values)) for values in map(readings, cells) if len(values) == 1]
+    return max(_PATTERNS, key=votes.count) if votes else None

@@ -1,0 +1,167 @@
+"""Finds X and y in a Zarr group: one 2-D array and a 1-D one, or a 1-D variable for each column."""
+
+import zipfile
+from pathlib import PurePosixPath
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from fsspec import AbstractFileSystem
+from zarr.storage import FsspecStore, LocalStore, ZipStore
+
+from daskivm.errors import InputError, listed
+from daskivm.sources.choice import Choice, places_of
+from daskivm.sources.containers import require_numeric
+from daskivm.sources.stored import StoredArray, Variable
+
+MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+_SMALLEST_CHUNK = 8 * 2**20
+
+
+def folder_in_zip(filesystem: AbstractFileSystem, path: str) -> str | None:
+    """Where the store's root lies in a zip file; None if it holds no store."""
+    try:
+        with filesystem.open(path) as stream, zipfile.ZipFile(stream) as archive:
+            members = [PurePosixPath(name) for name in archive.namelist()]
+    except zipfile.BadZipFile:
+        raise InputError(f"{path} is not a whole zip file. Copy it again.") from None
+    roots = [member.parent.parts for member in members if member.name in MARKERS]
+    return "/".join(min(roots, key=lambda parts: len(parts))) if roots else None
+
+
+def open_group(filesystem: AbstractFileSystem, path: str, url: str, options: dict[str, Any]) -> zarr.Group:
+    local, inner = "file" in filesystem.protocol, ""
+    store: Any
+    if path.lower().endswith(".zip") and filesystem.isfile(path):
+        inner = folder_in_zip(filesystem, path) or ""
+        by_protocol = {url.partition("://")[0]: options}
+        store = (
+            ZipStore(path, mode="r")
+            if local
+            else FsspecStore.from_url(f"zip://::{url}", by_protocol, read_only=True)
+        )
+    else:
+        store = (
+            LocalStore(path, read_only=True) if local else FsspecStore.from_url(url, options, read_only=True)
+        )
+    try:
+        node = zarr.open(store, path=inner, mode="r")
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"No readable Zarr store was found at {url} ({type(error).__name__}). Check the path."
+        ) from error
+    if not isinstance(node, zarr.Group):
+        raise InputError(f"{url} is a single Zarr array. Name the group that holds both X and the target.")
+    return node
+
+
+def open_zarr(group: zarr.Group, label: str, choice: Choice, matrix: str) -> tuple[da.Array, da.Array | None]:
+    """`matrix` names the 2-D array. The target is an array of its own, or a named column of that one."""
+    x, target = _array(group, matrix), _array(group, choice.target)
+    if x is not None and x.ndim == 2:
+        features, y = _from_matrix(group, x, target, choice, label)
+    else:
+        features, y = _from_variables(group, choice, label, matrix)
+    return _lazy(features), None if y is None else _lazy(y)
+
+
+def _array(group: zarr.Group, name: str | None) -> zarr.Array | None:
+    node = group.get(name) if name and ".." not in name else None
+    return node if isinstance(node, zarr.Array) else None
+
+
+def _dimensions(array: zarr.Array) -> tuple[Any, ...]:
+    names: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return tuple(names or [None] * array.ndim)
+
+
+def _require_numbers(arrays: dict[str, zarr.Array]) -> None:
+    dated = {name for name, array in arrays.items() if " since " in str(array.attrs.get("units", ""))}
+    require_numeric(
+        {name: np.dtype("datetime64") if name in dated else a.dtype for name, a in arrays.items()}
+    )
+
+
+def _vector(array: zarr.Array, name: str) -> StoredArray:
+    _require_numbers({name: array})
+    if array.shape[1:] not in ((), (1,)) or array.ndim == 0:
+        raise InputError(f"The target {name!r} must hold one number a row; its shape is {array.shape}.")
+    return StoredArray((Variable.of(array),), np.arange(1), 1, (name,))
+
+
+def _from_matrix(
+    group: zarr.Group, x: zarr.Array, target: zarr.Array | None, choice: Choice, label: str
+) -> tuple[StoredArray, StoredArray | None]:
+    _require_numbers({x.basename: x})
+    dimensions = _dimensions(x)
+    transposed = dimensions[1] is not None and dimensions[1] == _row_dimension(group, x, target)
+    variable = Variable.of(x, transposed=transposed)
+    names = _column_names(group, x, dimensions[0 if transposed else 1], variable.shape[1])
+    known = names or [f"x{j}" for j in range(variable.shape[1])]
+    y = None if target is None else _vector(target, str(choice.target))
+    if y is None and choice.target is not None:
+        others = sorted(name for name in group.array_keys() if name != x.basename)
+        [place] = places_of([choice.target], [*known, *others], label)
+        if place >= len(known):
+            return _from_matrix(group, x, _array(group, others[place - len(known)]), choice, label)
+        y = StoredArray((variable,), np.array([place]), 1, (choice.target,))
+    chosen = choice.features_among(known, label, has_target=target is None)
+    named = names is not None or len(chosen) < len(known) or choice.features is not None
+    return StoredArray((variable,), np.array(list(chosen.values())), 2, tuple(chosen) if named else None), y
+
+
+def _row_dimension(group: zarr.Group, x: zarr.Array, target: zarr.Array | None) -> Any:
+    """The target's dimension; without a target, the one opposite a coordinate of names."""
+    if target is not None:
+        return _dimensions(target)[0]
+    first, second = _dimensions(x)
+    labelled = [(c := _array(group, name)) is not None and c.dtype.kind in "UTOS" for name in (first, second)]
+    return second if labelled == [True, False] else first
+
+
+def _column_names(group: zarr.Group, x: zarr.Array, dimension: str | None, width: int) -> list[str] | None:
+    names: Any = x.attrs.get("feature_names") or group.attrs.get("feature_names")
+    coordinate = _array(group, dimension or "feature_names")
+    if names is None and coordinate is not None and coordinate.dtype.kind in "UTOS":
+        names = np.asarray(coordinate[:]).tolist()
+    if names is not None and len(names) != width:
+        raise InputError(f"The store lists {len(names)} feature names for {width} columns. Mend that list.")
+    return names and [name.decode() if isinstance(name, bytes) else str(name) for name in names]
+
+
+def _from_variables(
+    group: zarr.Group, choice: Choice, label: str, matrix: str
+) -> tuple[StoredArray, StoredArray | None]:
+    everything = dict(sorted(group.arrays())) or {
+        name: a for name in choice.named if (a := _array(group, name))
+    }
+    matrices = [name for name, array in everything.items() if array.ndim == 2]
+    if matrices and (choice.features is None or not set(choice.features) <= set(everything)):
+        others = listed(map(repr, matrices))
+        raise InputError(f"{label} has no 2-D array {matrix!r}. Name one of {others} (--array).")
+    # xarray's index coordinates label the rows; they are features only if asked for.
+    vectors = {
+        n: a for n, a in everything.items() if a.ndim == 1 and (n != _dimensions(a)[0] or n in choice.named)
+    }
+    if not vectors:
+        raise InputError(f"{label} holds neither a 2-D array {matrix!r} nor 1-D arrays that can be listed.")
+    known = list(vectors)
+    chosen = {name: vectors[known[place]] for name, place in choice.features_among(known, label).items()}
+    _require_numbers(chosen)
+    lengths = {array.shape[0]: name for name, array in chosen.items()}
+    if len(lengths) > 1:
+        sizes = listed(f"{name!r} has {length}" for length, name in lengths.items())
+        raise InputError(f"The arrays in {label} differ in length: {sizes}. Choose the features by name.")
+    x = StoredArray(tuple(map(Variable.of, chosen.values())), np.arange(len(chosen)), 2, tuple(chosen))
+    if choice.target is None:
+        return x, None
+    return x, _vector(vectors[known[places_of([choice.target], known, label)[0]]], choice.target)
+
+
+def _lazy(stored: StoredArray) -> da.Array:
+    """A Dask array for the user. The estimators find the store behind it and read that directly."""
+    width = stored.variables[0].unit[1] if len(stored.variables) == 1 else len(stored.columns)
+    rows = stored.unit_rows * max(_SMALLEST_CHUNK // (stored.unit_rows * width * stored.dtype.itemsize), 1)
+    meta = np.empty((0,) * stored.ndim, stored.dtype)
+    return da.from_array(stored, chunks=(rows, width)[: stored.ndim], name=False, meta=meta, fancy=False)
