@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from daskivm.engine.layout import LARGE_PIECE, Span
-from daskivm.engine.passes import Job, Passes
+from daskivm.engine.passes import Passes
+from daskivm.engine.task import Job
 from daskivm.kernels.block import Block, Kernel, merge, stack
 
 NoteKernel = Callable[[Block], np.ndarray]
 
 _WINDOW_ROWS = 2**20  # bounds the notes held at once
-_BLOCK_ENTRIES = 2**22
+_BLOCK_ENTRIES = 2**21
 
 
 def gather_notes(
@@ -84,7 +85,7 @@ def sweep(
 
 def _job(kernel: Kernel, panel: np.ndarray | None, passes: Passes) -> Job:
     width = passes.n_columns if panel is None else len(panel)
-    return Job(kernel, panel, 256 * width, int(np.clip(_BLOCK_ENTRIES // width, 64, 2048)))
+    return Job(kernel, panel, 256 * width, int(np.clip(_BLOCK_ENTRIES // width, 64, 2048)), keeps_blocks=False)
 
 
 def _in_one_go(note_kernel: NoteKernel, note_columns: np.ndarray, kernel: Kernel, block: Block) -> Any:

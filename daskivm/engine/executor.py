@@ -1,6 +1,8 @@
 """Runs a graph on the active client, or else on Dask's configured scheduler."""
 
+import logging
 import sys
+import time
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
@@ -19,6 +21,7 @@ Plan = tuple[Graph, list[Any], list[Any]]  # the graph, its outputs, and the tas
 _LARGEST_INLINE = 2**18
 _TICKS = 100
 _ATTEMPTS = 3
+_log = logging.getLogger("daskivm")
 
 
 class Executor:
@@ -76,14 +79,19 @@ class Executor:
 
     def _attempt(self, title: str, graph: Graph, outputs: list[Any], steps: list[Any]) -> list[Any]:
         watched = steps[:: -(-len(steps) // _TICKS)] if self._progress and steps else []
+        started = time.perf_counter()
         with progress_bar(title, len(watched)) as advance:
-            if self.client is None:
-                marks = set(watched)
-                with (
-                    Callback(posttask=lambda key, *_: key in marks and advance()) if marks else nullcontext()
-                ):
-                    return list(self._get(graph, outputs))
-            return self._on_cluster(graph, outputs, watched, advance)
+            run = self._locally if self.client is None else self._on_cluster
+            results = run(graph, outputs, watched, advance)
+        _log.info("%s: %d tasks in %.2f s", title, len(graph), time.perf_counter() - started)
+        return results
+
+    def _locally(
+        self, graph: Graph, outputs: list[Any], watched: list[Any], advance: Callable[[], Any]
+    ) -> list[Any]:
+        marks = set(watched)
+        with Callback(posttask=lambda key, *_: key in marks and advance()) if marks else nullcontext():
+            return list(self._get(graph, outputs))
 
     def _on_cluster(
         self, graph: Graph, outputs: list[Any], watched: list[Any], advance: Callable[[], Any]

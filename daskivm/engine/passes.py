@@ -3,7 +3,7 @@
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -14,26 +14,14 @@ from dask.optimization import cull
 
 from daskivm.engine.executor import Executor, Graph, Plan
 from daskivm.engine.layout import MIB, Span, layout_of, upstream
-from daskivm.engine.task import RowTask
+from daskivm.engine.task import Job, RowTask
 from daskivm.errors import DataWarning, InputError, listed
-from daskivm.kernels.block import Kernel, merge
+from daskivm.kernels.block import merge
 from daskivm.sources.stored import absent_chunks_message
 from daskivm.sources.table import Table
 
 _MERGED_AT_ONCE = 64 * MIB
 _MOST_FAN_IN = 16
-
-
-@dataclass(frozen=True)
-class Job:
-    """A reduction: `kernel` on each block of `columns` (None is all), merged, then `finish` on a worker."""
-
-    kernel: Kernel
-    columns: np.ndarray | None = None
-    result_bytes: int = 0
-    block_rows: int | None = None
-    finish: Callable[[Any], Any] | None = None
-    spots_gaps: bool = False  # the kernel raises NotFiniteScoreError on any NaN in X, which saves a scan
 
 
 class Passes:
@@ -126,12 +114,9 @@ class Passes:
             shifted = [(start - offset, stop - offset) for start, stop in spans]
             y_supplies = y_layout.supplies(graph, shifted, y_columns, f"y-{name}") if y_layout else nothing
             task = RowTask(
-                job.kernel,
-                job.block_rows or int(np.clip(MIB // max(width, 1), 64, 2**16)),
-                max(MIB, job.result_bytes) // (8 * max(len(columns), 1)),
+                job,
                 width,
                 check=not self.validated or self.n_dropped > 0 or notes is not None,
-                kernel_spots_gaps=job.spots_gaps,
                 support=None if self.validated else self._support,
                 holdout=self.table.holdout,
                 alone=self.executor.client is None and len(spans) == len(jobs) == 1,

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskivm.engine.layout import MIB
-from daskivm.engine.passes import Job, Passes
+from daskivm.engine.passes import Passes
+from daskivm.engine.task import Job
 from daskivm.errors import InputError
 from daskivm.kernels.block import Block, stack
 from daskivm.kernels.lottery import Purpose, uniform

@@ -1,6 +1,6 @@
 """What one task does: read its rows, pair them, check them, and hand them to a kernel as float blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
-from daskivm.engine.layout import Span, pieces, require_length
+from daskivm.engine.layout import MIB, Span, pieces, require_length
 from daskivm.errors import NotFiniteScoreError
 from daskivm.kernels.block import Block, Kernel, merge
 from daskivm.kernels.lottery import Holdout
@@ -16,15 +16,25 @@ from daskivm.sources.stored import Reading
 
 
 @dataclass(frozen=True)
+class Job:
+    """A reduction: `kernel` on each block of `columns` (None is all), merged, then `finish` on a worker."""
+
+    kernel: Kernel
+    columns: np.ndarray | None = None
+    result_bytes: int = 0
+    block_rows: int | None = None
+    finish: Callable[[Any], Any] | None = None
+    spots_gaps: bool = False  # the kernel raises NotFiniteScoreError on any NaN in X, which saves a scan
+    keeps_blocks: bool = True  # False promises no view of x in the result, so that its memory can be reused
+
+
+@dataclass(frozen=True)
 class RowTask:
     """Returns the kernel's merged result under "result", and under "audit" what it saw on the way."""
 
-    kernel: Kernel
-    block_rows: int
-    fewest_rows: int
+    job: Job
     width: int  # columns read beyond this many are there only to be checked
     check: bool
-    kernel_spots_gaps: bool
     support: tuple[float, float] | None
     holdout: Holdout | None
     alone: bool  # no other task runs beside it, so BLAS may use its threads
@@ -40,12 +50,12 @@ class RowTask:
         return merge(total, {"audit": {"absent": reading.absent}})
 
     def _outcome(self, block: Block) -> dict[str, Any]:
-        if self.kernel_spots_gaps and _surely_finite(block.y):
+        if self.job.spots_gaps and _surely_finite(block.y):
             with suppress(NotFiniteScoreError):
-                return {"result": self.kernel(block), "audit": {"rows": len(block.rows)}}
+                return {"result": self.job.kernel(block), "audit": {"rows": len(block.rows)}}
         block, audit = self._checked(block) if self.check else (block, {})
         usable = len(block.rows) and "outside" not in audit
-        result = self.kernel(block._replace(x=block.x[:, : self.width])) if usable else None
+        result = self.job.kernel(block._replace(x=block.x[:, : self.width])) if usable else None
         return {"result": result, "audit": audit | {"rows": len(block.rows)}}
 
     def _blocks(
@@ -55,13 +65,21 @@ class RowTask:
         n = stop - start
         y = np.concatenate(list(pieces(y_supply, reading, 1))) if y_supply else np.zeros(n)
         require_length(len(y), n)
-        done = 0
-        for slab in pieces(x_supply, reading, self.fewest_rows) if x_supply else [np.empty((n, 0))]:
+        width = max(self.width, 1)
+        block_rows = self.job.block_rows or int(np.clip(MIB // width, 64, 2**16))
+        fewest_rows = max(MIB, self.job.result_bytes) // (8 * width)
+        done, buffer = 0, np.empty(0)
+        for slab in pieces(x_supply, reading, fewest_rows) if x_supply else [np.empty((n, 0))]:
             end = done + len(slab)
             require_length(max(end, n), n)
-            step = -(-len(slab) // max(round(len(slab) / self.block_rows), 1)) or 1
+            step = -(-len(slab) // max(round(len(slab) / block_rows), 1)) or 1
             for first in range(0, len(slab), step):
-                x = np.asarray(slab[first : first + step], dtype=float)
+                x = slab[first : first + step]
+                if x.dtype != float:
+                    if self.job.keeps_blocks or len(buffer) < len(x):
+                        buffer = np.empty(x.shape)
+                    buffer[: len(x)] = x
+                    x = buffer[: len(x)]
                 at = done + first
                 yield Block(x, y[at : at + len(x)].astype(float), np.arange(start + at, start + at + len(x)))
             done = end

@@ -1,6 +1,7 @@
 """What a kernel takes, and how the results of two blocks combine."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,21 @@ class Block(NamedTuple):
 
 
 Kernel = Callable[[Block], Any]
+
+
+@dataclass(frozen=True)
+class Range:
+    """The least and greatest of some values. Adding two gives the range of both."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Range":
+        return cls(values.min(), values.max())
+
+    def __add__(self, other: "Range") -> "Range":
+        return Range(min(self.low, other.low), max(self.high, other.high))
 
 
 def merge(first: Any, second: Any) -> Any:

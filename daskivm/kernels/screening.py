@@ -7,7 +7,7 @@ import numpy as np
 
 from daskivm.kernels.block import Block
 
-_CACHED_ENTRIES = 2**16
+_CACHED_ENTRIES = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,24 +18,6 @@ class ColumnSums:
     powers: np.ndarray  # (5, d): the sums of (x - centre)^p
     weighted: np.ndarray  # (3, q, d): the sums of w (x - centre)^p
     weight_squares: np.ndarray  # (q,)
-
-    @classmethod
-    @np.errstate(over="ignore", invalid="ignore")
-    def of(cls, block: Block) -> "ColumnSums":
-        """The block's y holds q weights a row."""
-        (n, d), weights = block.x.shape, block.y
-        rows = np.vstack([np.ones(n), weights.T])
-        centre = block.x[:8].mean(axis=0)
-        low, high = np.empty((3, len(rows), d)), np.empty((2, d))
-        low[0] = rows.sum(axis=1)[:, None]
-        width = max(_CACHED_ENTRIES // n, 32)
-        for start in range(0, d, width):
-            some = slice(start, start + width)
-            centred = block.x[:, some] - centre[some]
-            squares = centred * centred
-            low[1, :, some], low[2, :, some] = rows @ centred, rows @ squares
-            high[:, some] = np.einsum("ij,ij->j", squares, centred), np.einsum("ij,ij->j", squares, squares)
-        return cls(centre, np.vstack([low[:, 0], high]), low[:, 1:], np.sum(weights**2, axis=0))
 
     @np.errstate(over="ignore", invalid="ignore")
     def _about(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,3 +49,24 @@ class ColumnSums:
         quadratic = (weighted[2] - mean_weight * powers[2]) / np.sqrt(weight_variance * curvature_noise)
         varies = powers[2] > n * (1e-14 * self.centre) ** 2
         return np.nan_to_num(np.stack([linear, quadratic]) * varies, posinf=0.0, neginf=0.0)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def column_sums(block: Block) -> ColumnSums:
+    """The block's y holds q weights a row."""
+    (n, d), weights = block.x.shape, block.y
+    rows = np.vstack([np.ones(n), weights.T])
+    centre = block.x[:8].mean(axis=0)
+    low, high = np.empty((3, len(rows), d)), np.empty((2, d))
+    low[0] = rows.sum(axis=1)[:, None]
+    width = min(max(_CACHED_ENTRIES // n, 32), d)
+    # Workers hand freed memory straight back to the system, so fresh temporaries would cost more than the sums.
+    buffers = np.empty((2, n, width))
+    for start in range(0, d, width):
+        some = slice(start, start + width)
+        centred, squares = buffers[:, :, : min(width, d - start)]
+        np.subtract(block.x[:, some], centre[some], out=centred)
+        np.multiply(centred, centred, out=squares)
+        low[1, :, some], low[2, :, some] = rows @ centred, rows @ squares
+        high[:, some] = np.einsum("ij,ij->j", squares, centred), np.einsum("ij,ij->j", squares, squares)
+    return ColumnSums(centre, np.vstack([low[:, 0], high]), low[:, 1:], np.sum(weights**2, axis=0))

@@ -127,6 +127,6 @@ def _rebalance(
 ) -> float:
     """The factor on the step that evens the relative residuals. It fades, so that ADMM still converges."""
     primal = np.linalg.norm(feasible - sparse_copy) / np.linalg.norm(feasible)
-    dual = np.linalg.norm(sparse_copy - previous) / max(float(np.linalg.norm(multiplier)), 1e-300)
+    dual = np.linalg.norm(sparse_copy - previous) / (np.linalg.norm(multiplier) + 1e-300)
     limit = 1 + 1 / (1 + (iteration / 200) ** 2)
-    return float(np.clip(np.sqrt(primal / max(dual, 1e-300)), 1 / limit, limit))
+    return float(np.clip(np.sqrt(primal / (dual + 1e-300)), 1 / limit, limit))

@@ -1,8 +1,7 @@
 """One step of Fisher scoring for an index function, from its sums: link, directions and choice of columns."""
 
-from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -52,29 +51,9 @@ def candidate_columns(
     return np.union1d(active, best[worth[best] > 0.4 * cost]), best[worth[best] > cost]
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
-    """A proposed move. `gain` is the fall in the loss that it predicts, as a chi-squared."""
-
-    start: IndexFunction
-    columns: np.ndarray
-    covariance: np.ndarray  # of those columns
-    directions: np.ndarray
-    coefficients: np.ndarray
-    gain: float
-
-    @property
-    def changes_columns(self) -> bool:
-        return not np.array_equal(self.columns[self.directions.any(axis=1)], self.start.columns)
-
-    def taken(self, length: float) -> IndexFunction | None:
-        origin = self.start.directions_over(self.columns)
-        directions = whitened((1 - length) * origin + length * self.directions, self.covariance)
-        if directions is None:
-            return None
-        used = directions.any(axis=1)
-        coefficients = (1 - length) * self.start.coefficients + length * self.coefficients
-        return IndexFunction(self.columns[used], directions[used], self.start.basis, coefficients)
+class Step(NamedTuple):
+    function: IndexFunction
+    gain: float  # the fall in the loss that the quadratic model predicts, as a chi-squared
 
 
 class LocalModel:
@@ -107,27 +86,35 @@ class LocalModel:
         self._score = self._profile @ np.concatenate([self._link_score, score[k:]])
         profiled = self._profile @ information[:, k:] @ tangent
         self._information = (profiled + profiled.T) / 2
-        self._stiffness = 10 * np.diagonal(profiled).max(initial=0) + 1e3 * self.dispersion
+        self._stiffness = 100 * np.diagonal(profiled).max(initial=0) + 1e3 * self.dispersion
 
-    def _tied_information(self) -> np.ndarray:
-        return self._information + self._stiffness * self._tie @ self._tie.T
+    def _tied_information(self, length: float = 1.0) -> np.ndarray:
+        return self._information / length + self._stiffness * self._tie @ self._tie.T
 
-    def step(self, cost: float | None) -> Step:
-        """The model's optimum, each column in use paying `cost`. With None, only the link moves."""
-        v = self._function.n_indices
-        directions = self._present
+    def step(self, cost: float | None, length: float = 1.0) -> Step | None:
+        """The model's optimum, each column in use paying `cost`; with None, only the link moves.
+
+        A shorter `length` stiffens the model, so that it too gives exact zeros. None if indices collapse.
+        """
+        start, directions = self._function, self._present
+        v = start.n_indices
         if v and cost is not None:
             target = self._score + self._stiffness * self._tie @ np.eye(v).ravel()
-            sizes = np.linalg.norm(self._present, axis=1).round(9)
-            start = np.argsort(-sizes, kind="stable")[: len(self._function.columns)]
+            order = np.argsort(-np.linalg.norm(directions, axis=1).round(9), kind="stable")[
+                : len(start.columns)
+            ]
             most = max(self._sums["rows"] // (_ROWS_A_COEFFICIENT * v), v)
             directions = select_groups(
-                self._tied_information(), target, v, start, cost * self.dispersion, most
+                self._tied_information(length), target, v, order, cost * self.dispersion, most
             )
-        move, link_move = directions.ravel(), self.smoothing.inverse @ self._link_score
+        white = whitened(directions, self._covariance)
+        if white is None:
+            return None
+        move, link_move = directions.ravel(), length * self.smoothing.inverse @ self._link_score
         gain = (link_move @ self._link_score + move @ self._information @ move) / self.dispersion
-        coefficients = self._function.coefficients + link_move - self._response @ move
-        return Step(self._function, self._columns, self._covariance, directions, coefficients, float(gain))
+        used = white.any(axis=1)
+        coefficients = start.coefficients + link_move - self._response @ move
+        return Step(IndexFunction(self._columns[used], white[used], start.basis, coefficients), float(gain))
 
     def covariance(self, columns: np.ndarray) -> np.ndarray:
         """The sandwich covariance of the flattened directions at `columns`, a subset of the model's."""

@@ -136,7 +136,7 @@ def _memory_values(value: Any, role: str) -> np.ndarray:
     if sparse.issparse(value):
         raise TypeError(f"{role} is sparse, and sparse input is not supported; pass {role}.toarray().")
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value)
     if array.dtype.kind == "c":
         raise InputError(f"Complex data not supported; pass the real and imaginary parts of {role} apart.")

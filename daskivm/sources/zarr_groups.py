@@ -26,8 +26,8 @@ def folder_in_zip(filesystem: AbstractFileSystem, path: str) -> str | None:
             members = [PurePosixPath(name) for name in archive.namelist()]
     except zipfile.BadZipFile:
         raise InputError(f"{path} is not a whole zip file. Copy it again.") from None
-    roots = [member.parent.parts for member in members if member.name in MARKERS]
-    return "/".join(min(roots, key=lambda parts: len(parts))) if roots else None
+    roots = ["/".join(member.parent.parts) for member in members if member.name in MARKERS]
+    return min(roots, key=len, default=None)
 
 
 def open_group(filesystem: AbstractFileSystem, path: str, url: str, options: dict[str, Any]) -> zarr.Group:

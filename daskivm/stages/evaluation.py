@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from daskivm.engine.mapping import columns_to_read
-from daskivm.engine.passes import Job, Passes
+from daskivm.engine.passes import Passes
+from daskivm.engine.task import Job
 from daskivm.kernels.block import Block
 from daskivm.model import Model
 

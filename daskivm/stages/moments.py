@@ -9,8 +9,9 @@ import numpy as np
 
 from daskivm.designs import Design, Gaussian, ScoreMatching
 from daskivm.engine.executor import Executor
-from daskivm.engine.passes import Job, Passes
+from daskivm.engine.passes import Passes
 from daskivm.engine.sample import draw_sample
+from daskivm.engine.task import Job
 from daskivm.errors import InputError, require_choice, require_number
 from daskivm.kernels.block import Block, Kernel
 from daskivm.kernels.truncated import first_order_sum, second_order_sum

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
-from daskivm.engine.passes import Job, Passes
+from daskivm.engine.passes import Passes
+from daskivm.engine.task import Job
 from daskivm.kernels.block import Block
 from daskivm.kernels.fisher import Linearisation
 from daskivm.kernels.losses import Loss
@@ -29,7 +30,7 @@ _LEFT_TO_GAIN = 2.0  # a chi-squared: far below the sampling error
 def _job(estimate: Estimate, kernel: Any) -> Job:
     columns = estimate.sample.scaling.columns
     rows = 2**15 if estimate.regressor else max(2**20 // max(len(columns), 64), 2048)
-    return Job(kernel, columns, result_bytes=32 * len(columns) ** 2, block_rows=rows)
+    return Job(kernel, columns, result_bytes=32 * len(columns) ** 2, block_rows=rows, keeps_blocks=False)
 
 
 def _moment_sums(model: Model, kernel: MomentKernel, weights: Weights, block: Block) -> dict[str, Any]:
@@ -108,20 +109,20 @@ class _Track:
     def advance(self, sums: dict[str, Any]) -> None:
         estimate, sample, point = self._estimate, self._estimate.sample, self._on_sample()
         local = LocalModel(point.function, sums, self.columns, sample.covariance)
-        step = local.step(None if self._link_first else self._cost)
         # Leaving the sample's optimum costs the sample about one unit a parameter. Far more means the step
         # overshot, which the sample shows without another pass.
-        moved = (
-            line_search(sample, point, local, step, 0.0, allowance=200 + 20 * len(sums["score"]))[0] or point
+        allowance = 200 + (20 + self._cost) * len(sums["score"])
+        moved, gain, _ = line_search(
+            sample, point, local, None if self._link_first else self._cost, allowance
         )
         estimate.fits[self._role] = Fit(moved.function, moved.values, local.smoothing.degrees_of_freedom)
         estimate.covariances[self._role] = local.covariance(moved.function.columns)
 
         nominated, earning = candidate_columns(point.function, sums, sample.covariance, self._cost)
-        left = left_to_gain(step.gain, self._last_gain)
+        left = left_to_gain(gain, self._last_gain)
         self.settled = left < _LEFT_TO_GAIN and set(earning) <= set(self.columns) and not self._link_first
         self.columns = np.union1d(nominated, moved.function.columns)
-        self._last_gain, self._link_first = step.gain, False
+        self._last_gain, self._link_first = gain, False
 
 
 def refine_on_all_rows(passes: Passes, estimate: Estimate, settings: Settings) -> None:

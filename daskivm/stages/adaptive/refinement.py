@@ -4,7 +4,7 @@ import numpy as np
 
 from daskivm.kernels.fisher import Linearisation
 from daskivm.kernels.losses import Loss
-from daskivm.solvers.scoring import LocalModel, Step, candidate_columns
+from daskivm.solvers.scoring import LocalModel, candidate_columns
 from daskivm.stages.adaptive.link import STEP_LENGTHS, Fit, is_cramped, relinked
 from daskivm.stages.adaptive.sample import Sample
 
@@ -21,13 +21,10 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = 1.0) -> tup
     for _ in range(_MOST_STEPS):
         columns = candidate_columns(point.function, point.screening_sums(), sample.covariance, cost)[0]
         local = LocalModel(point.function, point.sums(columns), columns, sample.covariance)
-        step = local.step(cost)
-        moved, gain = line_search(sample, point, local, step, cost)
-        if moved is None and step.changes_columns:  # far from the optimum, the model misjudges columns
-            step = local.step(0.0)
-            moved, gain = line_search(sample, point, local, step, 0.0)
-        if moved is None:
+        moved, _, gain = line_search(sample, point, local, cost)
+        if moved is point:
             break
+        same_columns = np.array_equal(moved.function.columns, point.function.columns)
         point, gained = moved, gained + gain
         fit = Fit(point.function, point.values, local.smoothing.degrees_of_freedom)
         directions = fit.function.directions_over(everything)
@@ -35,9 +32,7 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = 1.0) -> tup
         if drift > _DRIFT or is_cramped(sample, loss, fit):
             fit, laid_for = relinked(sample, loss, fit, 1), directions
             point = Linearisation(fit.function, sample.z, loss)
-        elif left_to_gain(gain, last_gain) < tolerance and gain < tolerance * (
-            1 if step.changes_columns else 20
-        ):
+        elif left_to_gain(gain, last_gain) < tolerance and gain < tolerance * (20 if same_columns else 1):
             break
         last_gain = gain
     return fit, gained
@@ -49,23 +44,23 @@ def left_to_gain(gain: float, last_gain: float) -> float:
 
 
 def line_search(
-    sample: Sample, point: Linearisation, local: LocalModel, step: Step, cost: float, allowance: float = 0.0
-) -> tuple[Linearisation | None, float]:
-    """The longest part of the step that lowers the sample's criterion, and by how much."""
+    sample: Sample, point: Linearisation, local: LocalModel, cost: float | None, allowance: float = 0.0
+) -> tuple[Linearisation, float, float]:
+    """The longest step that lowers the sample's criterion, with the gain predicted and the gain made.
+
+    The criterion may rise by `allowance`. If no step passes, the result is `point` itself.
+    """
 
     def criterion(at: Linearisation) -> float:
         theta = at.function.coefficients
-        return (2 * at.total + theta @ local.smoothing.penalty @ theta) / local.dispersion
+        fitness = (2 * at.total + theta @ local.smoothing.penalty @ theta) / local.dispersion
+        return fitness + (cost or 0.0) * len(at.function.columns)
 
     for length in STEP_LENGTHS:
-        function = step.taken(length)
-        if function is not None:
-            moved = Linearisation(function, sample.z, point.loss)
-            gain = (
-                criterion(point)
-                - criterion(moved)
-                + cost * (len(point.function.columns) - len(function.columns))
-            )
+        step = local.step(cost, length)
+        if step is not None:
+            moved = Linearisation(step.function, sample.z, point.loss)
+            gain = criterion(point) - criterion(moved)
             if gain > -allowance:
-                return moved, gain
-    return None, 0.0
+                return moved, step.gain, gain
+    return point, 0.0, 0.0

@@ -12,7 +12,7 @@ from daskivm.engine.sample import capacity, draw_sample
 from daskivm.errors import DataWarning
 from daskivm.kernels.block import Block
 from daskivm.kernels.losses import Loss
-from daskivm.kernels.screening import ColumnSums
+from daskivm.kernels.screening import column_sums
 from daskivm.model import Model
 from daskivm.solvers.scoring import entry_cost
 from daskivm.stages.adaptive.all_rows import linearise, portable_losses
@@ -60,7 +60,7 @@ def _best(worth: np.ndarray, count: int) -> np.ndarray:
 def _z_squared(
     passes: Passes, title: str, notes: NoteKernel, columns: np.ndarray, rows: Block | None
 ) -> np.ndarray:
-    panels = sweep(passes, title, notes, columns, ColumnSums.of, rows)
+    panels = sweep(passes, title, notes, columns, column_sums, rows)
     return np.concatenate([panel.z_values() for panel in panels], axis=2) ** 2
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from daskivm.kernels.fisher import Linearisation
-from daskivm.solvers.scoring import LocalModel
+from daskivm.solvers.scoring import LocalModel, Step
 from daskivm.stages.adaptive.estimate import Estimate
 
 _UNDETERMINED = 1.0  # no entry of a unit vector can be less certain than this
@@ -58,7 +58,8 @@ def _covariance(estimate: Estimate, role: str, refined: bool) -> np.ndarray:
     if refined:
         return covariance
     # The sandwich describes the optimum; a Stein estimate is also as far from that as the next step goes.
-    distance = (local.step(0.0).directions - function.directions).ravel()
+    step = local.step(0.0) or Step(function, 0.0)
+    distance = (step.function.directions_over(function.columns) - function.directions).ravel()
     return covariance + np.outer(distance, distance)
 
 

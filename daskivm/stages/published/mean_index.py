@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from daskivm.designs import Design
-from daskivm.engine.passes import Job, Passes
+from daskivm.engine.passes import Passes
 from daskivm.engine.sample import Sampler, capacity
+from daskivm.engine.task import Job
 from daskivm.errors import DataWarning, InputError
-from daskivm.kernels.block import Block, Kernel, stack, together
+from daskivm.kernels.block import Block, Kernel, Range, stack, together
 from daskivm.kernels.truncated import first_order_sum, truncate
 from daskivm.links.local_linear import LocalLinearLink, fit_local_linear
 from daskivm.solvers.threshold import soft_threshold
@@ -43,24 +44,15 @@ def _link_rows(part: Part, sampler: Sampler, index: np.ndarray | None, block: Bl
     return [part.of(kept)]
 
 
-@dataclass(frozen=True)
-class _Range:
-    low: float
-    high: float
-
-    @classmethod
-    def of_response(cls, block: Block) -> "_Range":
-        return cls(block.y.min(), block.y.max())
-
-    def __add__(self, other: "_Range") -> "_Range":
-        return _Range(min(self.low, other.low), max(self.high, other.high))
+def _response_range(block: Block) -> Range:
+    return Range.of(block.y)
 
 
 def mean_index(
     passes: Passes, design: Design, part: Part, link_part: Part | None, tau: float, penalty: float
 ) -> tuple[np.ndarray, Block | None]:
     """The unit mean index; also the link's sample, if enough whole rows fit to take it in the same pass."""
-    kernels: dict[str, Kernel] = {"sums": _MeanMoment(design, part, tau), "y": _Range.of_response}
+    kernels: dict[str, Kernel] = {"sums": _MeanMoment(design, part, tau), "y": _response_range}
     d = passes.n_columns
     if link_part and capacity(d) >= min(_ENOUGH_FOR_A_LINK, link_part.share * passes.n_rows):
         sampler = Sampler.bounded(link_part.share * passes.n_rows, d, part.seed)

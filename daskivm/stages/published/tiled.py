@@ -14,7 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from daskivm.engine.columns import spread_notes
-from daskivm.engine.passes import Job, Passes
+from daskivm.engine.passes import Passes
+from daskivm.engine.task import Job
 from daskivm.errors import InputError
 from daskivm.kernels.block import Block, stack
 from daskivm.kernels.truncated import cross_sum
@@ -38,7 +39,7 @@ class TiledMoment:
     def __init__(self, passes: Passes, kernel: VarianceMoment, memory: float) -> None:
         self._passes, self._tau = passes, kernel.tau
         self._design: Any = kernel.design
-        self._widest = max(widest_dense(memory), 2)
+        self._widest = max(widest_dense(memory) // 2, 2)  # leaves room for the rows behind a tile
         found = require_rows(
             passes.reduce("weigh rows", moment_job(partial(_weigh, kernel), 1, passes.n_columns))
         )
@@ -75,7 +76,7 @@ class TiledMoment:
     def _excess(self) -> sparse.csr_array:
         """The moment's diagonal, and its soft threshold elsewhere."""
         d = self._passes.n_columns
-        width = max(min(_WIDEST_TILE, self._widest * 3 // 5), 1)
+        width = min(_WIDEST_TILE, self._widest)
         stripes = np.array_split(np.arange(d), -(-d // width))
         pairs = list(combinations_with_replacement(stripes, 2))
         # A few tiles at a time: one graph of them all would keep every chunk of a Dask array in memory.

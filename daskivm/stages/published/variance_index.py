@@ -9,7 +9,7 @@ import numpy as np
 from daskivm.designs import Design
 from daskivm.engine.passes import Passes
 from daskivm.errors import InputError
-from daskivm.kernels.block import Block
+from daskivm.kernels.block import Block, Range
 from daskivm.kernels.truncated import soft_truncated_sum, truncate
 from daskivm.solvers.fantope import TOLERANCE, solve_either_sign, warn_if_open
 from daskivm.solvers.threshold import soft_threshold
@@ -66,6 +66,7 @@ class VarianceMoment:
         if self.measure_noise:
             sums |= {
                 "weight_squares": weights @ weights,
+                "weight_range": Range.of(weights),
                 "noise": weights**2 @ truncate(score, self.tau) ** 2,
             }
         return block._replace(y=weights), score, sums
@@ -77,14 +78,19 @@ def variance_moment(passes: Passes, kernel: VarianceMoment) -> tuple[np.ndarray,
 
 
 def noise_level(sums: dict[str, Any], order: int) -> float:
-    """sqrt(2 log d) standard errors of a typical entry that holds no signal.
+    """The size that a typical entry without signal passes with a chance of at most 1 / d, by Chernoff's bound.
 
-    A row of the second-order moment then has less than one false entry above it on average, so the
-    thresholded matrix falls apart into small components.
+    That is sqrt(2 log d) standard errors, or more at second order when a few weights are large. The
+    thresholded matrix then falls apart into small components.
     """
-    typical = np.median(sums["noise"])
-    total_sd = np.sqrt(typical) if order == 1 else typical / (np.sqrt(sums["weight_squares"]) or 1.0)
-    return float(np.sqrt(2 * np.log(max(len(sums["noise"]), 2))) * total_sd / sums["rows"])
+    typical, log_d = np.median(sums["noise"]), np.log(max(len(sums["noise"]), 2))
+    if order == 1 or typical == 0:
+        return float(np.sqrt(2 * log_d * typical) / sums["rows"])
+    score_variance = typical / sums["weight_squares"]
+    variance, largest = typical * score_variance, sums["weight_range"].high * score_variance
+    # A weighted sum of products of normals has a cumulant below t^2 variance / (2 (1 - (t largest)^2)).
+    t = np.geomspace(1e-5, 0.999, 2000) / largest
+    return float(np.min(log_d / t + t * variance / (2 * (1 - (t * largest) ** 2))) / sums["rows"])
 
 
 def without_mean_index(moment: np.ndarray, index: np.ndarray, kappa: float) -> np.ndarray:

@@ -1,0 +1,63 @@
+"""What the benchmarks share: timing against a baseline, simulated data, and printing."""
+
+import argparse
+import time
+
+import dask
+import numpy as np
+from scipy.integrate import quad
+from scipy.stats import norm
+
+from daskivm.datasets import make_index_volatility
+
+
+def timed(work):
+    started = time.perf_counter()
+    result = work()
+    return time.perf_counter() - started, result
+
+
+def interleaved(contenders, repeats):
+    """The seconds of each contender in each round. Taking turns spreads the machine's drift over all."""
+    for work in contenders.values():
+        work()
+    rounds = [[timed(work)[0] for work in contenders.values()] for _ in range(repeats)]
+    return dict(zip(contenders, np.transpose(rounds), strict=True))
+
+
+def simulate(seed, **settings):
+    X, y, truth = make_index_volatility(random_state=seed, **settings)
+    return (*dask.compute(X, y, scheduler="sync"), truth)
+
+
+def cramer_rao(link, n, sparsity=10):
+    """The bound on the expected cosine distance, (s - 1) / (4 n E[(g'/g)^2]), for standard normal columns."""
+    slope = {"quadratic": lambda u: 2 * u / (0.5 + u**2), "exponential": lambda u: 0.5}[link]
+    return (sparsity - 1) / (4 * n * quad(lambda u: slope(u) ** 2 * norm.pdf(u), -12, 12)[0])
+
+
+def row(*cells):
+    """A line of a Markdown table."""
+    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def heading(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def run_parts(description, parts, **options):
+    """Run the parts named on the command line, or all. Each gets the parsed options."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(p.__name__ for p in parts)}"
+    )
+    for name, default in options.items():
+        parser.add_argument(f"--{name}", type=type(default), default=default)
+    arguments = parser.parse_args()
+    known = {part.__name__: part for part in parts}
+    if unknown := set(arguments.parts) - set(known):
+        parser.error(f"unknown part {unknown.pop()!r}")
+    for name in arguments.parts or known:
+        known[name](arguments)
