@@ -19,6 +19,12 @@ class DataWarning(UserWarning):
     """The work went on, but something about the data may make the result wrong."""
 
 
+def is_about_access(error: Exception) -> bool:
+    """Whether a file system, a file format or a network raised it, and so no fault of this package."""
+    packages = ("aiohttp", "botocore", "distributed", "pyarrow")
+    return isinstance(error, OSError) or type(error).__module__.partition(".")[0] in packages
+
+
 def listed(items: Iterable[object], most: int = 6) -> str:
     """The first few items, and a count of the rest."""
     words = [str(item) for item in items]

@@ -1,4 +1,4 @@
-"""Tall and wide stores on clusters with memory limits. One read is da.from_zarr(X).sum() on the same cluster."""
+"""Tall and wide stores on clusters with memory limits. One read is da.from_zarr(X).sum() there."""
 
 import logging
 import multiprocessing
@@ -177,9 +177,8 @@ def tiled(options):
     with store(options.folder, n_features=3000, **settings) as (path, truth):
         dense = report("20,000 x 3,000, dense", path, truth, published(), "1.5GB")
         tiles = report("20,000 x 3,000, tiled", path, truth, published(memory_limit="200MB"), "1.5GB")
-    print(
-        f"\nCosine distance between the two routes: {cosine_distance(dense.variance_index_, tiles.variance_index_):.1e}"
-    )
+    distance = cosine_distance(dense.variance_index_, tiles.variance_index_)
+    print(f"\nCosine distance between the two routes: {distance:.1e}")
 
 
 def workers(options):

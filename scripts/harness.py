@@ -1,6 +1,8 @@
 """What the benchmarks share: timing against a baseline, simulated data, and printing."""
 
 import argparse
+import contextlib
+import io
 import time
 
 import dask
@@ -34,6 +36,17 @@ def cramer_rao(link, n, sparsity=10):
     """The bound on the expected cosine distance, (s - 1) / (4 n E[(g'/g)^2]), for standard normal columns."""
     slope = {"quadratic": lambda u: 2 * u / (0.5 + u**2), "exponential": lambda u: 0.5}[link]
     return (sparsity - 1) / (4 * n * quad(lambda u: slope(u) ** 2 * norm.pdf(u), -12, 12)[0])
+
+
+def fit_ondil(X, y):
+    """A normal model with a lasso on every column, for the mean and for the scale."""
+    from ondil.distributions import Normal
+    from ondil.estimators import OnlineDistributionalRegression
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        return OnlineDistributionalRegression(
+            distribution=Normal(), method="lasso", equation={0: "all", 1: "all"}
+        ).fit(X, y)
 
 
 def row(*cells):

@@ -15,6 +15,7 @@ from daskivm.errors import InputError
 
 SMALL_BYTES = 256 * 2**20  # below this, threads are done before worker processes would have started
 _CONNECT_SECONDS = 4
+_LEAVE_CTRL_C_TO_THE_COMMAND = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 @contextmanager
@@ -32,6 +33,7 @@ def local_cluster(workers: int, memory_limit: str = "auto") -> Iterator[Any]:
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
+            preload=[_LEAVE_CTRL_C_TO_THE_COMMAND],
             silence_logs=logging.CRITICAL,  # a task's error comes back to the client anyway
         ) as cluster,
         Client(cluster) as client,

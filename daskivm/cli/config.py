@@ -30,17 +30,15 @@ def read_config(path: str, command: str, known: Sequence[str]) -> dict[str, Any]
     return config
 
 
-class Verbatim(str):
-    """An item of a TOML list: one name, even if it holds a comma."""
-
-
 def _as_argument(option: click.Parameter, value: Any) -> Any:
     """What the user would have typed, so that a file's values are checked as the command line's are."""
     if not option.multiple:
         return value if getattr(option, "is_flag", False) and isinstance(value, bool) else str(value)
     if isinstance(value, dict):
         return [f"{key}={json.dumps(item)}" for key, item in value.items()]
-    return [Verbatim(item) for item in value] if isinstance(value, list) else [str(value)]
+    if isinstance(value, list) and option.name != "storage_options":
+        return ['"{}"'.format(str(name).replace('"', '""')) for name in value]  # a name may hold a comma
+    return list(map(str, value)) if isinstance(value, list) else [str(value)]
 
 
 def _load_defaults(context: click.Context, _: click.Parameter, path: str | None) -> str | None:

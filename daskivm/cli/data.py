@@ -10,7 +10,6 @@ from typing import Any
 import dask
 
 from daskivm.cli.cluster import running_on
-from daskivm.cli.config import Verbatim
 from daskivm.errors import InputError
 from daskivm.sources.choice import Choice
 from daskivm.sources.containers import as_table
@@ -23,8 +22,7 @@ _PARSED_ONCE = 32 * 2**20  # compressed files of this size still fit in memory
 
 def names_in(values: Sequence[str]) -> list[str]:
     """Names from repeated, comma-separated options. Double quotes protect a comma."""
-    lists = ([value] if isinstance(value, Verbatim) else next(csv.reader([value]), []) for value in values)
-    return [name.strip() for names in lists for name in names if name.strip()]
+    return [name.strip() for names in csv.reader(values) for name in names if name.strip()]
 
 
 def dataset_of(options: dict[str, Any], choice: Choice) -> Dataset:

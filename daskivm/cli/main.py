@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from daskivm.cli.config import config_option
-from daskivm.errors import InputError
+from daskivm.errors import InputError, is_about_access
 
 
 def _options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -213,12 +213,6 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-def _is_about_input(error: Exception) -> bool:
-    """Errors that the data or the machine cause. Any other is a fault here, and keeps its traceback."""
-    foreign = type(error).__module__.partition(".")[0] in ("pyarrow", "aiohttp", "distributed")
-    return foreign or isinstance(error, InputError | OSError | MemoryError)
-
-
 def main() -> None:
     warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up as Ctrl-C does
@@ -232,8 +226,8 @@ def main() -> None:
     except (click.Abort, KeyboardInterrupt):
         message, status = "Interrupted; nothing was left half written.", 130
     except Exception as error:
-        if not _is_about_input(error):
-            raise
+        if not (isinstance(error, InputError | MemoryError) or is_about_access(error)):
+            raise  # a fault of this package keeps its traceback
         message, status = f"Error: {str(error).strip() or type(error).__name__}", 1
     click.echo(message, err=True)
     sys.exit(status)

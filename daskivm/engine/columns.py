@@ -85,7 +85,9 @@ def sweep(
 
 def _job(kernel: Kernel, panel: np.ndarray | None, passes: Passes) -> Job:
     width = passes.n_columns if panel is None else len(panel)
-    return Job(kernel, panel, 256 * width, int(np.clip(_BLOCK_ENTRIES // width, 64, 2048)), keeps_blocks=False)
+    return Job(
+        kernel, panel, 256 * width, int(np.clip(_BLOCK_ENTRIES // width, 64, 2048)), keeps_blocks=False
+    )
 
 
 def _in_one_go(note_kernel: NoteKernel, note_columns: np.ndarray, kernel: Kernel, block: Block) -> Any:

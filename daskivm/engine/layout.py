@@ -156,14 +156,19 @@ class ChunkLayout:
             )
             supplies.append(
                 [
-                    [self._piece(graph, name, i, j, (start, stop), places) for j, places in cuts]
+                    [
+                        self._piece(graph, name, i, (start, stop), number, *cut)
+                        for number, cut in enumerate(cuts)
+                    ]
                     for i in stripes
                     if self._edges[i + 1] > self._edges[i]
                 ]
             )
         return supplies
 
-    def _piece(self, graph: Graph, name: str, i: int, j: int, span: Span, places: np.ndarray | None) -> Any:
+    def _piece(
+        self, graph: Graph, name: str, i: int, span: Span, number: int, j: int, places: np.ndarray | None
+    ) -> Any:
         first, last = (int(edge) for edge in self._edges[i : i + 2])
         if isinstance(self._array, np.ndarray):
             key: Any = (f"rows-{name}", i)
@@ -174,7 +179,7 @@ class ChunkLayout:
         start, stop = max(span[0], first) - first, min(span[1], last) - first
         if places is None and stop - start == last - first:
             return key
-        cut = (f"cut-{name}", i, j, start)
+        cut = (f"cut-{name}", i, number, start)
         graph[cut] = (partial(_cut, start, stop, last - first, places), key)
         return cut
 

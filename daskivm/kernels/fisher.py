@@ -36,11 +36,11 @@ class Linearisation:
 
     def sums(self, columns: np.ndarray, *, sandwich: bool = False) -> dict[str, Any]:
         """Score and information for the link's coefficients, then for the directions' rows at `columns`."""
-        score, weight = self.terms
+        score, weight, dispersion = self.terms
         jacobian = (self._z[:, columns, None] * self.slope[:, None, :]).reshape(len(score), -1)
         sums = {
             "rows": len(score),
-            "pearson": score @ (score / weight),
+            "pearson": dispersion * len(score),
             "score": np.concatenate([self.rows.cross(score), score @ jacobian]),
             "information": self._gram(jacobian, weight),
         }

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaln
 
 _DEGREES_OF_FREEDOM = np.array([2.0, 3, 4, 6, 9, 15, 30])
+_LEAST_DISPERSION = 1e-18
 
 
 class Terms(NamedTuple):
@@ -14,13 +15,19 @@ class Terms(NamedTuple):
 
     score: np.ndarray
     weight: np.ndarray
+    dispersion: float  # what turns twice a fall in the loss into a chi-squared; no one row can inflate it
+
+
+def wild_size(sizes: np.ndarray) -> float:
+    """Five times the size that only the few largest pass. Values beyond it are taken for errors."""
+    place = max(len(sizes) - max(len(sizes) // 500, 2) - 1, 0)
+    return float(5 * np.partition(sizes, place)[place] or sizes.max())
 
 
 def tamed_rms(values: np.ndarray) -> float:
-    """The root mean square, with a few wild values held near the rest."""
+    """The root mean square, with wild values held near the rest."""
     sizes = np.abs(values)
-    place = max(len(sizes) - max(len(sizes) // 500, 2) - 1, 0)
-    cap = 5 * np.partition(sizes, place)[place] or sizes.max()
+    cap = wild_size(sizes)
     return float(cap * np.sqrt(np.mean(np.minimum(sizes / cap, 1) ** 2))) if cap else 0.0
 
 
@@ -55,7 +62,8 @@ class MeanLoss:
     def terms(self, mean: np.ndarray) -> Terms:
         residual, variance = self.y - mean, self.variance + self.floor
         weight = self.cutoff / (np.maximum(np.abs(residual) / np.sqrt(variance), self.cutoff) * variance)
-        return Terms(weight * residual, weight)
+        score = weight * residual
+        return Terms(score, weight, max(float(np.mean(score**2 * variance)), _LEAST_DISPERSION))
 
     def pilot(self) -> np.ndarray:
         """A working response to smooth when there is no fit yet."""
@@ -105,7 +113,8 @@ class SpreadLoss:
     def terms(self, log_variance: np.ndarray) -> Terms:
         relative = self._relative(log_variance)
         score = ((self.df + 1) * relative / (1 + relative) - 1) / 2
-        return Terms(score, np.full(len(score), self.curvature))
+        dispersion = max(float(score @ score) / len(score) / self.curvature, _LEAST_DISPERSION)
+        return Terms(score, np.full(len(score), self.curvature), dispersion)
 
     def pilot(self) -> np.ndarray:
         """A working response to smooth when there is no fit yet, shifted to suit normal noise."""

@@ -60,7 +60,7 @@ def column_sums(block: Block) -> ColumnSums:
     low, high = np.empty((3, len(rows), d)), np.empty((2, d))
     low[0] = rows.sum(axis=1)[:, None]
     width = min(max(_CACHED_ENTRIES // n, 32), d)
-    # Workers hand freed memory straight back to the system, so fresh temporaries would cost more than the sums.
+    # Workers hand freed memory straight back to the system, which makes fresh temporaries dear.
     buffers = np.empty((2, n, width))
     for start in range(0, d, width):
         some = slice(start, start + width)

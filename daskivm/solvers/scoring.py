@@ -68,7 +68,7 @@ class LocalModel:
     ) -> None:
         self._function, self._sums, self._columns = function, sums, columns
         self._covariance = covariance[np.ix_(columns, columns)]
-        self.dispersion = max(sums["pearson"] / sums["rows"], 1e-18)
+        self.dispersion = sums["pearson"] / sums["rows"]
         k, theta = len(function.coefficients), function.coefficients
         information, score = sums["information"], sums["score"]
         gram = information[:k, :k]

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,13 +18,14 @@ import numpy as np
 import pandas as pd
 from fsspec import AbstractFileSystem
 
-from daskivm.errors import InputError, listed
+from daskivm.errors import DataWarning, InputError, listed
 from daskivm.sources.choice import Choice, places_of
 from daskivm.sources.containers import WAY_OUT_OF_TEXT
 from daskivm.sources.csv_layout import CsvOptions, Layout, decoded, detect_layout
 from daskivm.sources.numerals import MISSING, is_ambiguous, read_number, readings
 
 PARTITION_BYTES = 32 * 2**20
+_TOTAL = re.compile(r'[\s"]*(grand )?(totals?|sum|summe|gesamt)[:\s"]*', re.IGNORECASE)
 _HEAD_BYTES = 2**18
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "xz", b"PK\x03\x04": "zip"}
 
@@ -93,7 +95,26 @@ class _Partition:
         values = self._plain(text)
         if values is None:
             values = self._cell_by_cell(text, self.lines_before + skipped)
+        if self.stop is None and self._ends_in_totals(text, values):
+            from distributed import warn
+
+            warn(f"The last row of {self.file.path} holds totals, so it was left out.", DataWarning)
+            values = values[:-1]
         return pd.DataFrame(values, columns=list(self.columns))
+
+    def _ends_in_totals(self, text: str, values: np.ndarray) -> bool:
+        """Whether the last row is a spreadsheet's sum of the others, or says that it is."""
+        if len(values) < 4:
+            return False
+        last_line = text[-(2**16) :].rstrip(f"\r\n {self.layout.delimiter}").splitlines()[-1:]
+        labelled = any(
+            _TOTAL.fullmatch(cell) for line in last_line for cell in line.split(self.layout.delimiter)
+        )
+        with np.errstate(invalid="ignore"):
+            sums = np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-6, atol=0)
+        # One column of few nonzero values can match by chance; most columns of many cannot.
+        telling = sums & (np.count_nonzero(values[:-1], axis=0) > 2)
+        return labelled or (len(values) > 20 and telling.sum() > max(len(telling) / 2, 1))
 
     def _plain(self, text: str) -> np.ndarray | None:
         """Arrow's parser, which is quick and strict. None if the text needs a closer look."""
@@ -133,12 +154,12 @@ class _Partition:
         try:
             for line, row in self.layout.rows(text):
                 where = f"{self.file.path}, line {lines_before + line:,}"
-                if any(cell.strip() for cell in row[width:]):
+                if len(row) < width and row[0].startswith("#"):
+                    continue
+                if any(cell.strip() for cell in row[width:]) or len(row) == 1 < width:
                     raise InputError(
                         f"{where} has {len(row)} fields, but the header has {width}. Mend that line."
                     )
-                if len(row) < width and row[0].startswith("#"):
-                    continue
                 row += [""] * (width - len(row))
                 if [row[place].strip() for place in self.columns.values()] == self._headings:
                     continue  # files joined end to end repeat their header

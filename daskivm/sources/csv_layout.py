@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 import unicodedata
 import warnings
 from collections import Counter
@@ -22,6 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
+_CONTROLS = re.compile(r"[\x00-\x08]")
 _ROWS_EXAMINED = 300
 _CELLS_EXAMINED = 20_000
 
@@ -74,7 +76,7 @@ def detect_layout(head: bytes, whole: bool, label: str, wanted: Sequence[str], o
     text = decoded(head, encoding)
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
-    if "\0" in text:
+    if text.count("\0") > max(len(text) / 500, 1) or _CONTROLS.search(text[:20]):
         raise InputError(f"{label} is not a text table. Save it as CSV or Parquet, or set the encoding.")
     if not text.strip():
         raise InputError(f"{label} is empty.")
@@ -120,11 +122,11 @@ def _encoding(head: bytes, wanted: Sequence[str], given: str | None) -> tuple[st
         return f"{name}-{byte_order}" if name in ("utf-16", "utf-32") else name, False
     if max(zeros) > min(len(head), 4096) / 4:
         return f"utf-16-{byte_order}", False
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return _code_page(head, wanted), True
-    return "utf-8", False
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    # Other encodings seldom make valid UTF-8 by chance, so a few stray bytes do not count against it.
+    if 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore")):
+        return "utf-8", False
+    return _code_page(head, wanted), True
 
 
 def _code_page(head: bytes, wanted: Sequence[str]) -> str:

@@ -11,7 +11,7 @@ import fsspec
 from dask.utils import natural_sort_key
 from fsspec import AbstractFileSystem
 
-from daskivm.errors import InputError, require_choice
+from daskivm.errors import InputError, is_about_access, require_choice
 from daskivm.sources import zarr_groups
 from daskivm.sources.choice import Choice, places_of
 from daskivm.sources.containers import as_table, is_numeric
@@ -87,6 +87,24 @@ def locate_dataset(
         raise InputError("No path was given.")
     if kind is not None:
         require_choice("format", kind, ("zarr", "parquet", "csv"))
+    try:
+        return _locate(urls, choice, array, kind, storage_options, csv_options)
+    except Exception as error:
+        if not is_about_access(error):
+            raise
+        raise InputError(
+            f"Could not open {urls[0]}: {error}. Check the path and the storage options."
+        ) from error
+
+
+def _locate(
+    urls: list[str],
+    choice: Choice,
+    array: str,
+    kind: str | None,
+    storage_options: dict[str, Any],
+    csv_options: CsvOptions,
+) -> Dataset:
     filesystem, first = _filesystem(urls[0], storage_options)
     local = "file" in filesystem.protocol
     if kind == "zarr" or (kind is None and _is_zarr(filesystem, first)):

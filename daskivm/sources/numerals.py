@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MISSING = (
@@ -23,7 +24,10 @@ MISSING = (
 _WORDS = {word.lower(): math.nan for word in (*MISSING, ".", "-", "#VALUE!")}
 _WORDS |= {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 _WORDS |= {"infinity": math.inf, "-infinity": -math.inf}
-_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"} | dict.fromkeys("$€£¥\u200b\ufeff"))
+_CURRENCIES = "$€£¥"
+_SIGNS = str.maketrans(
+    {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"} | dict.fromkeys(_CURRENCIES + "\u200b\ufeff")
+)
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -37,13 +41,20 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def read_number(cell: str, decimal: str) -> float | None:
     """The cell's value under one decimal mark: NaN if it says that it is missing, None if it is text."""
-    text = cell.translate(_SIGNS).strip().removeprefix("'")
+    text = (
+        (cell if cell.isascii() else unicodedata.normalize("NFKC", cell))
+        .translate(_SIGNS)
+        .strip()
+        .removeprefix("'")
+    )
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
-    if text.lower() in _WORDS:
+    if text.lower() in _WORDS and (text or not set(cell) & set(_CURRENCIES)):
         return _WORDS[text.lower()]
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
+    if text.endswith("-"):  # as accounting systems export
+        text = "-" + text[:-1]
     match = _PATTERNS[decimal].fullmatch(text)
     if not match or not (match[2] or match[3]):
         return None

@@ -2,7 +2,7 @@
 
 import base64
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -228,38 +228,57 @@ class Reading:
 
     def _rectangle(self, variable: Variable, rows: slice, columns: slice) -> np.ndarray:
         array = self._array(variable)
-        try:
-            if array.ndim == 1:
-                raw = np.asarray(array[rows])[:, None]
-            else:
-                raw = (
-                    np.asarray(array[columns, rows]).T
-                    if variable.transposed
-                    else np.asarray(array[rows, columns])
-                )
-        except MemoryError:
-            raise
-        except Exception as error:  # each codec and file system has errors of its own
+        raw = _attempt(_slice, array, variable.transposed, rows, columns)
+        if isinstance(raw, Exception):
+            unit = variable.unit[0]
+            stripes = (slice(at, at + unit) for at in range(rows.start // unit * unit, rows.stop, unit))
+            broken = (
+                s
+                for s in stripes
+                if isinstance(_attempt(_slice, array, variable.transposed, s, columns), Exception)
+            )
+            rows = next(broken, rows)
             raise InputError(
-                f"Could not read rows {rows.start:,} to {rows.stop - 1:,} of {variable.label}: a chunk there "
-                f"is truncated, corrupt or out of reach ({type(error).__name__}: {error}). Restore it."
-            ) from error
+                f"Could not read rows {rows.start:,} to {min(rows.stop, variable.shape[0]) - 1:,} of "
+                f"{variable.label}: a chunk there is truncated, corrupt or out of reach ({raw!r}). Restore it."
+            )
         return variable.packing.unpack(raw) if variable.packing else raw
 
     def _array(self, variable: Variable) -> zarr.Array:
         if id(variable) not in self._open:
             store = _WatchedStore(variable.store)
-            advice = "Put the store where every worker sees it under the same path or URL."
-            try:
-                # Reading the metadata again proves that this process sees the store.
-                array = zarr.open_array(store, path=variable.path, mode="r", zarr_format=variable.zarr_format)
-            except (OSError, ValueError) as error:
-                raise InputError(f"A worker cannot see the store {variable.label}. {advice}") from error
-            if array.shape != variable.stored_shape:
-                raise InputError(f"A worker sees another array at {variable.label}. {advice}")
+            # Reading the metadata again proves that this process sees the store.
+            array = _attempt(
+                zarr.open_array, store, path=variable.path, mode="r", zarr_format=variable.zarr_format
+            )
+            if isinstance(array, Exception) or array.shape != variable.stored_shape:
+                raise InputError(
+                    f"A worker cannot see the store {variable.label}, or sees another there. Put it where every "
+                    "worker finds it under the same path or URL."
+                )
             store.absent.clear()
             self._open[id(variable)] = variable, array, store
         return self._open[id(variable)][1]
+
+
+def _slice(array: zarr.Array, transposed: bool, rows: slice, columns: slice) -> np.ndarray:
+    if array.ndim == 1:
+        return np.asarray(array[rows])[:, None]
+    return np.asarray(array[columns, rows]).T if transposed else np.asarray(array[rows, columns])
+
+
+def _attempt(action: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """The result, or the error as a value.
+
+    Each codec and file system has errors of its own. Some do not survive pickling, and an error chained to
+    one would reach the client as a bare Exception.
+    """
+    try:
+        return action(*arguments, **options)
+    except MemoryError:
+        raise
+    except Exception as error:
+        return error
 
 
 def absent_chunks_message(keys: Sequence[str]) -> str:

@@ -38,16 +38,10 @@ class Fit:
         )
 
 
-def dispersion_at(loss: Loss, values: np.ndarray) -> float:
-    """What turns twice a fall in the loss into a chi-squared."""
-    score, weight = loss.terms(values)
-    return max(float(np.mean(score**2 / weight)), 1e-18)
-
-
 def advantage(sample: Sample, loss: Loss, fit: Fit, rival: Fit) -> float:
     """How much better `fit` is than `rival` after their charges, as a chi-squared."""
     totals = [loss.total(one.values) for one in (fit, rival)]
-    dispersion = dispersion_at(loss, (fit, rival)[int(np.argmin(totals))].values)
+    dispersion = loss.terms((fit, rival)[int(np.argmin(totals))].values).dispersion
     return 2 * (totals[1] - totals[0]) / dispersion + rival.charge(sample) - fit.charge(sample)
 
 
@@ -127,8 +121,8 @@ def smoothed(
             fresh = loss.terms(response).weight
             dispersion = float(np.average((response - np.average(response, weights=fresh)) ** 2 * fresh))
         else:
-            score, fresh = loss.terms(values)
-            response, dispersion = values + score / fresh, float(np.mean(score**2 / fresh))
+            score, fresh, dispersion = loss.terms(values)
+            response = values + score / fresh
         if weight is None or not np.array_equal(weight, fresh):
             weight, gram = fresh, rows.gram(fresh)
         moment = rows.cross(weight * response)

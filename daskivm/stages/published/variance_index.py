@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import chdtrc
 
 from daskivm.designs import Design
 from daskivm.engine.passes import Passes
@@ -78,19 +80,20 @@ def variance_moment(passes: Passes, kernel: VarianceMoment) -> tuple[np.ndarray,
 
 
 def noise_level(sums: dict[str, Any], order: int) -> float:
-    """The size that a typical entry without signal passes with a chance of at most 1 / d, by Chernoff's bound.
+    """sqrt(2 log d) standard errors of a typical entry without signal; more, if one weight is very large.
 
-    That is sqrt(2 log d) standard errors, or more at second order when a few weights are large. The
-    thresholded matrix then falls apart into small components.
+    A row of the thresholded second-order moment then has under one false entry on average, so the matrix
+    falls apart into small components.
     """
-    typical, log_d = np.median(sums["noise"]), np.log(max(len(sums["noise"]), 2))
+    typical, d = np.median(sums["noise"]), max(len(sums["noise"]), 2)
     if order == 1 or typical == 0:
-        return float(np.sqrt(2 * log_d * typical) / sums["rows"])
+        return float(np.sqrt(2 * np.log(d) * typical) / sums["rows"])
     score_variance = typical / sums["weight_squares"]
-    variance, largest = typical * score_variance, sums["weight_range"].high * score_variance
-    # A weighted sum of products of normals has a cumulant below t^2 variance / (2 (1 - (t largest)^2)).
-    t = np.geomspace(1e-5, 0.999, 2000) / largest
-    return float(np.min(log_d / t + t * variance / (2 * (1 - (t * largest) ** 2))) / sums["rows"])
+    many_rows = np.sqrt(2 * np.log(d) * typical * score_variance)
+    # The heaviest row adds w x x' to the sum. At a penalty of w t that spike is worth about w d E(x^2 - t)+,
+    # which on wide data can beat the signal; t is set so that it is worth only three penalties.
+    t = brentq(lambda t: d * (chdtrc(3, t) - t * chdtrc(1, t)) - 3 * t, 0, 100)
+    return float(max(many_rows, t * sums["weight_range"].high * score_variance) / sums["rows"])
 
 
 def without_mean_index(moment: np.ndarray, index: np.ndarray, kappa: float) -> np.ndarray:

@@ -1,0 +1,68 @@
+import signal
+import sys
+import warnings
+from types import SimpleNamespace
+
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+from daskivm.cli.main import main
+
+from support import fit, simulated
+
+
+@pytest.fixture(scope="session")
+def clean():
+    """A small table, and its fit from NumPy arrays in memory."""
+    X, y, truth = simulated()
+    frame = pd.DataFrame(X, columns=list("abcdefgh")).assign(y=y)
+    return SimpleNamespace(X=X, y=y, truth=truth, frame=frame, names=list("abcdefgh"), model=fit(X, y))
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, memory_limit="1.5GB", host="127.0.0.1", **ports
+    ) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2)
+        yield connected
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    """Shrinks the sample, so that modest data takes the road of tall data."""
+    monkeypatch.setattr("daskivm.engine.sample._MOST_ROWS", 3000)
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    """Shrinks the tasks, so that modest data is cut as huge data is."""
+    for module in ("layout", "mapping"):
+        monkeypatch.setattr(f"daskivm.engine.{module}.SMALL_TASK", 2**16)
+    for module in ("layout", "mapping", "columns"):
+        monkeypatch.setattr(f"daskivm.engine.{module}.LARGE_PIECE", 2**21)
+
+
+@pytest.fixture
+def daskivm(capsys, monkeypatch, tmp_path):
+    """Runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["daskivm", *map(str, arguments)])
+        handler = signal.getsignal(signal.SIGTERM)
+        with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
+            main()
+        signal.signal(signal.SIGTERM, handler)
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=stop.value.code or 0, out=out, err=err)
+
+    return run
