@@ -20,7 +20,7 @@ def fits(seeds, n_found=1, **settings):
 
 
 def rivals(truth, X, y):
-    """The published estimators get every advantage: the true law and mean link, and all rows for each step."""
+    """The rivals get every advantage: the true law and mean link, and all rows for each step."""
     from statsmodels.regression.dimred import PHD, SIR
 
     settings = {"design": truth.design, "mean": truth.mean_link, "split": False}

@@ -115,7 +115,8 @@ def theory(figure):
 
 def tabulate(figure, medians):
     print(
-        f"\n{figure['title']}. Slope of log error on log n (theory: {theory(figure)}), and error at the largest n."
+        f"\n{figure['title']}. Slope of log error on log n (theory: {theory(figure)}), "
+        "and error at the largest n."
     )
     heading("estimator", "design", *figure["links"])
     for panel, design in product([*figure["scores"], "default"], figure["designs"]):

@@ -13,8 +13,9 @@ from dask.highlevelgraph import HighLevelGraph
 
 from daskivm.engine.executor import Executor, Graph
 from daskivm.errors import InputError
-from daskivm.sources.stored import Reading, StoredArray
+from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Array
+from daskivm.sources.variable import Reading
 
 MIB = 2**20
 SMALL_TASK = 16 * MIB  # below this, scheduling costs more than the work
@@ -54,7 +55,7 @@ class Slabs:
         edges = np.concatenate([[self.start], aligned, [self.stop]])
         most = self.slab_rows if self.slab_rows < self.unit_rows else self.stop
         for start, stop in _group(edges, self.slab_rows, most):
-            yield reading.read(stored, start, stop)
+            yield stored.read(reading, start, stop)
 
 
 def pieces(supply: list[Any], reading: Reading, fewest_rows: int) -> Iterator[np.ndarray]:
@@ -208,4 +209,6 @@ def upstream(arrays: list[Array | None]) -> Graph:
         return {}
     graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in lazy))
     keys = [key for array in lazy for key in flatten(array.__dask_keys__())]
-    return dict(da.Array.__dask_optimize__(graph, keys))
+    tasks = dict(da.Array.__dask_optimize__(graph, keys))
+    # The optimiser drops the futures of persisted chunks, and a key that a graph lacks is taken for a tuple.
+    return tasks | {key: graph[key] for key in keys if key not in tasks}

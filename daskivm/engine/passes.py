@@ -17,8 +17,8 @@ from daskivm.engine.layout import MIB, Span, layout_of, upstream
 from daskivm.engine.task import Job, RowTask
 from daskivm.errors import DataWarning, InputError, listed
 from daskivm.kernels.block import merge
-from daskivm.sources.stored import absent_chunks_message
 from daskivm.sources.table import Table
+from daskivm.sources.variable import absent_chunks_message
 
 _MERGED_AT_ONCE = 64 * MIB
 _MOST_FAN_IN = 16

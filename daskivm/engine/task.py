@@ -12,7 +12,7 @@ from daskivm.engine.layout import MIB, Span, pieces, require_length
 from daskivm.errors import NotFiniteScoreError
 from daskivm.kernels.block import Block, Kernel, merge
 from daskivm.kernels.lottery import Holdout
-from daskivm.sources.stored import Reading
+from daskivm.sources.variable import Reading
 
 
 @dataclass(frozen=True)

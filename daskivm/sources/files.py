@@ -1,7 +1,8 @@
 """Paths and URLs of Zarr stores, Parquet and CSV, opened lazily."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
@@ -87,46 +88,44 @@ def locate_dataset(
         raise InputError("No path was given.")
     if kind is not None:
         require_choice("format", kind, ("zarr", "parquet", "csv"))
+    with _explaining(urls[0]):
+        filesystem, first = _filesystem(urls[0], storage_options)
+        if kind == "zarr" or (kind is None and _is_zarr(filesystem, first)):
+            return _zarr_dataset(urls, storage_options, choice, array)
+        roots = [_filesystem(url, storage_options)[1] for url in urls]
+        files = [
+            file for url, root in zip(urls, roots, strict=True) for file in _files(filesystem, root, url)
+        ]
+        if kind == "parquet" or (kind is None and filesystem.cat_file(files[0], 0, 4)[:4] == b"PAR1"):
+            frame = _open_parquet(filesystem, files, choice)
+        else:
+            frame = open_csv(filesystem, files, choice, csv_options)
+        size = sum(size or float("inf") for size in filesystem.sizes(files))
+    X = frame[[name for name in frame.columns if name != choice.target]]
+    y = None if choice.target is None else frame[choice.target]
+    return Dataset(X, y, size, True, roots + files if "file" in filesystem.protocol else [])
+
+
+@contextmanager
+def _explaining(url: str) -> Iterator[None]:
     try:
-        return _locate(urls, choice, array, kind, storage_options, csv_options)
+        yield
     except Exception as error:
         if not is_about_access(error):
             raise
-        raise InputError(
-            f"Could not open {urls[0]}: {error}. Check the path and the storage options."
-        ) from error
+        raise InputError(f"Could not open {url}: {error}. Check the path and the storage options.") from error
 
 
-def _locate(
-    urls: list[str],
-    choice: Choice,
-    array: str,
-    kind: str | None,
-    storage_options: dict[str, Any],
-    csv_options: CsvOptions,
-) -> Dataset:
-    filesystem, first = _filesystem(urls[0], storage_options)
+def _zarr_dataset(urls: list[str], storage_options: dict[str, Any], choice: Choice, array: str) -> Dataset:
+    if len(urls) > 1:
+        raise InputError("Only one Zarr store can be read at a time; join several with dask.array first.")
+    filesystem, path = _filesystem(urls[0], storage_options)
     local = "file" in filesystem.protocol
-    if kind == "zarr" or (kind is None and _is_zarr(filesystem, first)):
-        if len(urls) > 1:
-            raise InputError("Only one Zarr store can be read at a time; join several with dask.array first.")
-        if local and not filesystem.exists(first):
-            raise InputError(f"{urls[0]} does not exist. Check the path.")
-        group = zarr_groups.open_group(filesystem, first, urls[0], storage_options)
-        X, y = zarr_groups.open_zarr(group, urls[0], choice, array)
-        return Dataset(X, y, X.nbytes, False, [first] * local)
-
-    roots = [_filesystem(url, storage_options)[1] for url in urls]
-    files = [file for url, root in zip(urls, roots, strict=True) for file in _files(filesystem, root, url)]
-    if kind == "parquet" or (kind is None and filesystem.cat_file(files[0], 0, 4)[:4] == b"PAR1"):
-        frame = _open_parquet(filesystem, files, choice)
-    else:
-        frame = open_csv(filesystem, files, choice, csv_options)
-    X = frame[[name for name in frame.columns if name != choice.target]]
-    size = sum(size or float("inf") for size in filesystem.sizes(files))
-    return Dataset(
-        X, None if choice.target is None else frame[choice.target], size, True, (roots + files) * local
-    )
+    if local and not filesystem.exists(path):
+        raise InputError(f"{urls[0]} does not exist. Check the path.")
+    group = zarr_groups.open_group(filesystem, path, urls[0], storage_options)
+    X, y = zarr_groups.open_zarr(group, urls[0], choice, array)
+    return Dataset(X, y, X.nbytes, False, [path] if local else [])
 
 
 def _filesystem(url: str, options: dict[str, Any]) -> tuple[AbstractFileSystem, str]:

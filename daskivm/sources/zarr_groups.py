@@ -13,7 +13,8 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 from daskivm.errors import InputError, listed
 from daskivm.sources.choice import Choice, places_of
 from daskivm.sources.containers import require_numeric
-from daskivm.sources.stored import StoredArray, Variable
+from daskivm.sources.stored import StoredArray
+from daskivm.sources.variable import Variable
 
 MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _SMALLEST_CHUNK = 8 * 2**20

@@ -1,9 +1,13 @@
 import os
 import signal
+import sys
 import warnings
 from functools import partial
 
+import cloudpickle
+import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_worker
@@ -33,6 +37,23 @@ def test_a_cluster_gives_the_same_fits_from_a_relative_path(tall, client, tmp_pa
     assert_same_fit(fit(da.from_zarr("data.zarr/X") * 1, group["y"]), default)
     assert_same_fit(SteinIndexEstimator().fit(group["X"], group["y"]), published)
     np.testing.assert_allclose(default.predict(group["X"]).compute(), default.predict(X))
+
+
+def test_persisted_collections(clean, client):
+    X, frame = (
+        da.from_array(clean.X, (300, 3)).persist(),
+        dd.from_pandas(clean.frame, npartitions=3).persist(),
+    )
+    assert_same_fit(fit(X, frame["y"]), clean.model)
+    assert_same_fit(fit(frame[clean.names], frame["y"]), clean.model)
+    assert_same_fit(fit(X[X[:, 0] < 99] + 0, clean.y), clean.model)
+    np.testing.assert_allclose(clean.model.predict(X[X[:, 0] < 99]).compute(), clean.model.predict(clean.X))
+
+
+@pytest.mark.parametrize("scheduler", ["sync", "processes"])
+def test_the_configured_scheduler(clean, scheduler):
+    with dask.config.set(scheduler=scheduler, num_workers=1):
+        assert_same_fit(fit(da.from_array(clean.X, 500), clean.y), clean.model)
 
 
 def test_tiles_on_a_cluster(client):
@@ -95,10 +116,6 @@ def fatal_on_second_reading(folder, block, block_id=None):
 @pytest.fixture
 def by_value():
     """Workers cannot import this module, so its functions travel whole."""
-    import sys
-
-    import cloudpickle
-
     cloudpickle.register_pickle_by_value(sys.modules[__name__])
     yield
     cloudpickle.unregister_pickle_by_value(sys.modules[__name__])

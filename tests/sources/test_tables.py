@@ -134,9 +134,9 @@ def test_a_row_of_totals_is_left_out_with_a_warning(tmp_path, clean, label):
 
 
 def test_everything_can_be_set_by_hand(tmp_path):
-    (tmp_path / "t.txt").write_bytes("цена:y\nцена:y\n1:2\n".encode("koi8-r"))
+    (tmp_path / "t.txt").write_bytes("шип:y\nшип:y\n1:2\n".encode("koi8-r"))
     X, y = open_dataset(tmp_path / "t.txt", encoding="koi8-r", delimiter=":", skip_rows=1)
-    assert list(X.columns) == ["цена"] and values(X, y).tolist() == [[1, 2]]
+    assert list(X.columns) == ["шип"] and values(X, y).tolist() == [[1, 2]]
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_a_column_of_the_matrix_can_be_the_target(tmp_path, clean):
         "X", data=clean.frame.to_numpy(), attributes={"feature_names": list(clean.frame)}
     )
     assert_same_fit(fit(*open_dataset(tmp_path / "s")), clean.model)
-    with pytest.raises(ValueError, match="no column named 'yy'. Did you mean 'y'"):
+    with pytest.raises(ValueError, match=r"no column named 'yy'\. Did you mean 'y'"):
         open_dataset(tmp_path / "s", "yy")
 
 

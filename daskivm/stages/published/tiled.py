@@ -23,7 +23,7 @@ from daskivm.solvers import fantope
 from daskivm.solvers.admm import relative_gap
 from daskivm.solvers.spectrum import top_eigenpairs
 from daskivm.solvers.threshold import soft_threshold
-from daskivm.stages.limits import widest_dense
+from daskivm.stages.limits import require_dense_fits, widest_dense
 from daskivm.stages.moments import WeightedMoment, moment_job, scores
 from daskivm.stages.published.mean_index import require_rows
 from daskivm.stages.published.variance_index import VarianceMoment, noise_level
@@ -37,6 +37,8 @@ class TiledMoment:
     """Building it takes one pass, for the rows' weights and the penalty."""
 
     def __init__(self, passes: Passes, kernel: VarianceMoment, memory: float) -> None:
+        if not can_tile(kernel.design, passes.n_columns):  # a design may show this only once it is fitted
+            require_dense_fits(passes.n_columns, memory, "Name a design of independent columns")
         self._passes, self._tau = passes, kernel.tau
         self._design: Any = kernel.design
         self._widest = max(widest_dense(memory) // 2, 2)  # leaves room for the rows behind a tile
