@@ -102,6 +102,7 @@ class CrossFittedMean:
 class Noise:
     """What turns the fitted link into a standard deviation and intervals: two tables to interpolate."""
 
+    reach: np.ndarray  # (2, v): the indices are held within these bounds
     fitted: np.ndarray  # values of the link, over the range that it took on the training rows
     log_variance: np.ndarray
     levels: np.ndarray
@@ -137,11 +138,12 @@ class Model:
         return self.y_centre + self.y_scale * self.mean(self.scaling(x))
 
     def predict_std(self, x: np.ndarray) -> np.ndarray:
-        return self.std_at(self.spread(self.scaling(x)))
+        return self.std_at(self.spread.index(self.scaling(x)))
 
-    def std_at(self, fitted: np.ndarray) -> np.ndarray:
-        """The standard deviation of y at values of the variance link."""
+    def std_at(self, index: np.ndarray) -> np.ndarray:
+        """The standard deviation of y at values of the variance indices, shape (n, v)."""
         assert self.noise is not None
+        fitted = self.spread.link(np.clip(index, *self.noise.reach))
         return self.y_scale * np.exp(np.interp(fitted, self.noise.fitted, self.noise.log_variance) / 2)
 
     def predict_all(self, coverage: float, x: np.ndarray) -> np.ndarray:

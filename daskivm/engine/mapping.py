@@ -8,11 +8,10 @@ import dask
 import dask.array as da
 import numpy as np
 
+from daskivm.engine.audit import refuse_faults
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.executor import Executor, progress_bar
 from daskivm.engine.layout import LARGE_PIECE, MIB, SMALL_TASK, StoreLayout
-from daskivm.engine.passes import not_finite_message
-from daskivm.errors import InputError
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
 
@@ -40,10 +39,11 @@ class _RowMap:
                 faults += (~finite).sum(axis=0)
             if whole.any():
                 result[start : start + step][whole] = self.function(block[np.ix_(whole, self.used)])
-        if faults.any() and self.missing != "drop":
-            by_column = np.bincount(self.read, faults).astype(int)
-            raise InputError(
-                not_finite_message(self.labels, by_column, 0, droppable=self.missing is not None)
+        if faults.any():
+            refuse_faults(
+                self.labels,
+                {"dropped": True, "bad_x": np.bincount(self.read, faults).astype(int)},
+                self.missing,
             )
         return result
 
@@ -88,11 +88,12 @@ def map_rows(
         rows = max(SMALL_TASK // (len(read) * x.dtype.itemsize), 1)
         x = x.rechunk({0: rows, 1: -1} if too_large else {1: -1})
     # The model is one node of the graph, however many blocks use it.
-    model = dask.delayed(row_map, traverse=False, name=f"model-{uuid.uuid4().hex}")
+    token = uuid.uuid4().hex
+    model = dask.delayed(row_map, traverse=False, name=f"model-{token}")
     return x.map_blocks(
         _apply,
         model,
-        token=title,
+        name=f"{title}-{token}",
         chunks=(x.chunks[0], *((size,) for size in shape)),
         drop_axis=() if shape else 1,
         meta=np.empty((0,) * (1 + len(shape))),

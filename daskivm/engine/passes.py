@@ -12,10 +12,11 @@ import numpy as np
 from dask.core import flatten
 from dask.optimization import cull
 
+from daskivm.engine.audit import refuse_faults
 from daskivm.engine.executor import Executor, Graph, Plan
 from daskivm.engine.layout import MIB, Span, layout_of, upstream
 from daskivm.engine.task import Job, RowTask
-from daskivm.errors import DataWarning, InputError, listed
+from daskivm.errors import DataWarning, InputError
 from daskivm.kernels.block import merge
 from daskivm.sources.table import Table
 from daskivm.sources.variable import absent_chunks_message
@@ -139,19 +140,8 @@ class Passes:
 
     def settle(self, audit: dict[str, Any]) -> None:
         """Act on an audit of every column."""
-        label = self.table.column_label
-        if "outside" in audit:
-            faults = [f"{label(j)} ({audit['outside'][j]:,} rows)" for j in np.flatnonzero(audit["outside"])]
-            raise InputError(
-                f"X lies outside the design's support {self._support} in {listed(faults)}. "
-                "Choose a design that covers the data."
-            )
-        bad_x, bad_y = audit.get("bad_x", np.zeros(0)), audit.get("bad_y", 0)
-        if audit.get("dropped") and self._missing != "drop":
-            raise InputError(
-                not_finite_message(self.table, bad_x, bad_y, droppable=self._missing is not None)
-            )
-        self._gappy = np.flatnonzero(bad_x)
+        refuse_faults(self.table, audit, self._missing, self._support)
+        self._gappy = np.flatnonzero(audit.get("bad_x", 0))
         self.n_dropped = audit.get("dropped", 0)
         self.validated = True
 
@@ -191,13 +181,6 @@ class Passes:
             arrays[role] = da.Array(array.dask, array.name, chunks, dtype=array.dtype)
         self._reads += "x" in unknown
         return replace(table, x=arrays["x"], y=arrays["y"])
-
-
-def not_finite_message(table: Table, bad_x: np.ndarray, bad_y: int, *, droppable: bool) -> str:
-    counts = {table.column_label(j): bad_x[j] for j in np.flatnonzero(bad_x)} | {table.target: bad_y}
-    faults = [f"{name} ({count:,} row{'s' * int(count > 1)})" for name, count in counts.items() if count]
-    way_out = ', or set missing="drop" (--missing drop) to skip those rows' if droppable else ""
-    return f"Found NaN or infinity in {listed(faults)}. Fill or remove them{way_out}."
 
 
 def _run_task(span: Span, task: RowTask, x_supply: Any, y_supply: Any) -> dict[str, Any]:

@@ -166,7 +166,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         self.heteroscedasticity_pvalue_ = estimate.pvalue
         clipped = np.mean(sample.scaling.clips(sample.block.x, model.places_used)) * passes.n_rows
         self.n_truncated_ = round(clipped) if estimate.n_clipped is None else estimate.n_clipped
-        self._spread_range = np.quantile(model.std_at(estimate.fits[SPREAD].values), [0.01, 0.5, 0.99])
+        self._spread_range = np.quantile(model.std_at(model.spread.index(sample.z)), [0.01, 0.5, 0.99])
         self._constant_std = sample.y_scale * max(float(np.sqrt(np.mean(estimate.residual**2))), 1e-12)
 
     def _record_indices(self, indices: dict[str, Index]) -> None:

@@ -27,7 +27,7 @@ _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "function": (IndexFunction, ("columns", "directions", "basis", "coefficients")),
     "spline": (SplineBasis, ("knots",)),
     "radial": (RadialBasis, ("centres", "widths", "low", "high")),
-    "noise": (Noise, ("fitted", "log_variance", "levels", "quantiles")),
+    "noise": (Noise, ("reach", "fitted", "log_variance", "levels", "quantiles")),
     "index": (Index, ("columns", "coefficients", "errors", "standardised", "standardised_errors")),
     "gaussian": (Gaussian, ("mean", "cov")),
     "estimated-gaussian": (EstimatedGaussian, ()),

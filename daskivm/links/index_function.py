@@ -33,5 +33,8 @@ class IndexFunction:
         spread[np.searchsorted(columns, self.columns)] = self.directions
         return spread
 
+    def link(self, index: np.ndarray) -> np.ndarray:
+        return self.basis.at(index).value(self.coefficients)
+
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        return self.basis.at(self.index(z)).value(self.coefficients)
+        return self.link(self.index(z))

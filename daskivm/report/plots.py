@@ -62,7 +62,7 @@ def plot_mean_link(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes
     ax.plot(along[order], points.mean[order], color=_FIT, linewidth=2, label="fitted mean")
     ax.set(title="Mean link", xlabel="mean index (standard deviations)" if by_index else "predicted mean")
     ax.set_ylabel(_short(points.target), parse_math=False)
-    ax.legend(frameon=False)
+    ax.legend(edgecolor="none")
     return ax
 
 
@@ -88,7 +88,7 @@ def plot_variance_link(
     top = 1.15 * max(np.quantile(np.abs(residual), 0.995), *seen, 1e-300)
     ax.set(title="Variance link", xlabel="variance index (standard deviations)", ylim=(0, top))
     ax.set_ylabel(f"spread of {_short(points.target)}", parse_math=False)
-    ax.legend(frameon=False)
+    ax.legend(edgecolor="none")
     return ax
 
 
@@ -101,8 +101,7 @@ def _heat_map(ax: "Axes", points: Points, along: np.ndarray, to_link: np.ndarray
     first, second = np.meshgrid(*np.linspace(low, high, 90).T)
     grid = np.tile(np.median(along, axis=0), (first.size, 1))
     grid[:, 0], grid[:, 1] = first.ravel(), second.ravel()
-    spread = points.model.spread
-    std = points.model.std_at(spread.basis.at(grid @ to_link).value(spread.coefficients))
+    std = points.model.std_at(grid @ to_link)
     # Far from every row the surface is only extrapolation, so it is left blank.
     std[KDTree(along[:, :2] / (high - low)).query(grid[:, :2] / (high - low))[0] > 0.06] = np.nan
     mesh = ax.pcolormesh(first, second, std.reshape(first.shape), norm=LogNorm(), cmap="viridis")
@@ -158,7 +157,7 @@ def plot_residuals(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes
         label="observed",
     )
     ax.set(title="Standardised residuals", xlabel="normal quantile", ylabel="(y - mean) / std")
-    ax.legend(frameon=False)
+    ax.legend(edgecolor="none")
     return ax
 
 

@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import sys
 import warnings
@@ -35,6 +36,7 @@ def test_a_cluster_gives_the_same_fits_from_a_relative_path(tall, client, tmp_pa
     out, err = capsys.readouterr()
     assert not out and "sample rows" in err and "100%" in err
     assert_same_fit(fit(da.from_zarr("data.zarr/X") * 1, group["y"]), default)
+    assert_same_fit(fit(*open_dataset(shutil.make_archive("data", "zip", "data.zarr"))), default)
     assert_same_fit(SteinIndexEstimator().fit(group["X"], group["y"]), published)
     np.testing.assert_allclose(default.predict(group["X"]).compute(), default.predict(X))
 

@@ -151,6 +151,15 @@ def test_the_spread_is_right_where_it_is_small():
     )
 
 
+def test_a_lone_extreme_row_does_not_make_the_spread_vanish_there():
+    rng = np.random.default_rng(0)
+    X = np.append(rng.exponential(size=20_000), 14.0)[:, None]
+    y = 5 * np.sin(4 * X[:, 0]) + (1 + X[:, 0]) * (1.2 + np.sin(9 * X[:, 0]) * (X[:, 0] < 3)) * rng.normal(
+        size=20_001
+    )
+    assert fit(X, y).predict_std([[14.0], [30.0]]).min() > 4
+
+
 def test_predictions_stay_sensible_far_outside_the_data(clean):
     far = clean.X[:50] * 1e200
     mean, std = clean.model.predict(far, return_std=True)

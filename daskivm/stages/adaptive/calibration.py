@@ -13,26 +13,30 @@ from daskivm.stages.adaptive.link import smoothed
 
 _LEVELS = ndtr(np.linspace(-4.5, 4.5, 361))
 _TABLE_SIZE = 257
+_ROWS_BEYOND_REACH = 6
 _CLEAR = 8.0  # the chi-squared that a correction must earn beyond its degrees of freedom
 
 
 def calibrate_noise(estimate: Estimate) -> Noise:
     spread, residual = estimate.fits[SPREAD], estimate.residual
+    index = spread.function.index(estimate.sample.z)
+    # The mean can pass through a lone extreme row, whose zero residual would then set the spread beyond it.
+    spare = min(_ROWS_BEYOND_REACH, len(index) // 200)
+    reach = np.sort(index, axis=0)[[spare, -1 - spare]]
+    values = spread.function.link(np.clip(index, *reach))
     sane = np.abs(residual) <= wild_size(np.abs(residual))
     squares = residual[sane] ** 2
-    fitted = np.linspace(
-        spread.values.min(), spread.values.max(), _TABLE_SIZE if estimate.varies(SPREAD) else 1
-    )
-    correction = _correction(spread.values[sane], squares) if estimate.varies(SPREAD) else None
+    fitted = np.linspace(values.min(), values.max(), _TABLE_SIZE if estimate.varies(SPREAD) else 1)
+    correction = _correction(values[sane], squares) if estimate.varies(SPREAD) else None
     log_variance = fitted if correction is None else correction(fitted[:, None])
-    standardised = residual * np.exp(-np.interp(spread.values, fitted, log_variance) / 2)
+    standardised = residual * np.exp(-np.interp(values, fitted, log_variance) / 2)
     size, n = max(np.sqrt(np.mean(standardised[sane] ** 2)), 1e-12), len(residual)
     # A fit is closer to its own rows than to new ones, by about this share for each degree of freedom.
     spent = 2 * spread.degrees + (estimate.fits[MEAN].degrees if estimate.regressor is None else 0)
     share = min(spent / estimate.sample.n_rows, 0.5)
     offset = 2 * np.log(size) + np.log((1 + share) / (1 - share))
     quantiles = np.interp(_LEVELS, np.arange(1, n + 1) / (n + 1), np.sort(standardised / size))
-    return Noise(fitted, log_variance + offset, _LEVELS, quantiles)
+    return Noise(reach, fitted, log_variance + offset, _LEVELS, quantiles)
 
 
 def _correction(fitted: np.ndarray, squares: np.ndarray) -> IndexFunction | None:

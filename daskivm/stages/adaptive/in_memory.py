@@ -8,7 +8,6 @@ import numpy as np
 from daskivm.engine.blas import one_blas_thread
 from daskivm.errors import InputError
 from daskivm.links.bases import MOST_INDICES
-from daskivm.links.index_function import IndexFunction
 from daskivm.stages.adaptive.cross_fit import cross_fit, held_out_values
 from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
 from daskivm.stages.adaptive.estimate import MEAN, SPREAD, Estimate
@@ -56,15 +55,13 @@ def _fit_mean(estimate: Estimate, settings: Settings, evidence: Evidence) -> flo
     fit = _improved(estimate, MEAN, settings, _required(best_start(sample, loss, candidates), 1))
     flat = constant_fit(sample, loss)
     lead = advantage(sample, loss, fit, flat)
-    clear = lead > _CLEAR or (
-        len(sample) < sample.n_rows and not settings.refine and _depends(estimate, evidence)
-    )
+    clear = lead > _CLEAR
+    if not (
+        clear or sample.complete or settings.refine
+    ):  # these moments are of all rows, which can show more
+        clear = independence_pvalue(estimate.stein, evidence, flat.function) < LEVEL
     estimate.fits[MEAN], estimate.guesses[MEAN] = fit if clear else flat, fit.function
     return lead
-
-
-def _depends(estimate: Estimate, evidence: Evidence) -> bool:
-    return independence_pvalue(estimate.stein, evidence, IndexFunction.constant(0.0)) < LEVEL
 
 
 def _quieted_response(estimate: Estimate) -> np.ndarray:
@@ -93,31 +90,36 @@ def _fit_spread(estimate: Estimate, settings: Settings, evidence: Evidence) -> N
         return
 
     candidates = stein_directions(stein, evidence.start, 1) + _known_directions(estimate)
-    estimate.fits[SPREAD] = _improved(
-        estimate, SPREAD, settings, _required(best_start(sample, loss, candidates), 1)
-    )
+    start = _required(best_start(sample, loss, candidates), 1)
+    estimate.fits[SPREAD] = _improved(estimate, SPREAD, settings, start)
     for v in range(2, (settings.n_indices or MOST_INDICES) + 1):
-        if settings.refine and settings.n_indices is None and estimate.regressor is None:
-            _alternate(estimate)  # an error in the mean would pass for one more index
-        smaller, residual = estimate.fits[SPREAD], estimate.standardised_residual
-        leftover = stein.on_sample(Weights.for_spread(residual)(residual))
-        if (
-            settings.n_indices is None
-            and independence_pvalue(stein, leftover, estimate.fits[MEAN].function) > LEVEL
-        ):
+        larger = _with_indices(estimate, settings, evidence, v)
+        if larger is None and settings.n_indices is None:
             return
-        candidates = stein_directions(stein, evidence.start, v)
-        if settings.refine:
-            present = smaller.function.directions_over(np.arange(len(stein.covariance)))
-            further = stein_directions(stein, leftover.start, 1) + _known_directions(estimate)
-            candidates += [np.hstack([present, direction]) for direction in further]
-        start = best_start(sample, estimate.loss(SPREAD), candidates)
-        if start is None and settings.n_indices is None:
-            return
-        larger = _improved(estimate, SPREAD, settings, _required(start, v))
-        if settings.n_indices is None and advantage(sample, estimate.loss(SPREAD), larger, smaller) < _CLEAR:
-            return
-        estimate.fits[SPREAD] = larger
+        estimate.fits[SPREAD] = _required(larger, v)
+
+
+def _with_indices(estimate: Estimate, settings: Settings, evidence: Evidence, v: int) -> Fit | None:
+    """The spread with one more index. None if there is no room for it or, under "auto", no call for it."""
+    sample, stein, automatic = estimate.sample, estimate.stein, settings.n_indices is None
+    if automatic and settings.refine and estimate.regressor is None:
+        _alternate(estimate)  # an error in the mean would pass for one more index
+    smaller, residual = estimate.fits[SPREAD], estimate.standardised_residual
+    leftover = stein.on_sample(Weights.for_spread(residual)(residual))
+    if automatic and independence_pvalue(stein, leftover, estimate.fits[MEAN].function) > LEVEL:
+        return None
+
+    candidates = stein_directions(stein, evidence.start, v)
+    if settings.refine:
+        present = smaller.function.directions_over(np.arange(len(stein.covariance)))
+        further = stein_directions(stein, leftover.start, 1) + _known_directions(estimate)
+        candidates += [np.hstack([present, direction]) for direction in further]
+    loss = estimate.loss(SPREAD)
+    start = best_start(sample, loss, candidates)
+    if start is None:
+        return None
+    larger = _improved(estimate, SPREAD, settings, start)
+    return None if automatic and advantage(sample, loss, larger, smaller) < _CLEAR else larger
 
 
 def _improved(estimate: Estimate, role: str, settings: Settings, start: Fit) -> Fit:
