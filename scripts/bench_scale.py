@@ -184,7 +184,7 @@ def tiled(options):
 def workers(options):
     """Zarr decodes in threads of its own, so a lone worker uses a second core unless it is pinned to one."""
     heading("workers", "passes on one, s", "passes on two, s", "speed-up", "one read's speed-up")
-    with store(options.folder, n_samples=5_000_000, chunks=25_000) as (path, _):
+    with store(options.folder, n_samples=2_000_000, chunks=25_000) as (path, _):
         for pinned in (True, False):
             runs = [
                 in_fresh_process(measure, path, IndexVolatilityRegressor(), "1GB", k, pinned) for k in (1, 2)

@@ -1,6 +1,8 @@
 """Held-out Gaussian negative log-likelihood on a folder of numeric CSV files, beside the peers."""
 
 import argparse
+import contextlib
+import io
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +32,9 @@ def ngboost(X, y, new):
     model = NGBRegressor(
         **settings, validation_fraction=0.15, early_stopping_rounds=20, verbose=False, random_state=0
     )
-    law = model.fit(X, y).pred_dist(new, max_iter=model.best_val_loss_itr + 1).params
+    with contextlib.redirect_stdout(io.StringIO()):
+        model.fit(X, y)
+    law = model.pred_dist(new, max_iter=model.best_val_loss_itr + 1).params
     return law["loc"], law["scale"]
 
 

@@ -222,7 +222,8 @@ def test_odd_responses_and_shapes_give_usable_fits(clean, kind):
     assert np.isfinite(
         [*model.variance_index_se_.ravel(), *model.mean_index_, model.heteroscedasticity_pvalue_]
     ).all()
-    assert model.score(X, y) > (-0.1 if kind == "wider than tall" else 0.999 if kind == "exact" else 0.3)
+    # The true conditional mean of the zero-inflated response has an R squared of 0.24.
+    assert model.score(X, y) > {"wider than tall": -0.1, "exact": 0.999, "zero-inflated": 0.19}.get(kind, 0.3)
 
 
 @pytest.mark.parametrize(
