@@ -102,7 +102,7 @@ class CrossFittedMean:
 class Noise:
     """What turns the fitted link into a standard deviation and intervals: two tables to interpolate."""
 
-    reach: np.ndarray  # (2, v): the indices are held within these bounds
+    reach: np.ndarray  # (2, v): beyond these bounds on the indices, the spread does not fall
     fitted: np.ndarray  # values of the link, over the range that it took on the training rows
     log_variance: np.ndarray
     levels: np.ndarray
@@ -143,7 +143,7 @@ class Model:
     def std_at(self, index: np.ndarray) -> np.ndarray:
         """The standard deviation of y at values of the variance indices, shape (n, v)."""
         assert self.noise is not None
-        fitted = self.spread.link(np.clip(index, *self.noise.reach))
+        fitted = self.spread.guarded_link(index, self.noise.reach)
         return self.y_scale * np.exp(np.interp(fitted, self.noise.fitted, self.noise.log_variance) / 2)
 
     def predict_all(self, coverage: float, x: np.ndarray) -> np.ndarray:

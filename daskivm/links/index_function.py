@@ -36,5 +36,12 @@ class IndexFunction:
     def link(self, index: np.ndarray) -> np.ndarray:
         return self.basis.at(index).value(self.coefficients)
 
+    def guarded_link(self, index: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """The link, which beyond the bounds in `reach`, shape (2, v), may rise but not fall."""
+        values, held = self.link(index), np.clip(index, *reach)
+        beyond = (held != index).any(axis=1)
+        values[beyond] = np.maximum(values[beyond], self.link(held[beyond]))
+        return values
+
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.link(self.index(z))

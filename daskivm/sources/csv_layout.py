@@ -158,7 +158,9 @@ def _dialects(text: str, given: str | None) -> list[tuple[str, str]]:
             raise InputError(f"The delimiter must be one character, or 'tab'; got {given!r}.")
         return [(given, '"')]
     lines = text.splitlines()[:40]
-    dialect = Detector().detect("\n".join(line[:300] for line in lines), delimiters=_DELIMITERS[:-1])
+    dialect = Detector().detect(
+        "\n".join(line[:300].replace("\0", "") for line in lines), delimiters=_DELIMITERS[:-1]
+    )
     found = [(dialect.delimiter, dialect.quotechar or '"')] if dialect and dialect.delimiter else []
     # The detector can take decimal commas for delimiters; the true one leaves the fewest cells as text.
     return sorted(

@@ -14,6 +14,7 @@ from daskivm.stages.adaptive.link import smoothed
 _LEVELS = ndtr(np.linspace(-4.5, 4.5, 361))
 _TABLE_SIZE = 257
 _ROWS_BEYOND_REACH = 6
+_ROWS_AT_THE_FLOOR = 30
 _CLEAR = 8.0  # the chi-squared that a correction must earn beyond its degrees of freedom
 
 
@@ -23,7 +24,9 @@ def calibrate_noise(estimate: Estimate) -> Noise:
     # The mean can pass through a lone extreme row, whose zero residual would then set the spread beyond it.
     spare = min(_ROWS_BEYOND_REACH, len(index) // 200)
     reach = np.sort(index, axis=0)[[spare, -1 - spare]]
-    values = spread.function.link(np.clip(index, *reach))
+    values = spread.function.guarded_link(index, reach)
+    # Too small a spread costs far more than too large a one, so the smallest must rest on enough rows.
+    values = np.maximum(values, np.sort(values)[min(_ROWS_AT_THE_FLOOR, len(values) // 40)])
     sane = np.abs(residual) <= wild_size(np.abs(residual))
     squares = residual[sane] ** 2
     fitted = np.linspace(values.min(), values.max(), _TABLE_SIZE if estimate.varies(SPREAD) else 1)
