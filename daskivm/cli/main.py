@@ -1,5 +1,6 @@
 """Arguments, and the reporting of mistakes. The work is imported only once a command runs."""
 
+import io
 import signal
 import sys
 import warnings
@@ -215,6 +216,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     warnings.showwarning = _show_warning
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may not fit the locale
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up as Ctrl-C does
     try:
         sys.exit(cli.main(prog_name="daskivm", standalone_mode=False))
