@@ -58,7 +58,7 @@ def solver(options):
     A = rng.normal(scale=noise / np.sqrt(2), size=(d, d))
     A = A + A.T + 5 * np.outer(spike, spike)
     heading("penalty / noise", "nonzero rows", "objective", "ADMM's", "fantope, s", "ADMM, s", "speed-up")
-    for multiple in (3, 2, 1, 0.1, 0.02, 0.002):
+    for multiple in (3, 2, 0.1, 0.02, 0.002):
         runs = [timed(lambda m=multiple: fantope(A, 1, m * noise)) for _ in range(3)]
         ours, result = np.median([seconds for seconds, _ in runs]), runs[0][1]
         goal = result.objective * (1 - 1e-4)

@@ -191,9 +191,9 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
         self._record_indices(self._indices)
-        self._model.predict_all(
-            0.9, self._model.scaling.centre[None]
-        )  # raises if the parts do not fit together
+        # A trial prediction fails if the parts do not fit together.
+        if not np.isfinite(self._model.predict_all(0.9, self._model.scaling.centre[None])).all():
+            raise ValueError("it predicts NaN")
 
     def _map(self, title: str, table: Any, function: Any, shape: tuple[int, ...]) -> Any:
         return map_rows(title, table, function, self._model.scaling.columns, shape, self.missing)

@@ -33,7 +33,7 @@ def _gram_of_small(x: np.ndarray, weights: np.ndarray, cutoff: float | None) -> 
     """
     x = np.ascontiguousarray(x)
     n, d = x.shape
-    step = max(_CACHED_ENTRIES // d, 1)
+    step = max(_CACHED_ENTRIES // d, 384)
     height = step if step >= 4 * d else n  # a product must be tall enough to repay its d x d result
     # Rows of zero weight add nothing, but their entries may still have to be checked.
     added = weights > 0 if cutoff is None else weights >= 0

@@ -14,6 +14,7 @@ _SMALL = 64  # below this a full eigendecomposition is the quickest
 _SPARE_VECTORS = 3
 _RELAXATION = 1.6
 _CHECK_EVERY = 5
+_SLIGHT = 0.02  # a penalty that costs less than this share of the objective leaves V dense
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,18 @@ def relative_gap(objective: float, bound: float) -> float:
 
 def solve(
     a: np.ndarray, rank: int, penalty: float, dual: np.ndarray, tol: float, max_iter: int, floor: float
-) -> tuple[Point, np.ndarray, int]:
-    """The best point, the best Z and the iterations, from the start Z = `dual`.
+) -> tuple[Point, np.ndarray, float, int]:
+    """The best point, the best Z, its bound and the iterations, from the start Z = `dual`.
 
     Gives up early if the bound falls below `floor`.
     """
-    values, guess = top_eigenpairs(a - dual, min(rank + _SPARE_VECTORS, len(a)))
-    best = _point(a, penalty, guess[:, :rank], np.ones(rank))
-    bound, certificate = values[:rank].sum(), dual
+    values, vectors = top_eigenpairs(a - dual, rank)
+    best = _point(a, penalty, vectors, np.ones(rank))
+    bound, certificate = values.sum(), dual
     sparse_copy = best.matrix()
+    guess = _led_by(vectors, np.random.default_rng(0).normal(size=(len(a), rank + _SPARE_VECTORS)))
+    if penalty * np.abs(sparse_copy).sum() < _SLIGHT * best.objective:
+        dual = penalty * np.sign(sparse_copy)  # the optimal Z, if the penalty zeroes no entry
     step = float(np.clip(penalty * len(a) / 2, 1e-9, 1.0))
 
     iteration = 0
@@ -59,7 +63,7 @@ def solve(
         dual = np.clip(sparse_copy, -penalty / step, penalty / step)
         sparse_copy -= dual
         dual *= step
-        if iteration % _CHECK_EVERY and iteration not in (2, max_iter):
+        if iteration % _CHECK_EVERY and iteration not in (1, 2, max_iter):
             continue
 
         # Rounding the sparse copy gives exact zeros, which the projection only approaches.
@@ -73,14 +77,19 @@ def solve(
         if len(a) > _SMALL and (
             relative_gap(best.objective, estimate) <= tol or estimate < floor or iteration == max_iter
         ):
-            values, guess = top_eigenpairs(a - dual, guess.shape[1])
-            estimate = values[:rank].sum()
+            values, vectors = top_eigenpairs(a - dual, rank)
+            estimate, guess = values.sum(), _led_by(vectors, guess)
         elif len(a) > _SMALL:
             estimate = np.inf
         if estimate < bound:
             bound, certificate = estimate, dual
         step *= _rebalance(feasible, sparse_copy, previous, dual / step, iteration)
-    return best, certificate, iteration
+    return best, certificate, float(bound), iteration
+
+
+def _led_by(vectors: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """The guess, with its first columns replaced."""
+    return np.linalg.qr(np.hstack([vectors, guess[:, vectors.shape[1] :]]))[0]
 
 
 def _compose(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:

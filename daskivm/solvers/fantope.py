@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from daskivm.solvers.threshold import soft_threshold
 TOLERANCE = 1e-4
 MAX_ITER = 3000
 _FIRST_SET = 32
+_ITER_A_SET = 200
 
 
 @dataclass(frozen=True)
@@ -111,22 +113,24 @@ def solve(
     np.fill_diagonal(slack, np.diagonal(a) - penalty)  # V_jj >= 0, so Z_jj = penalty is best
     working = np.empty(0, dtype=int)
     values, vectors = top_eigenpairs(slack, rank)
-    n_iter = 0
+    bound, n_iter = float(values.sum()), 0
     while True:
         working = _grown(working, slack, vectors, rank)
-        block = np.ix_(working, working)
         whole = len(working) == len(a)
-        # A part's bound says nothing of the whole, so only the whole may give up at the floor.
-        budget = 0 if values.sum() < floor else max_iter - n_iter if whole else min(200, max_iter - n_iter)
-        point, dual, used = admm.solve(
-            a[block], rank, penalty, (a - slack)[block], tol if whole else tol / 2, budget, floor
+        block: Any = np.s_[:, :] if whole else np.ix_(working, working)
+        budget = 0 if bound < floor else max_iter - n_iter if whole else min(_ITER_A_SET, max_iter - n_iter)
+        start = a[block] - slack[block]
+        point, dual, bound, used = admm.solve(
+            a[block], rank, penalty, start, tol if whole else tol / 2, budget, floor
         )
         n_iter += used
         slack[block] = a[block] - dual
-        _decouple(a, slack, penalty, working, point.vectors)
-        values, vectors = top_eigenpairs(slack, rank)
-        gap = admm.relative_gap(point.objective, values.sum())
-        if gap <= tol or whole or n_iter >= max_iter or values.sum() < floor:
+        if not whole:  # a part's bound says nothing of the rest
+            _decouple(a, slack, penalty, working, point.vectors)
+            values, vectors = top_eigenpairs(slack, rank)
+            bound = float(values.sum())
+        gap = admm.relative_gap(point.objective, bound)
+        if gap <= tol or whole or n_iter >= max_iter or bound < floor:
             break
 
     basis = np.zeros((len(a), len(point.weights)))

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import eigsh
 
-_LARGEST_DIRECT = 1500
+_LARGEST_DIRECT = 1500  # Lanczos can miss a repeated eigenvalue, so it serves only where LAPACK is slow
+_LARGEST_DIRECT_FOR_ONE = 300
 
 
 def top_eigenpairs(matrix: np.ndarray | sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -31,8 +32,8 @@ def _top_of_block(block: np.ndarray | sparse.csr_array, count: int) -> tuple[np.
     size = block.shape[0]
     if size == 0:
         return np.empty(0), np.empty((0, 0))
-    if size > _LARGEST_DIRECT and count < size // 10:
-        return eigsh(block, count, which="LA", v0=np.random.default_rng(0).normal(size=size), tol=1e-10)
+    if size > (_LARGEST_DIRECT if count > 1 else _LARGEST_DIRECT_FOR_ONE) and count < size // 10:
+        return eigsh(block, count, which="LA", v0=np.random.default_rng(0).normal(size=size), tol=1e-8)
     dense = block if isinstance(block, np.ndarray) else block.toarray()
     if size > 3 * count:
         values, vectors = linalg.eigh(dense, subset_by_index=(size - count, size - 1), check_finite=False)

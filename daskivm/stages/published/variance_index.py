@@ -91,8 +91,8 @@ def noise_level(sums: dict[str, Any], order: int) -> float:
     score_variance = typical / sums["weight_squares"]
     many_rows = np.sqrt(2 * np.log(d) * typical * score_variance)
     # The heaviest row adds w x x' to the sum. At a penalty of w t that spike is worth about w d E(x^2 - t)+,
-    # which on wide data can beat the signal; t is set so that it is worth only three penalties.
-    t = brentq(lambda t: d * (chdtrc(3, t) - t * chdtrc(1, t)) - 3 * t, 0, 100)
+    # which on wide data can beat the signal; t is set so that it is worth only one penalty.
+    t = brentq(lambda t: d * (chdtrc(3, t) - t * chdtrc(1, t)) - t, 0, 100)
     return float(max(many_rows, t * sums["weight_range"].high * score_variance) / sums["rows"])
 
 
