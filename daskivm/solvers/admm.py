@@ -14,7 +14,7 @@ _SMALL = 64  # below this a full eigendecomposition is the quickest
 _SPARE_VECTORS = 3
 _RELAXATION = 1.6
 _CHECK_EVERY = 5
-_SLIGHT = 0.02  # a penalty that costs less than this share of the objective leaves V dense
+SLIGHT = 0.02  # a penalty that costs less than this share of the objective leaves V dense
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def solve(
     bound, certificate = values.sum(), dual
     sparse_copy = best.matrix()
     guess = _led_by(vectors, np.random.default_rng(0).normal(size=(len(a), rank + _SPARE_VECTORS)))
-    if penalty * np.abs(sparse_copy).sum() < _SLIGHT * best.objective:
+    if penalty * np.abs(sparse_copy).sum() < SLIGHT * best.objective:
         dual = penalty * np.sign(sparse_copy)  # the optimal Z, if the penalty zeroes no entry
     step = float(np.clip(penalty * len(a) / 2, 1e-9, 1.0))
 

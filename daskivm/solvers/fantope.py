@@ -114,8 +114,10 @@ def solve(
     working = np.empty(0, dtype=int)
     values, vectors = top_eigenpairs(slack, rank)
     bound, n_iter = float(values.sum()), 0
+    cost = penalty * np.sum(np.abs(vectors).sum(axis=0) ** 2)
+    dense = cost < admm.SLIGHT * bound and np.count_nonzero(slack) > slack.size / 2
     while True:
-        working = _grown(working, slack, vectors, rank)
+        working = np.arange(len(a)) if dense else _grown(working, slack, vectors, rank)
         whole = len(working) == len(a)
         block: Any = np.s_[:, :] if whole else np.ix_(working, working)
         budget = 0 if bound < floor else max_iter - n_iter if whole else min(_ITER_A_SET, max_iter - n_iter)
