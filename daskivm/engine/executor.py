@@ -15,6 +15,8 @@ from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 
+from daskivm.engine.blas import one_blas_thread
+
 Graph = dict[Any, Any]
 Plan = tuple[Graph, list[Any], list[Any]]  # the graph, its outputs, and the tasks whose ends show progress
 
@@ -82,7 +84,8 @@ class Executor:
         started = time.perf_counter()
         with progress_bar(title, len(watched)) as advance:
             run = self._locally if self.client is None else self._on_cluster
-            results = run(graph, outputs, watched, advance)
+            with one_blas_thread() if self.client is None and len(steps) > 1 else nullcontext():
+                results = run(graph, outputs, watched, advance)
         _log.info("%s: %d tasks in %.2f s", title, len(graph), time.perf_counter() - started)
         return results
 
