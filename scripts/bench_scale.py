@@ -21,10 +21,11 @@ from daskivm import IndexVolatilityRegressor, SteinIndexEstimator, open_dataset
 from daskivm.cli.cluster import local_cluster
 from daskivm.cli.simulate import write_store
 from daskivm.datasets import make_index_volatility
+from daskivm.designs import Gaussian
 from daskivm.engine.passes import Passes
-from daskivm.engine.task import Job
 from daskivm.metrics import cosine_distance
 from daskivm.sources.containers import as_table
+from daskivm.stages.moments import TruncatedMoment
 
 from harness import cramer_rao, heading, row, run_parts, timed
 
@@ -206,7 +207,7 @@ def graph(options):
         X = zarr.create_array(f"{scratch}/X", shape=(10**10, 100), chunks=(25_000, 100), dtype=float)
         y = zarr.create_array(f"{scratch}/y", shape=(10**10,), chunks=(25_000,), dtype=float)
         seconds, (tasks, *_) = timed(
-            lambda: Passes(as_table(X, y)).plan("pass", [Job(len, result_bytes=320_000)])
+            lambda: Passes(as_table(X, y)).plan("pass", [TruncatedMoment(Gaussian(), 2, np.inf)])
         )
     row("10^10", len(tasks), seconds)
 

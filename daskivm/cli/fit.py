@@ -14,7 +14,7 @@ from daskivm.errors import InputError
 from daskivm.estimators.published import SteinIndexEstimator
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.estimators.summary import describe, render
-from daskivm.kernels.lottery import Holdout
+from daskivm.kernels.row_hash import Holdout
 from daskivm.outputs import check_output, whole_or_nothing
 from daskivm.sources.choice import Choice
 

@@ -12,10 +12,10 @@ from daskivm.engine.mapping import in_order
 from daskivm.errors import InputError
 from daskivm.estimators.loading import load
 from daskivm.estimators.regressor import IndexVolatilityRegressor
+from daskivm.model import PREDICTIONS
 from daskivm.outputs import check_output, whole_or_nothing
 from daskivm.sources.choice import Choice
 
-_COLUMNS = ("mean", "std", "lower", "upper")
 _ZARR_CHUNK_ROWS = 2**18
 
 
@@ -40,7 +40,7 @@ def run_predict(options: dict[str, Any]) -> None:
     with working_on(dataset, options) as table, whole_or_nothing(out, options["overwrite"]) as draft:
         predictions = model._predict_all(model._table_to_predict(table), options["coverage"])
         rows = write(draft, in_order("predict", predictions, progress=not options["quiet"]))
-    click.echo(f"Wrote {', '.join(_COLUMNS)} for {rows:,} rows to {out}.")
+    click.echo(f"Wrote {', '.join(PREDICTIONS)} for {rows:,} rows to {out}.")
 
 
 def _write_zarr(path: Path, blocks: Iterable[np.ndarray]) -> int:
@@ -56,7 +56,7 @@ def _write_zarr(path: Path, blocks: Iterable[np.ndarray]) -> int:
             fill_value=np.nan,
             dimension_names=["row"],
         )
-        for name in _COLUMNS
+        for name in PREDICTIONS
     ]
     for block in blocks:
         for array, column in zip(arrays, block.T, strict=True):
@@ -67,7 +67,7 @@ def _write_zarr(path: Path, blocks: Iterable[np.ndarray]) -> int:
 def _write_table(path: Path, blocks: Iterable[np.ndarray], writer: Any) -> int:
     import pyarrow as pa
 
-    schema, rows = pa.schema((name, pa.float64()) for name in _COLUMNS), 0
+    schema, rows = pa.schema((name, pa.float64()) for name in PREDICTIONS), 0
     with writer(str(path), schema) as sink:
         for block in blocks:
             sink.write_table(pa.Table.from_arrays(list(np.ascontiguousarray(block.T)), schema=schema))

@@ -1,28 +1,56 @@
-"""Turns what the tasks saw in the data into errors that name the columns."""
+"""What the tasks saw in the data, and the errors that name its faults."""
 
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from daskivm.errors import InputError, listed
+from daskivm.kernels.statistic import Sums
 from daskivm.sources.table import Table
 
 
+@dataclass(frozen=True, eq=False)
+class Audit(Sums):
+    """Counts of rows. Those by column are None while they are all zero."""
+
+    used: int = 0
+    dropped: int = 0
+    gaps_in_y: int = 0
+    gaps_in_x: np.ndarray | None = None
+    outside_support: np.ndarray | None = None
+    absent_chunks: list[str] = field(default_factory=list)
+
+    def over_table(self, columns: np.ndarray, n_columns: int) -> "Audit":
+        """An audit of `columns`, with its counts moved to their places among all the table's."""
+        gaps, outside = (
+            None if counts is None else np.bincount(columns, counts, n_columns).astype(int)
+            for counts in (self.gaps_in_x, self.outside_support)
+        )
+        return replace(self, gaps_in_x=gaps, outside_support=outside)
+
+    @property
+    def gappy_columns(self) -> np.ndarray:
+        return np.flatnonzero([] if self.gaps_in_x is None else self.gaps_in_x)
+
+
 def refuse_faults(
-    table: Table, audit: dict[str, Any], missing: str | None, support: tuple[float, float] | None = None
+    table: Table, audit: Audit, missing: str | None, support: tuple[float, float] | None = None
 ) -> None:
     """`missing` is None where the caller offers no way to drop rows."""
-    if "outside" in audit:
+    if audit.outside_support is not None:
         raise InputError(
-            f"X lies outside the design's support {support} in {_counted(table, audit['outside'])}. "
+            f"X lies outside the design's support {support} in {_counted(table, audit.outside_support)}. "
             "Choose a design that covers the data."
         )
-    if audit.get("dropped") and missing != "drop":
-        faults = _counted(table, audit.get("bad_x", np.zeros(0)), audit.get("bad_y", 0))
+    if (audit.gaps_in_y or len(audit.gappy_columns)) and missing != "drop":
+        faults = _counted(table, audit.gaps_in_x, audit.gaps_in_y)
         way_out = ', or set missing="drop" (--missing drop) to skip those rows' if missing else ""
         raise InputError(f"Found NaN or infinity in {faults}. Fill or remove them{way_out}.")
 
 
-def _counted(table: Table, by_column: np.ndarray, in_y: int = 0) -> str:
-    counts = {table.column_label(j): by_column[j] for j in np.flatnonzero(by_column)} | {table.target: in_y}
+def _counted(table: Table, by_column: np.ndarray | None, in_y: int = 0) -> str:
+    in_x = (
+        {} if by_column is None else {table.column_label(j): by_column[j] for j in np.flatnonzero(by_column)}
+    )
+    counts = in_x | {table.target: in_y}
     return listed(f"{name} ({count:,} row{'s' * int(count > 1)})" for name, count in counts.items() if count)

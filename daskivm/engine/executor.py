@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import dask
@@ -14,16 +14,23 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
+from dask.typing import Key
 
 from daskivm.engine.blas import one_blas_thread
 
 Graph = dict[Any, Any]
-Plan = tuple[Graph, list[Any], list[Any]]  # the graph, its outputs, and the tasks whose ends show progress
 
-_LARGEST_INLINE = 2**18
-_TICKS = 100
-_ATTEMPTS = 3
+_LARGEST_INLINE = 2**18  # bytes; a larger value would be copied through the scheduler with each graph
+_TICKS = 100  # one for each percent of a progress bar
+_REDRAW_SECONDS = {"terminal": 0.1, "log": 10}  # each redraw adds a line to a log
+_ATTEMPTS = 3  # a worker may die; if they keep dying, the cause will not pass
 _log = logging.getLogger("daskivm")
+
+
+class Plan(NamedTuple):
+    graph: Graph
+    outputs: list[Key]
+    steps: list[Key]  # the tasks whose ends show progress
 
 
 class Executor:
@@ -79,7 +86,7 @@ class Executor:
                 self._sent.clear()
         return self._attempt(title, *build())
 
-    def _attempt(self, title: str, graph: Graph, outputs: list[Any], steps: list[Any]) -> list[Any]:
+    def _attempt(self, title: str, graph: Graph, outputs: list[Key], steps: list[Key]) -> list[Any]:
         watched = steps[:: -(-len(steps) // _TICKS)] if self._progress and steps else []
         started = time.perf_counter()
         with progress_bar(title, len(watched)) as advance:
@@ -90,14 +97,14 @@ class Executor:
         return results
 
     def _locally(
-        self, graph: Graph, outputs: list[Any], watched: list[Any], advance: Callable[[], Any]
+        self, graph: Graph, outputs: list[Key], watched: list[Any], advance: Callable[[], object]
     ) -> list[Any]:
         marks = set(watched)
         with Callback(posttask=lambda key, *_: key in marks and advance()) if marks else nullcontext():
             return list(self._get(graph, outputs))
 
     def _on_cluster(
-        self, graph: Graph, outputs: list[Any], watched: list[Any], advance: Callable[[], Any]
+        self, graph: Graph, outputs: list[Key], watched: list[Any], advance: Callable[[], object]
     ) -> list[Any]:
         from distributed import as_completed, worker_client
 
@@ -112,7 +119,7 @@ class Executor:
             return client.gather(futures[: len(outputs)])
 
 
-def _nothing(_: Any) -> None:
+def _nothing(_: object) -> None:
     return None
 
 
@@ -127,14 +134,13 @@ def _in_task() -> bool:
 
 
 @contextmanager
-def progress_bar(title: str, total: int) -> Iterator[Callable[[], Any]]:
+def progress_bar(title: str, total: int) -> Iterator[Callable[[], object]]:
     if not total:
         yield lambda: None
         return
     from tqdm import tqdm
 
     layout = "{desc:<28}{percentage:4.0f}% |{bar:30}| {elapsed}"
-    with tqdm(
-        total=total, desc=title, bar_format=layout, mininterval=0.1 if sys.stderr.isatty() else 10
-    ) as bar:
+    interval = _REDRAW_SECONDS["terminal" if sys.stderr.isatty() else "log"]
+    with tqdm(total=total, desc=title, bar_format=layout, mininterval=interval) as bar:
         yield bar.update

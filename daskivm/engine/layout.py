@@ -1,6 +1,6 @@
 """Cuts an array into tasks by bytes, whatever its chunks, and gets each task its rows."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
@@ -22,9 +22,10 @@ SMALL_TASK = 16 * MIB  # below this, scheduling costs more than the work
 LARGE_PIECE = 128 * MIB  # the most that a task holds of X, unless one chunk is larger
 _LONGEST_STREAM = 1024 * MIB  # a task on a store holds one slab at a time, so it can be long
 _MOST_ROWS = 2**22  # bounds the piece of y that a task holds
-_TASKS_A_THREAD = 24
+_TASKS_A_THREAD = 24  # enough that the last tasks leave little of the cluster idle
 
 Span = tuple[int, int]
+TaskInput = list[Any]  # a task's rows of one array: [Slabs, store], or chunks in rows of chunks
 
 
 def _group(edges: np.ndarray, fewest: int, most: int) -> list[Span]:
@@ -58,12 +59,12 @@ class Slabs:
             yield stored.read(reading, start, stop)
 
 
-def pieces(supply: list[Any], reading: Reading, fewest_rows: int) -> Iterator[np.ndarray]:
-    """Inside a task: the consecutive arrays that a layout's `supply` stands for, short ones joined."""
-    if isinstance(supply[0], Slabs):
-        stripes = supply[0].read(supply[1], reading)
+def pieces(source: TaskInput, reading: Reading, fewest_rows: int) -> Iterator[np.ndarray]:
+    """Inside a task: the consecutive arrays that a layout's input stands for, short ones joined."""
+    if isinstance(source[0], Slabs):
+        stripes = source[0].read(source[1], reading)
     else:
-        stripes = (np.asarray(row[0]) if len(row) == 1 else np.hstack(row) for row in supply)
+        stripes = (np.asarray(row[0]) if len(row) == 1 else np.hstack(row) for row in source)
     held: list[np.ndarray] = []
     rows = 0
     for stripe in chain(stripes, [None]):
@@ -107,7 +108,7 @@ class StoreLayout:
         edges = np.concatenate([[start], np.arange(start // step + 1, -(-stop // step)) * step, [stop]])
         return _group(edges, 1, self.slab_rows(columns) if self.rereads(columns) > 1 else step)
 
-    def supplies(self, graph: Graph, spans: list[Span], columns: np.ndarray, name: str) -> list[Any]:
+    def inputs(self, graph: Graph, spans: list[Span], columns: np.ndarray, name: str) -> list[TaskInput]:
         key = f"store-{name}"
         graph[key] = self._executor.share(self._stored.take(columns))
         unit, rows = self._stored.unit_rows, self.slab_rows(columns)
@@ -143,19 +144,19 @@ class ChunkLayout:
         fewest = int(np.clip(fewest_bytes, SMALL_TASK, LARGE_PIECE // 2)) // row_bytes
         return _group(edges, min(fewest, _MOST_ROWS), int(min(most / row_bytes, _MOST_ROWS)))
 
-    def supplies(self, graph: Graph, spans: list[Span], columns: np.ndarray, name: str) -> list[Any]:
+    def inputs(self, graph: Graph, spans: list[Span], columns: np.ndarray, name: str) -> list[TaskInput]:
         chunk = self.chunk_of_column[columns]
         cuts = []
         for run in np.split(columns, np.flatnonzero(np.diff(chunk)) + 1):
             j = int(self.chunk_of_column[run[0]])
             first, last = self._column_edges[j : j + 2]
             cuts.append((j, None if np.array_equal(run, np.arange(first, last)) else run - first))
-        supplies = []
+        inputs = []
         for start, stop in spans:
             stripes = range(
                 np.searchsorted(self._edges, start, "right") - 1, np.searchsorted(self._edges, stop)
             )
-            supplies.append(
+            inputs.append(
                 [
                     [
                         self._piece(graph, name, i, (start, stop), number, *cut)
@@ -165,14 +166,14 @@ class ChunkLayout:
                     if self._edges[i + 1] > self._edges[i]
                 ]
             )
-        return supplies
+        return inputs
 
     def _piece(
         self, graph: Graph, name: str, i: int, span: Span, number: int, j: int, places: np.ndarray | None
-    ) -> Any:
+    ) -> Hashable:
         first, last = (int(edge) for edge in self._edges[i : i + 2])
         if isinstance(self._array, np.ndarray):
-            key: Any = (f"rows-{name}", i)
+            key: Hashable = (f"rows-{name}", i)
             if key not in graph:
                 graph[key] = self._executor.share(self._array[first:last], (id(self._array), i))
         else:
@@ -198,7 +199,10 @@ def require_length(found: int, expected: int) -> None:
         )
 
 
-def layout_of(array: Array, executor: Executor) -> StoreLayout | ChunkLayout:
+Layout = StoreLayout | ChunkLayout
+
+
+def layout_of(array: Array, executor: Executor) -> Layout:
     return StoreLayout(array, executor) if isinstance(array, StoredArray) else ChunkLayout(array, executor)
 
 

@@ -8,14 +8,17 @@ import dask
 import dask.array as da
 import numpy as np
 
-from daskivm.engine.audit import refuse_faults
+from daskivm.engine.audit import Audit, refuse_faults
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.executor import Executor, progress_bar
-from daskivm.engine.layout import LARGE_PIECE, MIB, SMALL_TASK, StoreLayout
+from daskivm.engine.layout import LARGE_PIECE, SMALL_TASK, StoreLayout
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
 
-_WIDEST_FULLY_CHECKED = 512
+_WIDEST_FULLY_CHECKED = 512  # beyond this, reading every column costs far more than predicting
+_BATCH_ENTRIES = 2**20
+_MOST_BATCH_ROWS = 2**13  # a basis of several indices takes some 200 numbers a row
+_BLOCKS_A_THREAD = 8  # computed together: enough to keep the threads busy, and little to hold
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class _RowMap:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         result = np.full((len(x), *self.shape), np.nan)
         faults = np.zeros(len(self.read), dtype=int)
-        step = max(MIB // max(x.shape[1], 128), 1)
+        step = int(np.clip(_BATCH_ENTRIES // x.shape[1], 1, _MOST_BATCH_ROWS))
         for start in range(0, len(x), step):
             block = np.asarray(x[start : start + step], dtype=float)
             finite = np.isfinite(block)
@@ -40,11 +43,8 @@ class _RowMap:
             if whole.any():
                 result[start : start + step][whole] = self.function(block[np.ix_(whole, self.used)])
         if faults.any():
-            refuse_faults(
-                self.labels,
-                {"dropped": True, "bad_x": np.bincount(self.read, faults).astype(int)},
-                self.missing,
-            )
+            audit = Audit(gaps_in_x=faults).over_table(self.read, int(self.read.max()) + 1)
+            refuse_faults(self.labels, audit, self.missing)
         return result
 
 
@@ -105,7 +105,7 @@ def in_order(title: str, rows: np.ndarray | da.Array, progress: bool) -> Iterato
     if isinstance(rows, np.ndarray):
         yield rows
         return
-    blocks, batch = rows.numblocks[0], 8 * Executor().threads()
+    blocks, batch = rows.numblocks[0], _BLOCKS_A_THREAD * Executor().threads()
     starts = range(0, blocks, batch)
     with progress_bar(title, len(starts) * progress) as advance:
         for start in starts:

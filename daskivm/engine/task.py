@@ -1,102 +1,120 @@
-"""What one task does: read its rows, pair them, check them, and hand them to a kernel as float blocks."""
+"""What one task does: read its rows, pair them, check them, and hand them to a statistic in batches."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Generic
 
 import numpy as np
 
+from daskivm.engine.audit import Audit
 from daskivm.engine.blas import one_blas_thread
-from daskivm.engine.layout import MIB, Span, pieces, require_length
+from daskivm.engine.layout import MIB, Span, TaskInput, pieces, require_length
 from daskivm.errors import NotFiniteScoreError
-from daskivm.kernels.block import Block, Kernel, merge
-from daskivm.kernels.lottery import Holdout
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.row_hash import Holdout
+from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
 from daskivm.sources.variable import Reading
 
+_BATCH_ENTRIES = 2**20  # 8 MiB, so that a statistic's temporaries stay small beside a chunk
+_BATCH_ROWS = (64, 2**16)  # enough to repay NumPy's overhead; few enough for arrays with a value a row
 
-@dataclass(frozen=True)
-class Job:
-    """A reduction: `kernel` on each block of `columns` (None is all), merged, then `finish` on a worker."""
 
-    kernel: Kernel
-    columns: np.ndarray | None = None
-    result_bytes: int = 0
-    block_rows: int | None = None
-    finish: Callable[[Any], Any] | None = None
-    spots_gaps: bool = False  # the kernel raises NotFiniteScoreError on any NaN in X, which saves a scan
-    keeps_blocks: bool = True  # False promises no view of x in the result, so that its memory can be reused
+@dataclass(frozen=True, eq=False)
+class Outcome(Sums, Generic[T]):
+    value: T | None  # None if no row was in use
+    audit: Audit
 
 
 @dataclass(frozen=True)
-class RowTask:
-    """Returns the kernel's merged result under "result", and under "audit" what it saw on the way."""
-
-    job: Job
+class RowTask(Generic[T]):
+    statistic: Statistic[T]
+    footprint: Footprint
     width: int  # columns read beyond this many are there only to be checked
     check: bool
     support: tuple[float, float] | None
     holdout: Holdout | None
-    alone: bool  # no other task runs beside it, so BLAS may use its threads
+    alone: bool = False  # no other task runs beside it, so BLAS may use its threads
 
-    def __call__(self, span: Span, x_supply: list[Any] | None, y_supply: list[Any] | None) -> dict[str, Any]:
-        reading = Reading()
-        total = None
+    def __call__(
+        self,
+        span: Span,
+        x: TaskInput | None,
+        y: TaskInput | None,
+        factors: TaskInput | None,
+        in_use: TaskInput | None,
+    ) -> Outcome[T]:
+        """The inputs hold the rows of `span`. X is streamed; the others are short enough to read whole."""
+        reading, (start, stop) = Reading(), span
+        response, chosen = _whole(y, span, reading), _whole(in_use, span, reading)
+        rows = Batch(
+            x=np.empty((stop - start, 0)),
+            y=np.zeros(stop - start) if response is None else response,
+            position=np.arange(start, stop),
+            factors=_whole(factors, span, reading),
+        )
+        total: Outcome[T] = Outcome(None, Audit())
         with nullcontext() if self.alone else one_blas_thread():
-            for block in self._blocks(span, x_supply, y_supply, reading):
+            for batch in self._batches(rows, x, reading):
                 if self.holdout:
-                    block = block.where(self.holdout.keeps(block.rows))
-                total = merge(total, self._outcome(block))
-        return merge(total, {"audit": {"absent": reading.absent}})
+                    batch = batch.where(self.holdout.keeps(batch.position))
+                total += self._outcome(batch, chosen, start)
+        return total + Outcome(None, Audit(absent_chunks=reading.absent))
 
-    def _outcome(self, block: Block) -> dict[str, Any]:
-        if self.job.spots_gaps and _surely_finite(block.y):
+    def _outcome(self, batch: Batch, in_use: np.ndarray | None, start: int) -> Outcome[T]:
+        if self.footprint.spots_gaps and _surely_finite(batch.y):
             with suppress(NotFiniteScoreError):
-                return {"result": self.job.kernel(block), "audit": {"rows": len(block.rows)}}
-        block, audit = self._checked(block) if self.check else (block, {})
-        usable = len(block.rows) and "outside" not in audit
-        result = self.job.kernel(block._replace(x=block.x[:, : self.width])) if usable else None
-        return {"result": result, "audit": audit | {"rows": len(block.rows)}}
+                return Outcome(self.statistic.compute(batch), Audit(used=len(batch)))
+        batch, audit = self._checked(batch) if self.check else (batch, Audit())
+        if in_use is not None:
+            batch = batch.where(in_use[batch.position - start])
+        usable = len(batch) and audit.outside_support is None
+        value = self.statistic.compute(batch.with_columns(slice(self.width))) if usable else None
+        return Outcome(value, replace(audit, used=len(batch)))
 
-    def _blocks(
-        self, span: Span, x_supply: list[Any] | None, y_supply: list[Any] | None, reading: Reading
-    ) -> Iterator[Block]:
-        start, stop = span
-        n = stop - start
-        y = np.concatenate(list(pieces(y_supply, reading, 1))) if y_supply else np.zeros(n)
-        require_length(len(y), n)
-        width = max(self.width, 1)
-        block_rows = self.job.block_rows or int(np.clip(MIB // width, 64, 2**16))
-        fewest_rows = max(MIB, self.job.result_bytes) // (8 * width)
+    def _batches(self, rows: Batch, x_input: TaskInput | None, reading: Reading) -> Iterator[Batch]:
+        """`rows`, a few at a time, each with its x in float64."""
+        n, width = len(rows), max(self.width, 1)
+        batch_rows = self.footprint.batch_rows or int(np.clip(_BATCH_ENTRIES // width, *_BATCH_ROWS))
+        fewest_rows = max(MIB, self.footprint.result_bytes) // (FLOAT_BYTES * width)
         done, buffer = 0, np.empty(0)
-        for slab in pieces(x_supply, reading, fewest_rows) if x_supply else [np.empty((n, 0))]:
+        for slab in pieces(x_input, reading, fewest_rows) if x_input else [rows.x]:
             end = done + len(slab)
             require_length(max(end, n), n)
-            step = -(-len(slab) // max(round(len(slab) / block_rows), 1)) or 1
+            step = -(-len(slab) // max(round(len(slab) / batch_rows), 1)) or 1
             for first in range(0, len(slab), step):
                 x = slab[first : first + step]
                 if x.dtype != float:
-                    if self.job.keeps_blocks or len(buffer) < len(x):
+                    if self.footprint.keeps_rows or len(buffer) < len(x):
                         buffer = np.empty(x.shape)
                     buffer[: len(x)] = x
                     x = buffer[: len(x)]
-                at = done + first
-                yield Block(x, y[at : at + len(x)].astype(float), np.arange(start + at, start + at + len(x)))
+                some = rows.take(slice(done + first, done + first + len(x)))
+                yield replace(some, x=x, y=some.y.astype(float))
             done = end
         require_length(done, n)
 
-    def _checked(self, block: Block) -> tuple[Block, dict[str, Any]]:
-        audit: dict[str, Any] = {}
-        if not (_surely_finite(block.x) and _surely_finite(block.y)):
-            bad_x, bad_y = ~np.isfinite(block.x), ~np.isfinite(block.y.reshape(len(block.y), -1)).all(axis=1)
-            bad = bad_x.any(axis=1) | bad_y
-            audit = {"bad_x": bad_x.sum(axis=0), "bad_y": int(bad_y.sum()), "dropped": int(bad.sum())}
-            block = block.where(~bad)
-        if self.support and block.x.size:
+    def _checked(self, batch: Batch) -> tuple[Batch, Audit]:
+        """The batch without the rows that hold NaN or infinity, and the count of its faults."""
+        audit = Audit()
+        if not (_surely_finite(batch.x) and _surely_finite(batch.y)):
+            in_x, in_y = ~np.isfinite(batch.x), ~np.isfinite(batch.y)
+            gap = in_x.any(axis=1) | in_y
+            audit = Audit(dropped=int(gap.sum()), gaps_in_y=int(in_y.sum()), gaps_in_x=in_x.sum(axis=0))
+            batch = batch.where(~gap)
+        if self.support and batch.x.size:
             low, high = self.support
-            if block.x.min() <= low or block.x.max() >= high:
-                audit["outside"] = ((block.x <= low) | (block.x >= high)).sum(axis=0)
-        return block, audit
+            if batch.x.min() <= low or batch.x.max() >= high:
+                audit = replace(audit, outside_support=((batch.x <= low) | (batch.x >= high)).sum(axis=0))
+        return batch, audit
+
+
+def _whole(source: TaskInput | None, span: Span, reading: Reading) -> np.ndarray | None:
+    if source is None:
+        return None
+    values = np.concatenate(list(pieces(source, reading, 1)))
+    require_length(len(values), span[1] - span[0])
+    return values
 
 
 def _surely_finite(values: np.ndarray) -> bool:

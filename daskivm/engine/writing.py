@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 from dask.core import flatten
 
-from daskivm.engine.executor import Executor
+from daskivm.engine.executor import Executor, Plan
 from daskivm.engine.layout import upstream
 
 
@@ -19,7 +19,7 @@ def store_arrays(title: str, sources: list[da.Array], targets: list[Any], progre
         for number, (source, target) in enumerate(zip(sources, targets, strict=True))
         for key in flatten(source.__dask_keys__())
     }
-    Executor(progress).run(title, lambda: (upstream([*sources]) | writes, list(writes), list(writes)))
+    Executor(progress).run(title, lambda: Plan(upstream([*sources]) | writes, list(writes), list(writes)))
 
 
 def _write(target: Any, place: tuple[int, ...], chunk: np.ndarray) -> None:

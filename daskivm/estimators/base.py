@@ -9,13 +9,21 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from daskivm.designs import Design
 from daskivm.engine.mapping import map_rows
 from daskivm.engine.passes import Passes
 from daskivm.errors import InputError, require_choice, require_count
+from daskivm.estimators.old_pickles import split_old_state
+from daskivm.estimators.records import FORMAT_VERSION, Record, from_record, to_record, upgraded
 from daskivm.estimators.storage import write_model
 from daskivm.sources.containers import as_table
 from daskivm.sources.table import Table
 from daskivm.stages.limits import require_enough
+
+RandomState = int | np.random.Generator | np.random.RandomState | None
+
+_SEED_BYTES = 4
+_NAMES_SHOWN = 5  # as in scikit-learn
 
 
 class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -27,10 +35,11 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         "n_truncated_",
         "n_passes_",
     )
+    _PRIVATE: ClassVar[tuple[str, ...]] = ()  # fitted attributes that `_state` records in its own way
 
     missing: str
     progress: bool
-    random_state: Any
+    random_state: RandomState
     variance_index_: np.ndarray
 
     def transform(self, X: Any) -> Any:
@@ -43,18 +52,46 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as JSON, whole or not at all. `daskivm.load` reads it."""
         check_is_fitted(self)
-        write_model(self, path)
+        write_model(
+            self.SAVED_AS, to_record(self.get_params(deep=False)), to_record(self._file_state()), path
+        )
 
-    def _state(self) -> dict[str, Any]:
-        """What a saved model holds."""
+    def __getstate__(self) -> Record:
+        """A pickle holds the arguments as they were given and the versioned record, but no private class."""
+        fitted = to_record(self._state()) if self.__sklearn_is_fitted__() else None
+        attributes = {k: v for k, v in vars(self).items() if k not in (*self._SAVED, *self._PRIVATE)}
+        return {"format_version": FORMAT_VERSION, "attributes": attributes, "fitted": fitted}
+
+    def __setstate__(self, state: Record) -> None:
+        version = state.get("format_version")
+        attributes, fitted = (state["attributes"], state["fitted"]) if version else split_old_state(state)
+        if version and version > FORMAT_VERSION:
+            raise InputError(f"This pickle has a newer format, version {version}. Upgrade daskivm.")
+        self.__dict__.update(attributes)
+        if fitted is not None:
+            self._restore_record(fitted, version or 1)
+
+    def _state(self) -> Record:
+        """All that the fit left."""
         state = {name.strip("_"): getattr(self, name) for name in self._SAVED}
         return state | {"feature_names": getattr(self, "feature_names_in_", None)}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _file_state(self) -> Record:
+        """What of that goes in a model file."""
+        return self._state()
+
+    def _restore_record(self, fitted: Record, version: int) -> None:
+        self._restore(from_record(upgraded(fitted, version)))
+
+    def _restore(self, state: Record) -> None:
         for name in self._SAVED:
             setattr(self, name, state[name.strip("_")])
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"].reshape(self.n_features_in_)
+
+    def _check_restored(self) -> None:
+        """Raises if the parts of a model file do not fit together."""
+        self.variance_index_.reshape(self.n_features_in_, self._n_features_out)
 
     @property
     def _n_features_out(self) -> int:
@@ -80,7 +117,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             )
         return table
 
-    def _passes(self, table: Table, design: Any) -> Passes:
+    def _passes(self, table: Table, design: Design | None) -> Passes:
         passes = Passes(
             table, missing=self.missing, support=getattr(design, "support", None), progress=self.progress
         )
@@ -91,13 +128,13 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         if self.random_state is None or isinstance(
             self.random_state, np.random.Generator | np.random.RandomState
         ):
-            return int.from_bytes((self.random_state or np.random.default_rng()).bytes(4))
+            return int.from_bytes((self.random_state or np.random.default_rng()).bytes(_SEED_BYTES))
         require_count("random_state", self.random_state, 0)
         return int(self.random_state)
 
     def _record_data(self, passes: Passes) -> None:
         self.n_features_in_ = passes.n_columns
-        self.n_samples_, self.n_dropped_, self.n_passes_ = passes.n_rows, passes.n_dropped, passes.count
+        self.n_samples_, self.n_dropped_, self.n_passes_ = passes.n_rows, passes.n_dropped, passes.n_passes
         self.__dict__.pop("feature_names_in_", None)
         if passes.table.names:
             self.feature_names_in_ = np.array(passes.table.names, dtype=object)
@@ -132,8 +169,8 @@ def _mismatch(known: tuple[str, ...], given: tuple[str, ...]) -> str:
     unseen, absent = sorted(set(given) - set(known)), sorted(set(known) - set(given))
     for heading, names in (("unseen at fit time", unseen), ("seen at fit time, yet now missing", absent)):
         if names:
-            message += f"Feature names {heading}:\n" + "".join(f"- {name}\n" for name in names[:5])
-            message += "- ...\n" * (len(names) > 5)
+            message += f"Feature names {heading}:\n" + "".join(f"- {name}\n" for name in names[:_NAMES_SHOWN])
+            message += "- ...\n" * (len(names) > _NAMES_SHOWN)
     return message + "Feature names must be in the same order as they were in fit.\n" * (
         not unseen and not absent
     )

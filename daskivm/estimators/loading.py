@@ -4,8 +4,9 @@ import os
 
 from daskivm.errors import InputError
 from daskivm.estimators.published import SteinIndexEstimator
+from daskivm.estimators.records import from_record
 from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.estimators.storage import FORMAT_VERSION, decode, read_document
+from daskivm.estimators.storage import from_json, read_document
 
 _ESTIMATORS = {kind.SAVED_AS: kind for kind in (IndexVolatilityRegressor, SteinIndexEstimator)}
 
@@ -14,10 +15,9 @@ def load(path: str | os.PathLike[str]) -> IndexVolatilityRegressor | SteinIndexE
     """The fitted estimator that `save` wrote. It predicts exactly as before, and loading runs no code."""
     document = read_document(path)
     try:
-        if document["format_version"] != FORMAT_VERSION:
-            raise ValueError("unknown format_version")
-        estimator = _ESTIMATORS[document["estimator"]](**decode(document["parameters"]))
-        estimator._restore(decode(document["fitted"]))
+        estimator = _ESTIMATORS[document["estimator"]](**from_record(from_json(document["parameters"])))
+        estimator._restore_record(from_json(document["fitted"]), document["format_version"])
+        estimator._check_restored()
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is a damaged daskivm model ({error!r}). Copy or save it again.") from error
     return estimator

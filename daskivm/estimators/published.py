@@ -9,7 +9,8 @@ from dask.utils import parse_bytes
 from daskivm.designs import Design, Gaussian
 from daskivm.engine.executor import Executor
 from daskivm.errors import InputError, require_choice, require_count, require_number
-from daskivm.estimators.base import IndexEstimator
+from daskivm.estimators.base import IndexEstimator, RandomState
+from daskivm.estimators.records import Record
 from daskivm.stages.limits import require_dense_fits, widest_dense
 from daskivm.stages.moments import fitted_design, needs_fitting, require_design
 from daskivm.stages.published.mean_index import mean_index, mean_link
@@ -25,7 +26,7 @@ from daskivm.stages.published.variance_index import (
     without_mean_index,
 )
 
-_LARGEST_SAVED_MOMENT = 2000**2
+_LARGEST_SAVED_MOMENT = 2000**2  # entries: about 80 MB of JSON
 
 
 class SteinIndexEstimator(IndexEstimator):
@@ -74,7 +75,7 @@ class SteinIndexEstimator(IndexEstimator):
         kappa: float | None = None,
         truncation: str = "hard",
         split: bool = True,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
         bandwidth: float | None = None,
         missing: str = "raise",
         memory_limit: float | str | None = None,
@@ -121,29 +122,30 @@ class SteinIndexEstimator(IndexEstimator):
         soft, automatic = self.truncation == "soft", self.penalty == "auto"
         tau = np.inf if soft else _or(self.tau, paper.tau)
         kappa = _or(self.kappa, paper.soft_kappa if soft else paper.penalty)
-        kernel = VarianceMoment(
+        statistic = VarianceMoment(
             design, variance_rows, beta, link, self.order, tau, kappa if soft else None, automatic
         )
         if tile_memory:
-            tiles = TiledMoment(passes, kernel, tile_memory)
-            moment, sums, penalty = None, tiles.sums, tiles.penalty
+            tiles = TiledMoment(passes, statistic, tile_memory)
+            moment, tally, penalty = None, tiles.tally, tiles.penalty
             gamma = tiles.variance_index(self.n_indices)
         else:
-            moment, sums = variance_moment(passes, kernel)
+            moment, sums = variance_moment(passes, statistic)
+            tally = sums.tally
             if link is None:
                 moment = without_mean_index(moment, beta, kappa)
             penalty = noise_level(sums, self.order) if automatic else _or(self.penalty, paper.penalty)
             gamma = variance_index(moment, self.n_indices, penalty)
-        warn_if_much_is_cut(sums, "tau", tau)
+        warn_if_much_is_cut(tally, "tau", tau)
 
         self.mean_index_, self.variance_index_, self.moment_ = beta, gamma, moment
-        self.tau_, self.penalty_, self.n_truncated_ = tau, penalty, int(sums["cut_rows"])
+        self.tau_, self.penalty_, self.n_truncated_ = tau, penalty, tally.cut_rows
         self._record_data(passes)
         return self
 
-    def _state(self) -> dict[str, Any]:
+    def _file_state(self) -> Record:
         too_large = self.moment_ is not None and self.moment_.size > _LARGEST_SAVED_MOMENT
-        return super()._state() | ({"moment": None} if too_large else {})
+        return self._state() | ({"moment": None} if too_large else {})
 
     def _check_parameters(self) -> None:
         require_count("n_indices", self.n_indices)

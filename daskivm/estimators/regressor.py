@@ -1,30 +1,30 @@
 """The estimator that needs no law of x and no tuning."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from daskivm.designs import Design
-from daskivm.engine.blas import one_blas_thread
-from daskivm.engine.mapping import map_rows
+from daskivm.engine.mapping import columns_to_read, map_rows
 from daskivm.engine.passes import Passes
-from daskivm.engine.sample import draw_sample
 from daskivm.errors import InputError, require_choice, require_count
-from daskivm.estimators.base import IndexEstimator
+from daskivm.estimators.base import IndexEstimator, RandomState
+from daskivm.estimators.records import Record
 from daskivm.estimators.summary import describe, render
+from daskivm.findings import Findings
 from daskivm.links.bases import MOST_INDICES
-from daskivm.stages.adaptive.all_rows import measure_all_rows, refine_on_all_rows
-from daskivm.stages.adaptive.calibration import calibrate_noise
-from daskivm.stages.adaptive.estimate import MEAN, SPREAD, Estimate
-from daskivm.stages.adaptive.in_memory import fit_sample, on_sample
-from daskivm.stages.adaptive.sample import Sample, Settings
-from daskivm.stages.adaptive.screening import WORKING_COLUMNS, screen
-from daskivm.stages.adaptive.uncertainty import Index, report_index
-from daskivm.stages.evaluation import Scores, evaluate
+from daskivm.links.cross_fitted import CrossFittedRegressor
+from daskivm.model import PREDICTIONS, Model
+from daskivm.sources.table import Table
+from daskivm.stages.adaptive.conclusion import conclude
+from daskivm.stages.adaptive.routes import fit_default
+from daskivm.stages.adaptive.screening import WORKING_COLUMNS
+from daskivm.stages.adaptive.state import Settings
+from daskivm.stages.evaluation import COVERAGE, Scores, evaluate
 from daskivm.stages.moments import require_design
 
 
@@ -52,24 +52,17 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     """
 
     SAVED_AS = "default"
-    _SAVED = (
-        *IndexEstimator._SAVED,
-        "heteroscedasticity_pvalue_",
-        "_model",
-        "_indices",
-        "_spread_range",
-        "_constant_std",
-    )
+    _PRIVATE = ("_model", "_findings")
 
     def __init__(
         self,
         n_indices: int | str = 1,
         *,
         design: str | Design = "auto",
-        mean: Any = "index",
+        mean: str | BaseEstimator = "index",
         refine: bool = True,
         missing: str = "raise",
-        random_state: Any = 0,
+        random_state: RandomState = 0,
         progress: bool = False,
     ) -> None:
         self.n_indices = n_indices
@@ -84,25 +77,16 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """Estimate the model from X of shape (n, d) and y of shape (n,)."""
         settings = self._settings()
         table = self._table_to_fit(X, y, settings.n_indices or 1)
-        wide = table.n_columns > WORKING_COLUMNS
-        if wide and settings.design is not None and not hasattr(settings.design, "select"):
+        if table.n_columns > WORKING_COLUMNS and not (
+            settings.design is None or hasattr(settings.design, "select")
+        ):
             raise InputError(
                 f'Beyond {WORKING_COLUMNS} columns a design needs a select method; use design="auto".'
             )
         passes = self._passes(table, settings.design)
-
-        if wide:
-            estimate = screen(passes, settings)
-            sample = estimate.sample
-        else:
-            sample = Sample(passes, draw_sample(passes, settings.seed), np.arange(table.n_columns))
-        if not wide or settings.regressor is not None or not settings.refine:
-            measure = on_sample if sample.complete or settings.refine else partial(measure_all_rows, passes)
-            estimate = fit_sample(sample, settings, measure)
-        if settings.refine and not sample.complete:
-            refine_on_all_rows(passes, estimate, settings)
-
-        self._record(estimate, passes, settings)
+        model, findings = conclude(fit_default(passes, settings))
+        self._record_data(passes)
+        self._record(model, findings)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -153,62 +137,66 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             self._seed(),
         )
 
-    @one_blas_thread()
-    def _record(self, estimate: Estimate, passes: Passes, settings: Settings) -> None:
-        sample = estimate.sample
-        model = replace(estimate.model(), noise=calibrate_noise(estimate))
-        self._model = model.only(model.places_used)
-        indices = {role: report_index(estimate, role, settings.refine) for role in (MEAN, SPREAD)}
-        if settings.n_indices is None and not estimate.varies(SPREAD):
-            indices[SPREAD] = Index(np.empty(0, dtype=int), *[np.empty((0, 0))] * 4)
-        self._record_data(passes)
-        self._record_indices(indices)
-        self.heteroscedasticity_pvalue_ = estimate.pvalue
-        clipped = np.mean(sample.scaling.clips(sample.block.x, model.places_used)) * passes.n_rows
-        self.n_truncated_ = round(clipped) if estimate.n_clipped is None else estimate.n_clipped
-        self._spread_range = np.quantile(model.std_at(model.spread.index(sample.z)), [0.01, 0.5, 0.99])
-        self._constant_std = sample.y_scale * max(float(np.sqrt(np.mean(estimate.residual**2))), 1e-12)
+    def _record(self, model: Model, findings: Findings) -> None:
+        self._model, self._findings, d = model, findings, self.n_features_in_
+        self.mean_index_, self.mean_index_se_ = (values[:, 0] for values in findings.mean_index.dense(d))
+        self.variance_index_, self.variance_index_se_ = findings.variance_index.dense(d)
+        self.n_indices_ = self.variance_index_.shape[1]
+        self.heteroscedasticity_pvalue_, self.n_truncated_ = findings.pvalue, findings.n_clipped
 
-    def _record_indices(self, indices: dict[str, Index]) -> None:
-        mean, spread, d = indices[MEAN], indices[SPREAD], self.n_features_in_
-        self._indices = indices
-        self.mean_index_, self.mean_index_se_ = (
-            mean.dense(v, d)[:, 0] for v in (mean.coefficients, mean.errors)
-        )
-        self.variance_index_, self.variance_index_se_ = (
-            spread.dense(v, d) for v in (spread.coefficients, spread.errors)
-        )
-        self.n_indices_ = spread.coefficients.shape[1]
+    def _state(self) -> Record:
+        findings = self._findings
+        return super()._state() | {
+            "heteroscedasticity_pvalue": findings.pvalue,
+            "model": self._model,
+            "indices": {"mean": findings.mean_index, "spread": findings.variance_index},
+            "spread_range": findings.std_range,
+            "constant_std": findings.constant_std,
+        }
 
-    def _state(self) -> dict[str, Any]:
-        if self._model.regressor is not None:
+    def _restore(self, state: Record) -> None:
+        super()._restore(state)
+        findings = Findings(
+            mean_index=state["indices"]["mean"],
+            variance_index=state["indices"]["spread"],
+            pvalue=state["heteroscedasticity_pvalue"],
+            n_clipped=state["n_truncated"],
+            std_range=state["spread_range"],
+            constant_std=state["constant_std"],
+        )
+        self._record(state["model"], findings)
+
+    def _file_state(self) -> Record:
+        if isinstance(self._model.functions.mean, CrossFittedRegressor):
             raise InputError(
                 "A model with your own mean regressor cannot be saved as JSON, which holds no code. Store it "
                 "with pickle or joblib.dump instead, and load only files that you trust."
             )
-        return super()._state()
+        return self._state()
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self._record_indices(self._indices)
-        # A trial prediction fails if the parts do not fit together.
-        if not np.isfinite(self._model.predict_all(0.9, self._model.scaling.centre[None])).all():
+    def _check_restored(self) -> None:
+        if not np.isfinite(
+            self._model.predict_all(COVERAGE, self._model.functions.scaling.centre[None])
+        ).all():
             raise ValueError("it predicts NaN")
 
-    def _map(self, title: str, table: Any, function: Any, shape: tuple[int, ...]) -> Any:
-        return map_rows(title, table, function, self._model.scaling.columns, shape, self.missing)
+    def _map(
+        self, title: str, table: Table, function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]
+    ) -> Any:
+        return map_rows(title, table, function, self._model.columns, shape, self.missing)
 
-    def _predict_all(self, table: Any, coverage: float = 0.9) -> Any:
-        """Columns: mean, std, lower, upper."""
+    def _predict_all(self, table: Table, coverage: float = COVERAGE) -> Any:
+        """A column for each of `PREDICTIONS`."""
         if not 0 < coverage < 1:
             raise InputError(f"coverage must lie strictly between 0 and 1; got {coverage!r}.")
-        return self._map("predict", table, partial(self._model.predict_all, coverage), (4,))
+        return self._map("predict", table, partial(self._model.predict_all, coverage), (len(PREDICTIONS),))
 
     def _passes_to_judge(self, X: Any, y: Any) -> Passes:
         table = self._table_to_predict(X, y)
         if table.y is None:
             raise InputError("Judging a model needs y, but the target y is None.")
-        return Passes(table, missing=self.missing, progress=self.progress)
+        columns = columns_to_read(table.n_columns, self._model.columns)
+        return Passes(table, columns=columns, missing=self.missing, progress=self.progress)
 
     def _evaluate(self, X: Any, y: Any) -> Scores:
-        return evaluate(self._passes_to_judge(X, y), self._model, self._constant_std)
+        return evaluate(self._passes_to_judge(X, y), self._model, self._findings.constant_std)

@@ -1,4 +1,4 @@
-"""The saved form of a fitted estimator: versioned JSON that holds numbers and names, and no code."""
+"""Model files: the record of a fitted estimator as JSON, which holds numbers and names, and no code."""
 
 import json
 import os
@@ -7,63 +7,41 @@ from typing import Any
 
 import numpy as np
 
-from daskivm.designs import Gamma, Gaussian, ScoreMatching, StudentT
-from daskivm.designs.laws import EstimatedGaussian
 from daskivm.errors import InputError
-from daskivm.links.bases import RadialBasis, SplineBasis
-from daskivm.links.index_function import IndexFunction
-from daskivm.model import Model, Noise, Scaling
+from daskivm.estimators.records import FORMAT_VERSION, Record
 from daskivm.outputs import whole_or_nothing
-from daskivm.stages.adaptive.uncertainty import Index
 
 FORMAT = "daskivm-model"
-FORMAT_VERSION = 1
-LARGEST_FILE = 256 * 2**20
-
-# The only types that a file can ask for, with the arguments that build each. These names are the format.
-_RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "model": (Model, ("scaling", "y_centre", "y_scale", "mean", "spread", "noise")),
-    "scaling": (Scaling, ("columns", "centre", "scale", "low", "high")),
-    "function": (IndexFunction, ("columns", "directions", "basis", "coefficients")),
-    "spline": (SplineBasis, ("knots",)),
-    "radial": (RadialBasis, ("centres", "widths", "low", "high")),
-    "noise": (Noise, ("reach", "fitted", "log_variance", "levels", "quantiles")),
-    "index": (Index, ("columns", "coefficients", "errors", "standardised", "standardised_errors")),
-    "gaussian": (Gaussian, ("mean", "cov")),
-    "estimated-gaussian": (EstimatedGaussian, ()),
-    "student-t": (StudentT, ("df",)),
-    "gamma": (Gamma, ("shape", "scale")),
-    "score-matching": (ScoreMatching, ("basis", "ridge")),
-}
+_LARGEST_MIB = 256  # parsing takes several times a file's size in memory
+LARGEST_FILE = _LARGEST_MIB * 2**20
+_HEAD_BYTES = 200  # hold the format's name, however the file was indented
 _DTYPES = {"float": np.float64, "int": np.int64, "text": object}
 
 
-def write_model(estimator: Any, path: str | os.PathLike[str]) -> None:
+def write_model(estimator: str, parameters: Record, fitted: Record, path: str | os.PathLike[str]) -> None:
     document = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "estimator": estimator.SAVED_AS,
-        "parameters": _encode(estimator.get_params(deep=False)),
-        "fitted": _encode(estimator._state()),
+        "estimator": estimator,
+        "parameters": _to_json(parameters),
+        "fitted": _to_json(fitted),
     }
     text = json.dumps(document, allow_nan=False)
     if len(text) > LARGEST_FILE:
-        raise InputError(
-            f"This model needs over {LARGEST_FILE // 2**20} MiB as JSON; store it with pickle instead."
-        )
+        raise InputError(f"This model needs over {_LARGEST_MIB} MiB as JSON; store it with pickle instead.")
     with whole_or_nothing(path, overwrite=True) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
 
 
-def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_document(path: str | os.PathLike[str]) -> Record:
     """The file's JSON, once it is known to be a model of a version that this release reads."""
     if Path(path).stat().st_size > LARGEST_FILE:
-        raise InputError(f"{path} is not a daskivm model: it is larger than {LARGEST_FILE // 2**20} MiB.")
+        raise InputError(f"{path} is not a daskivm model: it is larger than {_LARGEST_MIB} MiB.")
     content = Path(path).read_bytes()
     try:
         document = json.loads(content)
     except (ValueError, RecursionError):
-        start = b"".join(content[:200].split())
+        start = b"".join(content[:_HEAD_BYTES].split())
         if FORMAT.encode() in start or f'{{"format":"{FORMAT}'.encode().startswith(start):
             raise InputError(
                 f"{path} is a truncated or damaged daskivm model. Copy or save it again."
@@ -82,42 +60,34 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     return document
 
 
-def _encode(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         dtype = {"f": "float", "i": "int", "u": "int"}.get(value.dtype.kind, "text")
         return {"type": "array", "dtype": dtype, "shape": value.shape, "values": value.ravel().tolist()}
     if isinstance(value, dict):
-        return {key: _encode(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
+        return {key: _to_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_to_json(item) for item in value]
     if isinstance(value, float) and np.isinf(value):
         return {"type": "infinity"}
     if value is None or isinstance(value, str | int | float):
         return value
-    for name, (kind, arguments) in _RECORDS.items():
-        if type(value) is kind:
-            return {"type": name} | {argument: _encode(getattr(value, argument)) for argument in arguments}
     # A user's own design, link or generator serves only to fit. A refit then says that it is wanted.
     return f"<{type(value).__name__}, not saved>"
 
 
-def decode(value: Any) -> Any:
-    if isinstance(value, list):
-        return [decode(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    match value.get("type"):
-        case None:
-            return {key: decode(item) for key, item in value.items()}
-        case "infinity":
+def from_json(value: Any) -> Any:
+    """A part of a document as a record."""
+    match value:
+        case list():
+            return [from_json(item) for item in value]
+        case {"type": "infinity"}:
             return np.inf
-        case "array":
+        case {"type": "array"}:
             array = np.array(value["values"], dtype=_DTYPES[value["dtype"]]).reshape(value["shape"])
             if value["dtype"] == "float" and not np.isfinite(array).all():
                 raise ValueError("an array is not finite")
             return array
-        case name:
-            kind, arguments = _RECORDS[name]
-            return kind(**{argument: decode(value[argument]) for argument in arguments})
+        case dict():
+            return {key: from_json(item) for key, item in value.items()}
+    return value

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from daskivm.links.cross_fitted import CrossFittedRegressor
+from daskivm.links.function import FittedFunction
 from daskivm.stages.adaptive.dependence import DECIDED
-from daskivm.stages.adaptive.estimate import MEAN, SPREAD
 
 _MOST_LINES = 25
 
@@ -34,7 +35,7 @@ def describe(estimator: Any) -> dict[str, Any]:
         )
         return facts | {"mean_index": mean, "variance_indices": spreads}
 
-    model = estimator._model
+    functions, findings = estimator._model.functions, estimator._findings
     [mean], spreads = (
         [
             _terms(
@@ -49,17 +50,21 @@ def describe(estimator: Any) -> dict[str, Any]:
             )
             for k in range(index.coefficients.shape[1])
         ]
-        for index in (estimator._indices[MEAN], estimator._indices[SPREAD])
+        for index in (findings.mean_index, findings.variance_index)
     )
     return facts | {
         "heteroscedasticity_pvalue": estimator.heteroscedasticity_pvalue_,
-        "heteroscedastic": model.spread.n_indices > 0,
-        "mean_varies": model.mean.n_indices > 0,
-        "mean_regressor": model.regressor and type(model.regressor.regressors[0]).__name__,
-        "predicted_std": dict(zip(("low", "median", "high"), estimator._spread_range.tolist(), strict=True)),
+        "heteroscedastic": functions.spread_index.n_indices > 0,
+        "mean_varies": functions.mean_index.n_indices > 0,
+        "mean_regressor": _regressor_name(functions.mean),
+        "predicted_std": dict(zip(("low", "median", "high"), findings.std_range.tolist(), strict=True)),
         "mean_index": mean,
         "variance_indices": spreads,
     }
+
+
+def _regressor_name(mean: FittedFunction) -> str | None:
+    return type(mean.regressors[0]).__name__ if isinstance(mean, CrossFittedRegressor) else None
 
 
 def _terms(names: list[str], columns: np.ndarray, fields: dict[str, np.ndarray]) -> list[dict[str, Any]]:

@@ -1,1 +1,1 @@
-"""Sums over one block of rows, in plain NumPy."""
+"""Sums over one batch of rows, in plain NumPy."""

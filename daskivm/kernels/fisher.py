@@ -1,52 +1,81 @@
-"""The sums over rows that one step of Fisher scoring needs."""
+"""The sums over rows that one step of Fisher scoring needs.
 
+The function is f(z) = m(B'z)'theta: K basis functions m of v indices. Its parameters are theta, then the rows
+of B at k chosen columns, so there are p = K + k v. Row i has the gradient J_i = (m_i, z_i kron f'_i), where
+f'_i is the link's slope, and from the loss a score s_i and a weight w_i.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from daskivm.kernels.losses import Loss, Terms
+from daskivm.kernels.losses import Derivatives, Loss
+from daskivm.kernels.statistic import Sums
 from daskivm.links.index_function import IndexFunction
 
 
+@dataclass(frozen=True, eq=False)
+class FisherSums(Sums):
+    rows: int
+    pearson: float  # Pearson's statistic: the rows times the dispersion
+    score: np.ndarray  # (p,), sum of s_i J_i
+    information: np.ndarray  # (p, p), sum of w_i J_i J_i'
+    meat: np.ndarray | None  # (p, p), sum of s_i^2 J_i J_i': the middle of the sandwich, if asked for
+
+
+@dataclass(frozen=True, eq=False)
+class EntryScores(Sums):
+    """For Rao's score test of adding each of all d columns to the indices."""
+
+    scores: np.ndarray  # (d, v), sum of s_i z_i f'_i'
+    variance: np.ndarray  # (v, v), sum of s_i^2 f'_i f'_i': that of a unit column's scores
+
+
 class Linearisation:
-    """An index function at some rows, with the derivatives of a loss there."""
+    """An index function at rows z of shape (n, d), with the derivatives of a loss there."""
 
     def __init__(self, function: IndexFunction, z: np.ndarray, loss: Loss) -> None:
-        self.function, self.loss, self._z = function, loss, z
-        self.rows = function.basis.at(function.index(z))
-        self.values = self.rows.value(function.coefficients)
+        self.function, self.loss, self.z = function, loss, z
+        self._basis = function.basis.at(function.index(z))
+        self.values = self._basis.value(function.coefficients)
 
     @cached_property
     def total(self) -> float:
         return self.loss.total(self.values)
 
     @cached_property
-    def terms(self) -> Terms:
-        return self.loss.terms(self.values)
+    def derivatives(self) -> Derivatives:
+        return self.loss.derivatives(self.values)
 
     @cached_property
     def slope(self) -> np.ndarray:
-        return self.rows.gradient(self.function.coefficients)
+        """f'_i, shape (n, v)."""
+        return self._basis.gradient(self.function.coefficients)
 
-    def screening_sums(self) -> dict[str, Any]:
-        """For every column, the score of adding it to each index: O(d) a row."""
-        pull = self.terms.score[:, None] * self.slope
-        return {"column_scores": self._z.T @ pull, "pull_squares": pull.T @ pull}
+    @property
+    def index_scores(self) -> np.ndarray:
+        """s_i f'_i, shape (n, v): minus the loss's derivative with respect to each row's indices."""
+        return self.derivatives.score[:, None] * self.slope
 
-    def sums(self, columns: np.ndarray, *, sandwich: bool = False) -> dict[str, Any]:
-        """Score and information for the link's coefficients, then for the directions' rows at `columns`."""
-        score, weight, dispersion = self.terms
-        jacobian = (self._z[:, columns, None] * self.slope[:, None, :]).reshape(len(score), -1)
-        sums = {
-            "rows": len(score),
-            "pearson": dispersion * len(score),
-            "score": np.concatenate([self.rows.cross(score), score @ jacobian]),
-            "information": self._gram(jacobian, weight),
-        }
-        return sums | {"meat": self._gram(jacobian, score**2)} if sandwich else sums
+    def entry_scores(self) -> EntryScores:
+        """O(d) a row."""
+        scores = self.index_scores
+        return EntryScores(self.z.T @ scores, scores.T @ scores)
+
+    def sums(self, columns: np.ndarray, *, sandwich: bool = False) -> FisherSums:
+        """O(k^2 v^2) a row, for the k `columns`."""
+        score, weight, dispersion = self.derivatives
+        jacobian = (self.z[:, columns, None] * self.slope[:, None, :]).reshape(len(score), -1)
+        return FisherSums(
+            rows=len(score),
+            pearson=dispersion * len(score),
+            score=np.concatenate([self._basis.cross(score), score @ jacobian]),
+            information=self._gram(jacobian, weight),
+            meat=self._gram(jacobian, score**2) if sandwich else None,
+        )
 
     def _gram(self, jacobian: np.ndarray, weight: np.ndarray) -> np.ndarray:
         weighted = np.multiply(jacobian, weight[:, None], order="C")
-        cross = self.rows.cross(weighted)
-        return np.block([[self.rows.gram(weight), cross], [cross.T, weighted.T @ jacobian]])
+        cross = self._basis.cross(weighted)
+        return np.block([[self._basis.gram(weight), cross], [cross.T, weighted.T @ jacobian]])

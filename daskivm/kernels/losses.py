@@ -1,4 +1,7 @@
-"""The quasi-likelihoods that Fisher scoring minimises, for the mean and for the log-variance."""
+"""The quasi-likelihoods that Fisher scoring minimises: Huber's for the mean, Student's for the log-variance.
+
+A loss is its rows and its tuning. The tuning comes from the sample, and travels to the workers alone.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,119 +9,137 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-_DEGREES_OF_FREEDOM = np.array([2.0, 3, 4, 6, 9, 15, 30])
-_LEAST_DISPERSION = 1e-18
+from daskivm.kernels.robust import median_square, winsorized_rms
+
+LEAST_DISPERSION = 1e-18  # a perfect fit must not divide by zero
+LARGEST_LOG_VARIANCE = 200  # its exponential, and that one's square, are still finite
+
+_VARIANCE_FLOOR = 0.01  # of the median variance: no row then weighs over 100 times a typical one
+_LEAST_CUTOFF = 6.0  # standard deviations; normal noise never gets there, so the fit is least squares
+_CUTOFF_GROWTH = 0.25  # a cutoff of n^(1/4) keeps the bias under skewed noise below the sampling error
+_LEAST_RESIDUAL_SCALE = 1e-3  # an exact fit must not shrink the cutoff to nothing
+
+_SQUARE_FLOOR = 0.04  # of the median square: residuals under a fifth of a typical one count alike
+_DEGREES_OF_FREEDOM = np.array([2.0, 3, 4, 6, 9, 15, 30])  # the efficiency is flat between neighbours
+_FIRST_DF = 6.0  # the middle of that grid
+_TUNING_ROWS = 2000  # enough to choose among so few
+_MEDIAN_OF_T_SQUARED = 0.5  # 0.45 for normal noise and 0.67 for t(2); it only starts the iteration
+_SCALE_ITERATIONS = 8
+_OVER_RELAXATION = 1.3  # EM for a t scale creeps; longer steps settle it within those iterations
+_LEAST_CURVATURE = 0.1  # half that of t(2) noise; less would make the steps too long
+_LOG_SQUARE_BIAS = 0.7  # about -E log(e^2 + floor) for noise e of unit scale
 
 
-class Terms(NamedTuple):
-    """Minus the loss's derivative at each row, and its expected second derivative."""
+class Derivatives(NamedTuple):
+    """Of a loss L with respect to the fitted value at each of n rows."""
 
-    score: np.ndarray
-    weight: np.ndarray
-    dispersion: float  # what turns twice a fall in the loss into a chi-squared; no one row can inflate it
-
-
-def wild_size(sizes: np.ndarray) -> float:
-    """Five times the size that only the few largest pass. Values beyond it are taken for errors."""
-    place = max(len(sizes) - max(len(sizes) // 500, 2) - 1, 0)
-    return float(5 * np.partition(sizes, place)[place] or sizes.max())
+    score: np.ndarray  # (n,), -dL
+    weight: np.ndarray  # (n,), the expected second derivative: the weight of IRLS
+    dispersion: float  # Pearson's estimate; twice a fall in the loss, over this, is a chi-squared
 
 
-def tamed_rms(values: np.ndarray) -> float:
-    """The root mean square, with wild values held near the rest."""
-    sizes = np.abs(values)
-    cap = wild_size(sizes)
-    return float(cap * np.sqrt(np.mean(np.minimum(sizes / cap, 1) ** 2))) if cap else 0.0
-
-
-def typical_square(squares: np.ndarray) -> float:
-    """The median, kept off zero where most residuals vanish."""
-    return max(float(np.median(squares)), 1e-3 * tamed_rms(np.sqrt(squares)) ** 2, 1e-20)
-
-
-@dataclass(frozen=True, eq=False)
-class MeanLoss:
-    """Least squares weighted by inverse variance, turning linear beyond `cutoff` standard deviations.
-
-    The cutoff grows with n, so that skewed noise does not pull the fit off the conditional mean.
-    """
-
-    y: np.ndarray
-    variance: np.ndarray
+@dataclass(frozen=True)
+class HuberTuning:
     floor: float  # added to the variance, so that no few rows carry all the weight
     cutoff: float
 
+
+@dataclass(frozen=True, eq=False)
+class HuberLoss:
+    """L = sum of rho(|y - mean| / sqrt(variance + floor)); rho(u) is u^2 / 2 to the cutoff, then linear."""
+
+    y: np.ndarray  # (n,)
+    variance: np.ndarray  # (n,)
+    tuning: HuberTuning
+
     @classmethod
-    def around(cls, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, n: int) -> "MeanLoss":
-        floor = 0.01 * float(np.median(variance))
-        spread = max(tamed_rms((y - mean) / np.sqrt(variance + floor)), 1e-3)
-        return cls(y, variance, floor, max(6.0, n**0.25) * spread)
+    def around(cls, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, n_rows: int) -> "HuberLoss":
+        """Tuned to the residuals of `mean`, for a table of `n_rows` in all."""
+        floor = _VARIANCE_FLOOR * float(np.median(variance))
+        scale = max(winsorized_rms((y - mean) / np.sqrt(variance + floor)), _LEAST_RESIDUAL_SCALE)
+        return cls(y, variance, HuberTuning(floor, max(_LEAST_CUTOFF, n_rows**_CUTOFF_GROWTH) * scale))
 
     def total(self, mean: np.ndarray) -> float:
-        size = np.abs(self.y - mean) / np.sqrt(self.variance + self.floor)
-        held = np.minimum(size, self.cutoff)
+        size = np.abs(self.y - mean) / np.sqrt(self.variance + self.tuning.floor)
+        held = np.minimum(size, self.tuning.cutoff)
         return float(held @ (size - held / 2))
 
-    def terms(self, mean: np.ndarray) -> Terms:
-        residual, variance = self.y - mean, self.variance + self.floor
-        weight = self.cutoff / (np.maximum(np.abs(residual) / np.sqrt(variance), self.cutoff) * variance)
+    def derivatives(self, mean: np.ndarray) -> Derivatives:
+        """weight = min(1, cutoff / u) / variance, and score = weight * residual."""
+        residual, variance, cutoff = self.y - mean, self.variance + self.tuning.floor, self.tuning.cutoff
+        weight = cutoff / (np.maximum(np.abs(residual) / np.sqrt(variance), cutoff) * variance)
         score = weight * residual
-        return Terms(score, weight, max(float(np.mean(score**2 * variance)), _LEAST_DISPERSION))
+        return Derivatives(score, weight, max(float(np.mean(score**2 * variance)), LEAST_DISPERSION))
 
     def pilot(self) -> np.ndarray:
         """A working response to smooth when there is no fit yet."""
-        limit = self.cutoff * np.sqrt(self.variance + self.floor)
+        limit = self.tuning.cutoff * np.sqrt(self.variance + self.tuning.floor)
         return np.clip(self.y, -limit, limit)
 
 
+@dataclass(frozen=True)
+class StudentTuning:
+    floor: float  # added to the squares
+    df: float
+    curvature: float  # the information of one row; df / (2 df + 6) if the noise is exactly t
+
+
 @dataclass(frozen=True, eq=False)
-class SpreadLoss:
-    """A Student t likelihood for the log of the squared scale.
+class StudentLoss:
+    """Student's t likelihood for h, the log of the squared scale of residuals r.
+
+    L = sum of (h + (df + 1) log(1 + q)) / 2, where q = (r^2 + floor) exp(-h) / df.
 
     Its score is bounded, so it stays efficient under heavy tails. For any noise that does not depend on x,
     its minimiser is a function of the variance alone. The floor rounds off the cusp that the log has where g
     crosses zero, at which a few rows would otherwise steer the index.
     """
 
-    squares: np.ndarray
-    floor: float  # added to the squares
-    df: float
-    curvature: float
+    squares: np.ndarray  # (n,), r^2
+    tuning: StudentTuning
 
     @classmethod
-    def around(cls, residual: np.ndarray, log_variance: np.ndarray | None) -> "SpreadLoss":
-        """The degrees of freedom are those that fit the standardised residuals best."""
+    def initial(cls, residual: np.ndarray) -> "StudentLoss":
+        """For when there is no fit yet to judge the tails by."""
         squares = residual**2
-        floor = 0.04 * typical_square(squares)
-        if log_variance is None:
-            return cls(squares, floor, 6.0, 1 / 3)
-        step = max(len(squares) // 2000, 1)
+        information = _FIRST_DF / (2 * (_FIRST_DF + 3))
+        return cls(squares, StudentTuning(_SQUARE_FLOOR * median_square(squares), _FIRST_DF, information))
+
+    @classmethod
+    def around(cls, residual: np.ndarray, log_variance: np.ndarray) -> "StudentLoss":
+        """The degrees of freedom maximise the profile likelihood of the standardised residuals."""
+        squares = residual**2
+        floor = _SQUARE_FLOOR * median_square(squares)
+        step = max(len(squares) // _TUNING_ROWS, 1)
         ratios = (squares[::step] + floor) * np.exp(-log_variance[::step])
         df = _DEGREES_OF_FREEDOM[:, None]
-        scale = np.full_like(df, typical_square(ratios) / 0.5)
-        for _ in range(8):
-            scale *= np.mean((df + 1) * ratios / (df * scale + ratios), axis=1, keepdims=True) ** 1.3
-        relative = ratios / (df * scale)
-        fit = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df * scale) / 2
-        best = int(np.argmax(fit[:, 0] - (df[:, 0] + 1) / 2 * np.log1p(relative).mean(axis=1)))
-        curvature = (df[best, 0] + 1) / 2 * np.mean(relative[best] / (1 + relative[best]) ** 2)
-        return cls(squares, floor, float(df[best, 0]), max(float(curvature), 0.1))
+        scale = np.full_like(df, median_square(ratios) / _MEDIAN_OF_T_SQUARED)
+        for _ in range(_SCALE_ITERATIONS):
+            update = np.mean((df + 1) * ratios / (df * scale + ratios), axis=1, keepdims=True)
+            scale *= update**_OVER_RELAXATION
+        q = ratios / (df * scale)
+        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df * scale) / 2
+        best = int(np.argmax(constant[:, 0] - (df[:, 0] + 1) / 2 * np.log1p(q).mean(axis=1)))
+        curvature = (df[best, 0] + 1) / 2 * np.mean(q[best] / (1 + q[best]) ** 2)
+        return cls(squares, StudentTuning(floor, float(df[best, 0]), max(float(curvature), _LEAST_CURVATURE)))
 
-    def _relative(self, log_variance: np.ndarray) -> np.ndarray:
-        return (self.squares + self.floor) * np.exp(-np.clip(log_variance, -200, 200)) / self.df
+    def _q(self, log_variance: np.ndarray) -> np.ndarray:
+        precision = np.exp(-np.clip(log_variance, -LARGEST_LOG_VARIANCE, LARGEST_LOG_VARIANCE))
+        return (self.squares + self.tuning.floor) * precision / self.tuning.df
 
     def total(self, log_variance: np.ndarray) -> float:
-        return float(log_variance.sum() + (self.df + 1) * np.log1p(self._relative(log_variance)).sum()) / 2
+        return float(log_variance.sum() + (self.tuning.df + 1) * np.log1p(self._q(log_variance)).sum()) / 2
 
-    def terms(self, log_variance: np.ndarray) -> Terms:
-        relative = self._relative(log_variance)
-        score = ((self.df + 1) * relative / (1 + relative) - 1) / 2
-        dispersion = max(float(score @ score) / len(score) / self.curvature, _LEAST_DISPERSION)
-        return Terms(score, np.full(len(score), self.curvature), dispersion)
+    def derivatives(self, log_variance: np.ndarray) -> Derivatives:
+        """score = ((df + 1) q / (1 + q) - 1) / 2, and every row has the same weight."""
+        q, curvature = self._q(log_variance), self.tuning.curvature
+        score = ((self.tuning.df + 1) * q / (1 + q) - 1) / 2
+        dispersion = max(float(score @ score) / len(score) / curvature, LEAST_DISPERSION)
+        return Derivatives(score, np.full(len(score), curvature), dispersion)
 
     def pilot(self) -> np.ndarray:
-        """A working response to smooth when there is no fit yet, shifted to suit normal noise."""
-        return np.log(self.squares + self.floor) + 0.7
+        """A working response to smooth when there is no fit yet."""
+        return np.log(self.squares + self.tuning.floor) + _LOG_SQUARE_BIAS
 
 
-Loss = MeanLoss | SpreadLoss
+Loss = HuberLoss | StudentLoss

@@ -1,13 +1,21 @@
-"""For every column, the z-values of its linear and quadratic link to some row weights: O(d) a row."""
+"""For every column, the z-values of its linear and quadratic link to some row factors: O(d) a row."""
 
 from dataclasses import dataclass
 from math import comb
 
 import numpy as np
 
-from daskivm.kernels.block import Block
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.statistic import Footprint, Statistic
 
-_CACHED_ENTRIES = 2**15
+_CACHED_ENTRIES = 2**15  # two buffers of this size stay in a core's own cache
+_NARROWEST_STRIP = 32  # columns; below this, NumPy's overhead outweighs the cache
+_CENTRE_ROWS = 8  # any point near the data will do as a centre
+_BATCH_ENTRIES = 2**21
+_BATCH_ROWS = (64, 2048)  # enough to repay a merge; few enough for a strip to stay in the cache
+_BYTES_A_COLUMN = 256
+_TWO_POINT_SLACK = 1e-6  # the square of a +-1 column is constant, which would leave 0 / 0
+_ROUNDING = 1e-14  # a column that varies by less than this share of its level is constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +24,13 @@ class ColumnSums:
 
     centre: np.ndarray  # (d,)
     powers: np.ndarray  # (5, d): the sums of (x - centre)^p
-    weighted: np.ndarray  # (3, q, d): the sums of w (x - centre)^p
-    weight_squares: np.ndarray  # (q,)
+    weighted: np.ndarray  # (3, q, d): the sums of w (x - centre)^p, for each factor w
+    factor_squares: np.ndarray  # (q,)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _about(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shift = np.cumprod([np.ones_like(centre), *[self.centre - centre] * 4], axis=0)
+        """The same sums about another centre, by the binomial theorem."""
+        shift = np.cumprod([np.ones_like(centre), *[self.centre - centre] * (len(self.powers) - 1)], axis=0)
         powers, weighted = (
             np.array(
                 [sum(comb(p, k) * shift[p - k] * sums[k] for k in range(p + 1)) for p in range(len(sums))]
@@ -32,41 +41,46 @@ class ColumnSums:
 
     def __add__(self, other: "ColumnSums") -> "ColumnSums":
         powers, weighted = other._about(self.centre)
-        squares = self.weight_squares + other.weight_squares
+        squares = self.factor_squares + other.factor_squares
         return ColumnSums(self.centre, self.powers + powers, self.weighted + weighted, squares)
 
     @np.errstate(all="ignore")
     def z_values(self) -> np.ndarray:
-        """Shape (2, q, d): each weight against each column, and against its square."""
+        """sqrt(n) corr(w, x) and sqrt(n) corr(w, (x - mean x)^2), shape (2, q, d)."""
         n = self.powers[0]
-        powers, weighted = self._about(self.centre + self.powers[1] / n)
-        mean_weight = weighted[0] / n
-        weight_variance = self.weight_squares[:, None] / n - mean_weight**2
-        curvature_noise = (
-            powers[4] - (1 - 1e-6) * powers[2] ** 2 / n
-        )  # the square of a +-1 column is constant
-        linear = weighted[1] / np.sqrt(weight_variance * powers[2])
-        quadratic = (weighted[2] - mean_weight * powers[2]) / np.sqrt(weight_variance * curvature_noise)
-        varies = powers[2] > n * (1e-14 * self.centre) ** 2
+        (_, _, second, _, fourth), weighted = self._about(self.centre + self.powers[1] / n)
+        mean_factor = weighted[0] / n
+        factor_variance = self.factor_squares[:, None] / n - mean_factor**2
+        square_variation = fourth - (1 - _TWO_POINT_SLACK) * second**2 / n
+        linear = weighted[1] / np.sqrt(factor_variance * second)
+        quadratic = (weighted[2] - mean_factor * second) / np.sqrt(factor_variance * square_variation)
+        varies = second > n * (_ROUNDING * self.centre) ** 2
         return np.nan_to_num(np.stack([linear, quadratic]) * varies, posinf=0.0, neginf=0.0)
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def column_sums(block: Block) -> ColumnSums:
-    """The block's y holds q weights a row."""
-    (n, d), weights = block.x.shape, block.y
-    rows = np.vstack([np.ones(n), weights.T])
-    centre = block.x[:8].mean(axis=0)
-    low, high = np.empty((3, len(rows), d)), np.empty((2, d))
-    low[0] = rows.sum(axis=1)[:, None]
-    width = min(max(_CACHED_ENTRIES // n, 32), d)
-    # Workers hand freed memory straight back to the system, which makes fresh temporaries dear.
-    buffers = np.empty((2, n, width))
-    for start in range(0, d, width):
-        some = slice(start, start + width)
-        centred, squares = buffers[:, :, : min(width, d - start)]
-        np.subtract(block.x[:, some], centre[some], out=centred)
-        np.multiply(centred, centred, out=squares)
-        low[1, :, some], low[2, :, some] = rows @ centred, rows @ squares
-        high[:, some] = np.einsum("ij,ij->j", squares, centred), np.einsum("ij,ij->j", squares, squares)
-    return ColumnSums(centre, np.vstack([low[:, 0], high]), low[:, 1:], np.sum(weights**2, axis=0))
+class ColumnScreen(Statistic[ColumnSums]):
+    """Marginal screening: each column against each of the batch's factors."""
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def compute(self, batch: Batch) -> ColumnSums:
+        assert batch.factors is not None
+        n, d = batch.x.shape
+        rows = np.vstack([np.ones(n), batch.factors.T])
+        centre = batch.x[:_CENTRE_ROWS].mean(axis=0)
+        low, high = np.empty((3, len(rows), d)), np.empty((2, d))
+        low[0] = rows.sum(axis=1)[:, None]
+        width = min(max(_CACHED_ENTRIES // n, _NARROWEST_STRIP), d)
+        # Workers hand freed memory straight back to the system, which makes fresh temporaries dear.
+        buffers = np.empty((2, n, width))
+        for start in range(0, d, width):
+            some = slice(start, start + width)
+            centred, squares = buffers[:, :, : min(width, d - start)]
+            np.subtract(batch.x[:, some], centre[some], out=centred)
+            np.multiply(centred, centred, out=squares)
+            low[1, :, some], low[2, :, some] = rows @ centred, rows @ squares
+            high[:, some] = np.einsum("ij,ij->j", squares, centred), np.einsum("ij,ij->j", squares, squares)
+        return ColumnSums(centre, np.vstack([low[:, 0], high]), low[:, 1:], np.sum(batch.factors**2, axis=0))
+
+    def footprint(self, width: int) -> Footprint:
+        rows = int(np.clip(_BATCH_ENTRIES // width, *_BATCH_ROWS))
+        return Footprint(_BYTES_A_COLUMN * width, rows, keeps_rows=False)

@@ -12,7 +12,10 @@ from scipy import sparse
 
 from daskivm.errors import NotFiniteScoreError
 
-_CACHED_ENTRIES = 2**17
+_CACHED_ENTRIES = 2**17  # 1 MiB
+_FEWEST_CACHED_ROWS = 384  # below this, NumPy's overhead outweighs the cache
+_ROWS_A_COLUMN = 4  # a product must be this tall to repay its d x d result
+_UFUNC_BUFFER = 64  # with the default, NumPy copies the broadcast roots, which doubles the scaling's cost
 
 
 def truncate(values: np.ndarray, tau: float) -> np.ndarray:
@@ -33,13 +36,13 @@ def _gram_of_small(x: np.ndarray, weights: np.ndarray, cutoff: float | None) -> 
     """
     x = np.ascontiguousarray(x)
     n, d = x.shape
-    step = max(_CACHED_ENTRIES // d, 384)
-    height = step if step >= 4 * d else n  # a product must be tall enough to repay its d x d result
+    step = max(_CACHED_ENTRIES // d, _FEWEST_CACHED_ROWS)
+    height = step if step >= _ROWS_A_COLUMN * d else n
     # Rows of zero weight add nothing, but their entries may still have to be checked.
     added = weights > 0 if cutoff is None else weights >= 0
     signs = [(np.add, np.flatnonzero(added)), (np.subtract, np.flatnonzero(weights < 0))]
     buffer = np.empty((min(height, max(len(rows) for _, rows in signs)), d))
-    wild = [np.empty(0, dtype=int)]
+    with_large = [np.empty(0, dtype=int)]
 
     def gram(rows: np.ndarray) -> np.ndarray:
         roots = np.sqrt(np.abs(weights[rows]))[:, None]
@@ -48,21 +51,19 @@ def _gram_of_small(x: np.ndarray, weights: np.ndarray, cutoff: float | None) -> 
             part = x.take(some, axis=0, out=buffer[start : start + len(some)], mode="clip")
             if cutoff is not None and _largest(part) > cutoff:
                 large = np.abs(part) > cutoff
-                wild.append(some[large.any(axis=1)])
+                with_large.append(some[large.any(axis=1)])
                 part[large] = 0.0
             part *= roots[start : start + step]
         scaled = buffer[: len(rows)]
         return scaled.T @ scaled
 
     with np.errstate():
-        np.setbufsize(
-            64
-        )  # with the default, NumPy copies the broadcast roots, which doubles the scaling's cost
+        np.setbufsize(_UFUNC_BUFFER)
         total = np.zeros((d, d))
         for accumulate, rows in signs:
             for start in range(0, len(rows), height):
                 accumulate(total, gram(rows[start : start + height]), out=total)
-    return total, np.concatenate(wild)
+    return total, np.concatenate(with_large)
 
 
 def first_order_sum(score: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
@@ -84,21 +85,21 @@ def second_order_sum(
         return _row_by_row(score, derivative, weights, tau)
 
     cutoff = np.sqrt(tau if coupling is None else tau - largest_derivative)
-    total, wild = _gram_of_small(score, weights, cutoff)
-    rows, wild_weights = score[wild], weights[wild]
+    total, with_large = _gram_of_small(score, weights, cutoff)
+    rows, large_weights = score[with_large], weights[with_large]
     large = np.abs(rows) > cutoff
     if coupling is not None:
         total -= weights.sum() * coupling
     elif derivative.ndim < 2 and derivative.min() >= 0 and largest_derivative <= tau:
         # No small entry's diagonal term can exceed tau, so the Gram matrix already holds their sum.
         diagonal = np.diagonal(total) - weights.sum() * derivative
-        diagonal += wild_weights @ np.where(large, truncate(rows**2 - derivative, tau) + derivative, 0.0)
+        diagonal += large_weights @ np.where(large, truncate(rows**2 - derivative, tau) + derivative, 0.0)
     else:
         diagonal = weights @ truncate(score**2 - derivative, tau)
 
-    if len(wild):
+    if len(with_large):
         # A pair of large entries is met from both sides, so each side takes half.
-        columns, products = _large_products(rows, large, rows, 1 - large / 2, wild_weights, tau, coupling)
+        columns, products = _large_products(rows, large, rows, 1 - large / 2, large_weights, tau, coupling)
         total[columns] += products
         total[:, columns] += products.T
     if coupling is None:

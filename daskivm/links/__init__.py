@@ -1,1 +1,1 @@
-"""Smooth functions of an index."""
+"""Fitted functions of the columns, and the bases of their links."""

@@ -9,8 +9,25 @@ from scipy.interpolate import BSpline
 
 from daskivm.links.table import locate
 
-_NODES_A_KNOT = 16
-_MOST_CENTRES = (0, 0, 70, 130, 180, 220)
+# The first three are part of the model format.
+_DEGREE = 3
+_NODES_A_KNOT = 16  # a line between nodes then misses a cubic piece by about a thousandth of its height
+_FEWEST_NODES = 512
+_LEAST_RANGE = 1e-6  # a constant index still needs distinct knots
+_EVEN_SHARE = 0.1  # this much of the spacing is always even, which keeps knots apart where the index has ties
+_EDGE_SLACK = 1e-6  # in nodes: rounding must not push the sample's own ends off the table
+
+_MOST_CENTRES = (0, 0, 70, 130, 180, 220)  # by the number of indices; a step costs their square a row
+_FEWEST_CENTRES = 3
+_ROWS_A_CENTRE = 40  # a variance from fewer rows is too rough to be worth a bump
+_PLACING_ROWS = 4000  # enough to outline the bulk
+_BULK = 0.98  # farthest-point placing would otherwise spend the centres on outliers
+_WIDE_BUMPS_AN_INDEX = 4
+_WIDTH_OVER_GAP = (1.1, 1.5)  # narrow and wide bumps; neighbours must overlap to give a smooth sum
+_LEAST_GAP = 0.1  # standard deviations; a discrete index runs out of distinct points
+_TIE_DECIMALS = 9  # so that rounding cannot break a tie between rows
+_BOX_SLACK = 1e-9
+_LEAST_EXPONENT = -100  # products of denormals are very slow
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,31 +43,34 @@ class SplineBasis:
     def over(cls, index: np.ndarray, count: int, margin: float) -> "SplineBasis":
         """Half the knots follow the data and half lie evenly. `margin` extends the trend past the ends."""
         ordered = np.sort(index[:, 0])
-        low, high = ordered[0], max(ordered[-1], ordered[0] + 1e-6)
-        reached = (np.linspace(0, 1, len(ordered)) + (ordered - low) / (high - low)) / 2
+        low, high = ordered[0], max(ordered[-1], ordered[0] + _LEAST_RANGE)
+        progress = (np.linspace(0, 1, len(ordered)) + (ordered - low) / (high - low)) / 2
         steps = np.linspace(0, 1, count)
-        # The last share of even spacing keeps knots apart where the index has ties.
-        knots = 0.9 * np.interp(steps, reached, ordered) + 0.1 * (low + steps * (high - low))
+        even = low + steps * (high - low)
+        knots = (1 - _EVEN_SHARE) * np.interp(steps, progress, ordered) + _EVEN_SHARE * even
         knots[[0, -1]] = low - margin * (high - low), high + margin * (high - low)
         return cls(knots)
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
+        """Workers rebuild the table, which is far larger than the knots."""
         return SplineBasis, (self.knots,)
 
     @cached_property
     def _padded(self) -> np.ndarray:
-        return np.pad(self.knots, 3, mode="edge")
+        return np.pad(self.knots, _DEGREE, mode="edge")
 
     @cached_property
     def table(self) -> np.ndarray:
-        nodes = np.linspace(self.knots[0], self.knots[-1], max(_NODES_A_KNOT * len(self.knots), 512))
-        return BSpline.design_matrix(nodes, self._padded, 3).toarray()
+        nodes = np.linspace(
+            self.knots[0], self.knots[-1], max(_NODES_A_KNOT * len(self.knots), _FEWEST_NODES)
+        )
+        return BSpline.design_matrix(nodes, self._padded, _DEGREE).toarray()
 
     @cached_property
     def roughness(self) -> np.ndarray:
-        """R such that |R theta|^2 sums the squared changes of slope, so that a line costs nothing."""
-        sites = np.convolve(self._padded[1:-1], np.ones(3) / 3, mode="valid")
-        slopes = np.diff(np.eye(len(sites)), axis=0) / np.diff(sites)[:, None]
+        """The P-spline penalty: |R theta|^2 sums the squared changes of slope, so a line costs nothing."""
+        greville = np.convolve(self._padded[1:-1], np.ones(_DEGREE) / _DEGREE, mode="valid")
+        slopes = np.diff(np.eye(len(greville)), axis=0) / np.diff(greville)[:, None]
         return np.diff(slopes, axis=0)
 
     def at(self, index: np.ndarray) -> "SplineRows":
@@ -72,7 +92,7 @@ class SplineRows:
 
     def gradient(self, coefficients: np.ndarray) -> np.ndarray:
         slope = (np.diff(self._table @ coefficients) / self._step).take(self._node)
-        slope[(self._position < -1e-6) | (self._position > self._size - 1 + 1e-6)] = 0.0
+        slope[(self._position < -_EDGE_SLACK) | (self._position > self._size - 1 + _EDGE_SLACK)] = 0.0
         return slope[:, None]
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
@@ -115,21 +135,21 @@ class RadialBasis:
 
     @classmethod
     def over(cls, index: np.ndarray) -> "RadialBasis":
-        """Centres spread evenly over the bulk of a whitened index, and a few wide ones for the trend."""
+        """Centres by farthest-point traversal of a whitened index, (n, v), and wide ones for the trend."""
         n, v = index.shape
-        some = index[:: max(n // 4000, 1)]
+        some = index[:: max(n // _PLACING_ROWS, 1)]
         radii = np.sum(some**2, axis=1)
-        some = some[radii <= np.quantile(radii, 0.98)]
-        count = int(np.clip(n // 40, 3, _MOST_CENTRES[v]))
+        some = some[radii <= np.quantile(radii, _BULK)]
+        count = int(np.clip(n // _ROWS_A_CENTRE, _FEWEST_CENTRES, _MOST_CENTRES[v]))
         chosen, gaps = [int(np.sum(some**2, axis=1).argmin())], []
         distances = np.full(len(some), np.inf)
         for _ in range(count):
             distances = np.minimum(distances, np.sum((some - some[chosen[-1]]) ** 2, axis=1))
-            chosen.append(int(distances.round(9).argmax()))
-            gaps.append(max(np.sqrt(distances.max()), 0.1))
-        wide = min(4 * v, count)
+            chosen.append(int(distances.round(_TIE_DECIMALS).argmax()))
+            gaps.append(max(np.sqrt(distances.max()), _LEAST_GAP))
+        wide = min(_WIDE_BUMPS_AN_INDEX * v, count)
         centres = some[chosen[:count] + chosen[:wide]]
-        widths = np.repeat([1.1 * gaps[-1], 1.5 * gaps[wide - 1]], [count, wide])
+        widths = np.repeat(np.multiply(_WIDTH_OVER_GAP, [gaps[-1], gaps[wide - 1]]), [count, wide])
         return cls(centres, widths, index.min(axis=0), index.max(axis=0))
 
     @property
@@ -148,14 +168,14 @@ class RadialRows:
     def __init__(self, basis: RadialBasis, index: np.ndarray) -> None:
         self._basis = basis
         self._index = np.clip(index, basis.low, basis.high)
-        self._inside = np.abs(self._index - index) < 1e-9
+        self._inside = np.abs(self._index - index) < _BOX_SLACK
         v, centres = index.shape[1], basis.centres
         features = np.column_stack([self._index, np.sum(self._index**2, axis=1), np.ones(len(index))])
-        exponents = np.column_stack([centres, np.full(len(centres), -0.5), -np.sum(centres**2, axis=1) / 2])
+        exponents = np.column_stack([centres, np.full(len(centres), -1 / 2), -np.sum(centres**2, axis=1) / 2])
         transposed = np.empty((1 + v + len(centres), len(index)))
         transposed[0], transposed[1 : 1 + v] = 1.0, self._index.T
         bumps = np.matmul(exponents / basis.widths[:, None] ** 2, features.T, out=transposed[1 + v :])
-        np.exp(np.maximum(bumps, -100, out=bumps), out=bumps)  # products of denormals are very slow
+        np.exp(np.maximum(bumps, _LEAST_EXPONENT, out=bumps), out=bumps)
         self._matrix = transposed.T
 
     def value(self, coefficients: np.ndarray) -> np.ndarray:
@@ -180,4 +200,5 @@ class RadialRows:
 
 
 Basis = SplineBasis | RadialBasis
+BasisRows = SplineRows | RadialRows
 MOST_INDICES = len(_MOST_CENTRES) - 1

@@ -1,10 +1,11 @@
 """A smooth function of a few linear combinations of some columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from daskivm.links.bases import Basis, RadialBasis
+from daskivm.links.function import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +37,19 @@ class IndexFunction:
     def link(self, index: np.ndarray) -> np.ndarray:
         return self.basis.at(index).value(self.coefficients)
 
-    def guarded_link(self, index: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """The link, which beyond the bounds in `reach`, shape (2, v), may rise but not fall."""
-        values, held = self.link(index), np.clip(index, *reach)
+    def guarded_link(self, index: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """The link, which beyond `bounds` on the indices, shape (2, v), may rise but not fall."""
+        values, held = self.link(index), np.clip(index, *bounds)
         beyond = (held != index).any(axis=1)
         values[beyond] = np.maximum(values[beyond], self.link(held[beyond]))
         return values
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        return self.link(self.index(z))
+    def predict(self, rows: Rows) -> np.ndarray:
+        return self.link(self.index(rows.z))
+
+    def held_out(self, rows: Rows, position: np.ndarray) -> np.ndarray:
+        """It has too few parameters to learn any one row, so this is its prediction."""
+        return self.predict(rows)
+
+    def over(self, places: np.ndarray) -> "IndexFunction":
+        return replace(self, columns=np.searchsorted(places, self.columns))

@@ -7,6 +7,12 @@ import numpy as np
 from daskivm.links.table import bin_linearly, interpolate
 
 _NODES = 1024
+_BULK = (0.005, 0.995)  # the grid spans three times this range, so that an outlier cannot stretch it
+_WIDTHS = np.geomspace(3, _NODES / 2, 18)  # in nodes: from where binning starts to show, to a straight line
+_LEAST_LEFT_OUT = 1e-3  # of 1 - leverage, which is zero at a lone point
+_KERNEL_WIDTHS = 6  # the Gaussian is below 1e-7 of its peak there
+_SLOPE_RIDGE = 1e-4  # a lone point has no slope
+_LEAST_MASS = 0.5  # rows under the kernel; with less, a line through far points is erratic
 
 
 @dataclass(frozen=True)
@@ -24,8 +30,8 @@ class LocalLinearLink:
 
 def fit_local_linear(index: np.ndarray, y: np.ndarray, bandwidth: float | None = None) -> LocalLinearLink:
     """Smooth y against the index. Without a bandwidth, leave-one-out cross-validation chooses it."""
-    low, high = np.quantile(index, [0.005, 0.995], method="nearest")
-    inside = (index >= 2 * low - high) & (index <= 2 * high - low)  # an outlier must not stretch the grid
+    low, high = np.quantile(index, _BULK, method="nearest")
+    inside = (index >= 2 * low - high) & (index <= 2 * high - low)
     index, y = index[inside], y[inside]
     start, step = float(index.min()), float(np.ptp(index)) / (_NODES - 1) or 1.0
     position = (index - start) / step
@@ -33,27 +39,24 @@ def fit_local_linear(index: np.ndarray, y: np.ndarray, bandwidth: float | None =
 
     def left_out_error(width: float) -> float:
         values, leverage = (interpolate(table, position) for table in _smooth(counts, sums, width))
-        return float(np.mean(((y - y.mean() - values) / np.maximum(1 - leverage, 1e-3)) ** 2))
+        return float(np.mean(((y - y.mean() - values) / np.maximum(1 - leverage, _LEAST_LEFT_OUT)) ** 2))
 
-    width = (
-        min(np.geomspace(3, _NODES / 2, 18), key=left_out_error) if bandwidth is None else bandwidth / step
-    )
+    width = min(_WIDTHS, key=left_out_error) if bandwidth is None else bandwidth / step
     return LocalLinearLink(start, step, y.mean() + _smooth(counts, sums, width)[0], float(width * step))
 
 
 def _smooth(counts: np.ndarray, sums: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """The fit at each node, and the weight that a point at the node has in it."""
-    reach = int(min(np.ceil(6 * width), _NODES))
-    offsets = np.arange(-reach, reach + 1) / width
+    half_width = int(min(np.ceil(_KERNEL_WIDTHS * width), _NODES))
+    offsets = np.arange(-half_width, half_width + 1) / width
     kernel = np.exp(-(offsets**2) / 2)
 
     def moment(binned: np.ndarray, power: int) -> np.ndarray:
-        return np.correlate(np.pad(binned, reach), kernel * offsets**power, mode="valid")
+        return np.correlate(np.pad(binned, half_width), kernel * offsets**power, mode="valid")
 
-    s0, s1, s2 = (moment(counts, power) for power in range(3))
-    s2 += 1e-4  # a lone point has no slope
-    # Where the kernel covers almost no data, a line through far points is wild; bridge such gaps.
-    covered = np.flatnonzero(s0 >= min(0.5, s0.max()))
+    s0, s1, s2 = (moment(counts, power) for power in (0, 1, 2))
+    s2 += _SLOPE_RIDGE
+    covered = np.flatnonzero(s0 >= min(_LEAST_MASS, s0.max()))
     determinant = (s0 * s2 - s1**2)[covered]
     fit = (s2 * moment(sums, 0) - s1 * moment(sums, 1))[covered] / determinant
     nodes = np.arange(_NODES)

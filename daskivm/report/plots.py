@@ -8,7 +8,6 @@ from scipy.special import ndtr, ndtri
 from daskivm.errors import require_choice
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.estimators.summary import describe
-from daskivm.stages.adaptive.estimate import MEAN, SPREAD
 from daskivm.stages.diagnostics import Points, sample_points
 
 if TYPE_CHECKING:
@@ -53,8 +52,11 @@ def plot_index(
 def plot_mean_link(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
     """y against the mean index, with the fitted link; against the prediction, for a user's own regressor."""
     points, ax = points_of(model, X, y), _axis(ax)
-    by_index = points.model.regressor is None and points.model.mean.n_indices
-    along = points.axes_of(points.model.mean, model._indices[MEAN])[0][:, 0] if by_index else points.mean
+    functions = points.model.functions
+    by_index = functions.mean is functions.mean_index and functions.mean_index.n_indices
+    along = (
+        points.axes_of(functions.mean_index, model._findings.mean_index)[0][:, 0] if by_index else points.mean
+    )
     if np.ptp(along) == 0:
         return _note(ax, "The mean does not vary with x.")
     _dots(ax, along, points.y, "sampled rows")
@@ -71,7 +73,7 @@ def plot_variance_link(
 ) -> "Axes":
     """The size of the residuals against the variance index, with the fitted link; a heat map for several."""
     points, ax = points_of(model, X, y), _axis(ax)
-    along, to_link = points.axes_of(points.model.spread, model._indices[SPREAD])
+    along, to_link = points.axes_of(points.model.functions.spread_index, model._findings.variance_index)
     if along.shape[1] == 0:
         return _note(ax, "The variance does not vary with x.")
     if along.shape[1] > 1:
@@ -145,8 +147,8 @@ def plot_calibration(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Ax
 def plot_residuals(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
     """The quantiles of the standardised residuals against the normal's."""
     points, ax = points_of(model, X, y), _axis(ax)
-    reach = -ndtri(1 / (len(points.y) + 1))
-    normal = np.linspace(-reach, reach, 81)
+    end = -ndtri(1 / (len(points.y) + 1))
+    normal = np.linspace(-end, end, 81)
     ax.plot(normal, normal, color=_FAINT, label="normal noise")
     ax.plot(
         normal,

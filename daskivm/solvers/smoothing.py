@@ -1,36 +1,42 @@
-"""min theta' G theta - 2 b' theta + lambda |R theta|^2, with lambda chosen by restricted likelihood."""
+"""min theta' G theta - 2 b' theta + lambda |R theta|^2, with lambda by restricted likelihood (REML)."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-_STRENGTHS = 10.0 ** np.arange(-9, 6.01, 0.25)
+_LAMBDAS = 10.0 ** np.arange(-9, 6.01, 0.25)  # from interpolation to a plane, with G and R'R of equal trace
+_RIDGE = 1e-11  # of G's trace: the index may take too few values to fix even a plane
+_MOST_ROUGH = 1 - 1e-10  # a basis function with no rows under it would otherwise divide by zero
 
 
 class Smoothing(NamedTuple):
-    penalty: np.ndarray  # lambda R'R
-    inverse: np.ndarray  # of G + lambda R'R
-    degrees_of_freedom: float
+    penalty: np.ndarray  # (K, K), lambda R'R
+    inverse: np.ndarray  # (K, K), of G + lambda R'R
+    degrees_of_freedom: float  # the trace of that inverse times G
 
 
 def choose_smoothing(
     gram: np.ndarray, moment: np.ndarray, roughness: np.ndarray, dispersion: float
 ) -> Smoothing:
-    """One generalised eigendecomposition makes every lambda on the grid cost O(K)."""
+    """For G of shape (K, K), b of shape (K,) and R of shape (r, K).
+
+    With A = G + lambda R'R, it minimises log det A - r log lambda - b' A^-1 b / dispersion. One generalised
+    eigendecomposition (the Demmler-Reinsch basis) makes every lambda on the grid cost O(K).
+    """
     penalty = roughness.T @ roughness
     if len(roughness):
         penalty *= np.trace(gram) / np.trace(penalty)
-    ridge = 1e-11 * np.trace(gram) * np.eye(len(gram))  # the index may take too few values to fix a plane
+    ridge = _RIDGE * np.trace(gram) * np.eye(len(gram))
     rough, vectors = linalg.eigh(penalty, gram + penalty + ridge, check_finite=False)
     rough[: len(gram) - len(roughness)] = 0.0
-    rough = np.clip(rough, 0, 1 - 1e-10)
-    spectra = (1 - rough) + _STRENGTHS[:, None] * rough
+    rough = np.clip(rough, 0, _MOST_ROUGH)
+    spectra = (1 - rough) + _LAMBDAS[:, None] * rough
     criterion = (
         np.log(spectra).sum(axis=1)
-        - len(roughness) * np.log(_STRENGTHS)
+        - len(roughness) * np.log(_LAMBDAS)
         + ((vectors.T @ moment) ** 2 * (1 - 1 / spectra)).sum(axis=1) / dispersion
     )
     best = int(criterion.argmin())
     inverse = (vectors / spectra[best]) @ vectors.T
-    return Smoothing(_STRENGTHS[best] * penalty, inverse, float(np.vdot(inverse, gram)))
+    return Smoothing(_LAMBDAS[best] * penalty, inverse, float(np.vdot(inverse, gram)))

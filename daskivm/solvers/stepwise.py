@@ -1,19 +1,22 @@
-"""max 2 t'b - b'Ab - cost * (groups in use), by adding and dropping one group of coefficients at a time."""
+"""max 2 t'b - b'Ab - penalty * (groups in use), by stepwise selection with the sweep operator."""
 
 import numpy as np
 
-_COLLINEAR = 1e-9
+_COLLINEAR = 1e-9  # a group with less of its diagonal left by those in use adds nothing
+_TIE = 1e-6  # of duplicated columns the first is taken, whatever the rounding
+_MOVES_A_GROUP = 4  # each move raises the objective, so this bound only guards against rounding
+_TINY = 1e-300
 
 
 def select_groups(
-    a: np.ndarray, t: np.ndarray, size: int, start: np.ndarray, cost: float, most: int
+    a: np.ndarray, t: np.ndarray, size: int, start: np.ndarray, penalty: float, most: int
 ) -> np.ndarray:
     """The coefficients, a row for each group of `size`, from the groups in `start`. Unused rows are zero."""
     count = len(t) // size
     # The sweep operator keeps, for every group, the gain of adding it or the loss of dropping it.
     table = np.block([[a, t[:, None]], [t[None], np.zeros((1, 1))]])
     groups = np.arange(len(t)).reshape(count, size)
-    tolerance = _COLLINEAR * np.diagonal(a)[groups].max(axis=1) + 1e-300
+    tolerance = _COLLINEAR * np.diagonal(a)[groups].max(axis=1) + _TINY
     used = np.zeros(count, dtype=bool)
 
     def toggle(g: int) -> None:
@@ -27,19 +30,16 @@ def select_groups(
     for g in start[:most]:
         if np.linalg.eigvalsh(table[np.ix_(groups[g], groups[g])])[0] > tolerance[g]:
             toggle(g)
-    for _ in range(4 * count):
+    for _ in range(_MOVES_A_GROUP * count):
         values, vectors = np.linalg.eigh(table[groups[:, :, None], groups[:, None, :]])
         free = ~used & (values[:, 0] > tolerance)
         projected = np.einsum("gij,gi->gj", vectors, table[groups, -1])
-        worth = np.sum(
-            projected**2 / np.maximum(np.abs(values), 1e-300), axis=1, where=(used | free)[:, None]
-        )
-        weakest = int(np.where(used, worth, np.inf).argmin())
-        # Of duplicated columns the first is taken, whatever the rounding.
-        strongest = int(np.argmax(free & (worth >= (1 - 1e-6) * worth.max(where=free, initial=0))))
-        if used.sum() > size and worth[weakest] < cost:
+        gain = np.sum(projected**2 / np.maximum(np.abs(values), _TINY), axis=1, where=(used | free)[:, None])
+        weakest = int(np.where(used, gain, np.inf).argmin())
+        strongest = int(np.argmax(free & (gain >= (1 - _TIE) * gain.max(where=free, initial=0))))
+        if used.sum() > size and gain[weakest] < penalty:
             toggle(weakest)
-        elif free[strongest] and used.sum() < most and (worth[strongest] > cost or used.sum() < size):
+        elif free[strongest] and used.sum() < most and (gain[strongest] > penalty or used.sum() < size):
             toggle(strongest)
         else:
             break

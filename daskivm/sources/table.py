@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 
-from daskivm.kernels.lottery import Holdout
+from daskivm.kernels.row_hash import Holdout
 from daskivm.sources.stored import StoredArray
 
 Array = np.ndarray | StoredArray | da.Array

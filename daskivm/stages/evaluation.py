@@ -1,19 +1,17 @@
 """How well a model predicts some rows, beside the same mean with a constant variance."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from daskivm.engine.mapping import columns_to_read
 from daskivm.engine.passes import Passes
-from daskivm.engine.task import Job
-from daskivm.kernels.block import Block
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.statistic import Statistic, Sums
 from daskivm.model import Model
 
 COVERAGE = 0.9
+_ROUNDING = 1e-12  # a y that varies by less than this share of its squares is constant
 
 
 @dataclass(frozen=True)
@@ -28,32 +26,49 @@ class Scores:
     constant_coverage: float
 
 
+@dataclass(frozen=True, eq=False)
+class _ScoreSums(Sums):
+    """The first three are of the standardised y."""
+
+    y: float
+    y_squares: float
+    residual_squares: float
+    log_likelihood: float
+    covered: int
+    constant_log_likelihood: float
+    constant_covered: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Evaluation(Statistic[_ScoreSums]):
+    model: Model
+    places: np.ndarray  # of the model's columns among those read
+    constant_std: float
+
+    def compute(self, batch: Batch) -> _ScoreSums:
+        mean, std, lower, upper = self.model.predict_all(COVERAGE, batch.x[:, self.places]).T
+        centre, scale = self.model.functions.y_centre, self.model.functions.y_scale
+        residual, y = batch.y - mean, (batch.y - centre) / scale
+        return _ScoreSums(
+            y=y.sum(),
+            y_squares=float(y @ y),
+            residual_squares=np.sum((residual / scale) ** 2),
+            log_likelihood=_log_density(residual, std).sum(),
+            covered=np.sum((lower <= batch.y) & (batch.y <= upper)),
+            constant_log_likelihood=_log_density(residual, self.constant_std).sum(),
+            constant_covered=np.sum(np.abs(residual) <= ndtri((1 + COVERAGE) / 2) * self.constant_std),
+        )
+
+
 def evaluate(passes: Passes, model: Model, constant_std: float) -> Scores:
-    read = columns_to_read(passes.n_columns, model.scaling.columns)
-    kernel = partial(_sums, model, np.searchsorted(read, model.scaling.columns), constant_std)
-    sums = passes.reduce("evaluate", Job(kernel, read), settles=True)
+    """One pass."""
+    places = np.searchsorted(passes.columns, model.columns)
+    sums = passes.reduce("evaluate", _Evaluation(model, places, constant_std, columns=passes.columns))
     n = passes.n_rows
-    variation = sums["y_squares"] - sums["y"] ** 2 / n
-    r_squared = 1 - sums["errors"] / variation if variation > 1e-12 * sums["y_squares"] else 0.0
-    return Scores(n, float(r_squared), *(float(total / n) for total in sums["by_row"]))
-
-
-def _sums(model: Model, places: np.ndarray, constant_std: float, block: Block) -> dict[str, Any]:
-    mean, std, lower, upper = model.predict_all(COVERAGE, block.x[:, places]).T
-    residual, centred = block.y - mean, (block.y - model.y_centre) / model.y_scale
-    by_row = [
-        _log_density(residual, std),
-        (lower <= block.y) & (block.y <= upper),
-        _log_density(residual, constant_std),
-        np.abs(residual) <= ndtri((1 + COVERAGE) / 2) * constant_std,
-    ]
-    errors = np.sum((residual / model.y_scale) ** 2)
-    return {
-        "y": centred.sum(),
-        "y_squares": centred @ centred,
-        "errors": errors,
-        "by_row": np.sum(by_row, axis=1),
-    }
+    variation = sums.y_squares - sums.y**2 / n
+    r_squared = 1 - sums.residual_squares / variation if variation > _ROUNDING * sums.y_squares else 0.0
+    totals = sums.log_likelihood, sums.covered, sums.constant_log_likelihood, sums.constant_covered
+    return Scores(n, float(r_squared), *(float(total / n) for total in totals))
 
 
 def _log_density(residual: np.ndarray, std: np.ndarray | float) -> np.ndarray:

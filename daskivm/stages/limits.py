@@ -1,9 +1,13 @@
 """What a fit needs of its data and its memory."""
 
+import math
+
 from daskivm.engine.passes import Passes
 from daskivm.errors import InputError
+from daskivm.kernels.statistic import FLOAT_BYTES
 
-FEWEST_ROWS = 10
+FEWEST_ROWS = 10  # each half of the test's split then has five
+_GB = 1e9
 _DENSE_COPIES = 10  # d x d arrays alive at once: in a kernel, in the tree, and in the solver
 
 
@@ -18,13 +22,13 @@ def require_enough(passes: Passes, *, varies: bool = True) -> None:
 
 def widest_dense(memory: float) -> int:
     """The most columns whose d x d moment a task with this many bytes can compute and solve."""
-    return int((memory / (8 * _DENSE_COPIES)) ** 0.5)
+    return int(math.sqrt(memory / (FLOAT_BYTES * _DENSE_COPIES)))
 
 
 def require_dense_fits(d: int, memory: float, way_out: str) -> None:
     if d > widest_dense(memory):
         raise InputError(
-            f"A dense {d:,} x {d:,} moment takes {8 * d * d / 1e9:,.2f} GB, and {_DENSE_COPIES} times that "
-            f"to solve, but a task has {memory / 1e9:,.2f} GB of memory. {way_out}, or use "
-            "IndexVolatilityRegressor, which needs no such matrix."
+            f"A dense {d:,} x {d:,} moment takes {FLOAT_BYTES * d * d / _GB:,.2f} GB, and "
+            f"{_DENSE_COPIES} times that to solve, but a task has {memory / _GB:,.2f} GB of memory. "
+            f"{way_out}, or use IndexVolatilityRegressor, which needs no such matrix."
         )

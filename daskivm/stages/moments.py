@@ -11,12 +11,22 @@ from daskivm.designs import Design, Gaussian, ScoreMatching
 from daskivm.engine.executor import Executor
 from daskivm.engine.passes import Passes
 from daskivm.engine.sample import draw_sample
-from daskivm.engine.task import Job
 from daskivm.errors import InputError, require_choice, require_number
-from daskivm.kernels.block import Block, Kernel
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic
 from daskivm.kernels.truncated import first_order_sum, second_order_sum
 from daskivm.sources.containers import as_table
 from daskivm.stages.limits import require_dense_fits
+
+# Entries of x in a batch. The first two keep a score's temporaries near the cache.
+_FIRST_ORDER_ENTRIES = 2**18
+_SECOND_ORDER_ENTRIES = 2**19
+_MOST_ENTRIES = 2**22
+_UNCOPIED_ENTRIES = 2**23  # with no temporaries, fewer and larger products are quicker
+_JACOBIAN_ENTRIES = 2**21  # a Jacobian for each row is large, so it is asked for a few rows at a time
+_FEWEST_ROWS = 16
+_ROWS_A_COLUMN = 8  # adding up d x d results then costs little beside the products
+_WIDTH_OVER_LEAST_ROWS = 4  # a batch may always take a quarter of the memory that its result does
 
 
 def stein_moments(X: Any, weights: Any, *, design: Design, order: int, tau: float = np.inf) -> np.ndarray:
@@ -34,37 +44,43 @@ def stein_moments(X: Any, weights: Any, *, design: Design, order: int, tau: floa
     if order == 2:
         require_dense_fits(table.n_columns, Executor().memory_a_task(), "Choose fewer columns")
     passes = Passes(table, support=getattr(design, "support", None))
-    kernel = WeightedMoment(fitted_design(design, passes, seed=0), order, tau)
-    job = moment_job(kernel, order, passes.n_columns)
-    if order == 2 and type(design) is Gaussian and design.standard:
-        # The score is x itself: the kernel sees every NaN, and makes no temporary as large as the block.
-        job = replace(job, block_rows=max(2**23, job.result_bytes // 32) // passes.n_columns, spots_gaps=True)
-    return passes.reduce("stein moment", job) / passes.n_rows
+    return (
+        passes.reduce("stein moment", TruncatedMoment(fitted_design(design, passes, 0), order, tau))
+        / passes.n_rows
+    )
 
 
-@dataclass(frozen=True)
-class WeightedMoment:
-    """The kernel that sums y[i] times the truncated score."""
+@dataclass(frozen=True, eq=False)
+class TruncatedMoment(Statistic[np.ndarray]):
+    """The sum of y_i Psi_tau(S(x_i)), shape (d,), or of y_i Psi_tau(H(x_i)), shape (d, d)."""
 
     design: Design
     order: int
     tau: float
 
-    def __call__(self, block: Block) -> np.ndarray:
-        return self.of_score(scores(self.design, block.x), block)
+    def compute(self, batch: Batch) -> np.ndarray:
+        return self.of(batch.x, batch.y)
 
-    def of_score(self, score: np.ndarray, block: Block) -> np.ndarray:
+    def footprint(self, width: int) -> Footprint:
+        usual = moment_footprint(self.order, width)
+        if not (self.order == 2 and type(self.design) is Gaussian and self.design.standard):
+            return usual
+        # The score is x itself: the sum sees every NaN, and makes no temporary as large as the batch.
+        rows = max(_UNCOPIED_ENTRIES // width, width // _WIDTH_OVER_LEAST_ROWS)
+        return replace(usual, batch_rows=rows, spots_gaps=True)
+
+    def of(self, x: np.ndarray, weights: np.ndarray, score: np.ndarray | None = None) -> np.ndarray:
+        """The sum with any `weights` for y. A `score` in hand saves computing it."""
+        score = scores(self.design, x) if score is None else score
         if self.order == 1:
-            return first_order_sum(score, block.y, self.tau)
-        probe = _derivative(self.design, block.x[:2])
-        if probe.ndim < 3 or len(probe) == 1:
-            return second_order_sum(score, _derivative(self.design, block.x), block.y, self.tau)
-        # A Jacobian for each row is large, so it is asked for a few rows at a time.
-        step = max(2**21 // probe[0].size, 1)
+            return first_order_sum(score, weights, self.tau)
+        probe = _derivative(self.design, x[:2])
+        if probe.ndim <= 2 or len(probe) == 1:
+            return second_order_sum(score, _derivative(self.design, x), weights, self.tau)
+        step = max(_JACOBIAN_ENTRIES // probe[0].size, 1)
         parts = (slice(start, start + step) for start in range(0, len(score), step))
         sums = (
-            second_order_sum(score[p], _derivative(self.design, block.x[p]), block.y[p], self.tau)
-            for p in parts
+            second_order_sum(score[p], _derivative(self.design, x[p]), weights[p], self.tau) for p in parts
         )
         return reduce(np.add, sums)
 
@@ -80,19 +96,26 @@ def _derivative(design: Design, x: np.ndarray) -> np.ndarray:
     return np.asarray(design.score_derivative(x), dtype=float)
 
 
-def moment_job(kernel: Kernel, order: int, d: int) -> Job:
-    """Blocks that stay near the cache at small d, and are tall enough to repay a d x d result at large d."""
+def moment_footprint(order: int, d: int) -> Footprint:
+    """Batches that stay near the cache at small d, and are tall enough to repay a d x d result at large d."""
     if order == 1:
-        return Job(kernel, result_bytes=8 * d, block_rows=max(2**18 // d, 16))
-    return Job(kernel, result_bytes=8 * d * d, block_rows=max(2**19 // d, min(8 * d, 2**22 // d), d // 4))
+        return Footprint(FLOAT_BYTES * d, max(_FIRST_ORDER_ENTRIES // d, _FEWEST_ROWS))
+    repaying = min(_ROWS_A_COLUMN * d, _MOST_ENTRIES // d)
+    rows = max(_SECOND_ORDER_ENTRIES // d, repaying, d // _WIDTH_OVER_LEAST_ROWS)
+    return Footprint(FLOAT_BYTES * d * d, rows)
 
 
-def require_design(design: Any) -> None:
+def require_design(design: object) -> None:
     if isinstance(design, type) or not isinstance(design, Design):
         raise InputError(
             "design must be a law from daskivm.designs, such as Gaussian(), or an object with the methods "
             f"score and score_derivative; got {design!r}."
         )
+
+
+def select_design(design: Design, columns: np.ndarray) -> Design:
+    """The law of some columns, from a design that has the optional `select`."""
+    return design.select(columns)  # type: ignore[attr-defined]
 
 
 def needs_fitting(design: Design) -> bool:

@@ -7,7 +7,7 @@ from sklearn.linear_model import LinearRegression
 
 from daskivm import IndexVolatilityRegressor, SteinIndexEstimator
 from daskivm.engine.passes import Passes
-from daskivm.engine.task import Job
+from daskivm.engine.sample import Sampler
 from daskivm.metrics import cosine_distance, sine_distance
 from daskivm.sources.containers import as_table
 
@@ -163,6 +163,6 @@ def test_tasks_are_sized_by_bytes_whatever_the_chunks(chunks, fewest, most):
     stored = zarr.create_array({}, shape=(2_000_000, 100), chunks=chunks, dtype=float)
     for X in (da.zeros(stored.shape, chunks=chunks), stored)[: 1 if chunks == stored.shape else 2]:
         with dask.config.set(num_workers=2):
-            _, _, steps = Passes(as_table(X)).plan("mean index", [Job(len)])
+            _, _, steps = Passes(as_table(X)).plan("mean index", [Sampler(1.0, seed=0)])
         assert fewest <= len(steps) <= most
         assert {dask.utils.key_split(key) for key in steps} == {"mean-index"}

@@ -125,6 +125,35 @@ def test_standard_errors_match_the_scatter_of_the_estimates():
     assert 0.92 <= np.mean(np.abs(z_values) < 1.96) <= 0.98
 
 
+def test_standard_errors_of_a_span_match_the_scatter_of_the_estimates():
+    misses, errors = [], []
+    for seed in range(25):
+        X, y, truth = simulated(4000, 6, link="quadratic", n_indices=2, random_state=seed)
+        model, true = fit(X, y, n_indices=2), truth.variance_index
+        misses.append(model.variance_index_ - true @ true.T @ model.variance_index_)
+        errors.append(model.variance_index_se_)
+    assert np.linalg.norm(misses) / np.linalg.norm(errors) == pytest.approx(1, abs=0.25)
+    assert np.mean(np.abs(misses) < 1.96 * np.array(errors)) == pytest.approx(0.95, abs=0.05)
+
+
+def test_the_spread_of_a_small_fit_is_that_of_new_rows_and_not_of_its_own():
+    own, new = [], []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = rng.uniform(-1, 1, (2100, 8))
+        y = 3 * X.sum(axis=1) + rng.normal(size=2100)
+        mean, std = fit(X[:100], y[:100]).predict(X, return_std=True)
+        own.append(np.mean(((y - mean) / std)[:100] ** 2))
+        new.append(np.mean(((y - mean) / std)[100:] ** 2))
+    assert np.median(own) < 0.9 and np.median(new) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("coverage", [0, 1, 90, -0.5, np.nan])
+def test_a_coverage_that_is_no_share_is_refused(clean, coverage):
+    with pytest.raises(ValueError, match="strictly between 0 and 1"):
+        clean.model.predict_interval(clean.X, coverage)
+
+
 def test_predictions_match_the_truth_and_intervals_follow_skewed_noise():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40_000, 5))

@@ -1,5 +1,8 @@
 import json
 import pickle
+import pickletools
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -10,6 +13,19 @@ from daskivm import SteinIndexEstimator, load
 from daskivm.designs import StudentT
 
 from support import ROOT, fit, simulated
+
+DATA = ROOT / "tests/data"
+
+
+def rows_of(expected):
+    return pd.DataFrame(expected["X"], columns=list("abcd"))
+
+
+def assert_as_saved(model, expected, name):
+    for key, values in expected[name].items():
+        found = getattr(model, key)
+        found = found(rows_of(expected)) if callable(found) else found
+        np.testing.assert_allclose(found, values, rtol=1e-10, atol=1e-12)
 
 
 @pytest.mark.parametrize(("v", "link"), [(1, "g1"), (2, "quadratic"), ("auto", "constant")])
@@ -43,12 +59,39 @@ def test_a_model_with_its_own_regressor_says_how_to_store_it(tmp_path, clean):
 
 @pytest.mark.parametrize("name", ["default", "published"])
 def test_files_of_format_1_open_whole(name):
-    expected = json.loads((ROOT / "tests/data/format-1-expected.json").read_text())
-    model = load(ROOT / f"tests/data/format-1-{name}.json")
-    X = pd.DataFrame(expected["X"], columns=list("abcd"))
-    for key, values in expected[name].items():
-        found = getattr(model, key)
-        np.testing.assert_allclose(found(X) if callable(found) else found, values, rtol=1e-10, atol=1e-12)
+    expected = json.loads((DATA / "format-1-expected.json").read_text())
+    model = load(DATA / f"format-1-{name}.json")
+    assert_as_saved(model, expected, name)
+
+
+@pytest.mark.parametrize("name", ["index", "two indices", "constant", "regressor", "published"])
+def test_pickles_of_private_classes_open_whole_and_pickle_again(name):
+    expected = json.loads((DATA / "pickles-6e02909-expected.json").read_text())
+    model = pickle.loads((DATA / "pickles-6e02909.pkl").read_bytes())[name]
+    for copy in (model, pickle.loads(pickle.dumps(model))):
+        assert_as_saved(copy, expected, name)
+        assert isinstance(copy.transform(rows_of(expected)), pd.DataFrame) == (name == "regressor")
+
+
+def test_an_old_pickle_opens_in_a_fresh_process_and_keeps_its_arguments(clean):
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer)['regressor'].summary())"
+    content = (DATA / "pickles-6e02909.pkl").read_bytes()
+    done = subprocess.run([sys.executable, "-c", script], input=content, capture_output=True, cwd=DATA.parent)
+    assert b"LeastSquares predicts" in done.stdout
+    models = pickle.loads(content)
+    assert models["published"].mean is np.sinh and models["published"].design.df == 9
+    assert models["unfitted"].fit(clean.X, clean.y).n_indices_ == 2
+
+
+@pytest.mark.parametrize("mean", ["index", Ridge()])
+def test_a_pickle_names_no_private_class(clean, mean):
+    words = {word for _, word, _ in pickletools.genops(pickle.dumps(fit(clean.X, clean.y, mean=mean)))}
+    assert {word for word in words if str(word).startswith("daskivm")} == {"daskivm.estimators.regressor"}
+
+
+def test_a_pickle_of_a_later_release_says_so(clean):
+    with pytest.raises(ValueError, match="newer format"):
+        type(clean.model)().__setstate__(clean.model.__getstate__() | {"format_version": 99})
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ from scipy import linalg
 
 from daskivm import stein_moments
 from daskivm.designs import Gamma, Gaussian, ScoreMatching, StudentT
-from daskivm.kernels.block import Block
-from daskivm.kernels.screening import column_sums
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.screening import ColumnScreen
 from daskivm.kernels.truncated import cross_sum, soft_truncated_sum
 
 from support import assert_close, gaussian_moment, literal_moment
@@ -140,7 +140,8 @@ def test_screening_sums_merge_to_correlations_whatever_the_offset():
     rng = np.random.default_rng(0)
     X, w = rng.exponential(size=(N, 40)), rng.normal(size=(N, 2))
     first, second = (
-        column_sums(Block(X[part] + 1e6, w[part], None)) for part in (slice(0, 77), slice(77, N))
+        ColumnScreen().compute(Batch(X + 1e6, np.zeros(N), np.arange(N), factors=w).take(part))
+        for part in (slice(0, 77), slice(77, N))
     )
     for z, values in zip((first + second).z_values(), (X, (X - X.mean(axis=0)) ** 2), strict=True):
         np.testing.assert_allclose(z, np.sqrt(N) * np.corrcoef(w.T, values.T)[:2, 2:], atol=1e-5)

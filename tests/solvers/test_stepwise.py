@@ -12,6 +12,6 @@ def test_finds_the_true_groups_and_their_least_squares_fit(size, seed):
     J[:, -size:] = J[:, :size]  # a duplicated group, of which only the first may be used
     true = np.repeat(np.isin(np.arange(12), [0, 4, 7]), size)
     response = J[:, true].sum(axis=1) + rng.normal(size=500)
-    found = select_groups(J.T @ J, J.T @ response, size, np.array([1, 2, 4]), cost=25, most=12).ravel()
+    found = select_groups(J.T @ J, J.T @ response, size, np.array([1, 2, 4]), penalty=25, most=12).ravel()
     assert not found[~true].any()
     np.testing.assert_allclose(found[true], np.linalg.lstsq(J[:, true], response)[0])

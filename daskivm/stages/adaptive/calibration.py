@@ -5,52 +5,68 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from daskivm.kernels.losses import SpreadLoss, typical_square, wild_size
+from daskivm.kernels.losses import StudentLoss, StudentTuning
+from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE, median_square, outlier_threshold
 from daskivm.links.index_function import IndexFunction
-from daskivm.model import Noise
-from daskivm.stages.adaptive.estimate import MEAN, SPREAD, Estimate
-from daskivm.stages.adaptive.link import smoothed
+from daskivm.model import Calibration
+from daskivm.stages.adaptive.link import AIC, ROUNDS_TO_CONVERGE, smoothed
+from daskivm.stages.adaptive.state import FitState
 
-_LEVELS = ndtr(np.linspace(-4.5, 4.5, 361))
+_LEVELS = ndtr(np.linspace(-4.5, 4.5, 361))  # out to one row in 300,000, which is past any sample
 _TABLE_SIZE = 257
-_ROWS_BEYOND_REACH = 6
-_ROWS_AT_THE_FLOOR = 30
-_CLEAR = 8.0  # the chi-squared that a correction must earn beyond its degrees of freedom
+# The mean can pass through a lone extreme row, whose zero residual would then set the spread beyond it.
+_EXTREME_ROWS, _ROWS_AN_EXTREME = 6, 200
+# Too small a spread costs far more than too large a one, so the smallest must rest on enough rows.
+_QUIETEST_ROWS, _ROWS_A_QUIETEST = 30, 40
+_MOST_SHARE_SPENT = 0.5  # with more parameters than this, the formula for the widening diverges
+
+_NEARLY_NORMAL_DF = 300.0  # the likelihood then estimates the variance itself, yet its score is bounded
+_NORMAL_INFORMATION = 0.5
+_TINY_FLOOR = 1e-6  # of the median square; only keeps the log of a zero residual finite
+_CLEAR = 8.0  # the chi-squared that a recalibration must earn beyond AIC's charge
 
 
-def calibrate_noise(estimate: Estimate) -> Noise:
-    spread, residual = estimate.fits[SPREAD], estimate.residual
-    index = spread.function.index(estimate.sample.z)
-    # The mean can pass through a lone extreme row, whose zero residual would then set the spread beyond it.
-    spare = min(_ROWS_BEYOND_REACH, len(index) // 200)
-    reach = np.sort(index, axis=0)[[spare, -1 - spare]]
-    values = spread.function.guarded_link(index, reach)
-    # Too small a spread costs far more than too large a one, so the smallest must rest on enough rows.
-    values = np.maximum(values, np.sort(values)[min(_ROWS_AT_THE_FLOOR, len(values) // 40)])
-    sane = np.abs(residual) <= wild_size(np.abs(residual))
-    squares = residual[sane] ** 2
-    fitted = np.linspace(values.min(), values.max(), _TABLE_SIZE if estimate.varies(SPREAD) else 1)
-    correction = _correction(values[sane], squares) if estimate.varies(SPREAD) else None
-    log_variance = fitted if correction is None else correction(fitted[:, None])
+def calibrate(state: FitState) -> Calibration:
+    """h(link) such that r exp(-h / 2) has unit variance on new rows, and that ratio's quantiles."""
+    spread, residual, n = state.spread, state.residual, len(state.sample)
+    index = spread.function.index(state.sample.z)
+    extreme = min(_EXTREME_ROWS, n // _ROWS_AN_EXTREME)
+    bounds = np.sort(index, axis=0)[[extreme, -1 - extreme]]
+    values = spread.function.guarded_link(index, bounds)
+    values = np.maximum(values, np.sort(values)[min(_QUIETEST_ROWS, n // _ROWS_A_QUIETEST)])
+
+    inlier = np.abs(residual) <= outlier_threshold(np.abs(residual))
+    fitted = np.linspace(values.min(), values.max(), _TABLE_SIZE if spread.varies else 1)
+    curve = _recalibration(values[inlier], residual[inlier] ** 2) if spread.varies else None
+    log_variance = fitted if curve is None else curve.link(fitted[:, None])
     standardised = residual * np.exp(-np.interp(values, fitted, log_variance) / 2)
-    size, n = max(np.sqrt(np.mean(standardised[sane] ** 2)), 1e-12), len(residual)
-    # A fit is closer to its own rows than to new ones, by about this share for each degree of freedom.
-    spent = 2 * spread.degrees + (estimate.fits[MEAN].degrees if estimate.regressor is None else 0)
-    share = min(spent / estimate.sample.n_rows, 0.5)
-    offset = 2 * np.log(size) + np.log((1 + share) / (1 - share))
-    quantiles = np.interp(_LEVELS, np.arange(1, n + 1) / (n + 1), np.sort(standardised / size))
-    return Noise(reach, fitted, log_variance + offset, _LEVELS, quantiles)
+    rms = max(np.sqrt(np.mean(standardised[inlier] ** 2)), TINY_DEVIATION)
+    quantiles = np.interp(_LEVELS, np.arange(1, n + 1) / (n + 1), np.sort(standardised / rms))
+    offset = 2 * np.log(rms) + np.log(_optimism(state))
+    return Calibration(bounds, fitted, log_variance + offset, _LEVELS, quantiles)
 
 
-def _correction(fitted: np.ndarray, squares: np.ndarray) -> IndexFunction | None:
+def _optimism(state: FitState) -> float:
+    """(n + p) / (n - p), Akaike's final prediction error: a fit is closer to its own rows than to new ones.
+
+    A parameter of the spread counts twice, as a squared residual has twice the variance. Held-out residuals
+    have paid for the mean already.
+    """
+    spent = 2 * state.spread.fit.degrees + (state.mean.fit.degrees if state.index_is_mean else 0)
+    share = min(spent / state.sample.n_rows, _MOST_SHARE_SPENT)
+    return (1 + share) / (1 - share)
+
+
+def _recalibration(fitted: np.ndarray, squares: np.ndarray) -> IndexFunction | None:
     """The log-variance as a smooth function of the fitted link, where it clearly differs from it.
 
     The link was fitted with a floor and a robust loss, which suit the search for directions. A variance
     wants neither.
     """
-    loss = SpreadLoss(squares, 1e-6 * typical_square(squares), df=300.0, curvature=0.5)
-    plain = fitted + np.log(max(np.mean(squares * np.exp(-fitted)), 1e-20))
+    tuning = StudentTuning(_TINY_FLOOR * median_square(squares), _NEARLY_NORMAL_DF, _NORMAL_INFORMATION)
+    loss = StudentLoss(squares, tuning)
+    shifted = fitted + np.log(max(np.mean(squares * np.exp(-fitted)), TINY_VARIANCE))
     smooth = partial(smoothed, fitted[:, None], loss, np.arange(1), np.ones((1, 1)))
-    fit = smooth(plain, rounds=1)
-    gain = 2 * (loss.total(plain) - loss.total(fit.values)) / loss.terms(plain).dispersion
-    return smooth(fit.values, rounds=4).function if gain > 2 * fit.link_degrees + _CLEAR else None
+    fit = smooth(shifted, rounds=1)
+    gain = 2 * (loss.total(shifted) - loss.total(fit.values)) / loss.derivatives(shifted).dispersion
+    return smooth(fit.values, ROUNDS_TO_CONVERGE).function if gain > AIC * fit.link_degrees + _CLEAR else None

@@ -1,66 +1,103 @@
-"""Refines one index function on the sample, by Fisher scoring with a choice of columns at each step."""
+"""Refines the indices on the sample, by Fisher scoring with a choice of columns at each step."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from daskivm.kernels.fisher import Linearisation
 from daskivm.kernels.losses import Loss
-from daskivm.solvers.scoring import LocalModel, candidate_columns
-from daskivm.stages.adaptive.link import STEP_LENGTHS, Fit, is_cramped, relinked
+from daskivm.solvers.scoring import QuadraticModel
+from daskivm.solvers.selection import candidate_columns
+from daskivm.stages.adaptive.link import STEP_LENGTHS, Fit, needs_more_knots, relinked
 from daskivm.stages.adaptive.sample import Sample
+from daskivm.stages.adaptive.state import SPREAD, FitState, Role
 
-_MOST_STEPS = 25
-_DRIFT = 5e-3  # when the indices have turned this far (1 - cos), the knots are laid again
+# Gains and tolerances are chi-squareds, in which the sampling error is about one for each parameter.
+_TOLERANCE = 1.0
+_FIRST_TOLERANCE = 5.0  # a first fit is refined again under a better loss
+_MOST_STEPS = 25  # a good start needs under ten; this bounds the time lost on a link that zigzags
+_MOST_LAST_GAIN = 20  # tolerances; after a larger gain, two steps are too few to forecast the next
+_FIRST_RATE = 0.1  # the share of its own gain that a first step is taken to leave
+_DRIFT = 5e-3  # 1 - cos; a turn of 6 degrees takes the extreme rows off the link's range
+_MOST_ALTERNATIONS = 4
+_SPREAD_SETTLED = 20  # a smaller gain changes the mean's weights too little to matter
 
 
-def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = 1.0) -> tuple[Fit, float]:
-    """Step until what is left to gain, a chi-squared, is below `tolerance`. Also returns the whole gain."""
+class Move(NamedTuple):
+    point: Linearisation
+    predicted_gain: float
+    gain: float
+
+
+def improved(state: FitState, role: Role, start: Fit) -> Fit:
+    """A start made good, under the loss that its own residuals call for."""
+    loss = state.with_fit(role, start).loss(role)
+    if state.settings.refine:
+        return refined(state.sample, loss, start, _FIRST_TOLERANCE)[0]
+    return relinked(state.sample, loss, start)
+
+
+def alternate(state: FitState) -> FitState:
+    """Better weights sharpen the mean, whose better residuals sharpen the spread."""
+    for _ in range(_MOST_ALTERNATIONS):
+        gains = {}
+        for role in Role:
+            fit, gains[role] = refined(state.sample, state.loss(role), state[role].fit)
+            state = state.with_fit(role, fit)
+        if gains[SPREAD] < _SPREAD_SETTLED:
+            break
+    return state
+
+
+def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE) -> tuple[Fit, float]:
+    """Step until what is left to gain is below `tolerance`. Also returns the whole gain."""
     point = Linearisation(fit.function, sample.z, loss)
-    cost = sample.cost(fit.function.n_indices)
-    everything = np.arange(len(sample.covariance))
-    laid_for, gained, last_gain = fit.function.directions_over(everything), 0.0, 0.0
+    penalty = sample.selection_penalty(fit.function.n_indices)
+    knots_laid_for, gained, last_gain = fit.function.directions_over(sample.places), 0.0, 0.0
     for _ in range(_MOST_STEPS):
-        columns = candidate_columns(point.function, point.screening_sums(), sample.covariance, cost)[0]
-        local = LocalModel(point.function, point.sums(columns), columns, sample.covariance)
-        moved, _, gain = line_search(sample, point, local, cost)
+        active = point.function.columns
+        columns = candidate_columns(active, point.entry_scores(), sample.covariance, penalty).columns
+        model = QuadraticModel(point.function, point.sums(columns), columns, sample.covariance)
+        moved, _, gain = line_search(point, model, penalty)
         if moved is point:
             break
-        same_columns = np.array_equal(moved.function.columns, point.function.columns)
         point, gained = moved, gained + gain
-        fit = Fit(point.function, point.values, local.smoothing.degrees_of_freedom)
-        directions = fit.function.directions_over(everything)
-        drift = len(directions.T) - np.trace(laid_for.T @ sample.covariance @ directions)
-        if drift > _DRIFT or is_cramped(sample, loss, fit):
-            fit, laid_for = relinked(sample, loss, fit, 1), directions
+        fit = Fit(point.function, point.values, model.smoothing.degrees_of_freedom)
+        directions = fit.function.directions_over(sample.places)
+        drift = len(directions.T) - np.trace(knots_laid_for.T @ sample.covariance @ directions)
+        most_last_gain = tolerance * (_MOST_LAST_GAIN if np.array_equal(fit.function.columns, active) else 1)
+        if drift > _DRIFT or needs_more_knots(sample, loss, fit):
+            fit, knots_laid_for = relinked(sample, loss, fit, rounds=1), directions
             point = Linearisation(fit.function, sample.z, loss)
-        elif left_to_gain(gain, last_gain) < tolerance and gain < tolerance * (20 if same_columns else 1):
+        elif left_to_gain(gain, last_gain) < tolerance and gain < most_last_gain:
             break
         last_gain = gain
     return fit, gained
 
 
 def left_to_gain(gain: float, last_gain: float) -> float:
-    """Gains shrink geometrically, so two tell the next. A first step is taken to leave a tenth."""
-    return gain * min(gain / last_gain, 1.0) if last_gain > 0 else gain / 10
+    """Fisher scoring converges linearly, so two gains tell the next."""
+    return gain * (min(gain / last_gain, 1.0) if last_gain > 0 else _FIRST_RATE)
 
 
 def line_search(
-    sample: Sample, point: Linearisation, local: LocalModel, cost: float | None, allowance: float = 0.0
-) -> tuple[Linearisation, float, float]:
-    """The longest step that lowers the sample's criterion, with the gain predicted and the gain made.
+    point: Linearisation, model: QuadraticModel, penalty: float | None, allowance: float = 0.0
+) -> Move:
+    """The longest step that lowers (2 loss + theta' P theta) / dispersion + penalty * columns.
 
-    The criterion may rise by `allowance`. If no step passes, the result is `point` itself.
+    That criterion, at the point's rows, may rise by `allowance`. If no step passes, the result holds `point`.
     """
 
     def criterion(at: Linearisation) -> float:
         theta = at.function.coefficients
-        fitness = (2 * at.total + theta @ local.smoothing.penalty @ theta) / local.dispersion
-        return fitness + (cost or 0.0) * len(at.function.columns)
+        deviance = (2 * at.total + theta @ model.smoothing.penalty @ theta) / model.dispersion
+        return deviance + (penalty or 0.0) * len(at.function.columns)
 
     for length in STEP_LENGTHS:
-        step = local.step(cost, length)
+        step = model.step(penalty, length)
         if step is not None:
-            moved = Linearisation(step.function, sample.z, point.loss)
+            moved = Linearisation(step.function, point.z, point.loss)
             gain = criterion(point) - criterion(moved)
             if gain > -allowance:
-                return moved, step.gain, gain
-    return point, 0.0, 0.0
+                return Move(moved, step.gain, gain)
+    return Move(point, 0.0, 0.0)

@@ -1,72 +1,45 @@
-"""Stein moments with bounded, centred weights and truncated scores.
+"""The Stein moments E[w t] and E[w (t t' - C)], of a transformed residual w against truncated columns t.
 
-Stein's identities hold for any function of the residual, so a bounded one can stand in for its square. The
-scores are those of a Gaussian with the data's covariance C: the sums are taken on the truncated columns, and
-C is applied afterwards, in memory.
+The scores are those of a Gaussian with the data's covariance C. The sums are taken on t itself, and C^-1 is
+applied afterwards, in memory.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from daskivm.designs import Design
-from daskivm.kernels.block import Block
-from daskivm.kernels.losses import tamed_rms, typical_square
-from daskivm.kernels.lottery import Purpose, folds
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.robust import winsorized_rms
+from daskivm.kernels.row_hash import Purpose, folds
+from daskivm.kernels.statistic import Sums
 from daskivm.kernels.truncated import weighted_gram
-from daskivm.stages.adaptive.sample import Sample, Settings
-from daskivm.stages.moments import WeightedMoment, fit_design, scores
+from daskivm.stages.adaptive.sample import Sample
+from daskivm.stages.moments import TruncatedMoment, fit_design, scores, select_design
 
-_TRUNCATION = 4.0
-_WEIGHT_BOUND = 4.0
-
-
-@dataclass(frozen=True)
-class Weights:
-    """A bounded function of the residual, with mean zero and unit variance on the sample.
-
-    For the mean it is the residual. For the spread it is log(r^2 + softening) - slope * r, where the slope
-    makes it insensitive to a small error in the mean, as skewed noise would otherwise not be.
-    """
-
-    reach: float
-    softening: float | None = None
-    slope: float = 0.0
-    centre: float = 0.0
-    scale: float = 1.0
-    remainder: float = 0.0
-
-    @classmethod
-    def for_mean(cls, residual: np.ndarray) -> "Weights":
-        return cls(3 * np.sqrt(typical_square(residual**2)))._standardised(residual)
-
-    @classmethod
-    def for_spread(cls, residual: np.ndarray) -> "Weights":
-        softening = 0.3 * typical_square(residual**2)
-        slope = float(np.mean(2 * residual / (residual**2 + softening)))
-        return cls(6 * tamed_rms(residual), softening, slope)._standardised(residual)
-
-    def _standardised(self, residual: np.ndarray) -> "Weights":
-        raw = self._raw(residual)
-        weights = replace(self, centre=float(raw.mean()), scale=max(float(raw.std()), 1e-9))
-        return replace(weights, remainder=float(weights(residual).mean()))
-
-    def _raw(self, residual: np.ndarray) -> np.ndarray:
-        held = np.clip(residual, -self.reach, self.reach)
-        if self.softening is None:
-            return held / self.reach
-        return np.log(residual**2 + self.softening) - self.slope * held
-
-    def __call__(self, residual: np.ndarray) -> np.ndarray:
-        scaled = (self._raw(residual) - self.centre) / self.scale
-        return np.clip(scaled, -_WEIGHT_BOUND, _WEIGHT_BOUND) - self.remainder
+LEAST_VARIANCE = 1e-12  # of something standardised; below it, that thing is constant
+_TRUNCATION = 4.0  # deviations: one normal entry in 16,000 is clipped, and heavy tails lose their hold
+_DESIGN_ROWS = 4096  # enough for the scale of a design's scores
+_LEAST_SHRINKAGE = 1e-4  # keeps collinear columns invertible however many rows there are
 
 
 @dataclass(frozen=True, eq=False)
-class MomentKernel:
-    """Both orders of moment, for each of two halves of the rows."""
+class SteinSums(Sums):
+    """The leading axis of 2 is for the halves of the rows."""
+
+    rows: np.ndarray  # (2,)
+    w: np.ndarray  # (2,)
+    w_squares: float
+    first: np.ndarray  # (2, d), the sum of w t
+    second: np.ndarray  # (2, d, d), the sum of w t t'
+    design_first: np.ndarray | None  # (d,) and (d, d): the same with the scores of a user's design
+    design_second: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class SteinKernel:
+    """What a worker needs to take the sums."""
 
     centre: np.ndarray
     seed: int
@@ -78,58 +51,62 @@ class MomentKernel:
         t -= self.centre
         return t
 
-    def __call__(self, block: Block, t: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
-        in_first = folds(block.rows, 2, self.seed, Purpose.HALVES) == 0
-        halves = np.stack([in_first, ~in_first]) * weights
-        sums = {
-            "rows": np.array([np.count_nonzero(in_first), np.count_nonzero(~in_first)]),
-            "weight": halves.sum(axis=1),
-            "weight_squares": weights @ weights,
-            "first": halves @ t,
-            "second": np.stack([weighted_gram(t, half) for half in halves]),
-        }
-        if self.design is not None:
-            weighed = block._replace(y=weights)
-            sums["design"] = {
-                order: WeightedMoment(self.design, order, self.tau**order)(weighed) for order in (1, 2)
-            }
-        return sums
+    def sums(self, batch: Batch, t: np.ndarray, w: np.ndarray) -> SteinSums:
+        in_first = folds(batch.position, 2, self.seed, Purpose.HALVES) == 0
+        halves = np.stack([in_first, ~in_first]) * w
+        design_first, design_second = (
+            None
+            if self.design is None
+            else TruncatedMoment(self.design, order, self.tau**order).of(batch.x, w)
+            for order in (1, 2)
+        )
+        return SteinSums(
+            rows=np.array([np.count_nonzero(in_first), np.count_nonzero(~in_first)]),
+            w=halves.sum(axis=1),
+            w_squares=w @ w,
+            first=halves @ t,
+            second=np.stack([weighted_gram(t, half) for half in halves]),
+            design_first=design_first,
+            design_second=design_second,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """E[w t] and E[w (t t' - C)], scaled so that an entry's noise is that of one row's t or t t'."""
+    """The sums over sqrt(n var w), so that an entry's noise is that of one row's t or t t'."""
 
-    first: np.ndarray
-    second: np.ndarray
+    first: np.ndarray  # (d,)
+    second: np.ndarray  # (d, d)
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The moments of one set of weights: over all the rows, over each half, and those to start from."""
+    """The moments of one w: over all its `rows`, over each half, and those to start from."""
 
+    rows: int
     whole: Moments
     halves: tuple[Moments, Moments]
     start: Moments
 
 
 def shrunk_inverse_root(values: np.ndarray, vectors: np.ndarray, n: int) -> np.ndarray:
-    """C^-1/2 from C's spectrum, shrunk by about as much as n rows leave C uncertain."""
-    return (vectors / np.sqrt(np.maximum(values, 0) + len(values) / n + 1e-4)) @ vectors.T
+    """(C + d / n)^-1/2 from C's spectrum: a ridge of about as much as n rows leave C uncertain."""
+    return (vectors / np.sqrt(np.maximum(values, 0) + len(values) / n + _LEAST_SHRINKAGE)) @ vectors.T
 
 
 class Stein:
-    """The sample's truncated columns, and the moments of weights against them."""
+    """The sample's truncated columns t, shape (n, d), and their covariance C."""
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
+    def __init__(self, sample: Sample, design: Design | None, seed: int) -> None:
         self.sample = sample
-        design, tau = settings.design, np.inf
+        tau = np.inf
         if design is not None:
-            design = design.select(sample.scaling.columns) if sample.screened else design  # type: ignore[attr-defined]
-            design = fit_design(design, sample.block.x)
-            tau = 2 * _TRUNCATION * max(tamed_rms(score) for score in scores(design, sample.block.x[:4096]).T)
+            design = select_design(design, sample.scaling.columns) if sample.screened else design
+            design = fit_design(design, sample.batch.x)
+            scale = max(map(winsorized_rms, scores(design, sample.batch.x[:_DESIGN_ROWS]).T))
+            tau = 2 * _TRUNCATION * scale  # tau zeroes an entry, which is harsher than a clip
         self.t = np.clip(sample.z, -_TRUNCATION, _TRUNCATION, order="C")
-        self.kernel = MomentKernel(self.t.mean(axis=0), settings.seed, design, tau)
+        self.kernel = SteinKernel(self.t.mean(axis=0), seed, design, tau)
         self.t -= self.kernel.centre
         self.covariance = self.t.T @ self.t / len(sample)
 
@@ -143,26 +120,26 @@ class Stein:
 
     @cached_property
     def product_variance(self) -> np.ndarray:
-        """The variance of each t_j t_k."""
+        """The variance of each t_j t_k, shape (d, d)."""
         squares = self.t**2
         return squares.T @ squares / len(squares) - self.covariance**2
 
-    def on_sample(self, weights: np.ndarray) -> Evidence:
-        return self.evidence(self.kernel(self.sample.block, self.t, weights))
+    def on_sample(self, w: np.ndarray) -> Evidence:
+        return self.evidence(self.kernel.sums(self.sample.batch, self.t, w))
 
-    def evidence(self, sums: dict[str, Any]) -> Evidence:
-        n = sums["rows"].sum()
-        deviation = np.sqrt(max(sums["weight_squares"] / n - (sums["weight"].sum() / n) ** 2, 1e-12))
-        first, second = sums["first"], sums["second"] - sums["weight"][:, None, None] * self.covariance
+    def evidence(self, sums: SteinSums) -> Evidence:
+        n = int(sums.rows.sum())
+        deviation = np.sqrt(max(sums.w_squares / n - (sums.w.sum() / n) ** 2, LEAST_VARIANCE))
+        first, second = sums.first, sums.second - sums.w[:, None, None] * self.covariance
 
         def scaled(first: np.ndarray, second: np.ndarray, rows: int) -> Moments:
             noise = deviation * np.sqrt(max(rows, 1))
             return Moments(first / noise, second / noise)
 
         start = whole = scaled(first.sum(axis=0), second.sum(axis=0), n)
-        if "design" in sums:
+        if sums.design_first is not None:
             # A design's moments point along the index as they are; C undoes the whitening to come.
             undo = self.covariance * self.sample.scaling.scale
-            start = scaled(undo @ sums["design"][1], undo @ sums["design"][2] @ undo.T, n)
-        one, other = (scaled(first[k], second[k], sums["rows"][k]) for k in (0, 1))
-        return Evidence(whole, (one, other), start)
+            start = scaled(undo @ sums.design_first, undo @ sums.design_second @ undo.T, n)
+        one, other = (scaled(first[k], second[k], sums.rows[k]) for k in (0, 1))
+        return Evidence(n, whole, (one, other), start)

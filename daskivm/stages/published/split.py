@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from daskivm.kernels.block import Block
-from daskivm.kernels.lottery import Purpose, folds
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.row_hash import Purpose, folds
+
+_FOLDS = 3  # for the mean index, the link and the variance moment
 
 
 @dataclass(frozen=True)
@@ -16,13 +18,13 @@ class Part:
 
     @property
     def share(self) -> float:
-        return (self.last - self.first + 1) / 3
+        return (self.last - self.first + 1) / _FOLDS
 
-    def of(self, block: Block) -> Block:
+    def of(self, batch: Batch) -> Batch:
         if self.share == 1:
-            return block
-        fold = folds(block.rows, 3, self.seed, Purpose.SPLIT)
-        return block.where((fold >= self.first) & (fold <= self.last))
+            return batch
+        fold = folds(batch.position, _FOLDS, self.seed, Purpose.SPLIT)
+        return batch.where((fold >= self.first) & (fold <= self.last))
 
 
 def split_rows(split: bool, link_is_fitted: bool, seed: int) -> tuple[Part, Part, Part]:

@@ -1,26 +1,30 @@
 """Counts what Psi_tau cuts, and warns when that is much."""
 
 import warnings
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from daskivm.errors import DataWarning
+from daskivm.kernels.statistic import Sums
 
-_MUCH = 0.05
-
-
-def tally(cut_rows: np.ndarray, score: np.ndarray, limit: float) -> dict[str, Any]:
-    cut_entries = np.count_nonzero(score > limit) + np.count_nonzero(score < -limit)
-    return {
-        "rows": len(score),
-        "cut_rows": np.count_nonzero(cut_rows),
-        "cut_scores": cut_entries / score.shape[1],
-    }
+_MUCH = 0.05  # beyond this, the cut changes the moment and not just its tails
 
 
-def warn_if_much_is_cut(counts: dict[str, Any], name: str, tau: float) -> None:
-    rows, scores = counts["cut_rows"] / counts["rows"], counts["cut_scores"] / counts["rows"]
+@dataclass(frozen=True, eq=False)
+class Tally(Sums):
+    rows: int = 0
+    cut_rows: int = 0
+    cut_scores: float = 0.0  # in rows' worth of entries
+
+    @classmethod
+    def of(cls, cut_rows: np.ndarray, score: np.ndarray, limit: float) -> "Tally":
+        cut_entries = np.count_nonzero(score > limit) + np.count_nonzero(score < -limit)
+        return cls(len(score), int(np.count_nonzero(cut_rows)), int(cut_entries) / score.shape[1])
+
+
+def warn_if_much_is_cut(tally: Tally, name: str, tau: float) -> None:
+    rows, scores = tally.cut_rows / tally.rows, tally.cut_scores / tally.rows
     if max(rows, scores) > _MUCH:
         warnings.warn(
             f"Truncation at {name} = {tau:.3g} cut the response to zero in {rows:.0%} of the rows, and "

@@ -1,8 +1,7 @@
 """Sections 3 and 4: the variance moment, and the indices that it gives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,19 +10,39 @@ from scipy.special import chdtrc
 from daskivm.designs import Design
 from daskivm.engine.passes import Passes
 from daskivm.errors import InputError
-from daskivm.kernels.block import Block, Range
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.statistic import Footprint, Range, Statistic, Sums
 from daskivm.kernels.truncated import soft_truncated_sum, truncate
 from daskivm.solvers.fantope import TOLERANCE, solve_either_sign, warn_if_open
 from daskivm.solvers.threshold import soft_threshold
-from daskivm.stages.moments import WeightedMoment, moment_job, scores
+from daskivm.stages.moments import TruncatedMoment, moment_footprint, scores
 from daskivm.stages.published.mean_index import require_rows, thresholded_direction
 from daskivm.stages.published.split import Part
-from daskivm.stages.published.truncation import tally
+from daskivm.stages.published.truncation import Tally
+
+_BEYOND_ANY_SQUARE = 100  # brackets the root: no normal entry reaches ten deviations
 
 
-@dataclass(frozen=True)
-class VarianceMoment:
-    """The kernel for the sum of (Psi(y) - Psi(f(beta.x)))^2 Psi(score); f is zero if `link` is None.
+@dataclass(frozen=True, eq=False)
+class NoiseSums(Sums):
+    """For the noise level of the moment, where w is a row's squared residual."""
+
+    w_squares: float
+    w_range: Range
+    squares: np.ndarray  # (d,), the sum of w^2 Psi(S)^2
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceSums(Sums):
+    tally: Tally = field(default_factory=Tally)
+    noise: NoiseSums | None = None
+    moment: np.ndarray | None = None
+    factors: list[Batch] = field(default_factory=list)  # each row's w, for a moment taken later in tiles
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceMoment(Statistic[VarianceSums]):
+    """The sum of w Psi(score), where w = (Psi(y) - Psi(f(beta.x)))^2, and f is zero if `link` is None.
 
     With `kappa`, the Remark's soft truncation takes the place of Psi.
     """
@@ -36,64 +55,68 @@ class VarianceMoment:
     tau: float
     kappa: float | None
     measure_noise: bool
+    in_tiles: bool = False  # gather w in place of the moment
 
-    def __call__(self, block: Block) -> dict[str, Any] | None:
-        weighed = self.weigh(block)
-        if weighed is None:
-            return None
-        block, score, sums = weighed
-        if self.kappa is None:
-            return sums | {"moment": WeightedMoment(self.design, self.order, self.tau).of_score(score, block)}
-        precision = np.asarray(self.design.score_derivative(block.x[:2]))
-        if precision.ndim > 1 or np.ptp(precision) > 0:
-            raise InputError('truncation="soft" needs a Gaussian design whose covariance is a multiple of I.')
-        return sums | {"moment": soft_truncated_sum(score, float(precision.mean()), block.y, self.kappa)}
+    def compute(self, batch: Batch) -> VarianceSums:
+        batch = self.part.of(batch)
+        if not len(batch):
+            return VarianceSums()
+        fitted, score = self._fitted_mean(batch), scores(self.design, batch.x)
+        w = (truncate(batch.y, self.tau) - truncate(fitted, self.tau)) ** 2
+        cut = np.maximum(np.abs(batch.y), np.abs(fitted)) > self.tau
+        sums = VarianceSums(Tally.of(cut, score, self.tau ** (1 / self.order)))
+        if self.measure_noise:
+            sums = replace(sums, noise=NoiseSums(w @ w, Range.of(w), w**2 @ truncate(score, self.tau) ** 2))
+        if self.in_tiles:
+            return replace(sums, factors=[batch.only_factors(w[:, None])])
+        return replace(sums, moment=self._moment(batch.x, w, score))
 
-    def weigh(self, block: Block) -> tuple[Block, np.ndarray, dict[str, Any]] | None:
-        """This part's rows with their weights for y, their scores, and every sum but the moment."""
-        block = self.part.of(block)
-        if not len(block.y):
-            return None
-        fitted = (
-            np.zeros(1) if self.link is None else np.asarray(self.link(block.x @ self.index), dtype=float)
-        )
-        if fitted.ndim > 1 or fitted.size not in (1, len(block.y)) or np.isnan(fitted).any():
+    def footprint(self, width: int) -> Footprint:
+        return moment_footprint(1 if self.in_tiles else self.order, width)
+
+    def _fitted_mean(self, batch: Batch) -> np.ndarray:
+        if self.link is None:
+            return np.zeros(1)
+        fitted = np.asarray(self.link(batch.x @ self.index), dtype=float)
+        if fitted.ndim > 1 or fitted.size not in (1, len(batch)) or np.isnan(fitted).any():
             raise InputError(
                 "The known mean link must give one number, not NaN, for each value of the index."
             )
-        weights = (truncate(block.y, self.tau) - truncate(fitted, self.tau)) ** 2
-        score = scores(self.design, block.x)
-        cut = np.maximum(np.abs(block.y), np.abs(fitted)) > self.tau
-        sums = tally(cut, score, self.tau ** (1 / self.order))
-        if self.measure_noise:
-            sums |= {
-                "weight_squares": weights @ weights,
-                "weight_range": Range.of(weights),
-                "noise": weights**2 @ truncate(score, self.tau) ** 2,
-            }
-        return block._replace(y=weights), score, sums
+        return fitted
+
+    def _moment(self, x: np.ndarray, w: np.ndarray, score: np.ndarray) -> np.ndarray:
+        if self.kappa is None:
+            return TruncatedMoment(self.design, self.order, self.tau).of(x, w, score)
+        precision = np.asarray(self.design.score_derivative(x[:2]))
+        if precision.ndim > 1 or np.ptp(precision) > 0:
+            raise InputError('truncation="soft" needs a Gaussian design whose covariance is a multiple of I.')
+        return soft_truncated_sum(score, float(precision.mean()), w, self.kappa)
 
 
-def variance_moment(passes: Passes, kernel: VarianceMoment) -> tuple[np.ndarray, dict[str, Any]]:
-    sums = require_rows(passes.reduce("variance moment", moment_job(kernel, kernel.order, passes.n_columns)))
-    return sums.pop("moment") / sums["rows"], sums
+def variance_moment(passes: Passes, statistic: VarianceMoment) -> tuple[np.ndarray, VarianceSums]:
+    sums = passes.reduce("variance moment", statistic)
+    require_rows(sums.tally.rows)
+    assert sums.moment is not None
+    return sums.moment / sums.tally.rows, replace(sums, moment=None)
 
 
-def noise_level(sums: dict[str, Any], order: int) -> float:
+def noise_level(sums: VarianceSums, order: int) -> float:
     """sqrt(2 log d) standard errors of a typical entry without signal; more, if one weight is very large.
 
     A row of the thresholded second-order moment then has under one false entry on average, so the matrix
     falls apart into small components.
     """
-    typical, d = np.median(sums["noise"]), max(len(sums["noise"]), 2)
+    assert sums.noise is not None
+    noise, n = sums.noise, sums.tally.rows
+    typical, d = np.median(noise.squares), max(len(noise.squares), 2)
     if order == 1 or typical == 0:
-        return float(np.sqrt(2 * np.log(d) * typical) / sums["rows"])
-    score_variance = typical / sums["weight_squares"]
+        return float(np.sqrt(2 * np.log(d) * typical) / n)
+    score_variance = typical / noise.w_squares
     many_rows = np.sqrt(2 * np.log(d) * typical * score_variance)
-    # The heaviest row adds w x x' to the sum. At a penalty of w t that spike is worth about w d E(x^2 - t)+,
-    # which on wide data can beat the signal; t is set so that it is worth only one penalty.
-    t = brentq(lambda t: d * (chdtrc(3, t) - t * chdtrc(1, t)) - t, 0, 100)
-    return float(max(many_rows, t * sums["weight_range"].high * score_variance) / sums["rows"])
+    # The heaviest row adds w x x' to the sum. At a penalty of w t that spike gains about w d E(x^2 - t)+,
+    # which on wide data can beat the signal; t is set so that it gains only one penalty.
+    t = brentq(lambda t: d * (chdtrc(3, t) - t * chdtrc(1, t)) - t, 0, _BEYOND_ANY_SQUARE)
+    return float(max(many_rows, t * noise.w_range.high * score_variance) / n)
 
 
 def without_mean_index(moment: np.ndarray, index: np.ndarray, kappa: float) -> np.ndarray:

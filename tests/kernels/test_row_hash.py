@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from daskivm.kernels.lottery import Purpose, folds, uniform
+from daskivm.kernels.row_hash import Purpose, folds, uniform
 
 ROWS = np.arange(30_000) + 3 * 10**10
 

@@ -1,0 +1,127 @@
+"""The Dask graphs of a pass: a task for each span of rows, and a tree that merges them in order."""
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.optimization import cull
+from dask.typing import Key
+
+from daskivm.engine.columns import RowFactors
+from daskivm.engine.executor import Executor, Graph, Plan
+from daskivm.engine.layout import MIB, Span, TaskInput, layout_of, upstream
+from daskivm.engine.task import Outcome, RowTask
+from daskivm.kernels.statistic import T
+from daskivm.sources.table import Array, Table
+
+_MERGED_AT_ONCE = 64 * MIB
+_MOST_FAN_IN = 16  # more would leave results waiting in memory for the slowest task
+_INPUT_OVER_RESULT = 4  # a task must read this many times the bytes that it returns, or it only moves data
+
+
+class Planner:
+    """Builds the graphs over one table. Their task names read well in the dashboard."""
+
+    def __init__(self, table: Table, executor: Executor) -> None:
+        self._table, self._executor = table, executor
+        self._upstream = upstream([table.x, table.y])
+        self.layout = layout_of(table.x, executor)
+
+    def plan(
+        self,
+        title: str,
+        tasks: Sequence[tuple[RowTask[T], np.ndarray]],
+        window: Span,
+        factors: RowFactors | None = None,
+    ) -> Plan:
+        """An output for each task, run on its columns of the `window`. With `factors`, y is not read."""
+        graph, outputs = dict(self._upstream), []
+        steps: list[Key] = []
+        label, token = title.replace(" ", "-"), uuid.uuid4().hex
+        beside_x: dict[str, Array | None] = {
+            "y": None if factors else self._table.y,
+            "factors": factors.values if factors else None,
+            "in-use": factors.in_use if factors else None,
+        }
+        for number, (task, columns) in enumerate(tasks):
+            name = f"{token}{number:x}"
+            spans = self.layout.spans(window, columns, _INPUT_OVER_RESULT * task.footprint.result_bytes)
+            x = (
+                self.layout.inputs(graph, spans, columns, f"x-{name}")
+                if len(columns)
+                else [None] * len(spans)
+            )
+            others = [
+                self._inputs(graph, array, spans, window[0] if factors else 0, f"{role}-{name}")
+                for role, array in beside_x.items()
+            ]
+            alone = self._executor.client is None and len(spans) == len(tasks) == 1
+            graph[f"kernel-{name}"] = self._executor.share(replace(task, alone=alone))
+            leaves = {
+                (f"{label}-{name}", i): (partial(_run_task, span), f"kernel-{name}", *inputs)
+                for i, (span, *inputs) in enumerate(zip(spans, x, *others, strict=True))
+            }
+            graph.update(leaves)
+            steps += leaves
+            outputs.append(_add_tree(graph, list(leaves), f"merge-{label}-{name}", task, f"kernel-{name}"))
+        return Plan(cull(graph, outputs)[0], outputs, steps)
+
+    def _inputs(
+        self, graph: Graph, array: Array | None, spans: list[Span], first_row: int, name: str
+    ) -> Sequence[TaskInput | None]:
+        """Each span's part of an array that starts at the table's `first_row`."""
+        if array is None:
+            return [None] * len(spans)
+        shifted = [(start - first_row, stop - first_row) for start, stop in spans]
+        columns = np.arange(array.shape[1] if array.ndim == 2 else 1)
+        return layout_of(array, self._executor).inputs(graph, shifted, columns, name)
+
+
+def _run_task(span: Span, task: RowTask[T], *inputs: TaskInput | None) -> Outcome[T]:
+    return task(span, *inputs)
+
+
+def _merge(outcomes: list[Outcome[T]]) -> Outcome[T]:
+    return reduce(add, outcomes)
+
+
+def _merge_and_finish(outcomes: list[Outcome[T]], task: RowTask[T]) -> Outcome[T]:
+    total = _merge(outcomes)
+    return total if total.value is None else replace(total, value=task.statistic.finish(total.value))
+
+
+def _add_tree(graph: Graph, keys: list[Key], name: str, task: RowTask[T], task_key: str) -> Key:
+    """Merge in order, with as many inputs to a task as fit in its bytes. Returns the root's key."""
+    fan_in = int(np.clip(_MERGED_AT_ONCE // max(task.footprint.result_bytes, 1), 2, _MOST_FAN_IN))
+    depth = 0
+    while len(keys) > fan_in:
+        level = {(name, depth, i): (_merge, keys[i : i + fan_in]) for i in range(0, len(keys), fan_in)}
+        graph.update(level)
+        keys, depth = list(level), depth + 1
+    graph[name, depth, 0] = (_merge_and_finish, keys, task_key)
+    return name, depth, 0
+
+
+def with_known_lengths(table: Table, executor: Executor) -> Table:
+    """Count the rows of chunks whose size is unknown, since pairing and sampling go by position."""
+    arrays = {"x": table.x, "y": table.y}
+    unknown = {role: a for role, a in arrays.items() if isinstance(a, da.Array) and np.isnan(a.shape[0])}
+    if not unknown:
+        return table
+    name = f"count-rows-{uuid.uuid4().hex}"
+    firsts = {role: [next(flatten([row])) for row in a.__dask_keys__()] for role, a in unknown.items()}
+    counts = {(name, role, i): (len, key) for role in firsts for i, key in enumerate(firsts[role])}
+    graph = cull(upstream(list(unknown.values())) | counts, list(counts))[0]
+    lengths = iter(executor.run("count rows", lambda: Plan(graph, list(counts), list(counts))))
+    known = {
+        role: da.Array(
+            a.dask, a.name, (tuple(next(lengths) for _ in firsts[role]), *a.chunks[1:]), dtype=a.dtype
+        )
+        for role, a in unknown.items()
+    }
+    return replace(table, x=known.get("x", table.x), y=known.get("y", table.y))

@@ -1,0 +1,58 @@
+"""The engine's books: whether the data is validated, which rows are in use, and what has been read."""
+
+import warnings
+
+import numpy as np
+
+from daskivm.engine.audit import Audit, refuse_faults
+from daskivm.errors import DataWarning, InputError
+from daskivm.sources.table import Table
+from daskivm.sources.variable import absent_chunks_message
+
+
+class Ledger:
+    """The first pass that covers the `required` columns validates the data. Only `Passes` writes here."""
+
+    def __init__(
+        self, table: Table, required: np.ndarray, missing: str | None, support: tuple[float, float] | None
+    ) -> None:
+        self._table, self._required, self._missing, self._support = table, required, missing, support
+        self._length = int(table.x.shape[0])
+        self._rows_read = np.zeros(table.n_columns, dtype=np.int64)
+        self._warned: set[str] = set()
+        self.validated = False
+        self.gappy_columns = np.empty(0, dtype=int)  # every pass reads these, to drop the same rows
+        self.n_rows = round(self._length * (table.holdout.share if table.holdout else 1))
+        self.n_dropped = 0
+
+    @property
+    def n_passes(self) -> int:
+        return -(-int(self._rows_read.max()) // self._length)
+
+    @property
+    def support_to_check(self) -> tuple[float, float] | None:
+        return None if self.validated else self._support
+
+    def count_reading(self, columns: np.ndarray | slice, rows: int) -> None:
+        self._rows_read[columns] += rows
+
+    def warn_of_absent_chunks(self, audit: Audit) -> None:
+        """Once for each chunk, however many passes miss it."""
+        if fresh := set(audit.absent_chunks) - self._warned:
+            self._warned |= fresh
+            warnings.warn(absent_chunks_message(list(fresh)), DataWarning, stacklevel=2)
+
+    def close_pass(self, audit: Audit, columns: np.ndarray) -> None:
+        """Act on the audit of all rows over `columns`."""
+        if not self.validated and np.isin(self._required, columns).all():
+            refuse_faults(self._table, audit, self._missing, self._support)
+            self.gappy_columns, self.validated = audit.gappy_columns, True
+        if self.validated:
+            self.n_rows, self.n_dropped = audit.used, audit.dropped
+        if audit.used == 0:
+            raise InputError(
+                "No rows are left (0 samples) once those with NaN or infinity, or held out, are set aside. "
+                "Leave out the columns with the most gaps."
+                if self.validated
+                else f"{self._table.target} has no finite values (0 samples)."
+            )

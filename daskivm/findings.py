@@ -1,0 +1,37 @@
+"""What a fit of the default estimator found, beside the model that predicts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class ReportedIndex:
+    """v orthonormal directions at k of the table's `columns`. The other fields have shape (k, v)."""
+
+    columns: np.ndarray
+    coefficients: np.ndarray  # in the units of X
+    errors: np.ndarray
+    standardised: np.ndarray  # for columns of unit deviation
+    standardised_errors: np.ndarray
+
+    @classmethod
+    def none(cls) -> "ReportedIndex":
+        empty = np.empty((0, 0))
+        return cls(np.empty(0, dtype=int), empty, empty, empty, empty)
+
+    def dense(self, d: int) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and their errors, each of shape (d, v)."""
+        full = np.zeros((2, d, self.coefficients.shape[1]))
+        full[:, self.columns] = self.coefficients, self.errors
+        return full[0], full[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    mean_index: ReportedIndex
+    variance_index: ReportedIndex
+    pvalue: float  # of "the residuals' spread does not depend on x"
+    n_clipped: int  # rows beyond a fence, in a column of an index
+    std_range: np.ndarray  # the 1%, 50% and 99% quantiles of the predicted deviation
+    constant_std: float  # the residuals' root mean square: the baseline for the spread

@@ -1,0 +1,43 @@
+"""The one form in which rows travel, from a task's reader to a statistic."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """n aligned rows of finite float64 values. Never write to them: they may be the user's memory."""
+
+    x: np.ndarray  # (n, d)
+    y: np.ndarray  # (n,); zeros in a pass that does not read y
+    position: np.ndarray  # (n,), each row's place in the whole table
+    weight: np.ndarray | None = None  # (n,); None if all rows count alike
+    group: np.ndarray | None = None  # (n,); None if no rows share a group
+    factors: np.ndarray | None = None  # (n, q): numbers found earlier for each row, to multiply columns by
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, rows: np.ndarray | slice) -> "Batch":
+        return Batch(**{name: values[rows] for name, values in self._present().items()})
+
+    def where(self, keep: np.ndarray) -> "Batch":
+        """The rows marked in `keep`, with no copy if that is all of them."""
+        return self if keep.all() else self.take(keep)
+
+    def with_columns(self, places: np.ndarray | slice) -> "Batch":
+        return replace(self, x=self.x[:, places])
+
+    def only_factors(self, factors: np.ndarray) -> "Batch":
+        """These rows with `factors` in place of their columns, which makes them cheap to send."""
+        return replace(self, x=np.empty((len(self), 0)), factors=factors)
+
+    @staticmethod
+    def concatenate(batches: Sequence["Batch"]) -> "Batch":
+        names = batches[0]._present()
+        return Batch(**{name: np.concatenate([getattr(one, name) for one in batches]) for name in names})
+
+    def _present(self) -> dict[str, np.ndarray]:
+        return {name: values for name, values in vars(self).items() if values is not None}

@@ -1,0 +1,51 @@
+"""A user's own regressor as a fitted function."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from daskivm.kernels.row_hash import Purpose, folds
+from daskivm.links.function import Rows
+
+
+class Regressor(Protocol):
+    def predict(self, X: ArrayLike, /) -> ArrayLike: ...
+
+
+def features(x: np.ndarray, names: Sequence[str] | None) -> ArrayLike:
+    """A DataFrame if the user gave one, since a pipeline may pick columns by name."""
+    import pandas as pd
+
+    return x if names is None else pd.DataFrame(x, columns=list(names))
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFittedRegressor:
+    """Regressors of y in its own units, each trained without one fold of the rows."""
+
+    regressors: list[Regressor]
+    seed: int
+    names: Sequence[str] | None
+    columns: np.ndarray  # all of the model's
+    y_centre: float
+    y_scale: float
+
+    def predict(self, rows: Rows) -> np.ndarray:
+        return np.mean([self._predict(regressor, rows.x) for regressor in self.regressors], axis=0)
+
+    def held_out(self, rows: Rows, position: np.ndarray) -> np.ndarray:
+        fold = folds(position, len(self.regressors), self.seed, Purpose.CROSS_FIT)
+        values = np.empty(len(fold))
+        for number in np.unique(fold):
+            values[fold == number] = self._predict(self.regressors[number], rows.x[fold == number])
+        return values
+
+    def over(self, places: np.ndarray) -> "CrossFittedRegressor":
+        return self
+
+    def _predict(self, regressor: Regressor, x: np.ndarray) -> np.ndarray:
+        y = np.asarray(regressor.predict(features(x, self.names)), dtype=float).ravel()
+        return (y - self.y_centre) / self.y_scale

@@ -1,0 +1,73 @@
+"""The change to standard units, so that nothing depends on the user's, and an outlier has bounded pull."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+_SCALING_ROWS = 4096  # a scale need only be roughly right, and sorting is dear
+_ROWS_A_TAIL_ROW = 1000  # the tails are measured at the 0.1% quantiles
+_FENCE = 2.0  # times a tail's length: 6.2 deviations for a normal column, where only outliers go
+_MOST_TAIL_RATIO = 10  # a column with one short tail, such as a count, still gets some room on that side
+_LARGEST_Y = 1e6  # scales; keeps sums of losses from losing their digits to one absurd value
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """z = (clip(x, low, high) - centre) / scale, for the table's `columns`. Each field has shape (d,)."""
+
+    columns: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, columns: np.ndarray) -> "Scaling":
+        """The winsorized mean and deviation of each column of x, shape (n, d)."""
+        rows = np.random.default_rng(0).permutation(len(x))[:_SCALING_ROWS]
+        *measures, fenced = _measure(x[np.sort(rows)])
+        rare = np.flatnonzero(~fenced)  # mostly one value, as in an indicator: a few rows say too little
+        if len(rare) and len(x) > _SCALING_ROWS:
+            for measure, better in zip(measures, _measure(x[:, rare]), strict=False):
+                measure[rare] = better
+        return cls(columns, *measures)
+
+    def __call__(self, x: np.ndarray, order: Literal["C", "F"] = "C") -> np.ndarray:
+        z = np.minimum(x, self.high, order=order)
+        np.maximum(z, self.low, out=z)
+        z -= self.centre
+        z /= self.scale
+        return z
+
+    def clips(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Whether each row lies beyond a fence in one of the columns at `places`."""
+        some = x[:, places]
+        return ((some < self.low[places]) | (some > self.high[places])).any(axis=1)
+
+    def only(self, places: np.ndarray) -> "Scaling":
+        return Scaling(
+            *(part[places] for part in (self.columns, self.centre, self.scale, self.low, self.high))
+        )
+
+
+def _measure(x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Centre, scale, fences, and whether the column varies enough to place them."""
+    n = len(x)
+    ordered = np.array(x.T, order="C")
+    ordered.sort(axis=1)
+    rank = min(max(n // _ROWS_A_TAIL_ROW, 1), (n - 1) // 2)
+    median = (ordered[:, n // 2] + ordered[:, (n - 1) // 2]) / 2
+    below, above = ordered[:, rank] - median, ordered[:, -1 - rank] - median
+    fenced = above > below
+    low = np.where(fenced, median + _FENCE * np.minimum(below, -above / _MOST_TAIL_RATIO), ordered[:, 0])
+    high = np.where(fenced, median + _FENCE * np.maximum(above, -below / _MOST_TAIL_RATIO), ordered[:, -1])
+    width = np.where(high > low, high - low, 1.0)
+    unit = (np.clip(ordered, low[:, None], high[:, None]) - median[:, None]) / width[:, None]
+    deviation = unit.std(axis=1)
+    scale = np.where(deviation > 0, deviation * width, 1.0)
+    return median + unit.mean(axis=1) * width, scale, low, high, fenced
+
+
+def standardise(y: np.ndarray, centre: float, scale: float) -> np.ndarray:
+    return np.clip((y - centre) / scale, -_LARGEST_Y, _LARGEST_Y)

@@ -1,0 +1,57 @@
+"""What a column must earn to be in an index, and which columns are worth trying."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from daskivm.kernels.fisher import EntryScores
+
+_TIE_DECIMALS = 6  # so that rounding, which changes with the chunks, cannot break a tie
+_FEWEST_NEWCOMERS = 24  # a step costs the square of its columns; this many add little to a sparse index
+_NOMINATING_SHARE = 0.4  # of the penalty: the score statistic is rough, and the step judges exactly
+_COLLINEAR = 1e-8  # a column with less of its variance left by the index's columns adds nothing
+_PINV_TOLERANCE = 1e-10
+
+
+def ranked(values: np.ndarray) -> np.ndarray:
+    """The places of the values along the last axis, largest first. Of near ties, the first wins."""
+    return np.argsort(-values.round(_TIE_DECIMALS), kind="stable")
+
+
+@cache
+def selection_penalty(n_rows: int, n_columns: int, n_indices: int) -> float:
+    """The chi-squared that a column must earn: the larger of RIC's 2 log d and BIC's log n.
+
+    The first pays for the search, and the second lets false columns die out as n grows. For several indices
+    it is the chi-squared, on that many degrees of freedom, that is as rare by chance.
+    """
+    single = max(2 * np.log(n_columns), np.log(n_rows))
+    return float(special.chdtri(n_indices, special.chdtrc(1, single))) if n_indices else 0.0
+
+
+class Candidates(NamedTuple):
+    columns: np.ndarray  # those in use, with the most promising others
+    significant: np.ndarray  # the others whose score statistic already exceeds the penalty
+
+
+def candidate_columns(
+    active: np.ndarray, entry: EntryScores, covariance: np.ndarray, penalty: float
+) -> Candidates:
+    """Ranks all d columns by Rao's score statistic, u_j' V^-1 u_j / c_j.
+
+    u_j and c_j are column j's scores and variance after its regression on the `active` columns, by the
+    (d, d) `covariance`. This takes the rows' weights as unrelated to the column, so it only nominates.
+    """
+    if not len(active):
+        return Candidates(active, active)
+    precision = np.linalg.pinv(covariance[np.ix_(active, active)], rtol=_PINV_TOLERANCE, hermitian=True)
+    regression = precision @ covariance[active]
+    scores = entry.scores - regression.T @ entry.scores[active]
+    variances = np.diagonal(covariance) - np.sum(regression * covariance[active], axis=0)
+    squares = np.sum(scores @ np.linalg.pinv(entry.variance, hermitian=True) * scores, axis=1)
+    statistic = np.where(variances > _COLLINEAR, squares / np.maximum(variances, _COLLINEAR), 0.0)
+    best = ranked(statistic)[: max(_FEWEST_NEWCOMERS, len(active))]
+    nominated = best[statistic[best] > _NOMINATING_SHARE * penalty]
+    return Candidates(np.union1d(active, nominated), best[statistic[best] > penalty])

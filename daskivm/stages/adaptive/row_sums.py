@@ -1,0 +1,122 @@
+"""The statistics of a fit in progress, which the workers take over all rows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.fisher import EntryScores, FisherSums, Linearisation
+from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning
+from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
+from daskivm.model import Functions
+from daskivm.stages.adaptive.residuals import Transform
+from daskivm.stages.adaptive.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.stein import SteinKernel, SteinSums
+
+_BATCH_ENTRIES = 2**20
+_BATCH_ROWS = (2**11, 2**14)  # enough to repay a d x d result; few enough for the Jacobians beside them
+_FLEXIBLE_BATCH_ROWS = 2**15  # each call of a regressor has an overhead, and is on a fifth of the rows
+_MATRICES_A_RESULT = 4  # d x d: two halves of the rows, for two roles
+
+
+class Linearised(NamedTuple):
+    """Both index functions at a batch, with its residuals."""
+
+    mean: Linearisation
+    spread: Linearisation
+    residual: np.ndarray
+
+    @property
+    def standardised_residual(self) -> np.ndarray:
+        return self.residual * np.exp(-self.spread.values / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """What a worker needs of a state: its functions and the tuning of its losses, without the sample."""
+
+    functions: Functions
+    mean_tuning: HuberTuning
+    spread_tuning: StudentTuning
+    index_is_mean: bool
+
+    @classmethod
+    def of(cls, state: FitState) -> "Snapshot":
+        return cls(
+            state.functions(), state.mean_loss().tuning, state.spread_loss().tuning, state.index_is_mean
+        )
+
+    def at(self, batch: Batch) -> Linearised:
+        rows, y, residual = self.functions.standardised(batch)
+        spread = Linearisation(
+            self.functions.spread_index, rows.z, StudentLoss(residual**2, self.spread_tuning)
+        )
+        variance = np.exp(spread.values) if self.index_is_mean else np.ones(len(y))
+        mean = Linearisation(self.functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning))
+        return Linearised(mean, spread, residual)
+
+
+@dataclass(frozen=True, eq=False)
+class _OfFit(Statistic[T]):
+    snapshot: Snapshot
+    stein: SteinKernel
+
+    def footprint(self, width: int) -> Footprint:
+        rows = int(np.clip(_BATCH_ENTRIES // width, *_BATCH_ROWS))
+        return Footprint(
+            _MATRICES_A_RESULT * FLOAT_BYTES * width**2,
+            rows if self.snapshot.index_is_mean else _FLEXIBLE_BATCH_ROWS,
+            keeps_rows=False,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualMoments(_OfFit[SteinSums]):
+    """The Stein moments of the transformed residual."""
+
+    transform: Transform
+
+    def compute(self, batch: Batch) -> SteinSums:
+        rows, _, residual = self.snapshot.functions.standardised(batch)
+        return self.stein.sums(batch, self.stein.truncated(rows.z), self.transform(residual))
+
+
+@dataclass(frozen=True, eq=False)
+class RoleSums(Sums):
+    fisher: FisherSums
+    entry: EntryScores
+    moments: SteinSums | None  # if this pass tests the role
+
+
+@dataclass(frozen=True, eq=False)
+class ScoringSums(Sums):
+    mean: RoleSums
+    spread: RoleSums
+    clipped: int  # rows beyond a fence, in a column of an index
+
+    def __getitem__(self, role: Role) -> RoleSums:
+        return self.mean if role is MEAN else self.spread
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring(_OfFit[ScoringSums]):
+    """The sums for a Fisher step of both functions over their `candidates`, and the moments for `tests`."""
+
+    candidates: dict[Role, np.ndarray]
+    tests: dict[Role, Transform]
+
+    def compute(self, batch: Batch) -> ScoringSums:
+        at, functions = self.snapshot.at(batch), self.snapshot.functions
+        moments = {}
+        if self.tests:
+            t = self.stein.truncated(at.mean.z)
+            residuals = {MEAN: at.standardised_residual, SPREAD: at.residual}
+            moments = {role: self.stein.sums(batch, t, w(residuals[role])) for role, w in self.tests.items()}
+        mean, spread = (
+            RoleSums(
+                point.sums(self.candidates[role], sandwich=True), point.entry_scores(), moments.get(role)
+            )
+            for role, point in ((MEAN, at.mean), (SPREAD, at.spread))
+        )
+        return ScoringSums(mean, spread, int(functions.scaling.clips(batch.x, functions.index_places).sum()))

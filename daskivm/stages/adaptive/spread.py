@@ -1,0 +1,68 @@
+"""The step that tests the residuals' spread, and finds the variance indices."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskivm.kernels.losses import StudentLoss
+from daskivm.links.bases import MOST_INDICES
+from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
+from daskivm.stages.adaptive.link import CLEAR, Fit, advantage, best_start, constant_fit, required
+from daskivm.stages.adaptive.mean import Measure, mean_directions, measure_sample
+from daskivm.stages.adaptive.refinement import alternate, improved
+from daskivm.stages.adaptive.residuals import Transform
+from daskivm.stages.adaptive.start import stein_directions
+from daskivm.stages.adaptive.state import SPREAD, FitState, IndexState
+from daskivm.stages.adaptive.stein import Evidence
+
+
+def fit_variance_indices(state: FitState, measure: Measure = measure_sample) -> FitState:
+    """The spread stays constant unless the test finds that it depends on x."""
+    sample, stein, wanted = state.sample, state.stein, state.settings.n_indices
+    evidence = measure(state, Transform.for_spread(state.residual))
+    state = replace(state, pvalue=independence_pvalue(stein, evidence, state.mean.function))
+    loss = StudentLoss.initial(state.residual)
+    if state.pvalue >= LEVEL:
+        v = wanted or 1
+        guess = required(best_start(sample, loss, stein_directions(stein, evidence.start, v)), v)
+        return replace(state, spread=IndexState(constant_fit(sample, loss), guess.function))
+
+    candidates = stein_directions(stein, evidence.start, 1) + mean_directions(state)
+    first = improved(state, SPREAD, required(best_start(sample, loss, candidates), 1))
+    state = replace(state, spread=IndexState(first))
+    if wanted is None:
+        return _add_indices_that_pay(state, evidence)
+    for v in range(2, wanted + 1):
+        state = state.with_fit(SPREAD, required(_with_one_more(state, evidence, _leftover(state)), v))
+    return state
+
+
+def _add_indices_that_pay(state: FitState, evidence: Evidence) -> FitState:
+    while state.spread.function.n_indices < MOST_INDICES:
+        if state.settings.refine and state.index_is_mean:
+            state = alternate(state)  # an error in the mean would pass for one more index
+        leftover = _leftover(state)
+        if independence_pvalue(state.stein, leftover, state.mean.function) > LEVEL:
+            break
+        larger = _with_one_more(state, evidence, leftover)
+        if larger is None or advantage(state.sample, state.spread_loss(), larger, state.spread.fit) < CLEAR:
+            break
+        state = state.with_fit(SPREAD, larger)
+    return state
+
+
+def _leftover(state: FitState) -> Evidence:
+    """The moments of the spread that the present indices leave."""
+    residual = state.standardised_residual
+    return state.stein.on_sample(Transform.for_spread(residual)(residual))
+
+
+def _with_one_more(state: FitState, evidence: Evidence, leftover: Evidence) -> Fit | None:
+    """Started afresh, or from the present indices and one of the `leftover`. None if there is no room."""
+    present = state.spread.function.directions_over(state.sample.places)
+    candidates = stein_directions(state.stein, evidence.start, present.shape[1] + 1)
+    if state.settings.refine:
+        further = stein_directions(state.stein, leftover.start, 1) + mean_directions(state)
+        candidates += [np.hstack([present, direction]) for direction in further]
+    start = best_start(state.sample, state.spread_loss(), candidates)
+    return start and improved(state, SPREAD, start)

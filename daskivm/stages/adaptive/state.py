@@ -1,0 +1,138 @@
+"""All that a fit knows between its steps. A step takes one state and returns the next."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from daskivm.designs import Design
+from daskivm.kernels.fisher import Linearisation
+from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss
+from daskivm.links.function import FittedFunction
+from daskivm.links.index_function import IndexFunction
+from daskivm.model import Functions
+from daskivm.stages.adaptive.link import Fit
+from daskivm.stages.adaptive.sample import Sample
+from daskivm.stages.adaptive.stein import Stein
+
+
+class Role(StrEnum):
+    MEAN = "mean"
+    SPREAD = "spread"
+
+
+MEAN, SPREAD = Role.MEAN, Role.SPREAD
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The user's choices."""
+
+    n_indices: int | None  # None is "auto"
+    design: Design | None
+    regressor: BaseEstimator | None
+    refine: bool
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class IndexState:
+    """What is known of one role's indices."""
+
+    fit: Fit
+    guess: IndexFunction | None = None  # the best directions found, to report if the fit stays constant
+    advantage: float = 0.0  # of those directions over a constant, as a chi-squared
+    covariance: np.ndarray | None = None  # of the directions, once a pass over all rows has given one
+
+    @property
+    def function(self) -> IndexFunction:
+        return self.fit.function
+
+    @property
+    def varies(self) -> bool:
+        return self.function.n_indices > 0
+
+
+class HeldOutFit(NamedTuple):
+    """A function, and its held-out values on the sample."""
+
+    function: FittedFunction
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    settings: Settings
+    stein: Stein
+    mean: IndexState
+    spread: IndexState
+    flexible_mean: HeldOutFit | None = None  # gives the residuals in place of the mean index
+    pvalue: float = 1.0  # of "the residuals' spread does not depend on x"
+    n_clipped: int | None = None  # rows beyond a fence, once a pass over all rows has counted them
+
+    @classmethod
+    def blank(cls, sample: Sample, settings: Settings) -> "FitState":
+        """Mean zero and variance one."""
+        zero = IndexState(Fit(IndexFunction.constant(0.0), np.zeros(len(sample)), 0.0))
+        return cls(settings, Stein(sample, settings.design, settings.seed), zero, zero)
+
+    def __getitem__(self, role: Role) -> IndexState:
+        return self.mean if role is MEAN else self.spread
+
+    def with_index(self, role: Role, index: IndexState) -> "FitState":
+        return replace(self, mean=index) if role is MEAN else replace(self, spread=index)
+
+    def with_fit(self, role: Role, fit: Fit) -> "FitState":
+        return self.with_index(role, replace(self[role], fit=fit))
+
+    @property
+    def sample(self) -> Sample:
+        return self.stein.sample
+
+    @property
+    def index_is_mean(self) -> bool:
+        """Whether the residuals are the mean index's, so that the two indices can improve each other."""
+        return self.flexible_mean is None
+
+    @property
+    def residual(self) -> np.ndarray:
+        return self.sample.y - (self.flexible_mean or self.mean.fit).values
+
+    @property
+    def standardised_residual(self) -> np.ndarray:
+        return self.residual * np.exp(-self.spread.fit.values / 2)
+
+    def mean_loss(self) -> HuberLoss:
+        """The spread of other residuals than the index's own is no weight for it."""
+        sample = self.sample
+        variance = np.exp(self.spread.fit.values) if self.index_is_mean else np.ones(len(sample))
+        return HuberLoss.around(sample.y, self.mean.fit.values, variance, sample.n_rows)
+
+    def spread_loss(self) -> StudentLoss:
+        return StudentLoss.around(self.residual, self.spread.fit.values)
+
+    def loss(self, role: Role) -> Loss:
+        """One function's loss on the sample, given the other."""
+        return self.mean_loss() if role is MEAN else self.spread_loss()
+
+    def linearised(self, role: Role) -> Linearisation:
+        return Linearisation(self[role].function, self.sample.z, self.loss(role))
+
+    def functions(self) -> Functions:
+        """The fit without the sample, to send to workers or to keep."""
+        sample = self.sample
+        flexible = self.flexible_mean.function if self.flexible_mean else None
+        return Functions(
+            sample.scaling,
+            sample.y_centre,
+            sample.y_scale,
+            self.mean.function,
+            self.spread.function,
+            flexible,
+        )
+
+
+Step = Callable[[FitState], FitState]
