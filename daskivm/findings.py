@@ -1,8 +1,11 @@
 """What a fit of the default estimator found, beside the model that predicts."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+
+Verdict = Literal["varies", "constant", "unclear"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +31,24 @@ class ReportedIndex:
 
 
 @dataclass(frozen=True, eq=False)
+class Drivers:
+    """The table's `columns` that the spread uses, the most important first."""
+
+    columns: np.ndarray
+    importance: np.ndarray  # sums to 1
+    std_ratio: np.ndarray  # the factor on the deviation, from the column's 10% quantile to its 90%
+
+
+@dataclass(frozen=True, eq=False)
 class Findings:
+    verdict: Verdict
+    pvalue: float  # of "the residuals' spread does not depend on x"
+    cautions: list[str]
+    drivers: Drivers | None  # None in a model saved in format 1
+    index_share: float
+    follows_mean: bool  # the spread is mostly a function of the mean's level
     mean_index: ReportedIndex
     variance_index: ReportedIndex
-    pvalue: float  # of "the residuals' spread does not depend on x"
     n_clipped: int  # rows beyond a fence, in a column of an index
     std_range: np.ndarray  # the 1%, 50% and 99% quantiles of the predicted deviation
     constant_std: float  # the residuals' root mean square: the baseline for the spread

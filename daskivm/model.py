@@ -7,9 +7,25 @@ import numpy as np
 from daskivm.kernels.batch import Batch
 from daskivm.links.function import FittedFunction, Rows
 from daskivm.links.index_function import IndexFunction
+from daskivm.links.trees import CrossFittedTrees
 from daskivm.scaling import Scaling, standardise
 
 PREDICTIONS = ("mean", "std", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False)
+class SpreadCorrection:
+    """The log-variance clip(h + trees(z, mean, h), bounds) + shift, where h is that of the indices alone."""
+
+    trees: CrossFittedTrees
+    bounds: np.ndarray  # (2,), the range on the training rows
+    shift: float
+
+    def log_variance(self, z: np.ndarray, mean: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return np.clip(h + self.trees.predict(z, np.column_stack([mean, h])), *self.bounds) + self.shift
+
+    def over(self, places: np.ndarray) -> "SpreadCorrection":
+        return replace(self, trees=self.trees.over(places))
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +38,7 @@ class Functions:
     mean_index: IndexFunction
     spread_index: IndexFunction
     flexible_mean: FittedFunction | None = None  # predicts in place of the index, which then only describes
+    spread_correction: SpreadCorrection | None = None
 
     @property
     def mean(self) -> FittedFunction:
@@ -41,8 +58,19 @@ class Functions:
         return np.union1d(self.mean_index.columns, self.spread_index.columns)
 
     @property
+    def spread_places(self) -> np.ndarray:
+        """Those that can move the spread. A correction also sees the mean."""
+        if self.spread_correction is None:
+            return self.spread_index.columns
+        return np.unique(
+            np.concatenate(
+                [self.spread_index.columns, self.spread_correction.trees.columns, self.mean.columns]
+            )
+        )
+
+    @property
     def places_read(self) -> np.ndarray:
-        return np.union1d(self.index_places, self.mean.columns)
+        return np.unique(np.concatenate([self.index_places, self.spread_places, self.mean.columns]))
 
     def trimmed(self) -> "Functions":
         """The same functions over only the columns that they read."""
@@ -53,6 +81,7 @@ class Functions:
             mean_index=self.mean_index.over(places),
             spread_index=self.spread_index.over(places),
             flexible_mean=self.flexible_mean and self.flexible_mean.over(places),
+            spread_correction=self.spread_correction and self.spread_correction.over(places),
         )
 
 
@@ -83,27 +112,37 @@ class Model:
         return self.functions.scaling.columns
 
     def predict_mean(self, x: np.ndarray) -> np.ndarray:
-        return self._mean(self.functions.rows(x))
+        return self._in_units(self.functions.mean.predict(self.functions.rows(x)))
 
     def predict_std(self, x: np.ndarray) -> np.ndarray:
-        return self._std(self.functions.rows(x))
+        return self.std_of(self.functions.rows(x))
 
     def predict_all(self, coverage: float, x: np.ndarray) -> np.ndarray:
         """A column for each of `PREDICTIONS`; the last two bound an interval of this `coverage`."""
         rows = self.functions.rows(x)
-        mean, std = self._mean(rows), self._std(rows)
+        standardised = self.functions.mean.predict(rows)
+        mean, std = self._in_units(standardised), self.std_of(rows, standardised)
         return np.column_stack(
             [mean, std, mean[:, None] + std[:, None] * self.calibration.interval(coverage)]
         )
 
     def std_at(self, index: np.ndarray) -> np.ndarray:
-        """The standard deviation of y at values of the variance indices, shape (n, v)."""
+        """The standard deviation of y by the variance indices alone, at their values of shape (n, v)."""
+        return self.functions.y_scale * np.exp(self._log_variance_at(index) / 2)
+
+    def _log_variance_at(self, index: np.ndarray) -> np.ndarray:
         table = self.calibration
         fitted = self.functions.spread_index.guarded_link(index, table.index_bounds)
-        return self.functions.y_scale * np.exp(np.interp(fitted, table.fitted, table.log_variance) / 2)
+        return np.interp(fitted, table.fitted, table.log_variance)
 
-    def _mean(self, rows: Rows) -> np.ndarray:
-        return self.functions.y_centre + self.functions.y_scale * self.functions.mean.predict(rows)
+    def _in_units(self, mean: np.ndarray) -> np.ndarray:
+        return self.functions.y_centre + self.functions.y_scale * mean
 
-    def _std(self, rows: Rows) -> np.ndarray:
-        return self.std_at(self.functions.spread_index.index(rows.z))
+    def std_of(self, rows: Rows, mean: np.ndarray | None = None) -> np.ndarray:
+        """The standardised `mean`, if it is in hand, saves predicting it for a correction."""
+        functions = self.functions
+        h = self._log_variance_at(functions.spread_index.index(rows.z))
+        if functions.spread_correction:
+            mean = functions.mean.predict(rows) if mean is None else mean
+            h = functions.spread_correction.log_variance(rows.z, mean, h)
+        return functions.y_scale * np.exp(h / 2)

@@ -109,15 +109,16 @@ def level(options):
 
 
 def speed(options):
-    heading("link", "default, s", "ondil, s", "speed-up")
+    heading("link", "default, s", "over the indices alone", "ondil, s", "speed-up")
     for link in ("g1", "g4", "quadratic", "exponential"):
         X, y, _ = simulate(0, link=link)
         contenders = {
             "ours": partial(IndexVolatilityRegressor().fit, X, y),
+            "alone": partial(IndexVolatilityRegressor(mean="index", spread="index").fit, X, y),
             "ondil": partial(fit_ondil, X, y),
         }
-        ours, theirs = (np.median(seconds) for seconds in interleaved(contenders, 3).values())
-        row(link, ours, theirs, f"{theirs / ours:.1f} x")
+        ours, alone, theirs = (np.median(seconds) for seconds in interleaved(contenders, 3).values())
+        row(link, ours, f"{ours / alone:.2f} x", theirs, f"{theirs / ours:.1f} x")
 
 
 if __name__ == "__main__":

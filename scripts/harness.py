@@ -4,9 +4,11 @@ import argparse
 import contextlib
 import io
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import numpy as np
+from dask.system import CPU_COUNT
 from scipy.integrate import quad
 from scipy.stats import norm
 
@@ -47,6 +49,35 @@ def fit_ondil(X, y):
         return OnlineDistributionalRegression(
             distribution=Normal(), method="lasso", equation={0: "all", 1: "all"}
         ).fit(X, y)
+
+
+def two_stage_lightgbm(X, y, new):
+    """The mean and deviation at `new`: trees for y, then under the Gamma loss for the out-of-fold squares."""
+    fitted, mean = _fold_models(X, y, new, learning_rate=0.1)
+    squares = (y - fitted) ** 2
+    settings = {"objective": "gamma", "learning_rate": 0.05, "num_leaves": 8}
+    variance = _fold_models(np.c_[X, fitted], squares + 1e-6 * squares.mean(), np.c_[new, mean], **settings)[
+        1
+    ]
+    return mean, np.sqrt(variance)
+
+
+def _fold_models(X, y, new, **settings):
+    """Out-of-fold values, and the mean prediction of the five models. Each stops early by its own fold."""
+    import lightgbm
+
+    settings |= {"verbosity": -1, "num_threads": 1}
+
+    def of_fold(held):
+        training, judging = (lightgbm.Dataset(X[rows], y[rows], params=settings) for rows in (~held, held))
+        stop = lightgbm.early_stopping(30, verbose=False)
+        model = lightgbm.train(settings, training, 600, valid_sets=[judging], callbacks=[stop])
+        fitted[held] = model.predict(X[held], num_threads=1)
+        return model.predict(new, num_threads=1)
+
+    fold, fitted = np.random.default_rng(0).permutation(len(y)) % 5, np.empty(len(y))
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        return fitted, np.mean(list(pool.map(of_fold, [fold == k for k in range(5)])), axis=0)
 
 
 def row(*cells):

@@ -20,7 +20,6 @@ from daskivm.sources.choice import Choice
 
 _ONLY_PUBLISHED = (
     "order",
-    "mean",
     "tau",
     "penalty",
     "mean_tau",
@@ -29,7 +28,7 @@ _ONLY_PUBLISHED = (
     "truncation",
     "split",
 )
-_ONLY_DEFAULT = ("refine", "report", "holdout")
+_ONLY_DEFAULT = ("spread", "refine", "report", "holdout")
 _DESIGNS: dict[str, tuple[Any, int]] = {
     "estimated": (EstimatedGaussian, 0),
     "gaussian": (Gaussian, 0),
@@ -71,11 +70,17 @@ def run_fit(options: dict[str, Any]) -> None:
 
 def _estimator(options: dict[str, Any]) -> Any:
     published = options["estimator"] == "published"
+    other = "default" if published else "published"
     for name in _ONLY_DEFAULT if published else _ONLY_PUBLISHED:
         if options[name] is not None:
-            other = "default" if published else "published"
             raise InputError(f"--{name.replace('_', '-')} needs --estimator {other}.")
-    given = {name: options[name] for name in (*_ONLY_PUBLISHED, "refine") if options[name] is not None}
+    if options["mean"] is not None and (options["mean"] in ("auto", "index")) == published:
+        raise InputError(f"--mean {options['mean']} needs --estimator {other}.")
+    given = {
+        name: options[name]
+        for name in (*_ONLY_PUBLISHED, "mean", "spread", "refine")
+        if options[name] is not None
+    }
     given |= {name: options[name] for name in ("n_indices", "missing", "random_state")}
     for name, number in (("n_indices", int), ("penalty", float)):
         with suppress(KeyError, ValueError):  # a word is for the estimator to accept or refuse

@@ -156,7 +156,15 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     "--order", type=click.IntRange(1, 2), help="Published: the order of Stein's identity. [default: 2]"
 )
 @click.option(
-    "--mean", type=click.Choice(["local-linear", "orthogonal"]), help="Published: the mean's treatment."
+    "--mean",
+    type=click.Choice(["auto", "index", "local-linear", "orthogonal"]),
+    help="auto (the default) corrects the mean index where held-out rows call for it; index does not. "
+    "The other two are for the published estimator.",
+)
+@click.option(
+    "--spread",
+    type=click.Choice(["auto", "index"]),
+    help="auto (the default) corrects the spread in the same way; index uses the variance indices alone.",
 )
 @click.option("--tau", type=float, help="Published: the truncation. By default the paper's.")
 @click.option("--penalty", metavar="NUMBER|auto", help="Published: the penalty. By default the paper's.")

@@ -35,7 +35,8 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         "n_truncated_",
         "n_passes_",
     )
-    _PRIVATE: ClassVar[tuple[str, ...]] = ()  # fitted attributes that `_state` records in its own way
+    # Arguments that older records lack, with the values that give the fit of that time.
+    LATER_ARGUMENTS: ClassVar[Record] = {}
 
     missing: str
     progress: bool
@@ -59,7 +60,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def __getstate__(self) -> Record:
         """A pickle holds the arguments as they were given and the versioned record, but no private class."""
         fitted = to_record(self._state()) if self.__sklearn_is_fitted__() else None
-        attributes = {k: v for k, v in vars(self).items() if k not in (*self._SAVED, *self._PRIVATE)}
+        attributes = {k: v for k, v in vars(self).items() if k not in self._SAVED}
         return {"format_version": FORMAT_VERSION, "attributes": attributes, "fitted": fitted}
 
     def __setstate__(self, state: Record) -> None:
@@ -67,7 +68,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         attributes, fitted = (state["attributes"], state["fitted"]) if version else split_old_state(state)
         if version and version > FORMAT_VERSION:
             raise InputError(f"This pickle has a newer format, version {version}. Upgrade daskivm.")
-        self.__dict__.update(attributes)
+        self.__dict__.update(self.LATER_ARGUMENTS | attributes)
         if fitted is not None:
             self._restore_record(fitted, version or 1)
 

@@ -15,7 +15,8 @@ def load(path: str | os.PathLike[str]) -> IndexVolatilityRegressor | SteinIndexE
     """The fitted estimator that `save` wrote. It predicts exactly as before, and loading runs no code."""
     document = read_document(path)
     try:
-        estimator = _ESTIMATORS[document["estimator"]](**from_record(from_json(document["parameters"])))
+        kind = _ESTIMATORS[document["estimator"]]
+        estimator = kind(**kind.LATER_ARGUMENTS | from_record(from_json(document["parameters"])))
         estimator._restore_record(from_json(document["fitted"]), document["format_version"])
         estimator._check_restored()
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:

@@ -3,60 +3,54 @@
 The names here are the format. The classes behind them are free to change.
 """
 
-from collections.abc import Callable
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskivm.designs import Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
-from daskivm.findings import ReportedIndex
+from daskivm.findings import Drivers, Findings, ReportedIndex
 from daskivm.links.bases import RadialBasis, SplineBasis
 from daskivm.links.cross_fitted import CrossFittedRegressor
-from daskivm.links.function import FittedFunction
 from daskivm.links.index_function import IndexFunction
-from daskivm.model import Calibration, Functions, Model
+from daskivm.links.terms import CorrectedMean, Margin
+from daskivm.links.trees import CrossFittedTrees, Forest
+from daskivm.model import Calibration, Functions, Model, SpreadCorrection
 from daskivm.scaling import Scaling
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Record = dict[str, Any]
 
 
 class _Layout(NamedTuple):
-    """`keys` are in the order of the arguments of `build`. `key=path` names an attribute that differs."""
+    """`keys` are in the order of the arguments of `kind`. `key=name` names an attribute that differs."""
 
     kind: type
     keys: str
-    build: Callable[..., object] | None = None  # by default `kind` itself
 
     @property
     def attributes(self) -> dict[str, str]:
         return {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in self.keys.split()}
 
 
-def _model(
-    scaling: Scaling,
-    y_centre: float,
-    y_scale: float,
-    mean: IndexFunction,
-    spread: IndexFunction,
-    noise: Calibration,
-    flexible_mean: FittedFunction | None = None,
-) -> Model:
-    return Model(Functions(scaling, y_centre, y_scale, mean, spread, flexible_mean), noise)
-
-
 # The only types that a record can ask for.
 _LAYOUTS = {
-    "model": _Layout(
-        Model,
-        "scaling=functions.scaling y_centre=functions.y_centre y_scale=functions.y_scale "
-        "mean=functions.mean_index spread=functions.spread_index noise=calibration "
-        "flexible_mean=functions.flexible_mean",
-        _model,
+    "model": _Layout(Model, "functions calibration"),
+    "functions": _Layout(
+        Functions, "scaling y_centre y_scale mean_index spread_index flexible_mean spread_correction"
     ),
+    "findings": _Layout(
+        Findings,
+        "verdict pvalue cautions drivers index_share follows_mean mean_index variance_index n_clipped "
+        "std_range constant_std",
+    ),
+    "drivers": _Layout(Drivers, "columns importance std_ratio"),
+    "corrected-mean": _Layout(CorrectedMean, "indices terms coefficients bounds trees"),
+    "margin": _Layout(Margin, "column knots"),
+    "corrected-spread": _Layout(SpreadCorrection, "trees bounds shift"),
+    "trees": _Layout(CrossFittedTrees, "columns forests seed"),
+    "forest": _Layout(Forest, "splits thresholds leaves"),
     "scaling": _Layout(Scaling, "columns centre scale low high"),
     "function": _Layout(IndexFunction, "columns directions basis coefficients"),
     "spline": _Layout(SplineBasis, "knots"),
@@ -82,7 +76,7 @@ def to_record(value: Any) -> Any:
     if type(value) in _NAMES:
         name = _NAMES[type(value)]
         paths = _LAYOUTS[name].attributes
-        return {"type": name} | {key: to_record(attrgetter(path)(value)) for key, path in paths.items()}
+        return {"type": name} | {key: to_record(getattr(value, path)) for key, path in paths.items()}
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -95,13 +89,41 @@ def from_record(value: Any) -> Any:
     if "type" not in parts:
         return parts
     layout = _LAYOUTS[parts["type"]]
-    return (layout.build or layout.kind)(*(parts[key] for key in layout.attributes))
+    return layout.kind(*(parts[key] for key in layout.attributes))
 
 
 def upgraded(fitted: Record, version: int) -> Record:
-    """The record of a fit in today's version."""
-    if version != FORMAT_VERSION:
+    """The record of a fit in today's version. The published estimator's has never changed."""
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"unknown format_version {version!r}")
-    if "model" in fitted:
-        return fitted | {"model": {"flexible_mean": None} | fitted["model"]}
-    return fitted
+    return _from_version_1(fitted) if version == 1 and "model" in fitted else fitted
+
+
+def _from_version_1(fitted: Record) -> Record:
+    """It had no corrections and no drivers, and its test was its verdict."""
+    model = fitted["model"]
+    functions = {key: model[key] for key in ("scaling", "y_centre", "y_scale")} | {
+        "type": "functions",
+        "mean_index": model["mean"],
+        "spread_index": model["spread"],
+        "flexible_mean": model.get("flexible_mean"),
+        "spread_correction": None,
+    }
+    findings = {
+        "type": "findings",
+        "verdict": "varies" if model["spread"]["directions"].size else "constant",
+        "pvalue": fitted["heteroscedasticity_pvalue"],
+        "cautions": [],
+        "drivers": None,
+        "index_share": 1.0,
+        "follows_mean": False,
+        "mean_index": fitted["indices"]["mean"],
+        "variance_index": fitted["indices"]["spread"],
+        "n_clipped": fitted["n_truncated"],
+        "std_range": fitted["spread_range"],
+        "constant_std": fitted["constant_std"],
+    }
+    return fitted | {
+        "model": {"type": "model", "functions": functions, "calibration": model["noise"]},
+        "findings": findings,
+    }

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -14,7 +14,7 @@ from daskivm.engine.passes import Passes
 from daskivm.errors import InputError, require_choice, require_count
 from daskivm.estimators.base import IndexEstimator, RandomState
 from daskivm.estimators.records import Record
-from daskivm.estimators.summary import describe, render
+from daskivm.estimators.summary import describe, feature_names, render
 from daskivm.findings import Findings
 from daskivm.links.bases import MOST_INDICES
 from daskivm.links.cross_fitted import CrossFittedRegressor
@@ -27,6 +27,9 @@ from daskivm.stages.adaptive.state import Settings
 from daskivm.stages.evaluation import COVERAGE, Scores, evaluate
 from daskivm.stages.moments import require_design
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     """Fits y = f(beta.x) + g(G'x) eps with f and g unknown, and predicts the mean and the spread of y.
@@ -35,7 +38,9 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     ----------
     n_indices : the number of variance indices, from 1 to 5, or "auto".
     design : "auto", or the law of x for the Stein start. The refinement does not use it.
-    mean : "index", or a scikit-learn regressor to cross-fit on the sample.
+    mean : "auto" is the index, plus smooth terms and trees where held-out rows call for them. "index" is
+        the index alone. A scikit-learn regressor is cross-fitted on the sample.
+    spread : "auto" adds trees to the log-variance in the same way. "index" uses the variance indices alone.
     refine : False stops at the Stein estimate.
     missing : "raise", or "drop" to skip rows with NaN or infinity; their predictions are then NaN.
     random_state : seeds the sample and the folds.
@@ -46,20 +51,25 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     mean_index_, mean_index_se_ : (d,), unit length in the units of X, and standard errors.
     variance_index_, variance_index_se_ : (d, v), orthonormal columns, and standard errors.
         Both are zero for columns not selected. An error of 1 marks an index whose link is constant.
-    heteroscedasticity_pvalue_ : of "the variance does not depend on x". From 0.01 up, the spread is constant.
+    verdict_ : "varies", "constant", or "unclear" if errors of the fitted mean could explain the spread.
+    cautions_ : sentences, each with its way out; empty on clean data.
+    heteroscedasticity_pvalue_ : of "the residuals' variance does not depend on x".
+    index_share_ : the share of the spread's held-out gain over a constant that the indices earn alone.
     n_indices_ : v, which "auto" may set to 0.
     n_samples_, n_dropped_, n_truncated_, n_passes_ : rows used, dropped and clipped; passes over X.
     """
 
     SAVED_AS = "default"
-    _PRIVATE = ("_model", "_findings")
+    _SAVED = (*IndexEstimator._SAVED, "_model", "_findings")
+    LATER_ARGUMENTS: ClassVar[Record] = {"spread": "index"}
 
     def __init__(
         self,
         n_indices: int | str = 1,
         *,
         design: str | Design = "auto",
-        mean: str | BaseEstimator = "index",
+        mean: str | BaseEstimator = "auto",
+        spread: str = "auto",
         refine: bool = True,
         missing: str = "raise",
         random_state: RandomState = 0,
@@ -68,6 +78,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         self.n_indices = n_indices
         self.design = design
         self.mean = mean
+        self.spread = spread
         self.refine = refine
         self.missing = missing
         self.random_state = random_state
@@ -115,8 +126,23 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """The mean Gaussian log-likelihood a row, in one pass."""
         return self._evaluate(X, y).log_likelihood
 
+    def drivers(self) -> "pd.DataFrame":
+        """The columns that the spread uses, the most important first; none if it is constant.
+
+        `importance` sums to 1. `std_ratio` is the typical factor on the predicted deviation as the column
+        goes from its 10% to its 90% quantile. Both count the indices and the correction together.
+        """
+        import pandas as pd
+
+        check_is_fitted(self)
+        found, names = self._findings.drivers, feature_names(self)
+        if found is None:
+            raise InputError("This model was saved in format 1, which holds no drivers. Fit it again.")
+        index = pd.Index([names[j] for j in found.columns], name="column", dtype=object)
+        return pd.DataFrame({"importance": found.importance, "std_ratio": found.std_ratio}, index)
+
     def summary(self) -> str:
-        """The test, both indices by feature name, and the rows used, as a table to read."""
+        """The verdict, the drivers, any cautions, both indices, and the rows used, as text to read."""
         check_is_fitted(self)
         return render(describe(self))
 
@@ -128,11 +154,14 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         if self.design != "auto":
             require_design(self.design)
         if isinstance(self.mean, type) or not (hasattr(self.mean, "fit") and hasattr(self.mean, "predict")):
-            require_choice("mean (unless a scikit-learn regressor)", self.mean, ("index",))
+            require_choice("mean (unless a scikit-learn regressor)", self.mean, ("auto", "index"))
+        require_choice("spread", self.spread, ("auto", "index"))
         return Settings(
             None if self.n_indices == "auto" else int(self.n_indices),
             None if isinstance(self.design, str) else self.design,
             None if isinstance(self.mean, str) else self.mean,
+            isinstance(self.mean, str) and self.mean == "auto",
+            self.spread == "auto",
             bool(self.refine),
             self._seed(),
         )
@@ -143,28 +172,15 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         self.variance_index_, self.variance_index_se_ = findings.variance_index.dense(d)
         self.n_indices_ = self.variance_index_.shape[1]
         self.heteroscedasticity_pvalue_, self.n_truncated_ = findings.pvalue, findings.n_clipped
-
-    def _state(self) -> Record:
-        findings = self._findings
-        return super()._state() | {
-            "heteroscedasticity_pvalue": findings.pvalue,
-            "model": self._model,
-            "indices": {"mean": findings.mean_index, "spread": findings.variance_index},
-            "spread_range": findings.std_range,
-            "constant_std": findings.constant_std,
-        }
+        self.verdict_, self.cautions_, self.index_share_ = (
+            findings.verdict,
+            list(findings.cautions),
+            findings.index_share,
+        )
 
     def _restore(self, state: Record) -> None:
         super()._restore(state)
-        findings = Findings(
-            mean_index=state["indices"]["mean"],
-            variance_index=state["indices"]["spread"],
-            pvalue=state["heteroscedasticity_pvalue"],
-            n_clipped=state["n_truncated"],
-            std_range=state["spread_range"],
-            constant_std=state["constant_std"],
-        )
-        self._record(state["model"], findings)
+        self._record(self._model, self._findings)
 
     def _file_state(self) -> Record:
         if isinstance(self._model.functions.mean, CrossFittedRegressor):

@@ -1,14 +1,20 @@
 """A fitted estimator's findings: as plain data for scripts, and as text for people."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 
+from daskivm.findings import Drivers
 from daskivm.links.cross_fitted import CrossFittedRegressor
 from daskivm.links.function import FittedFunction
-from daskivm.stages.adaptive.dependence import DECIDED
+from daskivm.links.terms import CorrectedMean
+from daskivm.model import Functions
+from daskivm.stages.adaptive.dependence import DECIDED, LEVEL
 
+DRIVERS_HEADING = "Drivers: std_ratio is the factor on the deviation, from a column's 10% quantile to its 90%"
 _MOST_LINES = 25
+_LINE_WIDTH = 110
 
 
 def feature_names(estimator: Any) -> list[str]:
@@ -53,14 +59,35 @@ def describe(estimator: Any) -> dict[str, Any]:
         for index in (findings.mean_index, findings.variance_index)
     )
     return facts | {
-        "heteroscedasticity_pvalue": estimator.heteroscedasticity_pvalue_,
-        "heteroscedastic": functions.spread_index.n_indices > 0,
+        "verdict": findings.verdict,
+        "heteroscedasticity_pvalue": findings.pvalue,
+        "heteroscedastic": findings.verdict == "varies",
+        "cautions": list(findings.cautions),
+        "drivers": _drivers(names, findings.drivers),
+        "index_share": findings.index_share,
+        "follows_mean": findings.follows_mean,
+        "corrections": _corrections(functions),
+        "index_varies": functions.spread_index.n_indices > 0,
         "mean_varies": functions.mean_index.n_indices > 0,
         "mean_regressor": _regressor_name(functions.mean),
         "predicted_std": dict(zip(("low", "median", "high"), findings.std_range.tolist(), strict=True)),
         "mean_index": mean,
         "variance_indices": spreads,
     }
+
+
+def _drivers(names: list[str], drivers: Drivers | None) -> list[dict[str, Any]]:
+    found = zip(drivers.columns, drivers.importance, drivers.std_ratio, strict=True) if drivers else ()
+    return [
+        {"name": names[j], "column": int(j), "importance": float(importance), "std_ratio": float(ratio)}
+        for j, importance, ratio in found
+    ]
+
+
+def _corrections(functions: Functions) -> dict[str, list[str]]:
+    mean = functions.mean
+    layers = ["smooth terms", *["trees"] * bool(mean.trees)] if isinstance(mean, CorrectedMean) else []
+    return {"mean": layers, "spread": ["trees"] * bool(functions.spread_correction)}
 
 
 def _regressor_name(mean: FittedFunction) -> str | None:
@@ -77,36 +104,55 @@ def _terms(names: list[str], columns: np.ndarray, fields: dict[str, np.ndarray])
     ]
 
 
-def verdict(facts: dict[str, Any]) -> str:
+def verdict(facts: dict[str, Any]) -> list[str]:
+    """The answer, a sentence at a time."""
     pvalue, std = facts["heteroscedasticity_pvalue"], facts["predicted_std"]
     p = f"p < {DECIDED:g}" if pvalue < DECIDED else f"p = {pvalue:.2g}"
-    if not facts["heteroscedastic"]:
-        return (
-            f"No clear evidence that the variance depends on x ({p}). "
-            f"The predicted standard deviation is constant: {std['median']:.4g}."
+    has_spread = facts["index_varies"] or facts["corrections"]["spread"]
+    if has_spread and pvalue >= LEVEL:
+        p = f"in a shape that the test, at {p}, cannot see"
+    unclear = f"varies ({p}), but errors of the fitted mean could explain it"
+    if not has_spread:
+        unclear = f"looks constant ({p}), but errors of the fitted mean could hide a change"
+    answer = {
+        "varies": f"The variance depends on x ({p}).",
+        "constant": f"No clear evidence that the variance depends on x ({p}).",
+        "unclear": f"Unclear: the residuals' spread {unclear}.",
+    }[facts["verdict"]]
+    if not has_spread:
+        return [answer, f"The predicted standard deviation is constant: {std['median']:.4g}."]
+    sentences = [
+        answer,
+        f"The predicted standard deviation runs from {std['low']:.4g} to {std['high']:.4g} over 98% of the "
+        f"rows; its median is {std['median']:.4g}.",
+    ]
+    if facts["follows_mean"]:
+        sentences.append("The spread mostly follows the level of the predicted mean.")
+    if facts["corrections"]["spread"]:
+        sentences.append(
+            f"The variance index earns {facts['index_share']:.0%} of the gain over a constant spread, "
+            "and trees earn the rest."
         )
-    return (
-        f"The variance depends on x ({p}). The predicted standard deviation runs from {std['low']:.4g} to "
-        f"{std['high']:.4g} over 98% of the rows; its median is {std['median']:.4g}."
-    )
+    return sentences
 
 
 def sections(facts: dict[str, Any]) -> list[tuple[str, list[dict[str, Any]]]]:
     """A heading and its terms, for each index that the data supports."""
-    spreads = facts["variance_indices"] if facts.get("heteroscedastic", True) else []
+    spreads = facts["variance_indices"] if facts.get("index_varies", True) else []
     numbers = [f" {k + 1}" if len(spreads) > 1 else "" for k in range(len(spreads))]
+    whose = "the residuals' spread" if facts.get("verdict") == "unclear" else "the spread"
     found = [
-        (f"Variance index{k}: the columns that drive the spread", s)
+        (f"Variance index{k}: the columns that drive {whose}", s)
         for k, s in zip(numbers, spreads, strict=True)
     ]
     if not facts.get("mean_varies", True):
         return [*found, ("Mean index: none; no one direction moves the mean", [])]
+    role = "the columns that drive the mean"
     if facts.get("mean_regressor"):
-        return [
-            *found,
-            (f"Mean index: a description only, as {facts['mean_regressor']} predicts", facts["mean_index"]),
-        ]
-    return [*found, ("Mean index: the columns that drive the mean", facts["mean_index"])]
+        role = f"a description only, as {facts['mean_regressor']} predicts"
+    elif layers := facts.get("corrections", {}).get("mean"):
+        role = f"a description only, as {' and '.join(layers)} correct it"
+    return [*found, (f"Mean index: {role}", facts["mean_index"])]
 
 
 def row_counts(facts: dict[str, Any]) -> str:
@@ -118,7 +164,10 @@ def row_counts(facts: dict[str, Any]) -> str:
 
 
 def render(facts: dict[str, Any]) -> str:
-    parts = [verdict(facts).replace("). ", ").\n")] if "heteroscedastic" in facts else []
+    parts = ["\n".join(verdict(facts))] if "verdict" in facts else []
+    parts += [textwrap.fill(f"Caution: {caution}", _LINE_WIDTH) for caution in facts.get("cautions", ())]
+    if facts.get("drivers"):
+        parts.append("\n".join([DRIVERS_HEADING, *_table(facts["drivers"])]))
     parts += ["\n".join([heading, *_table(terms)]) for heading, terms in sections(facts)]
     if "holdout" in facts:
         held = facts["holdout"]
@@ -136,6 +185,7 @@ def _table(terms: list[dict[str, Any]]) -> list[str]:
     if not terms:
         return []
     formats = {"standardised": "+.4f", "standardised_se": ".2g", "coefficient": "+.4g", "se": ".2g"}
+    formats |= {"importance": ".3f", "std_ratio": ".3g"}
     keys = [key for key in formats if key in terms[0]]
     shown = terms[:_MOST_LINES]
     # A name from a file may hold control characters, which a terminal would obey.

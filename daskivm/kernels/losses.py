@@ -30,6 +30,14 @@ _LEAST_CURVATURE = 0.1  # half that of t(2) noise; less would make the steps too
 _LOG_SQUARE_BIAS = 0.7  # about -E log(e^2 + floor) for noise e of unit scale
 
 
+def tempered_variance(log_variance: np.ndarray, centre: float) -> np.ndarray:
+    """Drawn toward exp(centre) by up to a factor of e.
+
+    Mild weights gain little. A flexible mean also loses by them: it neglects the rows that it fits badly.
+    """
+    return np.exp(log_variance - np.clip(log_variance - centre, -1, 1))
+
+
 class Derivatives(NamedTuple):
     """Of a loss L with respect to the fitted value at each of n rows."""
 
@@ -59,10 +67,13 @@ class HuberLoss:
         scale = max(winsorized_rms((y - mean) / np.sqrt(variance + floor)), _LEAST_RESIDUAL_SCALE)
         return cls(y, variance, HuberTuning(floor, max(_LEAST_CUTOFF, n_rows**_CUTOFF_GROWTH) * scale))
 
-    def total(self, mean: np.ndarray) -> float:
+    def by_row(self, mean: np.ndarray) -> np.ndarray:
         size = np.abs(self.y - mean) / np.sqrt(self.variance + self.tuning.floor)
         held = np.minimum(size, self.tuning.cutoff)
-        return float(held @ (size - held / 2))
+        return held * (size - held / 2)
+
+    def total(self, mean: np.ndarray) -> float:
+        return float(self.by_row(mean).sum())
 
     def derivatives(self, mean: np.ndarray) -> Derivatives:
         """weight = min(1, cutoff / u) / variance, and score = weight * residual."""

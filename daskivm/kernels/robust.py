@@ -15,6 +15,12 @@ def outlier_threshold(sizes: np.ndarray) -> float:
     return float(_OUTLIER_FACTOR * np.partition(sizes, place)[place] or sizes.max())
 
 
+def winsorized(values: np.ndarray) -> np.ndarray:
+    """With each size held to the outlier threshold."""
+    cap = outlier_threshold(np.abs(values))
+    return np.clip(values, -cap, cap)
+
+
 def winsorized_rms(values: np.ndarray) -> float:
     """sqrt(mean(min(|v|, c)^2)), where c is the outlier threshold."""
     sizes = np.abs(values)

@@ -30,6 +30,18 @@ _BOX_SLACK = 1e-9
 _LEAST_EXPONENT = -100  # products of denormals are very slow
 
 
+def spread_knots(values: np.ndarray, count: int) -> np.ndarray:
+    """From the least value to the greatest. Half the knots follow the data, and half lie evenly."""
+    ordered = np.sort(values)
+    low, high = ordered[0], max(ordered[-1], ordered[0] + _LEAST_RANGE)
+    progress = (np.linspace(0, 1, len(ordered)) + (ordered - low) / (high - low)) / 2
+    steps = np.linspace(0, 1, count)
+    even = low + steps * (high - low)
+    knots = (1 - _EVEN_SHARE) * np.interp(steps, progress, ordered) + _EVEN_SHARE * even
+    knots[[0, -1]] = low, high
+    return knots
+
+
 @dataclass(frozen=True, eq=False)
 class SplineBasis:
     """Cubic B-splines on `knots`, tabulated and held flat beyond the ends.
@@ -41,14 +53,9 @@ class SplineBasis:
 
     @classmethod
     def over(cls, index: np.ndarray, count: int, margin: float) -> "SplineBasis":
-        """Half the knots follow the data and half lie evenly. `margin` extends the trend past the ends."""
-        ordered = np.sort(index[:, 0])
-        low, high = ordered[0], max(ordered[-1], ordered[0] + _LEAST_RANGE)
-        progress = (np.linspace(0, 1, len(ordered)) + (ordered - low) / (high - low)) / 2
-        steps = np.linspace(0, 1, count)
-        even = low + steps * (high - low)
-        knots = (1 - _EVEN_SHARE) * np.interp(steps, progress, ordered) + _EVEN_SHARE * even
-        knots[[0, -1]] = low - margin * (high - low), high + margin * (high - low)
+        """`margin`, a share of the range, extends the trend past the ends."""
+        knots = spread_knots(index[:, 0], count)
+        knots[[0, -1]] += margin * (knots[-1] - knots[0]) * np.array([-1, 1])
         return cls(knots)
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:

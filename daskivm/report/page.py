@@ -41,7 +41,7 @@ def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: dict[str
     return template.render(
         facts=facts,
         target=points.target,
-        verdict=verdict(facts),
+        verdict=" ".join(verdict(facts)),
         row_counts=row_counts(facts),
         sampled=len(points.y),
         pictures=pictures,

@@ -29,8 +29,8 @@ def plot_index(
     require_choice("which", which, ("variance", "mean"))
     facts = describe(model)
     indices = [facts["mean_index"]] if which == "mean" else facts["variance_indices"]
-    if not facts["mean_varies" if which == "mean" else "heteroscedastic"]:
-        return _note(_axis(ax), f"The {which} does not vary with x.")
+    if not facts["mean_varies" if which == "mean" else "index_varies"]:
+        return _note(_axis(ax), f"No {which} index was found.")
     require_choice("number", number, range(len(indices)))
     terms, ax = indices[number][:MOST_BARS], _axis(ax)
     sizes, errors = (np.array([term[key] for term in terms]) for key in ("standardised", "standardised_se"))
@@ -50,7 +50,7 @@ def plot_index(
 
 
 def plot_mean_link(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """y against the mean index, with the fitted link; against the prediction, for a user's own regressor."""
+    """y against the mean index, with its link; against the prediction, if the index is not the mean."""
     points, ax = points_of(model, X, y), _axis(ax)
     functions = points.model.functions
     by_index = functions.mean is functions.mean_index and functions.mean_index.n_indices
@@ -75,13 +75,17 @@ def plot_variance_link(
     points, ax = points_of(model, X, y), _axis(ax)
     along, to_link = points.axes_of(points.model.functions.spread_index, model._findings.variance_index)
     if along.shape[1] == 0:
-        return _note(ax, "The variance does not vary with x.")
+        return _note(ax, "No variance index was found.")
     if along.shape[1] > 1:
         return _heat_map(ax, points, along, to_link)
     index, residual = along[:, 0], points.y - points.mean
     _dots(ax, index, np.abs(residual), "|residual| of sampled rows")
     order = np.argsort(index)
-    ax.plot(index[order], points.std[order], color=_FIT, linewidth=2, label="fitted standard deviation")
+    std = points.model.std_at(along[order] @ to_link)
+    label = "fitted standard deviation" + ", by the index alone" * bool(
+        points.model.functions.spread_correction
+    )
+    ax.plot(index[order], std, color=_FIT, linewidth=2, label=label)
     bins = _bins(index)
     seen = [np.sqrt(np.mean(residual[rows] ** 2)) for rows in bins]
     ax.plot(

@@ -83,6 +83,13 @@ def test_auto_counts_the_indices(v):
         np.testing.assert_allclose(model.variance_index_.T @ model.variance_index_, np.eye(v), atol=1e-12)
 
 
+def test_auto_stops_at_the_number_of_columns():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 2))
+    y = np.exp(np.sin(5 * X[:, 0]) + X[:, 0] * X[:, 1]) * rng.normal(size=4000)
+    assert fit(X, y, n_indices="auto", mean="index", spread="index").n_indices_ == 2
+
+
 def test_finds_indices_whose_curvatures_differ_in_sign():
     X, y, truth = simulated(20_000, 20, link="g1", n_indices=3)
     assert sine_distance(fit(X, y, n_indices=3).variance_index_, truth.variance_index) < 0.2
@@ -265,6 +272,7 @@ def test_odd_responses_and_shapes_give_usable_fits(clean, kind):
         (lambda X, y: (X, y), {"n_indices": 6}, "at most 5"),
         (lambda X, y: (X, y), {"n_indices": 0}, "n_indices"),
         (lambda X, y: (X, y), {"mean": "trees"}, "mean"),
+        (lambda X, y: (X, y), {"spread": "trees"}, "spread"),
         (lambda X, y: (X, y), {"missing": "ignore"}, "missing"),
     ],
 )

@@ -64,6 +64,46 @@ def test_files_of_format_1_open_whole(name):
     assert_as_saved(model, expected, name)
 
 
+def test_a_model_of_format_1_has_a_verdict_and_refits_as_it_was_fitted():
+    for model in (
+        load(DATA / "format-1-default.json"),
+        pickle.loads((DATA / "pickles-6e02909.pkl").read_bytes())["index"],
+    ):
+        assert (model.verdict_, model.cautions_, model.index_share_) == ("varies", [], 1)
+        assert (model.mean, model.spread) == ("index", "index") and "Variance index" in model.summary()
+        with pytest.raises(ValueError, match="Fit it again"):
+            model.drivers()
+
+
+def test_a_file_and_a_pickle_of_format_2_open_whole():
+    expected = json.loads((DATA / "format-2-expected.json").read_text())
+    for model in (
+        load(DATA / "format-2-default.json"),
+        pickle.loads((DATA / "format-2-default.pkl").read_bytes()),
+    ):
+        assert_as_saved(model, expected, "default")
+        assert (
+            model.drivers().to_dict() == expected["drivers"] and "smooth terms and trees" in model.summary()
+        )
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda mean: mean["terms"].pop(),
+        lambda mean: mean["trees"]["forests"][4]["splits"]["values"].__setitem__(1, 99),
+        lambda mean: mean["trees"]["forests"][0]["splits"]["values"].__setitem__(0, 10**6),
+        lambda mean: mean["trees"]["forests"].clear(),
+    ],
+)
+def test_a_damaged_correction_is_refused(tmp_path, spoil):
+    document = json.loads((DATA / "format-2-default.json").read_text())
+    spoil(document["fitted"]["model"]["functions"]["flexible_mean"])
+    (tmp_path / "model.json").write_text(json.dumps(document))
+    with pytest.raises(ValueError, match="damaged"):
+        load(tmp_path / "model.json")
+
+
 @pytest.mark.parametrize("name", ["index", "two indices", "constant", "regressor", "published"])
 def test_pickles_of_private_classes_open_whole_and_pickle_again(name):
     expected = json.loads((DATA / "pickles-6e02909-expected.json").read_text())
@@ -101,9 +141,9 @@ def test_a_pickle_of_a_later_release_says_so(clean):
         (lambda text: "", "truncated"),
         (lambda text: '{"weights": [1, 2]}', "not a daskivm model"),
         (lambda text: "a,b\n1,2\n", "not a daskivm model"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer format"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer format"),
         (lambda text: text.replace('"spline"', '"os.system"'), "damaged"),
-        (lambda text: text.replace('"noise": {', '"other": {'), "damaged"),
+        (lambda text: text.replace('"calibration": {', '"other": {'), "damaged"),
     ],
 )
 def test_a_bad_file_says_how_it_is_bad(tmp_path, clean, spoil, cause):

@@ -10,9 +10,10 @@ from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import candidate_columns
 from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
 from daskivm.stages.adaptive.link import Fit, constant_fit, link_fit
+from daskivm.stages.adaptive.mean_correction import finish_terms
 from daskivm.stages.adaptive.refinement import left_to_gain, line_search
 from daskivm.stages.adaptive.residuals import Transform
-from daskivm.stages.adaptive.row_sums import ResidualMoments, RoleSums, Scoring, Snapshot
+from daskivm.stages.adaptive.row_sums import ResidualMoments, RoleSums, Scoring, Snapshot, TermStep
 from daskivm.stages.adaptive.start import stein_directions
 from daskivm.stages.adaptive.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.stein import Evidence
@@ -60,12 +61,15 @@ def refine_on_all_rows(passes: Passes, state: FitState) -> FitState:
             state.stein.kernel,
             {role: one.candidates for role, one in progress.items()},
             _tests(state) if done == _TEST_PASS else {},
+            TermStep.of(state) if done < _TEST_PASS else None,
             columns=state.sample.scaling.columns,
         )
         sums = passes.reduce(f"refine indices {done}", scoring)
         state = replace(state, n_clipped=sums.clipped)
         for role in Role:
             state, progress[role] = fisher_step(state, role, sums[role], progress[role])
+        if sums.terms:
+            state = finish_terms(state, sums.terms)
         for role in (SPREAD, MEAN):
             if moments := sums[role].moments:
                 before, state = state[role], retested(state, role, state.stein.evidence(moments))

@@ -1,6 +1,7 @@
 """From the fitted variance link to standard deviations and intervals that hold on new rows."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -26,24 +27,58 @@ _TINY_FLOOR = 1e-6  # of the median square; only keeps the log of a zero residua
 _CLEAR = 8.0  # the chi-squared that a recalibration must earn beyond AIC's charge
 
 
-def calibrate(state: FitState) -> Calibration:
-    """h(link) such that r exp(-h / 2) has unit variance on new rows, and that ratio's quantiles."""
-    spread, residual, n = state.spread, state.residual, len(state.sample)
-    index = spread.function.index(state.sample.z)
-    extreme = min(_EXTREME_ROWS, n // _ROWS_AN_EXTREME)
-    bounds = np.sort(index, axis=0)[[extreme, -1 - extreme]]
-    values = spread.function.guarded_link(index, bounds)
-    values = np.maximum(values, np.sort(values)[min(_QUIETEST_ROWS, n // _ROWS_A_QUIETEST)])
+class IndexCalibration(NamedTuple):
+    """The first three are those of `Calibration`."""
 
-    inlier = np.abs(residual) <= outlier_threshold(np.abs(residual))
+    index_bounds: np.ndarray
+    fitted: np.ndarray
+    table: np.ndarray
+    log_variance: np.ndarray  # on the sample
+
+
+def calibrate(state: FitState) -> tuple[Calibration, np.ndarray]:
+    """Also returns the log-variance on the sample, with any correction."""
+    bounds, fitted, table, log_variance = calibrate_index(state)
+    if state.corrected_spread:
+        log_variance = state.corrected_spread.log_variance
+    standardised, n = state.residual * np.exp(-log_variance / 2), len(log_variance)
+    ordered = np.sort(standardised / _inlier_rms(state.residual, log_variance))
+    quantiles = np.interp(_LEVELS, np.arange(1, n + 1) / (n + 1), ordered)
+    return Calibration(bounds, fitted, table, _LEVELS, quantiles), log_variance
+
+
+def calibrate_index(state: FitState) -> IndexCalibration:
+    """h(link), as a table, such that r exp(-h / 2) has unit variance on new rows."""
+    spread, residual = state.spread, state.residual
+    index = spread.function.index(state.sample.z)
+    extreme = min(_EXTREME_ROWS, len(index) // _ROWS_AN_EXTREME)
+    bounds = np.sort(index, axis=0)[[extreme, -1 - extreme]]
+    values = floored(spread.function.guarded_link(index, bounds))
+    inlier = _inliers(residual)
     fitted = np.linspace(values.min(), values.max(), _TABLE_SIZE if spread.varies else 1)
     curve = _recalibration(values[inlier], residual[inlier] ** 2) if spread.varies else None
-    log_variance = fitted if curve is None else curve.link(fitted[:, None])
-    standardised = residual * np.exp(-np.interp(values, fitted, log_variance) / 2)
-    rms = max(np.sqrt(np.mean(standardised[inlier] ** 2)), TINY_DEVIATION)
-    quantiles = np.interp(_LEVELS, np.arange(1, n + 1) / (n + 1), np.sort(standardised / rms))
-    offset = 2 * np.log(rms) + np.log(_optimism(state))
-    return Calibration(bounds, fitted, log_variance + offset, _LEVELS, quantiles)
+    table = fitted if curve is None else curve.link(fitted[:, None])
+    log_variance = np.interp(values, fitted, table)
+    shift = log_scale(state, log_variance)
+    return IndexCalibration(bounds, fitted, table + shift, log_variance + shift)
+
+
+def floored(log_variance: np.ndarray) -> np.ndarray:
+    place = min(_QUIETEST_ROWS, len(log_variance) // _ROWS_A_QUIETEST)
+    return np.maximum(log_variance, np.partition(log_variance, place)[place])
+
+
+def log_scale(state: FitState, log_variance: np.ndarray) -> float:
+    """The shift of a log-variance on the sample that gives new rows' standardised residuals variance 1."""
+    return float(2 * np.log(_inlier_rms(state.residual, log_variance)) + np.log(_optimism(state)))
+
+
+def _inliers(residual: np.ndarray) -> np.ndarray:
+    return np.abs(residual) <= outlier_threshold(np.abs(residual))
+
+
+def _inlier_rms(residual: np.ndarray, log_variance: np.ndarray) -> float:
+    return max(np.sqrt(np.mean((residual**2 * np.exp(-log_variance))[_inliers(residual)])), TINY_DEVIATION)
 
 
 def _optimism(state: FitState) -> float:

@@ -21,7 +21,7 @@ Measure = Callable[[FitState, Transform], Evidence]  # the Stein moments of the 
 
 _DECISIVE = 500.0  # a chi-squared; a start with this advantage is near enough for the refinement
 _QUIET_QUANTILE = 0.25  # of the variances, added to each so that the quietest rows do not decide alone
-_FOLDS = 5  # each copy then sees 80% of the rows
+FOLDS = 5  # each copy then sees 80% of the rows
 _SEED_RANGE = 2**32  # scikit-learn's
 
 
@@ -53,7 +53,7 @@ def mean_directions(state: FitState) -> list[np.ndarray]:
 
 def _with_mean_index(state: FitState, evidence: Evidence) -> FitState:
     """The mean stays flat unless the index is clearly better."""
-    sample, loss = state.sample, state.mean_loss()
+    sample, loss = state.sample, state.mean_loss
     candidates = stein_directions(state.stein, evidence.start, 1) + mean_directions(state)
     fit = improved(state, MEAN, required(best_start(sample, loss, candidates), 1))
     flat = constant_fit(sample, loss)
@@ -71,10 +71,10 @@ def cross_fit_regressor(state: FitState) -> FitState:
     template = clone(state.settings.regressor)
     unseeded = [k for k, v in template.get_params().items() if k.endswith("random_state") and v is None]
     template.set_params(**dict.fromkeys(unseeded, seed % _SEED_RANGE))
-    fold = folds(position, _FOLDS, seed, Purpose.CROSS_FIT)
-    copies = [clone(template).fit(features(x[fold != k], sample.names), y[fold != k]) for k in range(_FOLDS)]
+    fold = folds(position, FOLDS, seed, Purpose.CROSS_FIT)
+    copies = [clone(template).fit(features(x[fold != k], sample.names), y[fold != k]) for k in range(FOLDS)]
     mean = CrossFittedRegressor(copies, seed, sample.names, sample.places, sample.y_centre, sample.y_scale)
     values = mean.held_out(sample.rows, position)
     if not np.isfinite(values).all():
         raise InputError("The mean regressor predicted NaN or infinity. Check its settings.")
-    return replace(state, flexible_mean=HeldOutFit(mean, values))
+    return replace(state, flexible_mean=HeldOutFit(mean, values, np.zeros(len(values))))

@@ -14,7 +14,7 @@ from daskivm.stages.adaptive.state import SPREAD, FitState, Role
 
 # Gains and tolerances are chi-squareds, in which the sampling error is about one for each parameter.
 _TOLERANCE = 1.0
-_FIRST_TOLERANCE = 5.0  # a first fit is refined again under a better loss
+ROUGH_TOLERANCE = 5.0  # a first fit is refined again under a better loss
 _MOST_STEPS = 25  # a good start needs under ten; this bounds the time lost on a link that zigzags
 _MOST_LAST_GAIN = 20  # tolerances; after a larger gain, two steps are too few to forecast the next
 _FIRST_RATE = 0.1  # the share of its own gain that a first step is taken to leave
@@ -33,7 +33,7 @@ def improved(state: FitState, role: Role, start: Fit) -> Fit:
     """A start made good, under the loss that its own residuals call for."""
     loss = state.with_fit(role, start).loss(role)
     if state.settings.refine:
-        return refined(state.sample, loss, start, _FIRST_TOLERANCE)[0]
+        return refined(state.sample, loss, start, ROUGH_TOLERANCE)[0]
     return relinked(state.sample, loss, start)
 
 

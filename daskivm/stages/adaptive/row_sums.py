@@ -1,14 +1,17 @@
 """The statistics of a fit in progress, which the workers take over all rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.fisher import EntryScores, FisherSums, Linearisation
-from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning
+from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning, tempered_variance
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
+from daskivm.kernels.terms import TermSums, term_sums
+from daskivm.links.function import Rows
+from daskivm.links.terms import CorrectedMean
 from daskivm.model import Functions
 from daskivm.stages.adaptive.residuals import Transform
 from daskivm.stages.adaptive.state import MEAN, SPREAD, FitState, Role
@@ -25,6 +28,7 @@ class Linearised(NamedTuple):
 
     mean: Linearisation
     spread: Linearisation
+    rows: Rows
     residual: np.ndarray
 
     @property
@@ -43,9 +47,7 @@ class Snapshot:
 
     @classmethod
     def of(cls, state: FitState) -> "Snapshot":
-        return cls(
-            state.functions(), state.mean_loss().tuning, state.spread_loss().tuning, state.index_is_mean
-        )
+        return cls(state.functions(), state.mean_loss.tuning, state.spread_loss.tuning, state.index_is_mean)
 
     def at(self, batch: Batch) -> Linearised:
         rows, y, residual = self.functions.standardised(batch)
@@ -54,7 +56,7 @@ class Snapshot:
         )
         variance = np.exp(spread.values) if self.index_is_mean else np.ones(len(y))
         mean = Linearisation(self.functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning))
-        return Linearised(mean, spread, residual)
+        return Linearised(mean, spread, rows, residual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,29 @@ class ResidualMoments(_OfFit[SteinSums]):
 
 
 @dataclass(frozen=True, eq=False)
+class TermStep:
+    """The sums for one step of a corrected mean's smooth terms. Its residual is their response."""
+
+    mean: CorrectedMean
+    median_log_variance: float
+    tuning: HuberTuning
+
+    @classmethod
+    def of(cls, state: FitState) -> "TermStep | None":
+        if state.corrected_mean is None:
+            return None
+        without_trees = replace(state.corrected_mean, trees=None)
+        return cls(without_trees, float(np.median(state.spread.fit.values)), state.correction_loss().tuning)
+
+    def sums(self, at: Linearised) -> TermSums:
+        loss = HuberLoss(
+            at.residual, tempered_variance(at.spread.values, self.median_log_variance), self.tuning
+        )
+        zero = np.zeros(len(at.residual))
+        return term_sums(self.mean.terms, at.rows.z, self.mean.base(at.rows), zero, loss.derivatives(zero))
+
+
+@dataclass(frozen=True, eq=False)
 class RoleSums(Sums):
     fisher: FisherSums
     entry: EntryScores
@@ -94,6 +119,7 @@ class ScoringSums(Sums):
     mean: RoleSums
     spread: RoleSums
     clipped: int  # rows beyond a fence, in a column of an index
+    terms: TermSums | None
 
     def __getitem__(self, role: Role) -> RoleSums:
         return self.mean if role is MEAN else self.spread
@@ -105,12 +131,13 @@ class Scoring(_OfFit[ScoringSums]):
 
     candidates: dict[Role, np.ndarray]
     tests: dict[Role, Transform]
+    terms: TermStep | None
 
     def compute(self, batch: Batch) -> ScoringSums:
         at, functions = self.snapshot.at(batch), self.snapshot.functions
         moments = {}
         if self.tests:
-            t = self.stein.truncated(at.mean.z)
+            t = self.stein.truncated(at.rows.z)
             residuals = {MEAN: at.standardised_residual, SPREAD: at.residual}
             moments = {role: self.stein.sums(batch, t, w(residuals[role])) for role, w in self.tests.items()}
         mean, spread = (
@@ -119,4 +146,5 @@ class Scoring(_OfFit[ScoringSums]):
             )
             for role, point in ((MEAN, at.mean), (SPREAD, at.spread))
         )
-        return ScoringSums(mean, spread, int(functions.scaling.clips(batch.x, functions.index_places).sum()))
+        clipped = int(functions.scaling.clips(batch.x, functions.index_places).sum())
+        return ScoringSums(mean, spread, clipped, self.terms.sums(at) if self.terms else None)

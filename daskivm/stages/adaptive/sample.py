@@ -49,9 +49,13 @@ class Sample:
         return np.arange(self.z.shape[1])
 
     @cached_property
+    def products(self) -> np.ndarray:
+        return self.z.T @ self.z
+
+    @cached_property
     def covariance(self) -> np.ndarray:
         mean = self.z.mean(axis=0)
-        return self.z.T @ self.z / len(self) - np.outer(mean, mean)
+        return self.products / len(self) - np.outer(mean, mean)
 
     def selection_penalty(self, n_indices: int) -> float:
         return selection_penalty(self.n_rows, self.n_columns, n_indices)

@@ -38,14 +38,14 @@ def fit_variance_indices(state: FitState, measure: Measure = measure_sample) -> 
 
 
 def _add_indices_that_pay(state: FitState, evidence: Evidence) -> FitState:
-    while state.spread.function.n_indices < MOST_INDICES:
+    while state.spread.function.n_indices < min(MOST_INDICES, len(state.sample.places)):
         if state.settings.refine and state.index_is_mean:
             state = alternate(state)  # an error in the mean would pass for one more index
         leftover = _leftover(state)
         if independence_pvalue(state.stein, leftover, state.mean.function) > LEVEL:
             break
         larger = _with_one_more(state, evidence, leftover)
-        if larger is None or advantage(state.sample, state.spread_loss(), larger, state.spread.fit) < CLEAR:
+        if larger is None or advantage(state.sample, state.spread_loss, larger, state.spread.fit) < CLEAR:
             break
         state = state.with_fit(SPREAD, larger)
     return state
@@ -64,5 +64,5 @@ def _with_one_more(state: FitState, evidence: Evidence, leftover: Evidence) -> F
     if state.settings.refine:
         further = stein_directions(state.stein, leftover.start, 1) + mean_directions(state)
         candidates += [np.hstack([present, direction]) for direction in further]
-    start = best_start(state.sample, state.spread_loss(), candidates)
+    start = best_start(state.sample, state.spread_loss, candidates)
     return start and improved(state, SPREAD, start)

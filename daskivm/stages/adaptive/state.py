@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ from sklearn.base import BaseEstimator
 
 from daskivm.designs import Design
 from daskivm.kernels.fisher import Linearisation
-from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss
+from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss, tempered_variance
 from daskivm.links.function import FittedFunction
 from daskivm.links.index_function import IndexFunction
-from daskivm.model import Functions
+from daskivm.links.terms import CorrectedMean
+from daskivm.model import Functions, SpreadCorrection
 from daskivm.stages.adaptive.link import Fit
 from daskivm.stages.adaptive.sample import Sample
 from daskivm.stages.adaptive.stein import Stein
@@ -34,6 +36,8 @@ class Settings:
     n_indices: int | None  # None is "auto"
     design: Design | None
     regressor: BaseEstimator | None
+    corrects_mean: bool  # mean="auto"
+    corrects_spread: bool
     refine: bool
     seed: int
 
@@ -57,10 +61,17 @@ class IndexState:
 
 
 class HeldOutFit(NamedTuple):
-    """A function, and its held-out values on the sample."""
+    """A function, with its held-out values on the sample."""
 
     function: FittedFunction
     values: np.ndarray
+    variance: np.ndarray  # of its smooth terms there; zero if it has none
+
+
+class CorrectedSpread(NamedTuple):
+    function: SpreadCorrection
+    log_variance: np.ndarray  # held out, on the sample
+    index_share: float  # of the whole gain over a constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +81,9 @@ class FitState:
     mean: IndexState
     spread: IndexState
     flexible_mean: HeldOutFit | None = None  # gives the residuals in place of the mean index
+    mean_in_doubt: bool = False  # the check found something that the mean index misses
+    corrected_spread: CorrectedSpread | None = None
+    trees_error: str | None = None  # why trees that were called for could not be grown
     pvalue: float = 1.0  # of "the residuals' spread does not depend on x"
     n_clipped: int | None = None  # rows beyond a fence, once a pass over all rows has counted them
 
@@ -98,25 +112,42 @@ class FitState:
         return self.flexible_mean is None
 
     @property
+    def corrected_mean(self) -> CorrectedMean | None:
+        function = self.flexible_mean.function if self.flexible_mean else None
+        return function if isinstance(function, CorrectedMean) else None
+
+    @property
+    def mean_values(self) -> np.ndarray:
+        return (self.flexible_mean or self.mean.fit).values
+
+    @property
     def residual(self) -> np.ndarray:
-        return self.sample.y - (self.flexible_mean or self.mean.fit).values
+        return self.sample.y - self.mean_values
 
     @property
     def standardised_residual(self) -> np.ndarray:
         return self.residual * np.exp(-self.spread.fit.values / 2)
 
+    @cached_property
     def mean_loss(self) -> HuberLoss:
         """The spread of other residuals than the index's own is no weight for it."""
         sample = self.sample
         variance = np.exp(self.spread.fit.values) if self.index_is_mean else np.ones(len(sample))
         return HuberLoss.around(sample.y, self.mean.fit.values, variance, sample.n_rows)
 
+    def correction_loss(self) -> HuberLoss:
+        """For the mean's terms and trees, under tempered weights."""
+        log_variance = self.spread.fit.values
+        variance = tempered_variance(log_variance, float(np.median(log_variance)))
+        return HuberLoss.around(self.sample.y, self.mean_values, variance, self.sample.n_rows)
+
+    @cached_property
     def spread_loss(self) -> StudentLoss:
         return StudentLoss.around(self.residual, self.spread.fit.values)
 
     def loss(self, role: Role) -> Loss:
         """One function's loss on the sample, given the other."""
-        return self.mean_loss() if role is MEAN else self.spread_loss()
+        return self.mean_loss if role is MEAN else self.spread_loss
 
     def linearised(self, role: Role) -> Linearisation:
         return Linearisation(self[role].function, self.sample.z, self.loss(role))
@@ -132,6 +163,7 @@ class FitState:
             self.mean.function,
             self.spread.function,
             flexible,
+            self.corrected_spread.function if self.corrected_spread else None,
         )
 
 

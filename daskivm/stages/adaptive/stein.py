@@ -11,6 +11,7 @@ import numpy as np
 
 from daskivm.designs import Design
 from daskivm.kernels.batch import Batch
+from daskivm.kernels.bins import Bins
 from daskivm.kernels.robust import winsorized_rms
 from daskivm.kernels.row_hash import Purpose, folds
 from daskivm.kernels.statistic import Sums
@@ -107,8 +108,12 @@ class Stein:
             tau = 2 * _TRUNCATION * scale  # tau zeroes an entry, which is harsher than a clip
         self.t = np.clip(sample.z, -_TRUNCATION, _TRUNCATION, order="C")
         self.kernel = SteinKernel(self.t.mean(axis=0), seed, design, tau)
-        self.t -= self.kernel.centre
-        self.covariance = self.t.T @ self.t / len(sample)
+        # Few rows are truncated, so it is quicker to mend the sample's products than to take them again.
+        cut = np.flatnonzero((sample.z.max(axis=1) > _TRUNCATION) | (sample.z.min(axis=1) < -_TRUNCATION))
+        before, after, centre = sample.z[cut], self.t[cut], self.kernel.centre
+        products = sample.products + after.T @ after - before.T @ before
+        self.covariance = products / len(sample) - np.outer(centre, centre)
+        self.t -= centre
 
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
@@ -123,6 +128,17 @@ class Stein:
         """The variance of each t_j t_k, shape (d, d)."""
         squares = self.t**2
         return squares.T @ squares / len(squares) - self.covariance**2
+
+    @cached_property
+    def rough_t(self) -> np.ndarray:
+        """Transposed, and in single precision: ample for a check, and twice as quick."""
+        t = np.clip(self.sample.z.T, -_TRUNCATION, _TRUNCATION, dtype=np.float32)
+        t -= self.kernel.centre[:, None].astype(np.float32)
+        return t
+
+    @cached_property
+    def bins(self) -> list[Bins]:
+        return [Bins.of(column) for column in self.rough_t]
 
     def on_sample(self, w: np.ndarray) -> Evidence:
         return self.evidence(self.kernel.sums(self.sample.batch, self.t, w))

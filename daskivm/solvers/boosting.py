@@ -1,0 +1,110 @@
+"""Gradient-boosted trees by LightGBM, grown on folds in step and stopped by their joint held-out loss."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from daskivm.links.trees import Forest
+
+if TYPE_CHECKING:
+    from lightgbm import Booster
+
+_RATE = 0.1  # a lower one gains about 1% of the error, for twice the trees
+_COLUMN_SHARE, _ROW_SHARE = 0.5, 0.7  # each split and each tree sees a random part, which steadies the sum
+_LONGEST_STEP = {
+    "l2": 0,
+    "gamma": 1,
+}  # 0 is no limit; on a log link, Newton's step overshoots in a quiet leaf
+_ROUNDS_AT_ONCE = 10
+_PATIENCE = 15  # rounds without a new best; the joint loss of the folds is smooth at this scale
+_SEED_RANGE = 2**31  # LightGBM's
+
+
+@dataclass(frozen=True)
+class Boosting:
+    objective: str  # "l2", or "gamma" with its log link
+    leaves: int
+    most_rounds: int  # bounds the cost of a row, to fit and to predict
+    fewest_rows: int  # in a leaf
+
+
+def loading_error() -> str | None:
+    """Why LightGBM cannot be used, if it cannot. Its wheel needs the system's OpenMP library."""
+    try:
+        import lightgbm  # noqa: F401
+    except (ImportError, OSError) as error:
+        return str(error).partition("\n")[0]
+    return None
+
+
+def boost(
+    features: np.ndarray, target: np.ndarray, weight: np.ndarray, fold: np.ndarray, how: Boosting, seed: int
+) -> list[Forest]:
+    """A forest for each fold, grown on the other folds from a start of zero."""
+    import lightgbm
+
+    parameters = {
+        "objective": how.objective,
+        "num_leaves": how.leaves,
+        "learning_rate": _RATE,
+        "feature_fraction_bynode": _COLUMN_SHARE,
+        "bagging_fraction": _ROW_SHARE,
+        "bagging_freq": 1,
+        "max_delta_step": _LONGEST_STEP[how.objective],
+        "min_data_in_leaf": how.fewest_rows,
+        "boost_from_average": False,
+        "seed": seed % _SEED_RANGE,
+        # The folds share the cores. One thread each also keeps the trees the same on any machine.
+        "num_threads": 1,
+        "deterministic": True,
+        "force_row_wise": True,
+        "verbosity": -1,
+    }
+
+    def started(held: np.ndarray) -> "Booster":
+        training = lightgbm.Dataset(features[~held], target[~held], weight=weight[~held], params=parameters)
+        # The count of threads is global, and a data set made without it would set it back to all cores.
+        judging = training.create_valid(features[held], target[held], weight=weight[held], params=parameters)
+        return lightgbm.Booster(parameters, training).add_valid(judging, "held out")
+
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        boosters = list(pool.map(started, [fold == number for number in range(fold.max() + 1)]))
+        losses = np.empty(0)
+        while len(losses) < how.most_rounds:
+            losses = np.append(losses, np.sum(list(pool.map(_advance, boosters)), axis=0))
+            if losses.argmin() < len(losses) - _PATIENCE:
+                break
+        return list(pool.map(partial(as_forest, rounds=int(losses.argmin()) + 1), boosters))
+
+
+def _advance(booster: "Booster") -> list[float]:
+    """The held-out loss after each of some more rounds."""
+    losses = []
+    for _ in range(_ROUNDS_AT_ONCE):
+        booster.update()
+        losses.append(booster.eval_valid()[0][2])
+    return losses
+
+
+def as_forest(booster: "Booster", rounds: int) -> Forest:
+    trees = booster.dump_model(num_iteration=rounds)["tree_info"]
+    splits, thresholds = [], []
+    leaves = np.zeros((len(trees), max(tree["num_leaves"] for tree in trees)))
+
+    def add(tree: int, node: dict[str, Any], first: int) -> int:
+        """Numbers the node's leaves from `first`, and returns the next free number."""
+        if "leaf_value" in node:
+            leaves[tree, first] = node["leaf_value"]
+            return first + 1
+        middle = add(tree, node["left_child"], first)
+        splits.append((tree, node["split_feature"], first, middle))
+        thresholds.append(node["threshold"])
+        return add(tree, node["right_child"], middle)
+
+    for number, tree in enumerate(trees):
+        add(number, tree["tree_structure"], 0)
+    return Forest(np.array(splits, dtype=int).reshape(-1, 4), np.array(thresholds, dtype=float), leaves)

@@ -1,0 +1,89 @@
+"""Corrects a spread that the variance indices miss: by an index that no moment showed, then by trees."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskivm.kernels.robust import median_square, winsorized
+from daskivm.links.terms import BASE
+from daskivm.links.trees import CrossFittedTrees
+from daskivm.model import SpreadCorrection
+from daskivm.solvers.boosting import Boosting, loading_error
+from daskivm.stages.adaptive.calibration import calibrate_index, floored, log_scale
+from daskivm.stages.adaptive.lack_of_fit import Lead
+from daskivm.stages.adaptive.layers import by_weight, check_index, grow, pays, tree_columns
+from daskivm.stages.adaptive.link import CLEAR, advantage, best_start
+from daskivm.stages.adaptive.mean import mean_directions
+from daskivm.stages.adaptive.refinement import improved
+from daskivm.stages.adaptive.state import SPREAD, CorrectedSpread, FitState, IndexState
+
+# A squared residual is a noisy target, so the trees are small and their leaves large.
+_TREES = Boosting("gamma", leaves=8, most_rounds=300, fewest_rows=40)
+_PAYS_ALONE = 3.0  # standard errors: trees alone decide a verdict, and folds that share rows overstate a gain
+_LEAST_SQUARE = 1e-4  # of the median: the Gamma loss needs positive targets
+
+
+def correct_spread(state: FitState) -> FitState:
+    """Data that the indices fit leaves after the check. If the mean was in doubt, trees are tried."""
+    leads = check_index(state, SPREAD)
+    if leads and not state.spread.varies and state.settings.n_indices in (1, None):
+        state = _with_index_from(state, leads)
+    if not (leads or state.mean_in_doubt):
+        return state
+    if error := loading_error():
+        return replace(state, trees_error=error)
+    return _with_trees(state, leads)
+
+
+def _with_index_from(state: FitState, leads: list[Lead]) -> FitState:
+    """A link of many cycles has no low moments, but shows in the bins of its column, or of the mean."""
+    sample, loss = state.sample, state.spread_loss
+    j = leads[0].columns[0]
+    candidates = mean_directions(state) if j == BASE else [(sample.places == j)[:, None].astype(float)]
+    start = best_start(sample, loss, candidates)
+    fit = start and improved(state, SPREAD, start)
+    if fit is None or advantage(sample, loss, fit, state.spread.fit) < CLEAR:
+        return state
+    return replace(state, spread=IndexState(fit))
+
+
+def _with_trees(state: FitState, leads: list[Lead]) -> FitState:
+    """Trees for log E[r^2 | x] less the indices' log-variance. They also see that, and the fitted mean."""
+    by_index = calibrate_index(state).log_variance
+    squares = _capped_squares(state.residual * np.exp(-by_index / 2))
+    columns = tree_columns(state, leads, by_weight(state.spread.function).tolist())
+    fitted = np.column_stack([state.mean_values, by_index])
+    forests, correction = grow(state, columns, fitted, squares, np.ones(len(squares)), _TREES)
+    gains = _gaussian_gains(squares, correction)
+    if not (pays(gains) if state.spread.varies else pays(gains, _PAYS_ALONE)):
+        return state
+
+    total = floored(by_index + correction)
+    shift = log_scale(state, total)
+    trees = CrossFittedTrees(columns, forests, state.settings.seed)
+    function = SpreadCorrection(trees, np.array([total.min(), total.max()]), shift)
+    # By AIC, a parameter of the indices would lose one unit of log-likelihood on new rows.
+    index_gain = max(
+        -_gaussian_gains(squares, _to_constant(squares, by_index)).sum() - state.spread.fit.degrees, 0
+    )
+    return replace(
+        state,
+        corrected_spread=CorrectedSpread(function, total + shift, index_gain / (index_gain + gains.sum())),
+    )
+
+
+def _capped_squares(residual: np.ndarray) -> np.ndarray:
+    """Positive, free of outliers, and of mean one."""
+    squares = winsorized(residual) ** 2
+    squares = np.maximum(squares, _LEAST_SQUARE * median_square(squares))
+    return squares / squares.mean()
+
+
+def _gaussian_gains(squares: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Each row's gain in log-likelihood, when the log-variance for these squares moves from 0 by `change`."""
+    return (squares - squares * np.exp(-change) - change) / 2
+
+
+def _to_constant(squares: np.ndarray, log_variance: np.ndarray) -> np.ndarray:
+    """The change from `log_variance`, by which the squares were standardised, to the best constant."""
+    return np.log(np.mean(squares * np.exp(log_variance))) - log_variance
