@@ -87,11 +87,14 @@ class CorrectedMean:
     trees: CrossFittedTrees | None = None
 
     @property
+    def term_columns(self) -> list[int]:
+        return [margin.column for term in self.terms for margin in term if margin.column >= 0]
+
+    @property
     def columns(self) -> np.ndarray:
-        in_terms = [margin.column for term in self.terms for margin in term if margin.column >= 0]
         in_indices = [j for function in self.indices for j in function.columns]
         in_trees = self.trees.columns.tolist() if self.trees else []
-        return np.unique([*in_indices, *in_terms, *in_trees]).astype(int)
+        return np.unique([*in_indices, *self.term_columns, *in_trees]).astype(int)
 
     def base(self, rows: Rows) -> np.ndarray:
         return np.column_stack([function.predict(rows) for function in self.indices])

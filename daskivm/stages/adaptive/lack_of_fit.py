@@ -21,7 +21,7 @@ from daskivm.stages.adaptive.stein import LEAST_VARIANCE, Stein
 
 _BOUND = 4.0  # deviations, so that sums of u are nearly normal
 _BINS_AN_AXIS = {2: 6, 3: 3}  # by the number of columns; each divides BINS, and gives about 30 cells
-_ORTHANT_COLUMNS = 6
+_ORTHANT_COLUMNS = 6  # 64 cells; more would dilute an interaction of four
 _MOST_PRODUCTS = 24  # a round of selection has room for no more
 
 
@@ -64,9 +64,8 @@ def find_leads(
 def _in_bins(u: np.ndarray, bins: dict[int, Bins], level: float) -> Iterator[Lead]:
     """A one-way analysis of variance of u for each column."""
     sums, counts = np.array([(one.sums(u), one.counts) for one in bins.values()]).transpose(1, 0, 2)
-    excess = between_squares(sums, counts) - chdtri(
-        np.maximum(np.count_nonzero(counts, axis=1) - 1, 1), level
-    )
+    degrees = np.maximum(np.count_nonzero(counts, axis=1) - 1, 1)
+    excess = between_squares(sums, counts) - chdtri(degrees, level)
     return (Lead(one, (j,)) for j, one in zip(bins, excess, strict=True))
 
 
@@ -103,9 +102,8 @@ def _in_neighbours(u: np.ndarray, base: np.ndarray, level: float) -> Iterator[Le
     """The Durbin-Watson test, with the rows in order of `base`. Near replicates share their errors."""
     ordered = u[np.argsort(base)]
     products = ordered[1:] * ordered[:-1]
-    yield Lead(
-        max(products.sum(), 0) ** 2 / max(products @ products, LEAST_VARIANCE) - chdtri(1, level), (BASE,)
-    )
+    statistic = max(products.sum(), 0) ** 2 / max(products @ products, LEAST_VARIANCE)
+    yield Lead(statistic - chdtri(1, level), (BASE,))
 
 
 def _in_pairs(stein: Stein, u: np.ndarray, level: float) -> Iterator[Lead]:

@@ -61,7 +61,7 @@ def check_mean(state: FitState) -> list[Lead]:
     """Of whichever function gives the residuals."""
     if state.index_is_mean:
         return check_index(state, MEAN)
-    return _check(state, state.correction_loss().derivatives(state.mean_values), MEAN)
+    return _check(state, state.correction_loss.derivatives(state.mean_values), MEAN)
 
 
 def tree_columns(state: FitState, leads: list[Lead], in_use: list[int]) -> np.ndarray:

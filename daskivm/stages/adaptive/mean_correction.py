@@ -33,7 +33,7 @@ def correct_with_terms(state: FitState) -> FitState:
     if not check_mean(state):
         return state
     state = replace(state, mean_in_doubt=True)
-    first, loss = _first_terms(state), state.correction_loss()
+    first, loss = _first_terms(state), state.correction_loss
     if not pays(loss.by_row(state.mean_values) - loss.by_row(first.values)):
         return state
     # Those weights followed the index's errors as much as the noise, so the terms are fitted once more.
@@ -47,12 +47,10 @@ def _first_terms(state: FitState) -> HeldOutFit:
 
     The search starts at the first index's residuals, so a term in a few columns can oust a further index.
     """
-    loss = state.correction_loss()
+    loss = state.correction_loss
     first, *further = pursue(state.stein, loss, state.mean.fit)
-    fits = [
-        first,
-        *(fit for fit in further if len(fit.function.columns) > 1),
-    ]  # a term does one column better
+    # A term follows one column better than an index does, and can be finished on all rows.
+    fits = [first, *(fit for fit in further if len(fit.function.columns) > 1)]
     base = np.column_stack([fit.values for fit in fits])
     lines = [BASE - k for k, fit in enumerate(fits) if fit.function.n_indices]
     lines += by_weight(first.function)[:_LINEAR_STARTS].tolist()
@@ -62,7 +60,7 @@ def _first_terms(state: FitState) -> HeldOutFit:
 
 
 def _reweighted_terms(state: FitState) -> HeldOutFit:
-    mean, loss = state.corrected_mean, state.correction_loss()
+    mean, loss = state.corrected_mean, state.correction_loss
     assert mean is not None
     search = TermSearch(state.stein, mean.base(state.sample.rows), suspects(state))
     fit = search.fit(loss, [shape_of(term) for term in mean.terms], state.mean_values, rounds=1)
@@ -89,12 +87,11 @@ def correct_with_trees(state: FitState) -> FitState:
         return state
     if error := loading_error():
         return replace(state, trees_error=error)
-    sample, loss = state.sample, state.correction_loss()
+    sample, loss = state.sample, state.correction_loss
     mean, smooth, variance = state.flexible_mean or _first_terms(state)
     assert isinstance(mean, CorrectedMean)
     derivatives, base = loss.derivatives(smooth), mean.base(sample.rows)
-    in_terms = [margin.column for term in mean.terms for margin in term]
-    columns = tree_columns(state, check_mean(state), in_terms + by_weight(mean.indices[0]).tolist())
+    columns = tree_columns(state, check_mean(state), mean.term_columns + by_weight(mean.indices[0]).tolist())
     weight = 1 / (loss.variance + loss.tuning.floor)
     y = smooth + derivatives.score / weight  # Huber's pseudo-observations
     centre = np.average(y, weights=weight)
@@ -112,10 +109,9 @@ def correct_with_trees(state: FitState) -> FitState:
     if not pays(loss.by_row(state.mean_values) - loss.by_row(values)):
         return state
     forests = [Forest.blend(pair, shares[1:]) for pair in zip(on_top, alone, strict=True)]
-    mean = replace(
-        mean.shrunk(shares[:2].sum(), centre), trees=CrossFittedTrees(columns, forests, state.settings.seed)
-    )
-    return replace(state, flexible_mean=HeldOutFit(mean, values, shares[:2].sum() ** 2 * variance))
+    trees, terms_share = CrossFittedTrees(columns, forests, state.settings.seed), shares[:2].sum()
+    mean = replace(mean.shrunk(terms_share, centre), trees=trees)
+    return replace(state, flexible_mean=HeldOutFit(mean, values, terms_share**2 * variance))
 
 
 def refit_indices(state: FitState, measure: Measure = measure_sample) -> FitState:
@@ -136,6 +132,5 @@ def finish_terms(state: FitState, sums: TermSums) -> FitState:
     smooth = evaluate(mean.terms, theta, sample.z, mean.base(sample.rows))
     mean = replace(mean, coefficients=theta, bounds=_bounds(smooth))
     variance = state.flexible_mean.variance  # the sample chose the terms, so it still bounds what they miss
-    return replace(
-        state, flexible_mean=HeldOutFit(mean, mean.held_out(sample.rows, sample.batch.position), variance)
-    )
+    values = mean.held_out(sample.rows, sample.batch.position)
+    return replace(state, flexible_mean=HeldOutFit(mean, values, variance))

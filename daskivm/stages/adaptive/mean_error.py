@@ -57,7 +57,7 @@ def shared_with_neighbours(
 
 def missed_by_terms(state: FitState) -> np.ndarray:
     """What smooth terms would add to a mean that the user chose; zero unless they pay."""
-    loss, values = state.correction_loss(), state.mean_values
+    loss, values = state.correction_loss, state.mean_values
     search = TermSearch(state.stein, values[:, None], suspects(state))
     fit = search.fit(loss, [((BASE, 2),)], values)
     return (fit.values - values) * pays(loss.by_row(values) - loss.by_row(search.left_out(fit, loss)[0]))
@@ -66,5 +66,5 @@ def missed_by_terms(state: FitState) -> np.ndarray:
 def error_of_regressor(state: FitState) -> np.ndarray:
     """Its squared gap g to the product's own mean, times the share that is its own: the slope of r on g."""
     gap = correct_with_terms(replace(state, flexible_mean=None)).mean_values - state.mean_values
-    score, weight, _ = state.correction_loss().derivatives(state.mean_values)
+    score, weight, _ = state.correction_loss.derivatives(state.mean_values)
     return np.clip(score @ gap / max(weight @ gap**2, TINY_VARIANCE), 0, 1) * gap**2

@@ -97,7 +97,7 @@ class TermStep:
         if state.corrected_mean is None:
             return None
         without_trees = replace(state.corrected_mean, trees=None)
-        return cls(without_trees, float(np.median(state.spread.fit.values)), state.correction_loss().tuning)
+        return cls(without_trees, float(np.median(state.spread.fit.values)), state.correction_loss.tuning)
 
     def sums(self, at: Linearised) -> TermSums:
         loss = HuberLoss(

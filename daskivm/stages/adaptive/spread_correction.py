@@ -62,14 +62,10 @@ def _with_trees(state: FitState, leads: list[Lead]) -> FitState:
     shift = log_scale(state, total)
     trees = CrossFittedTrees(columns, forests, state.settings.seed)
     function = SpreadCorrection(trees, np.array([total.min(), total.max()]), shift)
-    # By AIC, a parameter of the indices would lose one unit of log-likelihood on new rows.
-    index_gain = max(
-        -_gaussian_gains(squares, _to_constant(squares, by_index)).sum() - state.spread.fit.degrees, 0
-    )
-    return replace(
-        state,
-        corrected_spread=CorrectedSpread(function, total + shift, index_gain / (index_gain + gains.sum())),
-    )
+    index_gain = -_gaussian_gains(squares, _to_constant(squares, by_index)).sum()
+    index_gain = max(index_gain - state.spread.fit.degrees, 0)  # by AIC, what would hold on new rows
+    share = float(index_gain / (index_gain + gains.sum()))
+    return replace(state, corrected_spread=CorrectedSpread(function, total + shift, share))
 
 
 def _capped_squares(residual: np.ndarray) -> np.ndarray:

@@ -135,6 +135,7 @@ class FitState:
         variance = np.exp(self.spread.fit.values) if self.index_is_mean else np.ones(len(sample))
         return HuberLoss.around(sample.y, self.mean.fit.values, variance, sample.n_rows)
 
+    @cached_property
     def correction_loss(self) -> HuberLoss:
         """For the mean's terms and trees, under tempered weights."""
         log_variance = self.spread.fit.values

@@ -101,7 +101,7 @@ def _shared_along(state: FitState, drivers: Drivers, variance: np.ndarray, rows:
 def _overlap(state: FitState, drivers: Drivers) -> float:
     """The share of the spread's importance that lies in columns which the mean is known to use."""
     mean = state.corrected_mean
-    in_terms = [margin.column for term in mean.terms for margin in term] if mean else []
+    in_terms = mean.term_columns if mean else []
     places = np.searchsorted(state.sample.scaling.columns, drivers.columns)
     in_indices = [function.columns for function in (mean.indices if mean else [state.mean.function])]
     return float(drivers.importance[np.isin(places, np.concatenate([in_terms, *in_indices]))].sum())
