@@ -3,6 +3,8 @@
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -17,6 +19,12 @@ class NotFiniteScoreError(InputError):
 
 class DataWarning(UserWarning):
     """The work went on, but something about the data may make the result wrong."""
+
+
+def warn_user(message: str) -> None:
+    """A `DataWarning`, which reaches the client even from a task on a worker."""
+    distributed = sys.modules.get("distributed")  # slow to import, and a worker has it already
+    (distributed.warn if distributed else warnings.warn)(message, DataWarning)
 
 
 def is_about_access(error: Exception) -> bool:

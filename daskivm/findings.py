@@ -52,3 +52,5 @@ class Findings:
     n_clipped: int  # rows beyond a fence, in a column of an index
     std_range: np.ndarray  # the 1%, 50% and 99% quantiles of the predicted deviation
     constant_std: float  # the residuals' root mean square: the baseline for the spread
+    by_group: bool = False  # whether tests and errors allow for dependence within groups,
+    by_run: bool = False  # and between neighbouring rows

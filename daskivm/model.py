@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from daskivm.extent import Extent
+from daskivm.intervals import UNBOUNDED, Shape, Support
 from daskivm.kernels.batch import Batch
+from daskivm.kernels.clusters import Sampling
 from daskivm.links.function import FittedFunction, Rows
 from daskivm.links.index_function import IndexFunction
 from daskivm.links.trees import CrossFittedTrees
@@ -47,10 +50,10 @@ class Functions:
     def rows(self, x: np.ndarray) -> Rows:
         return Rows(x, self.scaling(x))
 
-    def standardised(self, batch: Batch) -> tuple[Rows, np.ndarray, np.ndarray]:
+    def standardised(self, batch: Batch, sampling: Sampling) -> tuple[Rows, np.ndarray, np.ndarray]:
         """For training rows: their columns, the standardised y, and its held-out residual."""
         rows, y = self.rows(batch.x), standardise(batch.y, self.y_centre, self.y_scale)
-        return rows, y, y - self.mean.held_out(rows, batch.position)
+        return rows, y, y - self.mean.held_out(rows, sampling.units(batch.position))
 
     @property
     def index_places(self) -> np.ndarray:
@@ -72,9 +75,8 @@ class Functions:
     def places_read(self) -> np.ndarray:
         return np.unique(np.concatenate([self.index_places, self.spread_places, self.mean.columns]))
 
-    def trimmed(self) -> "Functions":
-        """The same functions over only the columns that they read."""
-        places = self.places_read
+    def over(self, places: np.ndarray) -> "Functions":
+        """The same functions of only `places`, a sorted superset of the columns that they read."""
         return replace(
             self,
             scaling=self.scaling.only(places),
@@ -94,10 +96,14 @@ class Calibration:
     log_variance: np.ndarray  # at those values
     levels: np.ndarray
     quantiles: np.ndarray  # of the standardised residuals, at those levels
+    shape: Shape | None = None  # if they change with x
 
-    def interval(self, coverage: float) -> np.ndarray:
-        """The lower and upper ends for a standardised residual."""
-        return np.interp([(1 - coverage) / 2, (1 + coverage) / 2], self.levels, self.quantiles)
+    def interval(self, tail: float, z: np.ndarray, mean: np.ndarray, log_variance: np.ndarray) -> np.ndarray:
+        """The ends that a standardised residual passes with chance `tail` each; shape (2,) or (n, 2)."""
+        tails = np.array([tail, 1 - tail])
+        if self.shape is None:
+            return np.interp(tails, self.levels, self.quantiles)
+        return self.shape.ends(tails, self.levels, z, mean, log_variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +112,8 @@ class Model:
 
     functions: Functions
     calibration: Calibration
+    support: Support = UNBOUNDED
+    extent: Extent | None = None
 
     @property
     def columns(self) -> np.ndarray:
@@ -122,9 +130,12 @@ class Model:
         rows = self.functions.rows(x)
         standardised = self.functions.mean.predict(rows)
         mean, std = self._in_units(standardised), self.std_of(rows, standardised)
-        return np.column_stack(
-            [mean, std, mean[:, None] + std[:, None] * self.calibration.interval(coverage)]
+        tail, log_variance = (1 - coverage) / 2, 2 * np.log(std / self.functions.y_scale)
+        centre = self.functions.y_centre + self.functions.y_scale * standardised  # that of the residuals
+        ends = centre[:, None] + std[:, None] * self.calibration.interval(
+            tail, rows.z, standardised, log_variance
         )
+        return np.column_stack([mean, std, self.support.interval(mean, ends, tail)])
 
     def std_at(self, index: np.ndarray) -> np.ndarray:
         """The standard deviation of y by the variance indices alone, at their values of shape (n, v)."""
@@ -136,7 +147,7 @@ class Model:
         return np.interp(fitted, table.fitted, table.log_variance)
 
     def _in_units(self, mean: np.ndarray) -> np.ndarray:
-        return self.functions.y_centre + self.functions.y_scale * mean
+        return self.support.held(self.functions.y_centre + self.functions.y_scale * mean)
 
     def std_of(self, rows: Rows, mean: np.ndarray | None = None) -> np.ndarray:
         """The standardised `mean`, if it is in hand, saves predicting it for a correction."""

@@ -1,9 +1,12 @@
 """The change to standard units, so that nothing depends on the user's, and an outlier has bounded pull."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+
+from daskivm.kernels.codes import Code
 
 _SCALING_ROWS = 4096  # a scale need only be roughly right, and sorting is dear
 _ROWS_A_TAIL_ROW = 1000  # the tails are measured at the 0.1% quantiles
@@ -14,16 +17,20 @@ _LARGEST_Y = 1e6  # scales; keeps sums of losses from losing their digits to one
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """z = (clip(x, low, high) - centre) / scale, for the table's `columns`. Each field has shape (d,)."""
+    """z = (clip(x, low, high) - centre) / scale, for the table's `columns`. Each of those has shape (d,).
+
+    z is 0 wherever x holds a missing-value code.
+    """
 
     columns: np.ndarray
     centre: np.ndarray
     scale: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    codes: Sequence[Code] = ()
 
     @classmethod
-    def of(cls, x: np.ndarray, columns: np.ndarray) -> "Scaling":
+    def of(cls, x: np.ndarray, columns: np.ndarray, codes: Sequence[Code] = ()) -> "Scaling":
         """The winsorized mean and deviation of each column of x, shape (n, d)."""
         rows = np.random.default_rng(0).permutation(len(x))[:_SCALING_ROWS]
         *measures, fenced = _measure(x[np.sort(rows)])
@@ -31,13 +38,22 @@ class Scaling:
         if len(rare) and len(x) > _SCALING_ROWS:
             for measure, better in zip(measures, _measure(x[:, rare]), strict=False):
                 measure[rare] = better
-        return cls(columns, *measures)
+        for column in {code.column for code in codes}:
+            j = np.searchsorted(columns, column)
+            real = x[~np.isin(x[:, j], [code.value for code in codes if code.column == column]), j]
+            for measure, better in zip(measures, _measure(real[:, None]), strict=False):
+                measure[j] = better[0]
+        centre, scale, low, high = measures
+        return cls(columns, centre, scale, low, high, codes)
 
     def __call__(self, x: np.ndarray, order: Literal["C", "F"] = "C") -> np.ndarray:
         z = np.minimum(x, self.high, order=order)
         np.maximum(z, self.low, out=z)
         z -= self.centre
         z /= self.scale
+        for code in self.codes:
+            j = np.searchsorted(self.columns, code.column)
+            z[x[:, j] == code.value, j] = 0.0
         return z
 
     def clips(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -46,8 +62,10 @@ class Scaling:
         return ((some < self.low[places]) | (some > self.high[places])).any(axis=1)
 
     def only(self, places: np.ndarray) -> "Scaling":
+        columns = self.columns[places]
+        codes = [code for code in self.codes if code.column in columns]
         return Scaling(
-            *(part[places] for part in (self.columns, self.centre, self.scale, self.low, self.high))
+            columns, self.centre[places], self.scale[places], self.low[places], self.high[places], codes
         )
 
 

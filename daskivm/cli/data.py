@@ -4,7 +4,6 @@ import csv
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import dask
@@ -42,9 +41,8 @@ def dataset_of(options: dict[str, Any], choice: Choice) -> Dataset:
 @contextmanager
 def working_on(dataset: Dataset, options: dict[str, Any]) -> Iterator[Table]:
     """The dataset as a table, with the scheduler that suits it. A small table is parsed once, here."""
-    table = as_table(dataset.X, dataset.y)
+    table = as_table(dataset.X, dataset.y, dataset.weight, dataset.groups)
     if dataset.is_table and dataset.stored_bytes < _PARSED_ONCE:
-        x, y = dask.compute(table.x, table.y, scheduler="threads")
-        table = replace(table, x=x, y=y)
+        table = table.with_arrays(*dask.compute(table.arrays, scheduler="threads"))
     with running_on(options["scheduler"], options["workers"], options["memory_limit"], dataset.stored_bytes):
         yield table

@@ -10,13 +10,17 @@ import click
 from daskivm.cli.data import dataset_of, names_in, working_on
 from daskivm.designs import Design, Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
+from daskivm.engine.executor import Executor
+from daskivm.engine.graphs import with_known_lengths
 from daskivm.errors import InputError
 from daskivm.estimators.published import SteinIndexEstimator
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.estimators.summary import describe, render
+from daskivm.kernels.clusters import run_length
 from daskivm.kernels.row_hash import Holdout
 from daskivm.outputs import check_output, whole_or_nothing
 from daskivm.sources.choice import Choice
+from daskivm.sources.table import Table
 
 _ONLY_PUBLISHED = (
     "order",
@@ -28,7 +32,7 @@ _ONLY_PUBLISHED = (
     "truncation",
     "split",
 )
-_ONLY_DEFAULT = ("spread", "refine", "report", "holdout")
+_ONLY_DEFAULT = ("spread", "refine", "report", "holdout", "weight", "group", "serial")
 _DESIGNS: dict[str, tuple[Any, int]] = {
     "estimated": (EstimatedGaussian, 0),
     "gaussian": (Gaussian, 0),
@@ -40,7 +44,8 @@ _DESIGNS: dict[str, tuple[Any, int]] = {
 
 def run_fit(options: dict[str, Any]) -> None:
     estimator = _estimator(options)
-    choice = Choice(options["target"], names_in(options["features"]) or None, names_in(options["exclude"]))
+    features, exclude = names_in(options["features"]) or None, names_in(options["exclude"])
+    choice = Choice(options["target"], features, exclude, options["weight"], options["group"])
     dataset = dataset_of(options, choice)
     outputs = {name: options[name] for name in ("out", "report") if options[name]}
     inputs = dataset.local_paths + [options["config"]] * bool(options["config"])
@@ -48,12 +53,9 @@ def run_fit(options: dict[str, Any]) -> None:
         raise InputError("--out and --report name the same file; give each its own.")
 
     with working_on(dataset, options) as table:
-        fraction, seed = options["holdout"], options["random_state"]
-        training, judged = (
-            replace(table, holdout=fraction and Holdout(fraction, seed, side)) for side in (False, True)
-        )
-        facts = describe(estimator.fit(training, None)) | {"target": table.target}
-        if fraction:
+        judged = _fit(estimator, table, options["holdout"], options["random_state"])
+        facts = describe(estimator) | {"target": table.target}
+        if options["holdout"]:
             facts["holdout"] = asdict(estimator._evaluate(judged, None))
         with ExitStack() as stack:
             drafts = {
@@ -68,6 +70,21 @@ def run_fit(options: dict[str, Any]) -> None:
     click.echo(json.dumps(facts, indent=2) if options["json"] else render(facts))
 
 
+def _fit(estimator: Any, table: Table, fraction: float | None, seed: int) -> Table:
+    """Returns the rows to judge it on. A fit that finds them serial is made again, with runs held out."""
+    if not fraction:
+        estimator.fit(table, None)
+        return table
+    table = with_known_lengths(table, Executor(estimator.progress))
+    in_runs = Holdout(fraction, seed, False, run_length(int(table.x.shape[0])))
+    holdout = in_runs if estimator.serial is True else replace(in_runs, run_rows=None)
+    estimator.fit(replace(table, holdout=holdout), None)
+    if estimator._findings.by_run and holdout is not in_runs:
+        holdout = in_runs
+        estimator.fit(replace(table, holdout=holdout), None)
+    return replace(table, holdout=replace(holdout, held_out=True))
+
+
 def _estimator(options: dict[str, Any]) -> Any:
     published = options["estimator"] == "published"
     other = "default" if published else "published"
@@ -78,7 +95,7 @@ def _estimator(options: dict[str, Any]) -> Any:
         raise InputError(f"--mean {options['mean']} needs --estimator {other}.")
     given = {
         name: options[name]
-        for name in (*_ONLY_PUBLISHED, "mean", "spread", "refine")
+        for name in (*_ONLY_PUBLISHED, "mean", "spread", "refine", "serial")
         if options[name] is not None
     }
     given |= {name: options[name] for name in ("n_indices", "missing", "random_state")}

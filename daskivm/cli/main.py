@@ -115,6 +115,13 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     "--features", multiple=True, metavar="A,B,...", help="Use only these columns. By default, all others."
 )
 @click.option("--exclude", multiple=True, metavar="A,B,...", help="Leave these columns out.")
+@click.option("--weight", metavar="COLUMN", help="How much each row counts; zero leaves it out.")
+@click.option("--group", metavar="COLUMN", help="Rows that share a label here may be dependent.")
+@click.option(
+    "--serial/--no-serial",
+    default=None,
+    help="Whether neighbouring rows are dependent, as in a time series. By default the residuals decide.",
+)
 @config_option
 @click.option("--out", metavar="MODEL.json", help="Save the model, for `daskivm predict`.")
 @click.option(
@@ -125,7 +132,7 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     "--holdout",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     metavar="FRACTION",
-    help="Keep this share of the rows out of the fit, and score the model on it.",
+    help="Keep this share of the rows out of the fit, and score the model on it. Groups and runs stay whole.",
 )
 @_overwrite
 @click.option(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from daskivm.errors import InputError, listed
-from daskivm.kernels.statistic import Sums
+from daskivm.kernels.statistic import Range, Sums
 from daskivm.sources.table import Table
 
 
@@ -19,6 +19,8 @@ class Audit(Sums):
     gaps_in_x: np.ndarray | None = None
     outside_support: np.ndarray | None = None
     absent_chunks: list[str] = field(default_factory=list)
+    weight: float = 0.0  # the total over the rows used, in the user's units
+    weight_range: Range | None = None
 
     def over_table(self, columns: np.ndarray, n_columns: int) -> "Audit":
         """An audit of `columns`, with its counts moved to their places among all the table's."""

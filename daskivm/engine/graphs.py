@@ -29,7 +29,7 @@ class Planner:
 
     def __init__(self, table: Table, executor: Executor) -> None:
         self._table, self._executor = table, executor
-        self._upstream = upstream([table.x, table.y])
+        self._upstream = upstream(list(table.arrays.values()))
         self.layout = layout_of(table.x, executor)
 
     def plan(
@@ -39,15 +39,15 @@ class Planner:
         window: Span,
         factors: RowFactors | None = None,
     ) -> Plan:
-        """An output for each task, run on its columns of the `window`. With `factors`, y is not read."""
+        """An output for each task, run on its columns of the `window`. With `factors`, only X is read."""
         graph, outputs = dict(self._upstream), []
         steps: list[Key] = []
         label, token = title.replace(" ", "-"), uuid.uuid4().hex
-        beside_x: dict[str, Array | None] = {
-            "y": None if factors else self._table.y,
-            "factors": factors.values if factors else None,
-            "in-use": factors.in_use if factors else None,
-        }
+        beside_x: dict[str, Array] = (
+            {"factors": factors.values, "in_use": factors.in_use}
+            if factors
+            else {role: array for role, array in self._table.arrays.items() if role != "x"}
+        )
         for number, (task, columns) in enumerate(tasks):
             name = f"{token}{number:x}"
             spans = self.layout.spans(window, columns, _INPUT_OVER_RESULT * task.footprint.result_bytes)
@@ -63,7 +63,7 @@ class Planner:
             alone = self._executor.client is None and len(spans) == len(tasks) == 1
             graph[f"kernel-{name}"] = self._executor.share(replace(task, alone=alone))
             leaves = {
-                (f"{label}-{name}", i): (partial(_run_task, span), f"kernel-{name}", *inputs)
+                (f"{label}-{name}", i): (partial(_run_task, span, tuple(beside_x)), f"kernel-{name}", *inputs)
                 for i, (span, *inputs) in enumerate(zip(spans, x, *others, strict=True))
             }
             graph.update(leaves)
@@ -72,18 +72,18 @@ class Planner:
         return Plan(cull(graph, outputs)[0], outputs, steps)
 
     def _inputs(
-        self, graph: Graph, array: Array | None, spans: list[Span], first_row: int, name: str
-    ) -> Sequence[TaskInput | None]:
+        self, graph: Graph, array: Array, spans: list[Span], first_row: int, name: str
+    ) -> list[TaskInput]:
         """Each span's part of an array that starts at the table's `first_row`."""
-        if array is None:
-            return [None] * len(spans)
         shifted = [(start - first_row, stop - first_row) for start, stop in spans]
         columns = np.arange(array.shape[1] if array.ndim == 2 else 1)
         return layout_of(array, self._executor).inputs(graph, shifted, columns, name)
 
 
-def _run_task(span: Span, task: RowTask[T], *inputs: TaskInput | None) -> Outcome[T]:
-    return task(span, *inputs)
+def _run_task(
+    span: Span, roles: tuple[str, ...], task: RowTask[T], x: TaskInput | None, *others: TaskInput
+) -> Outcome[T]:
+    return task(span, x, dict(zip(roles, others, strict=True)))
 
 
 def _merge(outcomes: list[Outcome[T]]) -> Outcome[T]:
@@ -109,8 +109,9 @@ def _add_tree(graph: Graph, keys: list[Key], name: str, task: RowTask[T], task_k
 
 def with_known_lengths(table: Table, executor: Executor) -> Table:
     """Count the rows of chunks whose size is unknown, since pairing and sampling go by position."""
-    arrays = {"x": table.x, "y": table.y}
-    unknown = {role: a for role, a in arrays.items() if isinstance(a, da.Array) and np.isnan(a.shape[0])}
+    unknown = {
+        role: a for role, a in table.arrays.items() if isinstance(a, da.Array) and np.isnan(a.shape[0])
+    }
     if not unknown:
         return table
     name = f"count-rows-{uuid.uuid4().hex}"
@@ -124,4 +125,4 @@ def with_known_lengths(table: Table, executor: Executor) -> Table:
         )
         for role, a in unknown.items()
     }
-    return replace(table, x=known.get("x", table.x), y=known.get("y", table.y))
+    return table.with_arrays(known)

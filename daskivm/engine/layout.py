@@ -206,7 +206,7 @@ def layout_of(array: Array, executor: Executor) -> Layout:
     return StoreLayout(array, executor) if isinstance(array, StoredArray) else ChunkLayout(array, executor)
 
 
-def upstream(arrays: list[Array | None]) -> Graph:
+def upstream(arrays: list[Array]) -> Graph:
     """The tasks behind the Dask arrays, optimised together so that what they share is computed once."""
     lazy = [array for array in arrays if isinstance(array, da.Array)]
     if not lazy:

@@ -6,6 +6,7 @@ import numpy as np
 
 from daskivm.engine.audit import Audit, refuse_faults
 from daskivm.errors import DataWarning, InputError
+from daskivm.kernels.codes import Code
 from daskivm.sources.table import Table
 from daskivm.sources.variable import absent_chunks_message
 
@@ -24,6 +25,8 @@ class Ledger:
         self.gappy_columns = np.empty(0, dtype=int)  # every pass reads these, to drop the same rows
         self.n_rows = round(self._length * (table.holdout.share if table.holdout else 1))
         self.n_dropped = 0
+        self.mean_weight: float | None = 1.0  # as the last pass found it; None if all are alike
+        self.codes: list[Code] = []  # rows that hold one are dropped
 
     @property
     def n_passes(self) -> int:
@@ -50,9 +53,21 @@ class Ledger:
         if self.validated:
             self.n_rows, self.n_dropped = audit.used, audit.dropped
         if audit.used == 0:
-            raise InputError(
-                "No rows are left (0 samples) once those with NaN or infinity, or held out, are set aside. "
-                "Leave out the columns with the most gaps."
-                if self.validated
-                else f"{self._table.target} has no finite values (0 samples)."
-            )
+            raise InputError(self._why_no_rows())
+        if weights := audit.weight_range:
+            self.mean_weight = audit.weight / audit.used if weights.high > weights.low else None
+
+    def leave_out(self, codes: list[Code], rows: int) -> None:
+        """From now on, drop the `rows` that hold these codes. The next pass counts them exactly."""
+        self.codes += codes
+        self.n_rows, self.n_dropped = self.n_rows - rows, self.n_dropped + rows
+
+    def _why_no_rows(self) -> str:
+        if self._table.weight is not None:
+            return "No rows are left (0 samples): each has a weight of zero, holds NaN or is held out."
+        if not self.validated:
+            return f"{self._table.target} has no finite values (0 samples)."
+        return (
+            "No rows are left (0 samples) once those with NaN or infinity, or held out, are set aside. "
+            "Leave out the columns with the most gaps."
+        )

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import dask
 import dask.array as da
@@ -12,6 +12,8 @@ from daskivm.engine.audit import Audit, refuse_faults
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.executor import Executor, progress_bar
 from daskivm.engine.layout import LARGE_PIECE, SMALL_TASK, StoreLayout
+from daskivm.errors import warn_user
+from daskivm.extent import Extent
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
 
@@ -29,10 +31,11 @@ class _RowMap:
     used: np.ndarray  # places among those read
     missing: str | None
     labels: Table
+    extent: Extent | None  # rows beyond it get a warning
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         result = np.full((len(x), *self.shape), np.nan)
-        faults = np.zeros(len(self.read), dtype=int)
+        faults, outside = np.zeros(len(self.read), dtype=int), 0
         step = int(np.clip(_BATCH_ENTRIES // x.shape[1], 1, _MOST_BATCH_ROWS))
         for start in range(0, len(x), step):
             block = np.asarray(x[start : start + step], dtype=float)
@@ -41,10 +44,14 @@ class _RowMap:
             if not whole.all():
                 faults += (~finite).sum(axis=0)
             if whole.any():
-                result[start : start + step][whole] = self.function(block[np.ix_(whole, self.used)])
+                used = block[np.ix_(whole, self.used)]
+                result[start : start + step][whole] = self.function(used)
+                outside += int(self.extent.outside(used).sum()) if self.extent else 0
         if faults.any():
             audit = Audit(gaps_in_x=faults).over_table(self.read, int(self.read.max()) + 1)
             refuse_faults(self.labels, audit, self.missing)
+        if self.extent and (message := self.extent.warning(outside, len(x))):
+            warn_user(message)
         return result
 
 
@@ -67,12 +74,13 @@ def map_rows(
     columns: np.ndarray,
     shape: tuple[int, ...],
     missing: str | None,
+    extent: Extent | None = None,
 ) -> np.ndarray | da.Array:
     """`function` of the finite rows of `columns`, which are sorted. The result is (n, *shape), else NaN."""
     read = columns_to_read(table.n_columns, columns)
     everything = len(read) == table.n_columns
-    labels = replace(table, x=np.empty((0, 0)), y=None)
-    row_map = _RowMap(function, shape, read, np.searchsorted(read, columns), missing, labels)
+    labels = Table(np.empty((0, 0)), names=table.names)
+    row_map = _RowMap(function, shape, read, np.searchsorted(read, columns), missing, labels, extent)
     if isinstance(table.x, np.ndarray):
         return row_map(table.x if everything else table.x[:, read])
 

@@ -16,6 +16,7 @@ from daskivm.engine.ledger import Ledger
 from daskivm.engine.task import Outcome, RowTask
 from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
+from daskivm.kernels.codes import IN_Y, Code
 from daskivm.kernels.statistic import Statistic, T, merge
 from daskivm.sources.table import Table
 
@@ -32,7 +33,7 @@ class Passes:
         support: tuple[float, float] | None = None,
         progress: bool = False,
     ) -> None:
-        in_memory = not isinstance(table.x, da.Array) and not isinstance(table.y, da.Array)
+        in_memory = not any(isinstance(array, da.Array) for array in table.arrays.values())
         self.executor = Executor(progress, in_memory=in_memory)
         self.table = with_known_lengths(table, self.executor)
         self.n_columns, self.length = table.n_columns, _common_length(self.table)
@@ -55,6 +56,15 @@ class Passes:
     def n_passes(self) -> int:
         """The most times that any chunk of X has been read."""
         return self._ledger.n_passes
+
+    @property
+    def codes(self) -> list[Code]:
+        """The missing-value codes whose rows are dropped."""
+        return self._ledger.codes
+
+    def leave_out(self, codes: list[Code], rows: int = 0) -> None:
+        """Drop the rows that hold these codes from later passes. They are thought to number `rows`."""
+        self._ledger.leave_out(codes, rows)
 
     def reduce(self, title: str, statistic: Statistic[T]) -> T:
         """The statistic of all rows in use, in one pass."""
@@ -109,7 +119,7 @@ class Passes:
             factors is None and bool(ledger.n_dropped or len(ledger.gappy_columns))
         )
         for statistic in statistics:
-            width = len(self._or_all(statistic.columns))
+            width, read = len(self._or_all(statistic.columns)), self._columns_read(statistic, factors)
             task = RowTask(
                 statistic,
                 statistic.footprint(width),
@@ -117,8 +127,10 @@ class Passes:
                 check,
                 ledger.support_to_check,
                 self.table.holdout,
+                ledger.mean_weight,
+                () if factors else tuple(code.among(read) for code in ledger.codes),
             )
-            tasks.append((task, self._columns_read(statistic, factors)))
+            tasks.append((task, read))
         return self._planner.plan(title, tasks, window or (0, self.length), factors)
 
     def _run(
@@ -146,7 +158,8 @@ class Passes:
         columns = self._or_all(statistic.columns)
         if factors is not None:
             return columns
-        return np.concatenate([columns, np.setdiff1d(self._ledger.gappy_columns, columns)])
+        coded = np.array([code.column for code in self.codes if code.column != IN_Y], dtype=int)
+        return np.concatenate([columns, np.setdiff1d(np.union1d(self._ledger.gappy_columns, coded), columns)])
 
     def _or_all(self, columns: np.ndarray | None) -> np.ndarray:
         return np.arange(self.n_columns) if columns is None else np.asarray(columns, dtype=int)
@@ -154,8 +167,10 @@ class Passes:
 
 def _common_length(table: Table) -> int:
     length = int(table.x.shape[0])
-    if table.y is not None and table.y.shape[0] != length:
-        raise InputError(f"X has {length} rows but {table.target} has {table.y.shape[0]}; they must match.")
+    for role, array in table.arrays.items():
+        if array.shape[0] != length:
+            name = {"y": table.target, "weight": "sample_weight"}.get(role, role)
+            raise InputError(f"X has {length} rows but {name} has {array.shape[0]}; they must match.")
     if length == 0:
         raise InputError("The data has no rows (0 samples).")
     return length

@@ -1,6 +1,6 @@
-"""A uniform sample of rows, bounded in bytes, and the same however the rows are chunked."""
+"""A sample of rows, bounded in bytes, and the same however the rows are chunked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,19 +16,32 @@ _MOST_BYTES = 96 * MIB  # the client holds a few copies, and should stay under 1
 
 @dataclass(frozen=True, eq=False)
 class Sampler(Statistic[list[Batch]]):
-    """Bernoulli sampling: keeps each row with probability `rate`."""
+    """Poisson sampling: keeps a row with probability p = min(1, rate * weight), and divides its weight by p.
+
+    Each `run_rows` neighbours share one draw.
+    """
 
     rate: float
     seed: int
+    run_rows: int = 1
 
     @classmethod
     def bounded(cls, n_rows: float, width: int, seed: int) -> "Sampler":
         return cls(min(capacity(width) / max(n_rows, 1), 1.0), seed)
 
     def compute(self, batch: Batch) -> list[Batch]:
-        if self.rate < 1:
-            batch = batch.where(uniform(batch.position, self.seed, Purpose.SAMPLE) < self.rate)
-        return [batch]
+        if self.rate == 1:
+            return [batch]
+        draw = uniform(batch.position // self.run_rows, self.seed, Purpose.SAMPLE)
+        if batch.weight is None:
+            return [batch.where(draw < self.rate)]
+        kept = replace(batch, weight=np.maximum(batch.weight, 1 / self.rate))
+        return [kept.where(draw < self.rate * batch.weight)]
+
+
+class _Count(Statistic[int]):
+    def compute(self, batch: Batch) -> int:
+        return len(batch)
 
 
 def capacity(width: int) -> int:
@@ -37,12 +50,16 @@ def capacity(width: int) -> int:
 
 
 def draw_sample(
-    passes: Passes, seed: int, columns: np.ndarray | None = None, most: int | None = None
+    passes: Passes, seed: int, columns: np.ndarray | None = None, most: int | None = None, run_rows: int = 1
 ) -> Batch:
     """One pass. If so many rows are dropped that the sample falls far short, a second one."""
     most = most or capacity(passes.n_columns if columns is None else len(columns))
+    n_rows = passes.n_rows
+    if passes.table.weight is not None and n_rows > most:  # the draw needs their mean; X is not read for it
+        n_rows = min(passes.reduce("total weights", _Count(columns=np.empty(0, dtype=int))), passes.n_rows)
     while True:
-        sampler = Sampler(min(most / max(passes.n_rows, 1), 1.0), seed, columns=columns)
+        sampler = Sampler(min(most / max(n_rows, 1), 1.0), seed, run_rows, columns=columns)
         batches = passes.reduce("sample rows", sampler)
         if sampler.rate == 1 or sampler.rate * passes.n_rows >= most / 2:
             return Batch.concatenate(batches)
+        n_rows = passes.n_rows

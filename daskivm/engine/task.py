@@ -10,10 +10,12 @@ import numpy as np
 from daskivm.engine.audit import Audit
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.layout import MIB, Span, TaskInput, pieces, require_length
-from daskivm.errors import NotFiniteScoreError
-from daskivm.kernels.batch import Batch
-from daskivm.kernels.row_hash import Holdout
-from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
+from daskivm.errors import InputError, NotFiniteScoreError
+from daskivm.kernels.batch import LEAST_WEIGHT, Batch
+from daskivm.kernels.codes import Code
+from daskivm.kernels.row_hash import Holdout, scramble
+from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Range, Statistic, Sums, T
+from daskivm.sources.labels import label_keys
 from daskivm.sources.variable import Reading
 
 _BATCH_ENTRIES = 2**20  # 8 MiB, so that a statistic's temporaries stay small beside a chunk
@@ -34,38 +36,44 @@ class RowTask(Generic[T]):
     check: bool
     support: tuple[float, float] | None
     holdout: Holdout | None
+    mean_weight: float | None = None  # divides the weights; None if they are all alike
+    codes: tuple[Code, ...] = ()  # their columns are places among those read
     alone: bool = False  # no other task runs beside it, so BLAS may use its threads
 
-    def __call__(
-        self,
-        span: Span,
-        x: TaskInput | None,
-        y: TaskInput | None,
-        factors: TaskInput | None,
-        in_use: TaskInput | None,
-    ) -> Outcome[T]:
+    def __call__(self, span: Span, x: TaskInput | None, others: dict[str, TaskInput]) -> Outcome[T]:
         """The inputs hold the rows of `span`. X is streamed; the others are short enough to read whole."""
         reading, (start, stop) = Reading(), span
-        response, chosen = _whole(y, span, reading), _whole(in_use, span, reading)
+        whole = {role: _whole(source, span, reading) for role, source in others.items()}
         rows = Batch(
             x=np.empty((stop - start, 0)),
-            y=np.zeros(stop - start) if response is None else response,
+            y=whole.get("y", np.zeros(stop - start)),
             position=np.arange(start, stop),
-            factors=_whole(factors, span, reading),
+            weight=_weights(whole["weight"], start) if "weight" in whole else None,
+            group=_groups(whole["groups"], start, whole.get("weight")) if "groups" in whole else None,
+            factors=whole.get("factors"),
         )
         total: Outcome[T] = Outcome(None, Audit())
         with nullcontext() if self.alone else one_blas_thread():
             for batch in self._batches(rows, x, reading):
-                if self.holdout:
-                    batch = batch.where(self.holdout.keeps(batch.position))
-                total += self._outcome(batch, chosen, start)
+                if self.holdout and "in_use" not in whole:
+                    batch = batch.where(self.holdout.keeps(batch))
+                total += self._outcome(batch, whole.get("in_use"), start)
         return total + Outcome(None, Audit(absent_chunks=reading.absent))
 
     def _outcome(self, batch: Batch, in_use: np.ndarray | None, start: int) -> Outcome[T]:
         if self.footprint.spots_gaps and _surely_finite(batch.y):
             with suppress(NotFiniteScoreError):
                 return Outcome(self.statistic.compute(batch), Audit(used=len(batch)))
+        offered = len(batch)
+        batch = batch if batch.weight is None else batch.where(batch.weight > 0)
+        for code in self.codes:
+            batch = batch.where(~code.marks(batch))
         batch, audit = self._checked(batch) if self.check else (batch, Audit())
+        audit = replace(audit, dropped=offered - len(batch))
+        if batch.weight is not None and len(batch):
+            audit = replace(audit, weight=float(batch.weight.sum()), weight_range=Range.of(batch.weight))
+            weight = np.maximum(batch.weight / self.mean_weight, LEAST_WEIGHT) if self.mean_weight else None
+            batch = replace(batch, weight=weight)
         if in_use is not None:
             batch = batch.where(in_use[batch.position - start])
         usable = len(batch) and audit.outside_support is None
@@ -100,7 +108,7 @@ class RowTask(Generic[T]):
         if not (_surely_finite(batch.x) and _surely_finite(batch.y)):
             in_x, in_y = ~np.isfinite(batch.x), ~np.isfinite(batch.y)
             gap = in_x.any(axis=1) | in_y
-            audit = Audit(dropped=int(gap.sum()), gaps_in_y=int(in_y.sum()), gaps_in_x=in_x.sum(axis=0))
+            audit = Audit(gaps_in_y=int(in_y.sum()), gaps_in_x=in_x.sum(axis=0))
             batch = batch.where(~gap)
         if self.support and batch.x.size:
             low, high = self.support
@@ -109,9 +117,27 @@ class RowTask(Generic[T]):
         return batch, audit
 
 
-def _whole(source: TaskInput | None, span: Span, reading: Reading) -> np.ndarray | None:
-    if source is None:
-        return None
+def _weights(values: np.ndarray, start: int) -> np.ndarray:
+    weight = values.astype(float)
+    if len(bad := np.flatnonzero(~(weight >= 0) | np.isinf(weight))):
+        raise InputError(
+            f"Weights must be finite and not negative or missing, but sample_weight is {weight[bad[0]]:g} at "
+            f"row {start + bad[0]:,} (counting from 0). Mend it; a weight of zero leaves a row out."
+        )
+    return weight
+
+
+def _groups(labels: np.ndarray, start: int, weight: np.ndarray | None) -> np.ndarray:
+    keys = label_keys(labels)
+    if len(bad := np.flatnonzero(np.isnan(keys) & (weight is None or weight > 0))):
+        raise InputError(
+            f"The group label is missing at row {start + bad[0]:,} (counting from 0). Give every row a label "
+            "in groups, or remove the rows that have none."
+        )
+    return scramble(keys.view(np.uint64))
+
+
+def _whole(source: TaskInput, span: Span, reading: Reading) -> np.ndarray:
     values = np.concatenate(list(pieces(source, reading, 1)))
     require_length(len(values), span[1] - span[0])
     return values

@@ -107,11 +107,11 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
 
-    def _table_to_fit(self, X: Any, y: Any, n_indices: int) -> Table:
+    def _table_to_fit(self, X: Any, y: Any, n_indices: int, weight: Any = None, groups: Any = None) -> Table:
         require_choice("missing", self.missing, ("raise", "drop"))
         if y is None and not isinstance(X, Table):
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        table = as_table(X, y)
+        table = as_table(X, y, weight, groups)
         if n_indices > table.n_columns:
             raise InputError(
                 f"n_indices={n_indices} exceeds the columns of X (n_features = {table.n_columns})."
@@ -140,9 +140,9 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         if passes.table.names:
             self.feature_names_in_ = np.array(passes.table.names, dtype=object)
 
-    def _table_to_predict(self, X: Any, y: Any = None) -> Table:
+    def _table_to_predict(self, X: Any, y: Any = None, weight: Any = None) -> Table:
         check_is_fitted(self)
-        table, me = as_table(X, y), type(self).__name__
+        table, me = as_table(X, y, weight), type(self).__name__
         known = tuple(getattr(self, "feature_names_in_", ()))
         if known and table.names and known != table.names:
             raise InputError(_mismatch(known, table.names))

@@ -9,7 +9,10 @@ import numpy as np
 
 from daskivm.designs import Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
+from daskivm.extent import Extent
 from daskivm.findings import Drivers, Findings, ReportedIndex
+from daskivm.intervals import Shape, Support
+from daskivm.kernels.codes import Code
 from daskivm.links.bases import RadialBasis, SplineBasis
 from daskivm.links.cross_fitted import CrossFittedRegressor
 from daskivm.links.index_function import IndexFunction
@@ -24,7 +27,7 @@ Record = dict[str, Any]
 
 
 class _Layout(NamedTuple):
-    """`keys` are in the order of the arguments of `kind`. `key=name` names an attribute that differs."""
+    """`keys` are the arguments of `kind`, or `key=name` if they differ. One with a default may be absent."""
 
     kind: type
     keys: str
@@ -36,14 +39,14 @@ class _Layout(NamedTuple):
 
 # The only types that a record can ask for.
 _LAYOUTS = {
-    "model": _Layout(Model, "functions calibration"),
+    "model": _Layout(Model, "functions calibration support extent"),
     "functions": _Layout(
         Functions, "scaling y_centre y_scale mean_index spread_index flexible_mean spread_correction"
     ),
     "findings": _Layout(
         Findings,
         "verdict pvalue cautions drivers index_share follows_mean mean_index variance_index n_clipped "
-        "std_range constant_std",
+        "std_range constant_std by_group by_run",
     ),
     "drivers": _Layout(Drivers, "columns importance std_ratio"),
     "corrected-mean": _Layout(CorrectedMean, "indices terms coefficients bounds trees"),
@@ -51,12 +54,16 @@ _LAYOUTS = {
     "corrected-spread": _Layout(SpreadCorrection, "trees bounds shift"),
     "trees": _Layout(CrossFittedTrees, "columns forests seed"),
     "forest": _Layout(Forest, "splits thresholds leaves"),
-    "scaling": _Layout(Scaling, "columns centre scale low high"),
+    "scaling": _Layout(Scaling, "columns centre scale low high codes"),
     "function": _Layout(IndexFunction, "columns directions basis coefficients"),
     "spline": _Layout(SplineBasis, "knots"),
     "radial": _Layout(RadialBasis, "centres widths low high"),
     "cross-fitted": _Layout(CrossFittedRegressor, "regressors seed names columns y_centre y_scale"),
-    "noise": _Layout(Calibration, "reach=index_bounds fitted log_variance levels quantiles"),
+    "noise": _Layout(Calibration, "reach=index_bounds fitted log_variance levels quantiles shape"),
+    "shape": _Layout(Shape, "columns coefficients knots quantiles"),
+    "support": _Layout(Support, "low high means masses codes"),
+    "extent": _Layout(Extent, "directions low high rows"),
+    "code": _Layout(Code, "column value rows"),
     "index": _Layout(ReportedIndex, "columns coefficients errors standardised standardised_errors"),
     "gaussian": _Layout(Gaussian, "mean cov"),
     "estimated-gaussian": _Layout(EstimatedGaussian, ""),
@@ -69,14 +76,14 @@ _NAMES = {layout.kind: name for name, layout in _LAYOUTS.items()}
 
 def to_record(value: Any) -> Any:
     """An object of the user's own passes through as it is."""
-    if isinstance(value, dict):
-        return {key: to_record(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_record(item) for item in value]
     if type(value) in _NAMES:
         name = _NAMES[type(value)]
         paths = _LAYOUTS[name].attributes
         return {"type": name} | {key: to_record(getattr(value, path)) for key, path in paths.items()}
+    if isinstance(value, dict):
+        return {key: to_record(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_record(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -89,7 +96,7 @@ def from_record(value: Any) -> Any:
     if "type" not in parts:
         return parts
     layout = _LAYOUTS[parts["type"]]
-    return layout.kind(*(parts[key] for key in layout.attributes))
+    return layout.kind(**{name: parts[key] for key, name in layout.attributes.items() if key in parts})
 
 
 def upgraded(fitted: Record, version: int) -> Record:

@@ -43,6 +43,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     spread : "auto" adds trees to the log-variance in the same way. "index" uses the variance indices alone.
     refine : False stops at the Stein estimate.
     missing : "raise", or "drop" to skip rows with NaN or infinity; their predictions are then NaN.
+    serial : whether neighbouring rows are dependent, as over time. "auto" looks, if there are no groups.
     random_state : seeds the sample and the folds.
     progress : show a bar for each pass on standard error.
 
@@ -50,7 +51,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     ----------
     mean_index_, mean_index_se_ : (d,), unit length in the units of X, and standard errors.
     variance_index_, variance_index_se_ : (d, v), orthonormal columns, and standard errors.
-        Both are zero for columns not selected. An error of 1 marks an index whose link is constant.
+        Both are zero for columns not selected. An error of 1 marks an index that the data does not support.
     verdict_ : "varies", "constant", or "unclear" if errors of the fitted mean could explain the spread.
     cautions_ : sentences, each with its way out; empty on clean data.
     heteroscedasticity_pvalue_ : of "the residuals' variance does not depend on x".
@@ -61,7 +62,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
     SAVED_AS = "default"
     _SAVED = (*IndexEstimator._SAVED, "_model", "_findings")
-    LATER_ARGUMENTS: ClassVar[Record] = {"spread": "index"}
+    LATER_ARGUMENTS: ClassVar[Record] = {"spread": "index", "serial": False}
 
     def __init__(
         self,
@@ -72,6 +73,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         spread: str = "auto",
         refine: bool = True,
         missing: str = "raise",
+        serial: bool | str = "auto",
         random_state: RandomState = 0,
         progress: bool = False,
     ) -> None:
@@ -81,13 +83,18 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         self.spread = spread
         self.refine = refine
         self.missing = missing
+        self.serial = serial
         self.random_state = random_state
         self.progress = progress
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Estimate the model from X of shape (n, d) and y of shape (n,)."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Estimate the model from X of shape (n, d) and y of shape (n,).
+
+        `sample_weight` is how much each row counts; its scale does not matter, and zero leaves the row out.
+        Rows that share a label in `groups` may be dependent, and need not be adjacent.
+        """
         settings = self._settings()
-        table = self._table_to_fit(X, y, settings.n_indices or 1)
+        table = self._table_to_fit(X, y, settings.n_indices or 1, sample_weight, groups)
         if table.n_columns > WORKING_COLUMNS and not (
             settings.design is None or hasattr(settings.design, "select")
         ):
@@ -118,13 +125,11 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R squared of the conditional mean, in one pass."""
-        if sample_weight is not None:
-            return float(super().score(X, y, sample_weight))
-        return self._evaluate(X, y).r_squared
+        return self._evaluate(X, y, sample_weight).r_squared
 
-    def log_likelihood(self, X: Any, y: Any) -> float:
+    def log_likelihood(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean Gaussian log-likelihood a row, in one pass."""
-        return self._evaluate(X, y).log_likelihood
+        return self._evaluate(X, y, sample_weight).log_likelihood
 
     def drivers(self) -> "pd.DataFrame":
         """The columns that the spread uses, the most important first; none if it is constant.
@@ -156,6 +161,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         if isinstance(self.mean, type) or not (hasattr(self.mean, "fit") and hasattr(self.mean, "predict")):
             require_choice("mean (unless a scikit-learn regressor)", self.mean, ("auto", "index"))
         require_choice("spread", self.spread, ("auto", "index"))
+        if not isinstance(self.serial, bool | np.bool_):
+            require_choice("serial (unless True or False)", self.serial, ("auto",))
         return Settings(
             None if self.n_indices == "auto" else int(self.n_indices),
             None if isinstance(self.design, str) else self.design,
@@ -163,6 +170,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             isinstance(self.mean, str) and self.mean == "auto",
             self.spread == "auto",
             bool(self.refine),
+            None if self.serial == "auto" else bool(self.serial),
             self._seed(),
         )
 
@@ -199,7 +207,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     def _map(
         self, title: str, table: Table, function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]
     ) -> Any:
-        return map_rows(title, table, function, self._model.columns, shape, self.missing)
+        return map_rows(title, table, function, self._model.columns, shape, self.missing, self._model.extent)
 
     def _predict_all(self, table: Table, coverage: float = COVERAGE) -> Any:
         """A column for each of `PREDICTIONS`."""
@@ -207,12 +215,14 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             raise InputError(f"coverage must lie strictly between 0 and 1; got {coverage!r}.")
         return self._map("predict", table, partial(self._model.predict_all, coverage), (len(PREDICTIONS),))
 
-    def _passes_to_judge(self, X: Any, y: Any) -> Passes:
-        table = self._table_to_predict(X, y)
+    def _passes_to_judge(self, X: Any, y: Any, weight: Any = None) -> Passes:
+        table = self._table_to_predict(X, y, weight)
         if table.y is None:
             raise InputError("Judging a model needs y, but the target y is None.")
         columns = columns_to_read(table.n_columns, self._model.columns)
-        return Passes(table, columns=columns, missing=self.missing, progress=self.progress)
+        passes = Passes(table, columns=columns, missing=self.missing, progress=self.progress)
+        passes.leave_out(list(self._model.support.codes))
+        return passes
 
-    def _evaluate(self, X: Any, y: Any) -> Scores:
-        return evaluate(self._passes_to_judge(X, y), self._model, self._findings.constant_std)
+    def _evaluate(self, X: Any, y: Any, weight: Any = None) -> Scores:
+        return evaluate(self._passes_to_judge(X, y, weight), self._model, self._findings.constant_std)

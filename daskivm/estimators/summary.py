@@ -68,6 +68,9 @@ def describe(estimator: Any) -> dict[str, Any]:
         "follows_mean": findings.follows_mean,
         "corrections": _corrections(functions),
         "index_varies": functions.spread_index.n_indices > 0,
+        "n_supported": functions.spread_index.n_indices,
+        "by_group": findings.by_group,
+        "serial": findings.by_run,
         "mean_varies": functions.mean_index.n_indices > 0,
         "mean_regressor": _regressor_name(functions.mean),
         "predicted_std": dict(zip(("low", "median", "high"), findings.std_range.tolist(), strict=True)),
@@ -141,9 +144,12 @@ def sections(facts: dict[str, Any]) -> list[tuple[str, list[dict[str, Any]]]]:
     spreads = facts["variance_indices"] if facts.get("index_varies", True) else []
     numbers = [f" {k + 1}" if len(spreads) > 1 else "" for k in range(len(spreads))]
     whose = "the residuals' spread" if facts.get("verdict") == "unclear" else "the spread"
+    supported = facts.get("n_supported", len(spreads))
     found = [
-        (f"Variance index{k}: the columns that drive {whose}", s)
-        for k, s in zip(numbers, spreads, strict=True)
+        (f"Variance index{numbers[k]}: the columns that drive {whose}", terms)
+        if k < supported
+        else (f"Variance index{numbers[k]}: unsupported; the data shows no such index", [])
+        for k, terms in enumerate(spreads)
     ]
     if not facts.get("mean_varies", True):
         return [*found, ("Mean index: none; no one direction moves the mean", [])]
@@ -156,11 +162,13 @@ def sections(facts: dict[str, Any]) -> list[tuple[str, list[dict[str, Any]]]]:
 
 
 def row_counts(facts: dict[str, Any]) -> str:
+    kinds = {"by_group": "within groups", "serial": "between neighbouring rows"}
+    dependence = " and ".join(words for key, words in kinds.items() if facts.get(key))
     return (
         f"Rows: {facts['n_samples']:,} used, {facts['n_dropped']:,} dropped, "
         f"{facts['n_truncated']:,} truncated. "
         f"Columns: {facts['n_features']:,}. Passes over the data: {facts['n_passes']}."
-    )
+    ) + f"\nTests and errors allow for dependence {dependence}." * bool(dependence)
 
 
 def render(facts: dict[str, Any]) -> str:
@@ -181,6 +189,11 @@ def render(facts: dict[str, Any]) -> str:
     return "\n\n".join([*parts, row_counts(facts)])
 
 
+def _cell(value: float, form: str) -> str:
+    """A model in format 1 holds a zero for an error that it did not estimate."""
+    return format(value, form) if value else "n/a"
+
+
 def _table(terms: list[dict[str, Any]]) -> list[str]:
     if not terms:
         return []
@@ -195,7 +208,7 @@ def _table(terms: list[dict[str, Any]]) -> list[str]:
         f"  {'column':<{width}}" + "".join(f"{'s.e.' if key.endswith('se') else key:>14}" for key in keys)
     ]
     for name, term in zip(names, shown, strict=True):
-        lines.append(f"  {name:<{width}}" + "".join(f"{format(term[key], formats[key]):>14}" for key in keys))
+        lines.append(f"  {name:<{width}}" + "".join(f"{_cell(term[key], formats[key]):>14}" for key in keys))
     if len(terms) > len(shown):
         lines.append(f"  and {len(terms) - len(shown):,} smaller")
     return lines

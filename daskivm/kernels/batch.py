@@ -5,6 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+LEAST_WEIGHT = 1e-30  # of the mean; a weight's square must not vanish
+
+
+def weighted(values: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+    """Values of shape (n,) or (n, k), times the rows' weights."""
+    return values if weight is None else (values.T * weight).T
+
 
 @dataclass(frozen=True, eq=False)
 class Batch:
@@ -13,8 +20,10 @@ class Batch:
     x: np.ndarray  # (n, d)
     y: np.ndarray  # (n,); zeros in a pass that does not read y
     position: np.ndarray  # (n,), each row's place in the whole table
-    weight: np.ndarray | None = None  # (n,); None if all rows count alike
-    group: np.ndarray | None = None  # (n,); None if no rows share a group
+    weight: np.ndarray | None = (
+        None  # (n,), positive, of mean one over the table; None if all rows count alike
+    )
+    group: np.ndarray | None = None  # (n,), the hash of each row's label; None without groups
     factors: np.ndarray | None = None  # (n, q): numbers found earlier for each row, to multiply columns by
 
     def __len__(self) -> int:

@@ -10,8 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
+from daskivm.kernels.clusters import ClusterSums, Sampling
 from daskivm.kernels.losses import Derivatives, Loss
 from daskivm.kernels.statistic import Sums
+from daskivm.links.bases import BasisRows
 from daskivm.links.index_function import IndexFunction
 
 
@@ -21,7 +23,8 @@ class FisherSums(Sums):
     pearson: float  # Pearson's statistic: the rows times the dispersion
     score: np.ndarray  # (p,), sum of s_i J_i
     information: np.ndarray  # (p, p), sum of w_i J_i J_i'
-    meat: np.ndarray | None  # (p, p), sum of s_i^2 J_i J_i': the middle of the sandwich, if asked for
+    meat: np.ndarray | None  # (p, p), sum of s_i^2 J_i J_i': the sandwich's middle for independent rows
+    by_cluster: ClusterSums | None  # of the p scores, if rows have weights or may be dependent
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,16 @@ class EntryScores(Sums):
 
     scores: np.ndarray  # (d, v), sum of s_i z_i f'_i'
     variance: np.ndarray  # (v, v), sum of s_i^2 f'_i f'_i': that of a unit column's scores
+
+
+def cluster_sums(
+    basis: BasisRows, score: np.ndarray, sampling: Sampling, *columns: np.ndarray
+) -> ClusterSums | None:
+    """Of the score times each basis function, then times any further `columns`."""
+    if sampling.cluster is None:
+        return None
+    by_cluster = sampling.spread_out(score)
+    return sampling.gathered(np.hstack([basis.cross(by_cluster).T, *(by_cluster.T @ one for one in columns)]))
 
 
 class Linearisation:
@@ -65,14 +78,15 @@ class Linearisation:
 
     def sums(self, columns: np.ndarray, *, sandwich: bool = False) -> FisherSums:
         """O(k^2 v^2) a row, for the k `columns`."""
-        score, weight, dispersion = self.derivatives
+        (score, weight, dispersion), sampling = self.derivatives, self.loss.sampling
         jacobian = (self.z[:, columns, None] * self.slope[:, None, :]).reshape(len(score), -1)
         return FisherSums(
             rows=len(score),
             pearson=dispersion * len(score),
             score=np.concatenate([self._basis.cross(score), score @ jacobian]),
             information=self._gram(jacobian, weight),
-            meat=self._gram(jacobian, score**2) if sandwich else None,
+            meat=self._gram(jacobian, score**2) if sandwich and not sampling.dependent else None,
+            by_cluster=cluster_sums(self._basis, score, sampling, jacobian),
         )
 
     def _gram(self, jacobian: np.ndarray, weight: np.ndarray) -> np.ndarray:

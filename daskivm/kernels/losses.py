@@ -1,6 +1,7 @@
 """The quasi-likelihoods that Fisher scoring minimises: Huber's for the mean, Student's for the log-variance.
 
 A loss is its rows and its tuning. The tuning comes from the sample, and travels to the workers alone.
+Each row's term is multiplied by its sampling weight.
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from daskivm.kernels.clusters import INDEPENDENT, Sampling
 from daskivm.kernels.robust import median_square, winsorized_rms
 
 LEAST_DISPERSION = 1e-18  # a perfect fit must not divide by zero
@@ -27,6 +29,8 @@ _MEDIAN_OF_T_SQUARED = 0.5  # 0.45 for normal noise and 0.67 for t(2); it only s
 _SCALE_ITERATIONS = 8
 _OVER_RELAXATION = 1.3  # EM for a t scale creeps; longer steps settle it within those iterations
 _LEAST_CURVATURE = 0.1  # half that of t(2) noise; less would make the steps too long
+_NEARLY_NORMAL_DF = 300.0  # the likelihood then estimates the variance itself, yet its score is bounded
+_NORMAL_INFORMATION = 0.5
 _LOG_SQUARE_BIAS = 0.7  # about -E log(e^2 + floor) for noise e of unit scale
 
 
@@ -59,18 +63,23 @@ class HuberLoss:
     y: np.ndarray  # (n,)
     variance: np.ndarray  # (n,)
     tuning: HuberTuning
+    sampling: Sampling = INDEPENDENT
 
     @classmethod
-    def around(cls, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, n_rows: int) -> "HuberLoss":
+    def around(
+        cls, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, n_rows: int, sampling: Sampling
+    ) -> "HuberLoss":
         """Tuned to the residuals of `mean`, for a table of `n_rows` in all."""
-        floor = _VARIANCE_FLOOR * float(np.median(variance))
-        scale = max(winsorized_rms((y - mean) / np.sqrt(variance + floor)), _LEAST_RESIDUAL_SCALE)
-        return cls(y, variance, HuberTuning(floor, max(_LEAST_CUTOFF, n_rows**_CUTOFF_GROWTH) * scale))
+        floor = _VARIANCE_FLOOR * float(np.median(variance[sampling.resample]))
+        standardised = ((y - mean) / np.sqrt(variance + floor))[sampling.resample]
+        scale = max(winsorized_rms(standardised), _LEAST_RESIDUAL_SCALE)
+        cutoff = max(_LEAST_CUTOFF, n_rows**_CUTOFF_GROWTH) * scale
+        return cls(y, variance, HuberTuning(floor, cutoff), sampling)
 
     def by_row(self, mean: np.ndarray) -> np.ndarray:
         size = np.abs(self.y - mean) / np.sqrt(self.variance + self.tuning.floor)
         held = np.minimum(size, self.tuning.cutoff)
-        return held * (size - held / 2)
+        return self.sampling.weigh(held * (size - held / 2))
 
     def total(self, mean: np.ndarray) -> float:
         return float(self.by_row(mean).sum())
@@ -79,6 +88,7 @@ class HuberLoss:
         """weight = min(1, cutoff / u) / variance, and score = weight * residual."""
         residual, variance, cutoff = self.y - mean, self.variance + self.tuning.floor, self.tuning.cutoff
         weight = cutoff / (np.maximum(np.abs(residual) / np.sqrt(variance), cutoff) * variance)
+        weight = self.sampling.weigh(weight)
         score = weight * residual
         return Derivatives(score, weight, max(float(np.mean(score**2 * variance)), LEAST_DISPERSION))
 
@@ -108,18 +118,30 @@ class StudentLoss:
 
     squares: np.ndarray  # (n,), r^2
     tuning: StudentTuning
+    sampling: Sampling = INDEPENDENT
 
     @classmethod
-    def initial(cls, residual: np.ndarray) -> "StudentLoss":
+    def nearly_normal(
+        cls, squares: np.ndarray, sampling: Sampling, floor: float = _SQUARE_FLOOR
+    ) -> "StudentLoss":
+        """For the variance itself, jumps and all. `floor` is a share of the median square."""
+        floor *= median_square(squares[sampling.resample])
+        return cls(squares, StudentTuning(floor, _NEARLY_NORMAL_DF, _NORMAL_INFORMATION), sampling)
+
+    @classmethod
+    def initial(cls, residual: np.ndarray, sampling: Sampling) -> "StudentLoss":
         """For when there is no fit yet to judge the tails by."""
         squares = residual**2
         information = _FIRST_DF / (2 * (_FIRST_DF + 3))
-        return cls(squares, StudentTuning(_SQUARE_FLOOR * median_square(squares), _FIRST_DF, information))
+        floor = _SQUARE_FLOOR * median_square(squares[sampling.resample])
+        return cls(squares, StudentTuning(floor, _FIRST_DF, information), sampling)
 
     @classmethod
-    def around(cls, residual: np.ndarray, log_variance: np.ndarray) -> "StudentLoss":
+    def around(
+        cls, residual: np.ndarray, log_variance: np.ndarray, sampling: Sampling = INDEPENDENT
+    ) -> "StudentLoss":
         """The degrees of freedom maximise the profile likelihood of the standardised residuals."""
-        squares = residual**2
+        squares, log_variance = residual[sampling.resample] ** 2, log_variance[sampling.resample]
         floor = _SQUARE_FLOOR * median_square(squares)
         step = max(len(squares) // _TUNING_ROWS, 1)
         ratios = (squares[::step] + floor) * np.exp(-log_variance[::step])
@@ -132,21 +154,23 @@ class StudentLoss:
         constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df * scale) / 2
         best = int(np.argmax(constant[:, 0] - (df[:, 0] + 1) / 2 * np.log1p(q).mean(axis=1)))
         curvature = (df[best, 0] + 1) / 2 * np.mean(q[best] / (1 + q[best]) ** 2)
-        return cls(squares, StudentTuning(floor, float(df[best, 0]), max(float(curvature), _LEAST_CURVATURE)))
+        tuning = StudentTuning(floor, float(df[best, 0]), max(float(curvature), _LEAST_CURVATURE))
+        return cls(residual**2, tuning, sampling)
 
     def _q(self, log_variance: np.ndarray) -> np.ndarray:
         precision = np.exp(-np.clip(log_variance, -LARGEST_LOG_VARIANCE, LARGEST_LOG_VARIANCE))
         return (self.squares + self.tuning.floor) * precision / self.tuning.df
 
     def total(self, log_variance: np.ndarray) -> float:
-        return float(log_variance.sum() + (self.tuning.df + 1) * np.log1p(self._q(log_variance)).sum()) / 2
+        by_row = log_variance + (self.tuning.df + 1) * np.log1p(self._q(log_variance))
+        return float(self.sampling.weigh(by_row).sum()) / 2
 
     def derivatives(self, log_variance: np.ndarray) -> Derivatives:
-        """score = ((df + 1) q / (1 + q) - 1) / 2, and every row has the same weight."""
+        """score = ((df + 1) q / (1 + q) - 1) / 2, and every row has the same information."""
         q, curvature = self._q(log_variance), self.tuning.curvature
-        score = ((self.tuning.df + 1) * q / (1 + q) - 1) / 2
+        score = self.sampling.weigh(((self.tuning.df + 1) * q / (1 + q) - 1) / 2)
         dispersion = max(float(score @ score) / len(score) / curvature, LEAST_DISPERSION)
-        return Derivatives(score, np.full(len(score), curvature), dispersion)
+        return Derivatives(score, self.sampling.weigh(np.full(len(score), curvature)), dispersion)
 
     def pilot(self) -> np.ndarray:
         """A working response to smooth when there is no fit yet."""

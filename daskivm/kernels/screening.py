@@ -15,6 +15,7 @@ _BATCH_ENTRIES = 2**21
 _BATCH_ROWS = (64, 2048)  # enough to repay a merge; few enough for a strip to stay in the cache
 _BYTES_A_COLUMN = 256
 _TWO_POINT_SLACK = 1e-6  # the square of a +-1 column is constant, which would leave 0 / 0
+_LUMP_SLACK = (1e-10, 0.02)  # above rounding; a normal column has 0.67, and a sparse one over 0.1
 _ROUNDING = 1e-14  # a column that varies by less than this share of its level is constant
 
 
@@ -56,6 +57,17 @@ class ColumnSums:
         quadratic = (weighted[2] - mean_factor * second) / np.sqrt(factor_variance * square_variation)
         varies = second > n * (_ROUNDING * self.centre) ** 2
         return np.nan_to_num(np.stack([linear, quadratic]) * varies, posinf=0.0, neginf=0.0)
+
+    @np.errstate(all="ignore")
+    def far_lumps(self) -> np.ndarray:
+        """Whether each column nearly takes two values, as one with a missing-value code does, but not quite.
+
+        By Pearson's inequality, kurtosis >= skewness^2 + 1, with equality only for two values.
+        """
+        n = self.powers[0]
+        _, _, second, third, fourth = self._about(self.centre + self.powers[1] / n)[0]
+        slack = 1 - (third**2 / second + second**2 / n) / fourth
+        return (slack > _LUMP_SLACK[0]) & (slack < _LUMP_SLACK[1])
 
 
 class ColumnScreen(Statistic[ColumnSums]):

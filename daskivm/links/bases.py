@@ -114,7 +114,7 @@ class SplineRows:
         product = self._table.T @ half
         return product + product.T
 
-    def cross(self, values: np.ndarray) -> np.ndarray:
+    def cross(self, values: np.ndarray | sparse.csr_array) -> np.ndarray:
         """M' values."""
         return self._table.T @ (self._binning @ values)
 
@@ -201,7 +201,7 @@ class RadialRows:
         scaled = self._matrix * np.sqrt(weights)[:, None]
         return scaled.T @ scaled
 
-    def cross(self, values: np.ndarray) -> np.ndarray:
+    def cross(self, values: np.ndarray | sparse.csr_array) -> np.ndarray:
         """M' values."""
         return self._matrix.T @ values
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskivm.kernels.row_hash import Purpose, folds
-from daskivm.links.function import Rows
+from daskivm.links.function import Rows, by_own_fold
 
 
 class Regressor(Protocol):
@@ -36,12 +36,8 @@ class CrossFittedRegressor:
     def predict(self, rows: Rows) -> np.ndarray:
         return np.mean([self._predict(regressor, rows.x) for regressor in self.regressors], axis=0)
 
-    def held_out(self, rows: Rows, position: np.ndarray) -> np.ndarray:
-        fold = folds(position, len(self.regressors), self.seed, Purpose.CROSS_FIT)
-        values = np.empty(len(fold))
-        for number in np.unique(fold):
-            values[fold == number] = self._predict(self.regressors[number], rows.x[fold == number])
-        return values
+    def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
+        return by_own_fold([partial(self._predict, one) for one in self.regressors], rows.x, unit, self.seed)
 
     def over(self, places: np.ndarray) -> "CrossFittedRegressor":
         return self

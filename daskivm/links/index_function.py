@@ -47,7 +47,7 @@ class IndexFunction:
     def predict(self, rows: Rows) -> np.ndarray:
         return self.link(self.index(rows.z))
 
-    def held_out(self, rows: Rows, position: np.ndarray) -> np.ndarray:
+    def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
         """It has too few parameters to learn any one row, so this is its prediction."""
         return self.predict(rows)
 

@@ -103,9 +103,9 @@ class CorrectedMean:
         base = self.base(rows)
         return self.smooth(rows.z, base) + (self.trees.predict(rows.z, base) if self.trees else 0)
 
-    def held_out(self, rows: Rows, position: np.ndarray) -> np.ndarray:
+    def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
         base = self.base(rows)
-        return self.smooth(rows.z, base) + (self.trees.held_out(rows.z, base, position) if self.trees else 0)
+        return self.smooth(rows.z, base) + (self.trees.held_out(rows.z, base, unit) if self.trees else 0)
 
     def smooth(self, z: np.ndarray, base: np.ndarray) -> np.ndarray:
         return np.clip(evaluate(self.terms, self.coefficients, z, base), *self.bounds)

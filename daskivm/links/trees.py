@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from daskivm.kernels.row_hash import Purpose, folds
+from daskivm.links.function import by_own_fold
 
 MOST_LEAVES = 64  # a tree's leaves are the bits of one word
 _CACHED_WORDS = 2**15  # rows times trees in one step
@@ -99,13 +99,9 @@ class CrossFittedTrees:
     def predict(self, z: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         return self.by_fold(z, fitted).mean(axis=0)
 
-    def held_out(self, z: np.ndarray, fitted: np.ndarray, position: np.ndarray) -> np.ndarray:
+    def held_out(self, z: np.ndarray, fitted: np.ndarray, unit: np.ndarray) -> np.ndarray:
         features = tree_features(z, self.columns, fitted)
-        fold = folds(position, len(self.forests), self.seed, Purpose.CROSS_FIT)
-        values = np.empty(len(fold))
-        for number, forest in enumerate(self.forests):
-            values[fold == number] = forest(features[fold == number])
-        return values
+        return by_own_fold(self.forests, features, unit, self.seed)
 
     def over(self, places: np.ndarray) -> "CrossFittedTrees":
         return replace(self, columns=np.searchsorted(places, self.columns))

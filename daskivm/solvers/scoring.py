@@ -7,6 +7,7 @@ Near the present link coefficients theta and directions B, the penalised loss is
 where s and I are the score and the information of `kernels/fisher.py`, and P is the smoothing penalty.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ _TIE_OVER_INFORMATION = 100  # stiff enough to hold the constraint to 1%, and no
 _TIE_OVER_DISPERSION = 1e3  # holds it when the link is flat, and the information is zero
 _TIE_DECIMALS = 9
 _PINV_TOLERANCE = 1e-13
+_SPENT_A_COLUMN = 3  # degrees of freedom: one that was chosen fits more noise than one that was given
+_Z_95 = 1.96
 
 
 def whitened(directions: np.ndarray, covariance: np.ndarray) -> np.ndarray | None:
@@ -43,23 +46,29 @@ class QuadraticModel:
 
     A link can undo any linear map of its v indices, so B is identified only up to such a map. A move is
     therefore projected off the present indices by T = I - B B'C, and the new directions b are tied to the
-    present ones by a stiff penalty on B'Cb - I. C is the covariance of the columns.
+    present ones by a stiff penalty on B'Cb - I. C is the covariance of the columns. A `dense` index
+    keeps all its columns, and pays the ridge k |b|^2: the prior under which a unit index is shared among k.
 
     With A = I_theta,theta + P, the link answers a move delta_b by -A^-1 I_theta,b T delta_b. So the efficient
     score is E s and its information is E I_.,b T, where E = T'[-I_b,theta A^-1, 1] has shape (k v, K + k v).
     """
 
     def __init__(
-        self, function: IndexFunction, sums: FisherSums, columns: np.ndarray, covariance: np.ndarray
+        self,
+        function: IndexFunction,
+        sums: FisherSums,
+        columns: np.ndarray,
+        covariance: np.ndarray,
+        dense: bool = False,
     ) -> None:
         self._function, self._sums, self._columns = function, sums, columns
         self._covariance = covariance[np.ix_(columns, columns)]
-        self.dispersion = sums.pearson / sums.rows
+        self.dispersion, self.dense = sums.pearson / sums.rows, dense
         theta, information, score = function.coefficients, sums.information, sums.score
         link, rest = slice(len(theta)), slice(len(theta), None)
         gram = information[link, link]
         self.smoothing = choose_smoothing(
-            gram, gram @ theta + score[link], function.basis.roughness, self.dispersion
+            gram, gram @ theta + score[link], function.basis.roughness, self.dispersion, sums.by_cluster
         )
         self._link_score = score[link] - self.smoothing.penalty @ theta
 
@@ -77,8 +86,47 @@ class QuadraticModel:
             + _TIE_OVER_DISPERSION * self.dispersion
         )
 
+    @property
+    def _ridge(self) -> float:
+        return len(self._columns) * self.dispersion * self.design_effects.mean() if self.dense else 0.0
+
     def _tied_information(self, length: float = 1.0) -> np.ndarray:
         return self._information / length + self._stiffness * self._constraint @ self._constraint.T
+
+    @cached_property
+    def design_effects(self) -> np.ndarray:
+        """For each column, how far weights and dependence raise the variance of its score.
+
+        A choice among many would favour those whose effect was underrated. So each gets the larger of its
+        effects alone and beside the others, and pays for the clusters' degrees of freedom that are spent.
+        """
+        clusters, k = self._sums.by_cluster, len(self._columns)
+        if clusters is None or not k:
+            return np.ones(k)
+        effects = np.ones(k)
+        for mixing in (np.eye(len(self._score)), self._inverse):
+            plain = np.sum(mixing @ self._information * mixing, axis=1)
+            plain += _DEPENDENT * np.sum(
+                mixing @ self._tied_information() * mixing, axis=1
+            )  # a lone column has none
+            found = clusters.design_effects(self.dispersion * plain, (mixing @ self._efficient).T)
+            effects = np.maximum(effects, found.reshape(k, -1).mean(axis=1))
+        spent = np.sum(1 - 1 / effects[self._present.any(axis=1)]) / clusters.degrees
+        return 1 + (effects - 1) / max(1 - _SPENT_A_COLUMN * spent, 1 / 2)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.pinv(self._tied_information(), rtol=_PINV_TOLERANCE, hermitian=True)
+
+    def charge(self, function: IndexFunction, penalty: float | None) -> float:
+        """The chi-squared that a function of some of the model's columns pays for them."""
+        if self.dense:
+            return self._ridge * float(np.sum(function.directions**2)) / self.dispersion
+        return (penalty or 0.0) * float(self.design_effects[np.isin(self._columns, function.columns)].sum())
+
+    def left_out(self) -> float:
+        """Rao's score statistic for all the columns that the present function lacks, at once."""
+        return float(self._score @ self._inverse @ self._score / self.dispersion / self.design_effects.max())
 
     def step(self, penalty: float | None, length: float = 1.0) -> Step | None:
         """The optimum when each column in use pays `penalty`, a chi-squared; with None, only the link moves.
@@ -88,13 +136,17 @@ class QuadraticModel:
         start, directions = self._function, self._present
         v = start.n_indices
         if v and penalty is not None:
+            information = self._tied_information(length)
             target = self._score + self._stiffness * self._constraint @ np.eye(v).ravel()
-            sizes = np.linalg.norm(directions, axis=1).round(_TIE_DECIMALS)
-            in_use = np.argsort(-sizes, kind="stable")[: len(start.columns)]
-            most = max(self._sums.rows // (_ROWS_A_COEFFICIENT * v), v)
-            directions = select_groups(
-                self._tied_information(length), target, v, in_use, penalty * self.dispersion, most
-            )
+            if self.dense:
+                shrunk = np.linalg.solve(information + self._ridge * np.eye(len(target)), target)
+                directions = shrunk.reshape(-1, v)
+            else:
+                sizes = np.linalg.norm(directions, axis=1).round(_TIE_DECIMALS)
+                in_use = np.argsort(-sizes, kind="stable")[: len(start.columns)]
+                most = max(self._sums.rows // (_ROWS_A_COEFFICIENT * v), v)
+                penalties = penalty * self.dispersion * self.design_effects
+                directions = select_groups(information, target, v, in_use, penalties, most)
         white = whitened(directions, self._covariance)
         if white is None:
             return None
@@ -109,11 +161,15 @@ class QuadraticModel:
         """The Huber-White covariance of the flattened directions at `columns`, a subset of the model's.
 
         It is H^-1 E M E' H^-1 n / (n - p), for the efficient information H, the meat M, and p degrees of
-        freedom spent: the form known as HC1.
+        freedom spent: the form known as HC1. For dependent rows M is by cluster (CR1), and is widened so that
+        1.96 standard errors reach Student's quantile.
         """
-        assert self._sums.meat is not None
         kept = np.repeat(np.isin(self._columns, columns), self._function.n_indices)
-        information = self._tied_information()[np.ix_(kept, kept)]
+        information = self._tied_information()[np.ix_(kept, kept)] + self._ridge * np.eye(kept.sum())
         influence = np.linalg.pinv(information, rtol=_PINV_TOLERANCE, hermitian=True) @ self._efficient[kept]
+        meat, clusters = self._sums.meat, self._sums.by_cluster
+        if meat is None:
+            assert clusters is not None
+            meat = clusters.deviations.T @ clusters.deviations * clusters.widening(_Z_95)
         n, spent = self._sums.rows, self.smoothing.degrees_of_freedom + kept.sum()
-        return influence @ self._sums.meat @ influence.T * n / max(n - spent, 1)
+        return influence @ meat @ influence.T * n / max(n - spent, 1)

@@ -11,6 +11,7 @@ from daskivm.kernels.fisher import EntryScores
 _TIE_DECIMALS = 6  # so that rounding, which changes with the chunks, cannot break a tie
 _FEWEST_NEWCOMERS = 24  # a step costs the square of its columns; this many add little to a sparse index
 _NOMINATING_SHARE = 0.4  # of the penalty: the score statistic is rough, and the step judges exactly
+_DIFFUSE_HINT = 4.0  # chance gives it once in 40; an exact test follows
 _COLLINEAR = 1e-8  # a column with less of its variance left by the index's columns adds nothing
 _PINV_TOLERANCE = 1e-10
 
@@ -34,6 +35,7 @@ def selection_penalty(n_rows: int, n_columns: int, n_indices: int) -> float:
 class Candidates(NamedTuple):
     columns: np.ndarray  # those in use, with the most promising others
     significant: np.ndarray  # the others whose score statistic already exceeds the penalty
+    diffuse: bool = False  # the rest seem to matter together, though none does alone
 
 
 def candidate_columns(
@@ -54,4 +56,14 @@ def candidate_columns(
     statistic = np.where(variances > _COLLINEAR, squares / np.maximum(variances, _COLLINEAR), 0.0)
     best = ranked(statistic)[: max(_FEWEST_NEWCOMERS, len(active))]
     nominated = best[statistic[best] > _NOMINATING_SHARE * penalty]
-    return Candidates(np.union1d(active, nominated), best[statistic[best] > penalty])
+    faint = statistic[(variances > _COLLINEAR) & (statistic <= penalty)]
+    diffuse = diffuse_gain(faint.sum(), len(faint) * entry.scores.shape[1]) > _DIFFUSE_HINT
+    return Candidates(np.union1d(active, nominated), best[statistic[best] > penalty], diffuse)
+
+
+def diffuse_gain(statistic: float, degrees: int) -> float:
+    """Twice the log of the Bayes factor for many small normal effects, at their likeliest size, against none.
+
+    For their joint chi-squared X on m degrees of freedom, it is X - m - m log(X / m).
+    """
+    return statistic - degrees * (1 + np.log(statistic / degrees)) if statistic > degrees > 0 else 0.0

@@ -1,4 +1,4 @@
-"""max 2 t'b - b'Ab - penalty * (groups in use), by stepwise selection with the sweep operator."""
+"""max 2 t'b - b'Ab - (the penalties of the groups in use), by stepwise selection with the sweep operator."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _TINY = 1e-300
 
 
 def select_groups(
-    a: np.ndarray, t: np.ndarray, size: int, start: np.ndarray, penalty: float, most: int
+    a: np.ndarray, t: np.ndarray, size: int, start: np.ndarray, penalty: float | np.ndarray, most: int
 ) -> np.ndarray:
     """The coefficients, a row for each group of `size`, from the groups in `start`. Unused rows are zero."""
     count = len(t) // size
@@ -35,11 +35,12 @@ def select_groups(
         free = ~used & (values[:, 0] > tolerance)
         projected = np.einsum("gij,gi->gj", vectors, table[groups, -1])
         gain = np.sum(projected**2 / np.maximum(np.abs(values), _TINY), axis=1, where=(used | free)[:, None])
-        weakest = int(np.where(used, gain, np.inf).argmin())
-        strongest = int(np.argmax(free & (gain >= (1 - _TIE) * gain.max(where=free, initial=0))))
-        if used.sum() > size and gain[weakest] < penalty:
+        surplus = gain - penalty
+        weakest = int(np.where(used, surplus, np.inf).argmin())
+        strongest = int(np.argmax(free & (surplus + _TIE * gain >= surplus.max(where=free, initial=-np.inf))))
+        if used.sum() > size and surplus[weakest] < 0:
             toggle(weakest)
-        elif free[strongest] and used.sum() < most and (gain[strongest] > penalty or used.sum() < size):
+        elif free[strongest] and used.sum() < most and (surplus[strongest] > 0 or used.sum() < size):
             toggle(strongest)
         else:
             break

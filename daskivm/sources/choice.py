@@ -12,12 +12,16 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def places_of(wanted: Sequence[str], known: Sequence[str], where: str) -> list[int]:
+def _matches(wanted: Sequence[str], known: Sequence[str]) -> list[list[int]]:
     exact, loose = defaultdict(list), defaultdict(list)
     for place, name in enumerate(known):
         exact[name].append(place)
         loose[folded(name)].append(place)
-    matches = [exact.get(name) or loose.get(folded(name), []) for name in wanted]
+    return [exact.get(name) or loose.get(folded(name), []) for name in wanted]
+
+
+def places_of(wanted: Sequence[str], known: Sequence[str], where: str) -> list[int]:
+    matches = _matches(wanted, known)
     if absent := [name for name, found in zip(wanted, matches, strict=True) if not found]:
         offer = suggestion(absent[0], [name for name in known if name])
         raise InputError(f"{where} has no column named {listed(map(repr, absent))}. {offer}")
@@ -30,15 +34,22 @@ def places_of(wanted: Sequence[str], known: Sequence[str], where: str) -> list[i
 
 @dataclass(frozen=True)
 class Choice:
-    """The user's target and features. With no `features`, they are all the other columns but `exclude`."""
+    """The user's columns. With no `features`, they are all those not named here."""
 
     target: str | None
     features: Sequence[str] | None = None
     exclude: Sequence[str] = ()
+    weight: str | None = None
+    group: str | None = None
+
+    @property
+    def vectors(self) -> list[str]:
+        """The columns to read beside the features."""
+        return [name for name in (self.target, self.weight, self.group) if name is not None]
 
     @property
     def named(self) -> list[str]:
-        return [*([self.target] if self.target is not None else []), *(self.features or ())]
+        return [*self.vectors, *(self.features or ())]
 
     def features_among(self, known: Sequence[str], where: str, *, has_target: bool = True) -> dict[str, int]:
         """The place of each feature, under the name that the user gave it or else its own."""
@@ -46,11 +57,9 @@ class Choice:
         left_out = set(places_of(self.exclude, known, where))
         names = self.features
         if names is None:
-            names = [
-                name
-                for place, name in enumerate(known)
-                if name and place not in left_out and [place] != target
-            ]
+            beside = [name for name in (self.weight, self.group) if name is not None]
+            taken = left_out.union(target, *_matches(beside, known))
+            names = [name for place, name in enumerate(known) if name and place not in taken]
         places = places_of(names, known, where)
         if len(set(places + target)) < len(places + target):
             raise InputError(

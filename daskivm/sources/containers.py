@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from dask.utils import key_split
 from pandas.api import types
 
 from daskivm.errors import InputError, listed
+from daskivm.sources.labels import label_keys
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Array, Table
 
@@ -23,11 +25,11 @@ WAY_OUT_OF_TEXT = "Choose the features without them (--exclude), or encode them 
 _BOXED_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
-def as_table(X: Any, y: Any = None) -> Table:
+def as_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) -> Table:
     """Check the shapes and types, and keep the names. A `Table` passes through."""
     if isinstance(X, Table):
         return X
-    frames = [value for value in (X, y) if _is_dask_frame(value)]
+    frames = [value for value in (X, y, weight, groups) if _is_dask_frame(value)]
     # Dask optimises each selection apart. That can shuffle rows differently, so only plain reads may be.
     optimise = all(_is_plain_read(frame) for frame in frames)
     x, names = _array(X, "X", optimise)
@@ -46,7 +48,16 @@ def as_table(X: Any, y: Any = None) -> Table:
     if y is None:
         return Table(x, names=names)
     response, target = _array(y, "y", optimise)
-    return Table(x, _one_column(response), names, target[0] if target else "y")
+    return Table(
+        x,
+        _one_column(response),
+        names,
+        target[0] if target else "y",
+        weight=None
+        if weight is None
+        else _vector(_array(weight, "sample_weight", optimise)[0], "sample_weight"),
+        groups=None if groups is None else _vector(_labels(groups, optimise), "groups"),
+    )
 
 
 def require_numeric(dtypes: dict[Any, Any]) -> None:
@@ -70,7 +81,7 @@ def _array(value: Any, role: str, optimise: bool) -> tuple[Array, tuple[str, ...
         return _frame_values(value), _names(_dtypes(value).index)
     if _is_dask_frame(value):
         require_numeric({name: dtype for name, dtype in _dtypes(value).items() if dtype != np.dtype(object)})
-        return _partition_values(value, optimise), _names(_dtypes(value).index)
+        return _partition_values(value, optimise, _frame_values), _names(_dtypes(value).index)
     if isinstance(value, zarr.Array | da.Array):
         require_numeric({role: value.dtype})
         if value.ndim not in (1, 2):
@@ -78,6 +89,32 @@ def _array(value: Any, role: str, optimise: bool) -> tuple[Array, tuple[str, ...
         array = StoredArray.of(value) if isinstance(value, zarr.Array) else _guard_stores(value)
         return array, array.names if isinstance(array, StoredArray) else None
     return _memory_values(value, role), None
+
+
+def _labels(value: Any, optimise: bool) -> Array:
+    """Lazy arrays keep their type, and the tasks key them."""
+    if _is_instance(value, "xarray", "DataArray"):
+        value = value.data
+    if _is_dask_frame(value) and value.ndim == 1:
+        return _partition_values(value, optimise, label_keys)
+    if isinstance(value, zarr.Array | da.Array):
+        if is_numeric(value.dtype):
+            return _array(value, "groups", optimise)[0]
+        return value if isinstance(value, da.Array) else da.from_array(value, value.chunks, name=False)
+    if np.ndim(value) != 1:
+        raise InputError("groups must be one label a row. Join several columns into one label first.")
+    # NumPy would spell a NaN in a list of text as "nan", and would ignore a mask.
+    return label_keys(pd.Series(value) if isinstance(value, list | tuple | np.ma.MaskedArray) else value)
+
+
+def _vector(array: Array, role: str) -> Array:
+    if array.ndim != 1 and array.shape[1:] != (1,):
+        raise InputError(f"{role} must hold one value a row; got shape {array.shape}.")
+    return array if array.ndim == 1 else _only_column(array)
+
+
+def _only_column(array: Array) -> Array:
+    return replace(array, ndim=1) if isinstance(array, StoredArray) else array[:, 0]
 
 
 def _is_instance(value: Any, module: str, *classes: str) -> bool:
@@ -120,12 +157,12 @@ def _frame_values(frame: pd.DataFrame | pd.Series) -> np.ndarray:
     return frame.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _partition_values(frame: Any, optimise: bool) -> da.Array:
+def _partition_values(frame: Any, optimise: bool, values_of: Callable[[Any], np.ndarray]) -> da.Array:
     partitions = frame.to_delayed(optimize_graph=optimise)
-    name = "values-" + tokenize([partition.key for partition in partitions])
+    name = "values-" + tokenize([partition.key for partition in partitions], values_of.__name__)
     rest = (0,) * (frame.ndim - 1)
     graph = dict(partitions[0].__dask_graph__())
-    graph.update({(name, i, *rest): (_frame_values, part.key) for i, part in enumerate(partitions)})
+    graph.update({(name, i, *rest): (values_of, part.key) for i, part in enumerate(partitions)})
     chunks = ((np.nan,) * len(partitions), *((len(frame.columns),) for _ in rest))
     return da.Array(graph, name, chunks, dtype=float)
 
@@ -177,4 +214,4 @@ def _one_column(y: Array) -> Array:
 
     message = "A column-vector y was passed when a 1d array was expected. Its one column is used."
     warnings.warn(message, DataConversionWarning, stacklevel=4)
-    return replace(y, ndim=1) if isinstance(y, StoredArray) else y[:, 0]
+    return _only_column(y)

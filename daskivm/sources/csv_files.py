@@ -6,7 +6,7 @@ import io
 import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,10 +18,11 @@ import numpy as np
 import pandas as pd
 from fsspec import AbstractFileSystem
 
-from daskivm.errors import DataWarning, InputError, listed
+from daskivm.errors import InputError, listed, warn_user
 from daskivm.sources.choice import Choice, places_of
 from daskivm.sources.containers import WAY_OUT_OF_TEXT
 from daskivm.sources.csv_layout import CsvOptions, Layout, decoded, detect_layout
+from daskivm.sources.labels import label_keys
 from daskivm.sources.numerals import MISSING, is_ambiguous, read_number, readings
 
 PARTITION_BYTES = 32 * 2**20
@@ -82,6 +83,7 @@ class _Partition:
     start: int
     stop: int | None
     lines_before: int
+    label: str | None  # the column that holds group labels; it is read as their keys
 
     def read(self) -> pd.DataFrame:
         with self.file.open() as stream:
@@ -96,9 +98,7 @@ class _Partition:
         if values is None:
             values = self._cell_by_cell(text, self.lines_before + skipped)
         if self.stop is None and self._ends_in_totals(text, values):
-            from distributed import warn
-
-            warn(f"The last row of {self.file.path} holds totals, so it was left out.", DataWarning)
+            warn_user(f"The last row of {self.file.path} holds totals, so it was left out.")
             values = values[:-1]
         return pd.DataFrame(values, columns=list(self.columns))
 
@@ -118,7 +118,7 @@ class _Partition:
 
     def _plain(self, text: str) -> np.ndarray | None:
         """Arrow's parser, which is quick and strict. None if the text needs a closer look."""
-        from pyarrow import ArrowInvalid, float64
+        from pyarrow import ArrowInvalid, float64, string
         from pyarrow import csv as arrow
 
         layout, wanted = self.layout, [str(place) for place in self.columns.values()]
@@ -135,14 +135,16 @@ class _Partition:
                 ),
                 arrow.ConvertOptions(
                     include_columns=wanted,
-                    column_types=dict.fromkeys(wanted, float64()),
+                    column_types={
+                        str(j): string() if n == self.label else float64() for n, j in self.columns.items()
+                    },
                     null_values=MISSING,
                     decimal_point=layout.decimal or ",",
                 ),
             )
         except ArrowInvalid:
             return None
-        values = np.column_stack([column.to_numpy() for column in table.columns])
+        values = self._stacked([column.to_numpy() for column in table.columns])
         # A row with nothing in these columns may be a blank row, or one with gaps. And an unclosed quote
         # swallows rows without a word.
         unsure = np.isnan(values).all(axis=1).any() or text.count(layout.quote) % 2
@@ -163,12 +165,21 @@ class _Partition:
                 row += [""] * (width - len(row))
                 if [row[place].strip() for place in self.columns.values()] == self._headings:
                     continue  # files joined end to end repeat their header
-                values.append([self._number(row[place], name, where) for name, place in self.columns.items()])
+                values.append(
+                    [
+                        row[j] if n == self.label else self._number(row[j], n, where)
+                        for n, j in self.columns.items()
+                    ]
+                )
         except csv.Error as error:
             raise InputError(
                 f"{self.file.path} cannot be parsed after line {lines_before + line:,}: {error}."
             ) from None
-        return np.array(values, dtype=float).reshape(-1, len(self.columns))
+        return self._stacked(np.array(values, dtype=object).reshape(-1, len(self.columns)).T)
+
+    def _stacked(self, columns: Iterable[np.ndarray]) -> np.ndarray:
+        named = zip(self.columns, columns, strict=True)
+        return np.column_stack([label_keys(c) if n == self.label else np.asarray(c, float) for n, c in named])
 
     @cached_property
     def _headings(self) -> list[str]:
@@ -191,28 +202,31 @@ class _Partition:
         return value
 
 
-def open_csv(filesystem: AbstractFileSystem, paths: list[str], choice: Choice, options: CsvOptions) -> Any:
-    """The features, then the target if there is one. Files are matched by column name."""
+def open_csv(
+    filesystem: AbstractFileSystem, paths: list[str], choice: Choice, options: CsvOptions
+) -> tuple[Any, list[str]]:
+    """All the chosen columns, and the names of the features among them. Files are matched by column name."""
     import dask.dataframe as dd
 
-    partitions, names = [], None
+    partitions = []
+    names: list[str] = []
+    features: list[str] = []
     for path in paths:
         file = _File(filesystem, path)
         head, whole = file.head()
         layout = detect_layout(head, whole, path, names or choice.named, options)
-        if names is None:
-            names = [
-                *choice.features_among(layout.names, path),
-                *([choice.target] if choice.target is not None else []),
-            ]
+        features = features or list(choice.features_among(layout.names, path))
+        names = list(dict.fromkeys(features + choice.vectors))
+        label = None if choice.group in (*features, choice.target, choice.weight) else choice.group
         columns = dict(zip(names, places_of(names, layout.names, path), strict=True))
-        _refuse_text_columns(layout, columns, path)
+        _refuse_text_columns(layout, {name: j for name, j in columns.items() if name != label}, path)
         starts = [(0, 0)] if whole else file.row_starts(layout)
         layout = replace(layout, first_rows=[])
         for (start, lines), (stop, _) in pairwise([*starts, (None, 0)]):
-            partitions.append(_Partition(file, layout, columns, start or 0, stop, lines))
-    meta = pd.DataFrame(np.empty((0, len(names or ()))), columns=names)
-    return dd.from_map(_read_partition, partitions, meta=meta, label="read-csv", enforce_metadata=False)
+            partitions.append(_Partition(file, layout, columns, start or 0, stop, lines, label))
+    meta = pd.DataFrame(np.empty((0, len(names))), columns=names)
+    frame = dd.from_map(_read_partition, partitions, meta=meta, label="read-csv", enforce_metadata=False)
+    return frame, features
 
 
 def _read_partition(partition: _Partition) -> pd.DataFrame:

@@ -40,6 +40,8 @@ class Dataset:
     stored_bytes: float  # of the arrays, or of a table's files
     is_table: bool
     local_paths: list[str]
+    weight: Any
+    groups: Any
 
 
 def open_dataset(
@@ -97,13 +99,15 @@ def locate_dataset(
             file for url, root in zip(urls, roots, strict=True) for file in _files(filesystem, root, url)
         ]
         if kind == "parquet" or (kind is None and filesystem.cat_file(files[0], 0, 4)[:4] == b"PAR1"):
-            frame = _open_parquet(filesystem, files, choice)
+            frame, features = _open_parquet(filesystem, files, choice)
         else:
-            frame = open_csv(filesystem, files, choice, csv_options)
+            frame, features = open_csv(filesystem, files, choice, csv_options)
         size = sum(size or float("inf") for size in filesystem.sizes(files))
-    X = frame[[name for name in frame.columns if name != choice.target]]
-    y = None if choice.target is None else frame[choice.target]
-    return Dataset(X, y, size, True, roots + files if "file" in filesystem.protocol else [])
+    y, weight, groups = (
+        None if name is None else frame[name] for name in (choice.target, choice.weight, choice.group)
+    )
+    local_paths = roots + files if "file" in filesystem.protocol else []
+    return Dataset(frame[features], y, size, True, local_paths, weight, groups)
 
 
 @contextmanager
@@ -125,7 +129,11 @@ def _zarr_dataset(urls: list[str], storage_options: dict[str, Any], choice: Choi
         raise InputError(f"{urls[0]} does not exist. Check the path.")
     group = zarr_groups.open_group(filesystem, path, urls[0], storage_options)
     X, y = zarr_groups.open_zarr(group, urls[0], choice, array)
-    return Dataset(X, y, X.nbytes, False, [path] if local else [])
+    weight, groups = (
+        None if name is None else zarr_groups.open_vector(group, urls[0], name, array)
+        for name in (choice.weight, choice.group)
+    )
+    return Dataset(X, y, X.nbytes, False, [path] if local else [], weight, groups)
 
 
 def _filesystem(url: str, options: dict[str, Any]) -> tuple[AbstractFileSystem, str]:
@@ -168,7 +176,8 @@ def _files(filesystem: AbstractFileSystem, path: str, url: str) -> list[str]:
     return sorted(files, key=natural_sort_key)
 
 
-def _open_parquet(filesystem: AbstractFileSystem, files: list[str], choice: Choice) -> Any:
+def _open_parquet(filesystem: AbstractFileSystem, files: list[str], choice: Choice) -> tuple[Any, list[str]]:
+    """All the chosen columns, and the names of the features among them."""
     import dask.dataframe as dd
 
     try:
@@ -178,12 +187,12 @@ def _open_parquet(filesystem: AbstractFileSystem, files: list[str], choice: Choi
     except (OSError, ValueError) as error:
         raise InputError(f"Could not read {files[0]} as Parquet: {error}") from error
     known = list(frame.columns)
-    chosen = choice.features_among(known, files[0])
-    if choice.target is not None:
-        chosen[choice.target] = places_of([choice.target], known, files[0])[0]
+    features = choice.features_among(known, files[0])
+    chosen = features | dict(zip(choice.vectors, places_of(choice.vectors, known, files[0]), strict=True))
     frame = frame[[known[place] for place in chosen.values()]]
     if list(frame.columns) != list(chosen):
         frame.columns = list(chosen)
-    if not all(map(is_numeric, frame.dtypes)):
-        as_table(frame.head(1000))  # names every column of text, and lets boxed numbers pass
-    return frame
+    numbers = frame[[name for name in chosen if name in features or name != choice.group]]
+    if not all(map(is_numeric, numbers.dtypes)):
+        as_table(numbers.head(1000))  # names every column of text, and lets boxed numbers pass
+    return frame, list(features)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from daskivm.errors import DataWarning
+from daskivm.errors import warn_user
 from daskivm.sources.variable import Reading, Variable, absent_chunks_message
 
 _DECODED_AT_ONCE = 64 * 2**20
@@ -101,8 +101,6 @@ class StoredArray:
         reading = Reading()
         values = self.take(np.atleast_1d(columns)).read(reading, start, stop)
         if reading.absent:
-            from distributed import warn
-
-            warn(absent_chunks_message(reading.absent), DataWarning)
+            warn_user(absent_chunks_message(reading.absent))
         values = values[:: run.step] if isinstance(wanted, range) else values[0]
         return values[..., 0] if self.ndim == 2 and np.ndim(columns) == 0 else values

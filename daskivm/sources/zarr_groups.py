@@ -67,6 +67,12 @@ def open_zarr(group: zarr.Group, label: str, choice: Choice, matrix: str) -> tup
     return _lazy(features), None if y is None else _lazy(y)
 
 
+def open_vector(group: zarr.Group, label: str, name: str, matrix: str) -> zarr.Array | da.Array | None:
+    """An array of its own, of any type, or else a column that is found as a target would be."""
+    array = _array(group, name)
+    return open_zarr(group, label, Choice(name), matrix)[1] if array is None else array
+
+
 def _array(group: zarr.Group, name: str | None) -> zarr.Array | None:
     node = group.get(name) if name and ".." not in name else None
     return node if isinstance(node, zarr.Array) else None

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from daskivm.engine.passes import Passes
-from daskivm.kernels.batch import Batch
+from daskivm.kernels.batch import Batch, weighted
 from daskivm.kernels.statistic import Statistic, Sums
 from daskivm.model import Model
 
@@ -28,15 +28,16 @@ class Scores:
 
 @dataclass(frozen=True, eq=False)
 class _ScoreSums(Sums):
-    """The first three are of the standardised y."""
+    """By weight. The three after it are of the standardised y."""
 
+    weight: float
     y: float
     y_squares: float
     residual_squares: float
     log_likelihood: float
-    covered: int
+    covered: float
     constant_log_likelihood: float
-    constant_covered: int
+    constant_covered: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +50,16 @@ class _Evaluation(Statistic[_ScoreSums]):
         mean, std, lower, upper = self.model.predict_all(COVERAGE, batch.x[:, self.places]).T
         centre, scale = self.model.functions.y_centre, self.model.functions.y_scale
         residual, y = batch.y - mean, (batch.y - centre) / scale
+        weight = weighted(np.ones(len(batch)), batch.weight)
         return _ScoreSums(
-            y=y.sum(),
-            y_squares=float(y @ y),
-            residual_squares=np.sum((residual / scale) ** 2),
-            log_likelihood=_log_density(residual, std).sum(),
-            covered=np.sum((lower <= batch.y) & (batch.y <= upper)),
-            constant_log_likelihood=_log_density(residual, self.constant_std).sum(),
-            constant_covered=np.sum(np.abs(residual) <= ndtri((1 + COVERAGE) / 2) * self.constant_std),
+            weight=weight.sum(),
+            y=float(weight @ y),
+            y_squares=float(weight @ y**2),
+            residual_squares=weight @ (residual / scale) ** 2,
+            log_likelihood=weight @ _log_density(residual, std),
+            covered=weight @ ((lower <= batch.y) & (batch.y <= upper)),
+            constant_log_likelihood=weight @ _log_density(residual, self.constant_std),
+            constant_covered=weight @ (np.abs(residual) <= ndtri((1 + COVERAGE) / 2) * self.constant_std),
         )
 
 
@@ -64,11 +67,10 @@ def evaluate(passes: Passes, model: Model, constant_std: float) -> Scores:
     """One pass."""
     places = np.searchsorted(passes.columns, model.columns)
     sums = passes.reduce("evaluate", _Evaluation(model, places, constant_std, columns=passes.columns))
-    n = passes.n_rows
-    variation = sums.y_squares - sums.y**2 / n
+    variation = sums.y_squares - sums.y * (sums.y / sums.weight)
     r_squared = 1 - sums.residual_squares / variation if variation > _ROUNDING * sums.y_squares else 0.0
     totals = sums.log_likelihood, sums.covered, sums.constant_log_likelihood, sums.constant_covered
-    return Scores(n, float(r_squared), *(float(total / n) for total in totals))
+    return Scores(passes.n_rows, float(r_squared), *(float(total / sums.weight) for total in totals))
 
 
 def _log_density(residual: np.ndarray, std: np.ndarray | float) -> np.ndarray:

@@ -2,22 +2,32 @@
 
 import math
 
+import numpy as np
+
 from daskivm.engine.passes import Passes
 from daskivm.errors import InputError
+from daskivm.kernels.batch import Batch
 from daskivm.kernels.statistic import FLOAT_BYTES
 
 FEWEST_ROWS = 10  # each half of the test's split then has five
+FEWEST_WEIGHTED_ROWS = 8  # each stands for several
 _GB = 1e9
 _DENSE_COPIES = 10  # d x d arrays alive at once: in a kernel, in the tree, and in the solver
 
 
 def require_enough(passes: Passes, *, varies: bool = True) -> None:
-    if passes.n_rows < FEWEST_ROWS:
-        raise InputError(f"A fit needs at least {FEWEST_ROWS} rows; got {passes.n_rows} sample(s).")
+    fewest = FEWEST_ROWS if passes.table.weight is None else FEWEST_WEIGHTED_ROWS
+    if passes.n_rows < fewest:
+        raise InputError(f"A fit needs at least {fewest} rows; got {passes.n_rows} sample(s).")
     if not varies:
         raise InputError(
             f"{passes.table.target} is constant, so it has no spread to explain. Check the target."
         )
+
+
+def require_groups(batch: Batch) -> None:
+    if batch.group is not None and np.ptp(batch.group) == 0:
+        raise InputError("All rows have the same group label, so nothing is independent. Check the groups.")
 
 
 def widest_dense(memory: float) -> int:

@@ -70,5 +70,5 @@ def test_neighbours_measure_a_squared_bias_and_not_the_noise(bias):
     points = np.column_stack([rng.normal(size=40_000), rng.integers(0, 2, 40_000)])
     residual = bias * np.sign(np.sin(9 * points[:, 0])) + rng.normal(size=40_000)
     assert shared_with_neighbours(
-        points, np.arange(40_000) % 5, residual, np.ones(40_000)
+        points, np.arange(40_000) % 5, np.arange(40_000), residual, np.ones(40_000)
     ).mean() == pytest.approx(bias**2, abs=0.02)

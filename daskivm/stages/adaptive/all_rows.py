@@ -10,8 +10,9 @@ from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import candidate_columns
 from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
 from daskivm.stages.adaptive.link import Fit, constant_fit, link_fit
+from daskivm.stages.adaptive.mean import measure_sample
 from daskivm.stages.adaptive.mean_correction import finish_terms
-from daskivm.stages.adaptive.refinement import left_to_gain, line_search
+from daskivm.stages.adaptive.refinement import calls_for_all, left_to_gain, line_search
 from daskivm.stages.adaptive.residuals import Transform
 from daskivm.stages.adaptive.row_sums import ResidualMoments, RoleSums, Scoring, Snapshot, TermStep
 from daskivm.stages.adaptive.start import stein_directions
@@ -34,16 +35,22 @@ class Progress:
     link_only: bool = False  # a link fresh from the sample is too rough to steer the directions
     last_gain: float = 0.0
     settled: bool = False
+    trying_all: bool = False  # the candidates are all the columns, in case they matter together
+    tried_all: bool = False
 
     @classmethod
     def starting(cls, state: FitState, role: Role, *, link_only: bool = False) -> "Progress":
         function, sample = state[role].function, state.sample
+        if state[role].fit.dense:
+            return cls(sample.varying, link_only)
         entry, penalty = state.linearised(role).entry_scores(), sample.selection_penalty(function.n_indices)
         return cls(candidate_columns(function.columns, entry, sample.covariance, penalty).columns, link_only)
 
 
 def measure_all_rows(passes: Passes, state: FitState, transform: Transform) -> Evidence:
-    """One pass for the Stein moments of the transformed residual."""
+    """The Stein moments of the transformed residual; one pass, unless the sample is every row."""
+    if state.sample.complete:
+        return measure_sample(state, transform)
     moments = ResidualMoments(
         Snapshot.of(state), state.stein.kernel, transform, columns=state.sample.scaling.columns
     )
@@ -84,23 +91,32 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     """The step that all rows call for, shortened if the sample shows it to overshoot, and its sandwich."""
     sample, point = state.sample, state.linearised(role)
     penalty = sample.selection_penalty(point.function.n_indices)
-    model = QuadraticModel(point.function, sums.fisher, progress.candidates, sample.covariance)
+    dense = state[role].fit.dense or (
+        progress.trying_all and calls_for_all(sample, point.function, sums.fisher)
+    )
+    model = QuadraticModel(point.function, sums.fisher, progress.candidates, sample.covariance, dense)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
     moved, gain, _ = line_search(point, model, None if progress.link_only else penalty, allowance)
-    fit = Fit(moved.function, moved.values, model.smoothing.degrees_of_freedom)
+    fit = Fit(moved.function, moved.values, model.smoothing.degrees_of_freedom, dense)
     index = replace(state[role], fit=fit, covariance=model.sandwich(fit.function.columns))
 
-    nominated, significant = candidate_columns(point.function.columns, sums.entry, sample.covariance, penalty)
+    nominated, significant, diffuse = candidate_columns(
+        point.function.columns, sums.entry, sample.covariance, penalty
+    )
     converged = left_to_gain(gain, progress.last_gain) < _LEFT_TO_GAIN and not progress.link_only
     settled = converged and set(significant) <= set(progress.candidates)
-    candidates = np.union1d(nominated, fit.function.columns)
-    return state.with_index(role, index), Progress(candidates, last_gain=gain, settled=settled)
+    trying = diffuse and not (dense or sample.screened or progress.tried_all)
+    candidates = sample.varying if dense or trying else np.union1d(nominated, fit.function.columns)
+    progress = Progress(candidates, False, gain, settled and not trying, trying, trying or progress.tried_all)
+    return state.with_index(role, index), progress
 
 
 def _tests(state: FitState) -> dict[Role, Transform]:
-    tests = {SPREAD: Transform.for_spread(state.residual)}
+    tests = (
+        {} if state.jumps else {SPREAD: state.transform(SPREAD, state.residual)}
+    )  # that sees only the core
     if state.index_is_mean and not state.mean.varies:
-        tests[MEAN] = Transform.for_mean(state.standardised_residual)
+        tests[MEAN] = state.transform(MEAN, state.standardised_residual)
     return tests
 
 

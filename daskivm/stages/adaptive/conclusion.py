@@ -3,14 +3,16 @@
 import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
-from daskivm.findings import Findings, ReportedIndex
+from daskivm.extent import Extent
+from daskivm.findings import Findings
 from daskivm.kernels.robust import TINY_DEVIATION
-from daskivm.model import Model
-from daskivm.stages.adaptive.calibration import calibrate
+from daskivm.model import Calibration, Model
+from daskivm.stages.adaptive.calibration import IndexCalibration, calibrate_index
 from daskivm.stages.adaptive.cautions import cautions
 from daskivm.stages.adaptive.drivers import find_drivers, follows_mean
+from daskivm.stages.adaptive.noise import LEVELS, fit_noise, fit_support
+from daskivm.stages.adaptive.stability import checked_index
 from daskivm.stages.adaptive.state import MEAN, SPREAD, FitState
-from daskivm.stages.adaptive.uncertainty import report_index
 from daskivm.stages.adaptive.verdict import judge
 
 _RANGE_LEVELS = (0.01, 0.5, 0.99)
@@ -18,23 +20,43 @@ _RANGE_LEVELS = (0.01, 0.5, 0.99)
 
 @one_blas_thread()
 def conclude(state: FitState) -> tuple[Model, Findings]:
-    sample, functions = state.sample, state.functions()
-    calibration, log_variance = calibrate(state)
-    model = Model(functions.trimmed(), calibration)
-    drivers = find_drivers(model, sample.batch.x, functions.places_read)
+    sample, by_index = state.sample, calibrate_index(state)
+    log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
+    model = _model(state, by_index, log_variance)
+    read = np.searchsorted(sample.scaling.columns, model.columns)
+    drivers = find_drivers(model, sample.resampled(sample.batch.x), read)
     judgement = judge(state, log_variance, drivers)
-    reports_spread = state.spread.varies or state.settings.n_indices is not None
-    clipped_share = np.mean(sample.scaling.clips(sample.batch.x, functions.index_places))
+    mean_index = checked_index(state, MEAN, state.mean.fit.values)
+    variance_index = checked_index(state, SPREAD, by_index.log_variance)
+    # An index that only describes a corrected mean gets its wider errors, and needs no caution.
+    moving = {SPREAD: variance_index.moving} | ({MEAN: mean_index.moving} if state.index_is_mean else {})
+    clipped_share = np.mean(sample.scaling.clips(sample.batch.x, state.functions().index_places))
     return model, Findings(
         verdict=judgement.verdict,
         pvalue=state.pvalue,
-        cautions=cautions(state, judgement),
+        cautions=cautions(state, judgement, moving),
         drivers=drivers,
         index_share=state.corrected_spread.index_share if state.corrected_spread else 1.0,
-        follows_mean=follows_mean(state.mean_values, log_variance),
-        mean_index=report_index(state, MEAN),
-        variance_index=report_index(state, SPREAD) if reports_spread else ReportedIndex.none(),
+        follows_mean=follows_mean(sample.resampled(state.mean_values), sample.resampled(log_variance)),
+        mean_index=mean_index.reported,
+        variance_index=variance_index.reported,
         n_clipped=round(clipped_share * sample.n_rows) if state.n_clipped is None else state.n_clipped,
-        std_range=np.quantile(sample.y_scale * np.exp(log_variance / 2), _RANGE_LEVELS),
-        constant_std=sample.y_scale * max(float(np.sqrt(np.mean(state.residual**2))), TINY_DEVIATION),
+        std_range=np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), _RANGE_LEVELS),
+        constant_std=sample.y_scale * max(float(np.sqrt(sample.mean(state.residual**2))), TINY_DEVIATION),
+        by_group=sample.clustering.edges is not None,
+        by_run=sample.clustering.serial_rows is not None,
     )
+
+
+def _model(state: FitState, by_index: IndexCalibration, log_variance: np.ndarray) -> Model:
+    """Over only the columns that it reads."""
+    quantiles, shape = fit_noise(state, log_variance)
+    functions = state.functions()
+    read = np.union1d(functions.places_read, shape.columns) if shape else functions.places_read
+    directions = np.hstack([index.function.directions_over(read) for index in (state.mean, state.spread)])
+    functions = functions.over(read)
+    calibration = Calibration(
+        by_index.index_bounds, by_index.fitted, by_index.table, LEVELS, quantiles, shape and shape.over(read)
+    )
+    extent = Extent.of(state.sample.batch.x[:, read], functions.scaling, directions)
+    return Model(functions, calibration, fit_support(state), extent)

@@ -4,16 +4,13 @@ import numpy as np
 
 from daskivm.kernels.losses import Derivatives
 from daskivm.kernels.robust import winsorized
-from daskivm.kernels.row_hash import Purpose, folds
 from daskivm.links.index_function import IndexFunction
 from daskivm.links.trees import CrossFittedTrees, Forest, tree_features
 from daskivm.solvers.boosting import Boosting, boost
 from daskivm.solvers.selection import ranked
 from daskivm.stages.adaptive.lack_of_fit import Lead, find_leads, standardised_scores
-from daskivm.stages.adaptive.mean import FOLDS
 from daskivm.stages.adaptive.refinement import refined
-from daskivm.stages.adaptive.residuals import Transform
-from daskivm.stages.adaptive.state import MEAN, FitState, Role
+from daskivm.stages.adaptive.state import MEAN, SPREAD, FitState, Role
 
 _CHECK_LEVEL = 0.002  # for each of five kinds of statistic; a false alarm costs only time
 _PAYS = 2.0  # standard errors of the held-out gain
@@ -22,10 +19,11 @@ _ALL_COLUMNS = 16  # up to this many, the trees get every column; more would onl
 _MOST_TREE_COLUMNS = 32  # bounds the cost of a row
 
 
-def pays(gains: np.ndarray, standard_errors: float = _PAYS) -> bool:
+def pays(state: FitState, gains: np.ndarray, standard_errors: float = _PAYS) -> bool:
     """Whether the held-out loss falls: in all, and by a paired t test that no few rows can decide."""
     held = winsorized(gains)
-    return bool(gains.sum() > 0 and held.mean() > standard_errors * held.std() / np.sqrt(len(held)))
+    error = held.std() * np.sqrt(state.sample.sampling.design_effect(held) / len(held))
+    return bool(gains.sum() > 0 and held.mean() > standard_errors * error)
 
 
 def by_weight(function: IndexFunction) -> np.ndarray:
@@ -36,7 +34,7 @@ def by_weight(function: IndexFunction) -> np.ndarray:
 def suspects(state: FitState) -> np.ndarray:
     """Where an interaction may hide. One that the mean misses makes residuals large in its columns' tails."""
     stein, residual = state.stein, state.residual
-    w = Transform.for_spread(residual)(residual)
+    w = state.sample.sampling.weigh(state.transform(SPREAD, residual)(residual))
     curvature = np.einsum("ji,ji,i->j", stein.rough_t, stein.rough_t, w.astype(np.float32))
     in_tails = ranked(curvature / (np.diagonal(stein.covariance) + 1 / len(w)))
     kinds = in_tails, by_weight(state.mean.function), by_weight(state.spread.function)
@@ -45,7 +43,7 @@ def suspects(state: FitState) -> np.ndarray:
 
 def _check(state: FitState, derivatives: Derivatives, role: Role) -> list[Lead]:
     """Where a fit with these derivatives misses something; nothing, at little cost, if it is right."""
-    u = standardised_scores(derivatives)
+    u = standardised_scores(state.sample, derivatives)
     columns = suspects(state) if role is MEAN else by_weight(state.spread.function)[:_SUSPECTS_A_KIND]
     return find_leads(state.stein, u, state.mean_values, columns, _CHECK_LEVEL)
 
@@ -82,8 +80,7 @@ def grow(
     weight: np.ndarray,
     how: Boosting,
 ) -> tuple[list[Forest], np.ndarray]:
-    """The forests, and their held-out values. Folds go by row position, so later passes know them too."""
+    """The forests, and their held-out values."""
     sample, seed = state.sample, state.settings.seed
-    fold = folds(sample.batch.position, FOLDS, seed, Purpose.CROSS_FIT)
-    forests = boost(tree_features(sample.z, columns, fitted), target, weight, fold, how, seed)
-    return forests, CrossFittedTrees(columns, forests, seed).held_out(sample.z, fitted, sample.batch.position)
+    forests = boost(tree_features(sample.z, columns, fitted), target, weight, state.fold, how, seed)
+    return forests, CrossFittedTrees(columns, forests, seed).held_out(sample.z, fitted, sample.units)

@@ -1,10 +1,11 @@
 """Smooths a link on the sample for given directions, and compares such fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from daskivm.errors import InputError
+from daskivm.kernels.fisher import cluster_sums
 from daskivm.kernels.losses import LEAST_DISPERSION, HuberLoss, Loss
 from daskivm.links.bases import Basis, BasisRows, RadialBasis, SplineBasis
 from daskivm.links.index_function import IndexFunction
@@ -35,23 +36,28 @@ class Fit:
     function: IndexFunction
     values: np.ndarray
     link_degrees: float
+    dense: bool = False  # its columns are shrunk, not selected
 
     @property
     def degrees(self) -> float:
         """The link's, and the k v - v^2 of a span of v directions in k columns."""
         return self.link_degrees + self.function.directions.size - self.function.n_indices**2
 
-    def charge(self, sample: Sample) -> float:
-        """The chi-squared that the fit must earn: AIC's for the link, and the selection penalty a column."""
-        penalty = sample.selection_penalty(self.function.n_indices)
-        return AIC * self.link_degrees + penalty * len(self.function.columns)
+    def charge(self, sample: Sample, score: np.ndarray) -> float:
+        """The chi-squared that the fit must earn: AIC's for the link, and the selection penalty a column.
+
+        Both grow by the design effects under the rows' `score`.
+        """
+        penalty = AIC if self.dense else sample.selection_penalty(self.function.n_indices)
+        effects = sample.sampling.design_effects(score, sample.z, self.function.columns)
+        return AIC * (1 + (self.link_degrees - 1) * effects.max(initial=1)) + penalty * effects.sum()
 
 
 def advantage(sample: Sample, loss: Loss, fit: Fit, rival: Fit) -> float:
     """The quasi-likelihood ratio statistic of `fit` against `rival`, less the difference of their charges."""
     totals = [loss.total(one.values) for one in (fit, rival)]
-    dispersion = loss.derivatives((fit, rival)[int(np.argmin(totals))].values).dispersion
-    return 2 * (totals[1] - totals[0]) / dispersion + rival.charge(sample) - fit.charge(sample)
+    score, _, dispersion = loss.derivatives((fit, rival)[int(np.argmin(totals))].values)
+    return 2 * (totals[1] - totals[0]) / dispersion + rival.charge(sample, score) - fit.charge(sample, score)
 
 
 def constant_fit(sample: Sample, loss: Loss) -> Fit:
@@ -96,7 +102,8 @@ def relinked(sample: Sample, loss: Loss, fit: Fit, rounds: int = _ROUNDS_TO_COMP
     knots = len(function.basis.knots) if isinstance(function.basis, SplineBasis) else None
     if knots and needs_more_knots(sample, loss, fit):
         knots = min(2 * knots, _most_knots(sample))
-    return smoothed(sample.z, loss, function.columns, function.directions, fit.values, rounds, knots)
+    fresh = smoothed(sample.z, loss, function.columns, function.directions, fit.values, rounds, knots)
+    return replace(fresh, dense=fit.dense)
 
 
 def needs_more_knots(sample: Sample, loss: Loss, fit: Fit) -> bool:
@@ -138,16 +145,19 @@ def smoothed(
     coefficients = weight = None
     for _ in range(rounds):
         if values is None:
-            response = loss.pilot()
+            response, by_cluster = loss.pilot(), None
             fresh = loss.derivatives(response).weight
-            dispersion = float(np.average((response - np.average(response, weights=fresh)) ** 2 * fresh))
+            squares = (response - np.average(response, weights=fresh)) ** 2 * fresh
+            dispersion = float(np.mean(loss.sampling.weigh(squares)))
         else:
             score, fresh, dispersion = loss.derivatives(values)
-            response = values + score / fresh
+            response, by_cluster = values + score / fresh, cluster_sums(rows, score, loss.sampling)
         if weight is None or not np.array_equal(weight, fresh):
             weight, gram = fresh, rows.gram(fresh)
         moment = rows.cross(weight * response)
-        smoothing = choose_smoothing(gram, moment, basis.roughness, max(dispersion, LEAST_DISPERSION))
+        smoothing = choose_smoothing(
+            gram, moment, basis.roughness, max(dispersion, LEAST_DISPERSION), by_cluster
+        )
         proposed = smoothing.inverse @ moment
         if coefficients is not None and values is not None:
             proposed = _backtracked(loss, rows, smoothing.penalty, coefficients, values, proposed)

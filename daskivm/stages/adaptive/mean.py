@@ -4,15 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import has_fit_parameter
 
 from daskivm.errors import InputError
-from daskivm.kernels.row_hash import Purpose, folds
 from daskivm.links.cross_fitted import CrossFittedRegressor, features
 from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
 from daskivm.stages.adaptive.link import CLEAR, advantage, best_start, constant_fit, required
 from daskivm.stages.adaptive.refinement import alternate, improved
 from daskivm.stages.adaptive.residuals import Transform
+from daskivm.stages.adaptive.sample import Sample
 from daskivm.stages.adaptive.start import stein_directions
 from daskivm.stages.adaptive.state import MEAN, FitState, HeldOutFit, IndexState
 from daskivm.stages.adaptive.stein import Evidence
@@ -21,7 +22,6 @@ Measure = Callable[[FitState, Transform], Evidence]  # the Stein moments of the 
 
 _DECISIVE = 500.0  # a chi-squared; a start with this advantage is near enough for the refinement
 _QUIET_QUANTILE = 0.25  # of the variances, added to each so that the quietest rows do not decide alone
-FOLDS = 5  # each copy then sees 80% of the rows
 _SEED_RANGE = 2**32  # scikit-learn's
 
 
@@ -31,7 +31,7 @@ def measure_sample(state: FitState, transform: Transform) -> Evidence:
 
 def fit_mean_index(state: FitState, measure: Measure = measure_sample) -> FitState:
     """From a blank state."""
-    return _with_mean_index(state, measure(state, Transform.for_mean(state.sample.y)))
+    return _with_mean_index(state, measure(state, state.transform(MEAN, state.sample.y)))
 
 
 def refine_jointly(state: FitState) -> FitState:
@@ -40,9 +40,9 @@ def refine_jointly(state: FitState) -> FitState:
         return state
     if state.mean.advantage < _DECISIVE:
         variance, y = np.exp(state.spread.fit.values), state.sample.y
-        precision = 1 / (variance + np.quantile(variance, _QUIET_QUANTILE))
-        weighted = (y - np.average(y, weights=precision)) * np.sqrt(precision)
-        state = _with_mean_index(state, state.stein.on_sample(Transform.for_mean(weighted)(weighted)))
+        precision = 1 / (variance + np.quantile(state.sample.resampled(variance), _QUIET_QUANTILE))
+        weighted = (y - np.average(y, weights=state.sample.sampling.weigh(precision))) * np.sqrt(precision)
+        state = _with_mean_index(state, state.stein.on_sample(state.transform(MEAN, weighted)(weighted)))
     return alternate(state)
 
 
@@ -65,16 +65,24 @@ def _with_mean_index(state: FitState, evidence: Evidence) -> FitState:
 
 
 def cross_fit_regressor(state: FitState) -> FitState:
-    """Folds go by row position, so later passes know which copy did not see a row."""
     sample, seed = state.sample, state.settings.seed
-    x, y, position = sample.batch.x, sample.batch.y, sample.batch.position
     template = clone(state.settings.regressor)
     unseeded = [k for k, v in template.get_params().items() if k.endswith("random_state") and v is None]
     template.set_params(**dict.fromkeys(unseeded, seed % _SEED_RANGE))
-    fold = folds(position, FOLDS, seed, Purpose.CROSS_FIT)
-    copies = [clone(template).fit(features(x[fold != k], sample.names), y[fold != k]) for k in range(FOLDS)]
+    copies = [_trained(clone(template), sample, state.fold != k) for k in range(state.fold.max() + 1)]
     mean = CrossFittedRegressor(copies, seed, sample.names, sample.places, sample.y_centre, sample.y_scale)
-    values = mean.held_out(sample.rows, position)
+    values = mean.held_out(sample.rows, sample.units)
     if not np.isfinite(values).all():
         raise InputError("The mean regressor predicted NaN or infinity. Check its settings.")
     return replace(state, flexible_mean=HeldOutFit(mean, values, np.zeros(len(values))))
+
+
+def _trained(regressor: BaseEstimator, sample: Sample, chosen: np.ndarray) -> BaseEstimator:
+    """One that takes no weights gets the rows repeated by weight."""
+    batch, rows, weights = sample.batch, np.arange(len(sample)), {}
+    if batch.weight is not None and has_fit_parameter(regressor, "sample_weight"):
+        weights = {"sample_weight": batch.weight[chosen]}
+    else:
+        rows = sample.resampled(rows)
+    rows = rows[chosen[rows]]
+    return regressor.fit(features(batch.x[rows], sample.names), batch.y[rows], **weights)

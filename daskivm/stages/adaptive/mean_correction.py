@@ -34,7 +34,7 @@ def correct_with_terms(state: FitState) -> FitState:
         return state
     state = replace(state, mean_in_doubt=True)
     first, loss = _first_terms(state), state.correction_loss
-    if not pays(loss.by_row(state.mean_values) - loss.by_row(first.values)):
+    if not pays(state, loss.by_row(state.mean_values) - loss.by_row(first.values)):
         return state
     # Those weights followed the index's errors as much as the noise, so the terms are fitted once more.
     rough = replace(state, flexible_mean=first, settings=replace(state.settings, n_indices=1))
@@ -54,7 +54,8 @@ def _first_terms(state: FitState) -> HeldOutFit:
     base = np.column_stack([fit.values for fit in fits])
     lines = [BASE - k for k, fit in enumerate(fits) if fit.function.n_indices]
     lines += by_weight(first.function)[:_LINEAR_STARTS].tolist()
-    search = TermSearch(state.stein, base, suspects(state), [fit.charge(state.sample) for fit in fits])
+    score = loss.derivatives(base.sum(axis=1)).score
+    search = TermSearch(state.stein, base, suspects(state), [fit.charge(state.sample, score) for fit in fits])
     fit = search.fit(loss, [((j, 2),) for j in lines], state.mean_values)
     return _held_out([fit.function for fit in fits], search, fit, loss)
 
@@ -92,7 +93,7 @@ def correct_with_trees(state: FitState) -> FitState:
     assert isinstance(mean, CorrectedMean)
     derivatives, base = loss.derivatives(smooth), mean.base(sample.rows)
     columns = tree_columns(state, check_mean(state), mean.term_columns + by_weight(mean.indices[0]).tolist())
-    weight = 1 / (loss.variance + loss.tuning.floor)
+    weight = sample.sampling.weigh(1 / (loss.variance + loss.tuning.floor))
     y = smooth + derivatives.score / weight  # Huber's pseudo-observations
     centre = np.average(y, weights=weight)
 
@@ -100,13 +101,13 @@ def correct_with_trees(state: FitState) -> FitState:
         return grow(state, columns, base, target, weight / weight.mean(), how)
 
     on_top, correction = grown(y - smooth, _ON_TOP)
-    if len(sample) > _FEW_ROWS and not pays(loss.by_row(smooth) - loss.by_row(smooth + correction)):
+    if len(sample) > _FEW_ROWS and not pays(state, loss.by_row(smooth) - loss.by_row(smooth + correction)):
         return state
     alone, own = grown(y - centre, _ALONE)
     rivals = np.column_stack([smooth - centre, smooth + correction - centre, own])
     shares = nnls(rivals * np.sqrt(weight)[:, None], (y - centre) * np.sqrt(weight))[0]
     values = centre + rivals @ shares
-    if not pays(loss.by_row(state.mean_values) - loss.by_row(values)):
+    if not pays(state, loss.by_row(state.mean_values) - loss.by_row(values)):
         return state
     forests = [Forest.blend(pair, shares[1:]) for pair in zip(on_top, alone, strict=True)]
     trees, terms_share = CrossFittedTrees(columns, forests, state.settings.seed), shares[:2].sum()
@@ -132,5 +133,5 @@ def finish_terms(state: FitState, sums: TermSums) -> FitState:
     smooth = evaluate(mean.terms, theta, sample.z, mean.base(sample.rows))
     mean = replace(mean, coefficients=theta, bounds=_bounds(smooth))
     variance = state.flexible_mean.variance  # the sample chose the terms, so it still bounds what they miss
-    values = mean.held_out(sample.rows, sample.batch.position)
+    values = mean.held_out(sample.rows, sample.units)
     return replace(state, flexible_mean=HeldOutFit(mean, values, variance))

@@ -20,7 +20,7 @@ def pursue(stein: Stein, loss: HuberLoss, first: Fit) -> list[Fit]:
     while len(fits) < _MOST_INDICES:
         left = _without(loss, fits)
         flat = constant_fit(sample, left)
-        moments = stein.on_sample(standardised_scores(left.derivatives(flat.values))).start
+        moments = stein.on_sample(standardised_scores(sample, left.derivatives(flat.values))).start
         start = best_start(sample, left, stein_directions(stein, moments, 1))
         further = start and refined(sample, left, start, ROUGH_TOLERANCE)[0]
         if further is None or advantage(sample, left, further, flat) < CLEAR:

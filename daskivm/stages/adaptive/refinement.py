@@ -1,14 +1,25 @@
 """Refines the indices on the sample, by Fisher scoring with a choice of columns at each step."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.fisher import Linearisation
+from daskivm.kernels.bins import Bins
+from daskivm.kernels.fisher import FisherSums, Linearisation
 from daskivm.kernels.losses import Loss
+from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.scoring import QuadraticModel
-from daskivm.solvers.selection import candidate_columns
-from daskivm.stages.adaptive.link import STEP_LENGTHS, Fit, needs_more_knots, relinked
+from daskivm.solvers.selection import candidate_columns, diffuse_gain
+from daskivm.stages.adaptive.link import (
+    CLEAR,
+    STEP_LENGTHS,
+    Fit,
+    advantage,
+    link_fit,
+    needs_more_knots,
+    relinked,
+)
 from daskivm.stages.adaptive.sample import Sample
 from daskivm.stages.adaptive.state import SPREAD, FitState, Role
 
@@ -21,6 +32,8 @@ _FIRST_RATE = 0.1  # the share of its own gain that a first step is taken to lea
 _DRIFT = 5e-3  # 1 - cos; a turn of 6 degrees takes the extreme rows off the link's range
 _MOST_ALTERNATIONS = 4
 _SPREAD_SETTLED = 20  # a smaller gain changes the mean's weights too little to matter
+_LUMP = 0.15  # of the rows in one bin of a column: an indicator, a few levels, or a point mass
+_LINEAR_ROUNDS = 4  # of IRLS; they start near the optimum
 
 
 class Move(NamedTuple):
@@ -32,9 +45,55 @@ class Move(NamedTuple):
 def improved(state: FitState, role: Role, start: Fit) -> Fit:
     """A start made good, under the loss that its own residuals call for."""
     loss = state.with_fit(role, start).loss(role)
-    if state.settings.refine:
-        return refined(state.sample, loss, start, ROUGH_TOLERANCE)[0]
-    return relinked(state.sample, loss, start)
+    return (
+        polished(state.sample, loss, start) if state.settings.refine else relinked(state.sample, loss, start)
+    )
+
+
+def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
+    """Refined, and then set against a linear start and against a dense index."""
+    fit = refined(sample, loss, start, ROUGH_TOLERANCE)[0]
+    if line := _linear_start(sample, loss, fit):
+        plain = refined(sample, loss, line, ROUGH_TOLERANCE)[0]
+        fit = fit if advantage(sample, loss, fit, plain) > CLEAR else plain
+    point = Linearisation(fit.function, sample.z, loss)
+    penalty = sample.selection_penalty(fit.function.n_indices)
+    hint = candidate_columns(fit.function.columns, point.entry_scores(), sample.covariance, penalty).diffuse
+    if (
+        hint
+        and not fit.dense
+        and not sample.screened
+        and calls_for_all(sample, point.function, point.sums(sample.varying))
+    ):
+        return refined(sample, loss, replace(fit, dense=True), ROUGH_TOLERANCE)[0]
+    return fit
+
+
+def calls_for_all(sample: Sample, function: IndexFunction, sums: FisherSums) -> bool:
+    """Whether the columns that the function lacks matter together. The `sums` are over all that vary."""
+    statistic = QuadraticModel(function, sums, sample.varying, sample.covariance).left_out()
+    return diffuse_gain(statistic, (len(sample.varying) - len(function.columns)) * function.n_indices) > CLEAR
+
+
+def _linear_start(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
+    """The generalised linear fit on the same columns, if one of them is lumpy.
+
+    Too large a coefficient on an indicator parts the rows into two ranges of the index, and a link that is
+    free on each hides the fault. Scoring cannot come back from there, but a straight link never goes there.
+    """
+    z = sample.z[:, fit.function.columns]
+    lumpy = (Bins.of(column).counts.max() > _LUMP * len(z) for column in z.T)
+    if fit.function.n_indices > 1 or z.shape[1] < 2 or not any(lumpy):
+        return None
+    design, values = np.column_stack([z, np.ones(len(z))]), fit.values
+    for _ in range(_LINEAR_ROUNDS):
+        score, weight, _ = loss.derivatives(values)
+        coefficients = np.linalg.lstsq(design.T * weight @ design, (weight * values + score) @ design)[0]
+        values = design @ coefficients
+    directions = np.zeros((len(sample.places), 1))
+    directions[fit.function.columns, 0] = coefficients[:-1]
+    line = link_fit(sample, loss, directions)
+    return line and replace(line, dense=fit.dense)
 
 
 def alternate(state: FitState) -> FitState:
@@ -56,13 +115,17 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
     knots_laid_for, gained, last_gain = fit.function.directions_over(sample.places), 0.0, 0.0
     for _ in range(_MOST_STEPS):
         active = point.function.columns
-        columns = candidate_columns(active, point.entry_scores(), sample.covariance, penalty).columns
-        model = QuadraticModel(point.function, point.sums(columns), columns, sample.covariance)
+        columns = (
+            sample.varying
+            if fit.dense
+            else candidate_columns(active, point.entry_scores(), sample.covariance, penalty).columns
+        )
+        model = QuadraticModel(point.function, point.sums(columns), columns, sample.covariance, fit.dense)
         moved, _, gain = line_search(point, model, penalty)
         if moved is point:
             break
         point, gained = moved, gained + gain
-        fit = Fit(point.function, point.values, model.smoothing.degrees_of_freedom)
+        fit = Fit(point.function, point.values, model.smoothing.degrees_of_freedom, fit.dense)
         directions = fit.function.directions_over(sample.places)
         drift = len(directions.T) - np.trace(knots_laid_for.T @ sample.covariance @ directions)
         most_last_gain = tolerance * (_MOST_LAST_GAIN if np.array_equal(fit.function.columns, active) else 1)
@@ -83,7 +146,7 @@ def left_to_gain(gain: float, last_gain: float) -> float:
 def line_search(
     point: Linearisation, model: QuadraticModel, penalty: float | None, allowance: float = 0.0
 ) -> Move:
-    """The longest step that lowers (2 loss + theta' P theta) / dispersion + penalty * columns.
+    """The longest step that lowers (2 loss + theta' P theta) / dispersion + the charge for the columns.
 
     That criterion, at the point's rows, may rise by `allowance`. If no step passes, the result holds `point`.
     """
@@ -91,7 +154,7 @@ def line_search(
     def criterion(at: Linearisation) -> float:
         theta = at.function.coefficients
         deviance = (2 * at.total + theta @ model.smoothing.penalty @ theta) / model.dispersion
-        return deviance + (penalty or 0.0) * len(at.function.columns)
+        return deviance + model.charge(at.function, penalty)
 
     for length in STEP_LENGTHS:
         step = model.step(penalty, length)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskivm.kernels.batch import Batch
+from daskivm.kernels.clusters import Clustering, Sampling
 from daskivm.kernels.fisher import EntryScores, FisherSums, Linearisation
 from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning, tempered_variance
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
@@ -30,6 +31,7 @@ class Linearised(NamedTuple):
     spread: Linearisation
     rows: Rows
     residual: np.ndarray
+    sampling: Sampling
 
     @property
     def standardised_residual(self) -> np.ndarray:
@@ -44,19 +46,24 @@ class Snapshot:
     mean_tuning: HuberTuning
     spread_tuning: StudentTuning
     index_is_mean: bool
+    clustering: Clustering
 
     @classmethod
     def of(cls, state: FitState) -> "Snapshot":
-        return cls(state.functions(), state.mean_loss.tuning, state.spread_loss.tuning, state.index_is_mean)
+        tunings = state.mean_loss.tuning, state.spread_loss.tuning
+        return cls(state.functions(), *tunings, state.index_is_mean, state.sample.clustering)
 
     def at(self, batch: Batch) -> Linearised:
-        rows, y, residual = self.functions.standardised(batch)
+        sampling = self.clustering.sampling(batch)
+        rows, y, residual = self.functions.standardised(batch, sampling)
         spread = Linearisation(
-            self.functions.spread_index, rows.z, StudentLoss(residual**2, self.spread_tuning)
+            self.functions.spread_index, rows.z, StudentLoss(residual**2, self.spread_tuning, sampling)
         )
         variance = np.exp(spread.values) if self.index_is_mean else np.ones(len(y))
-        mean = Linearisation(self.functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning))
-        return Linearised(mean, spread, rows, residual)
+        mean = Linearisation(
+            self.functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning, sampling)
+        )
+        return Linearised(mean, spread, rows, residual, sampling)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +74,7 @@ class _OfFit(Statistic[T]):
     def footprint(self, width: int) -> Footprint:
         rows = int(np.clip(_BATCH_ENTRIES // width, *_BATCH_ROWS))
         return Footprint(
-            _MATRICES_A_RESULT * FLOAT_BYTES * width**2,
+            _MATRICES_A_RESULT * FLOAT_BYTES * width * (width + self.snapshot.clustering.count),
             rows if self.snapshot.index_is_mean else _FLEXIBLE_BATCH_ROWS,
             keeps_rows=False,
         )
@@ -80,8 +87,9 @@ class ResidualMoments(_OfFit[SteinSums]):
     transform: Transform
 
     def compute(self, batch: Batch) -> SteinSums:
-        rows, _, residual = self.snapshot.functions.standardised(batch)
-        return self.stein.sums(batch, self.stein.truncated(rows.z), self.transform(residual))
+        sampling = self.snapshot.clustering.sampling(batch)
+        rows, _, residual = self.snapshot.functions.standardised(batch, sampling)
+        return self.stein.sums(batch, sampling, self.stein.truncated(rows.z), self.transform(residual))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +105,11 @@ class TermStep:
         if state.corrected_mean is None:
             return None
         without_trees = replace(state.corrected_mean, trees=None)
-        return cls(without_trees, float(np.median(state.spread.fit.values)), state.correction_loss.tuning)
+        return cls(without_trees, state.median_log_variance, state.correction_loss.tuning)
 
     def sums(self, at: Linearised) -> TermSums:
-        loss = HuberLoss(
-            at.residual, tempered_variance(at.spread.values, self.median_log_variance), self.tuning
-        )
+        variance = tempered_variance(at.spread.values, self.median_log_variance)
+        loss = HuberLoss(at.residual, variance, self.tuning, at.sampling)
         zero = np.zeros(len(at.residual))
         return term_sums(self.mean.terms, at.rows.z, self.mean.base(at.rows), zero, loss.derivatives(zero))
 
@@ -139,7 +146,10 @@ class Scoring(_OfFit[ScoringSums]):
         if self.tests:
             t = self.stein.truncated(at.rows.z)
             residuals = {MEAN: at.standardised_residual, SPREAD: at.residual}
-            moments = {role: self.stein.sums(batch, t, w(residuals[role])) for role, w in self.tests.items()}
+            moments = {
+                role: self.stein.sums(batch, at.sampling, t, w(residuals[role]))
+                for role, w in self.tests.items()
+            }
         mean, spread = (
             RoleSums(
                 point.sums(self.candidates[role], sandwich=True), point.entry_scores(), moments.get(role)

@@ -1,5 +1,6 @@
 """The rows held in memory, standardised, with what every later step needs to know of them."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,55 +8,132 @@ import numpy as np
 
 from daskivm.engine.passes import Passes
 from daskivm.kernels.batch import Batch
+from daskivm.kernels.clusters import Clustering, systematic_resample
+from daskivm.kernels.codes import IN_Y, find_codes
+from daskivm.kernels.repeats import merged, originals
 from daskivm.kernels.robust import winsorized_rms
 from daskivm.links.function import Rows
 from daskivm.scaling import Scaling, standardise
 from daskivm.solvers.selection import selection_penalty
-from daskivm.stages.limits import require_enough
+from daskivm.stages.limits import FEWEST_ROWS, FEWEST_WEIGHTED_ROWS, require_enough, require_groups
+
+LEAST_VARIANCE = 1e-12  # of something standardised; below it, that thing is constant
+NEIGHBOURS_DRAWN = 4  # together, so that even a thin sample shows whether neighbouring rows are dependent
+_FEW_COPIES = 0.05  # of the rows; they change a standard error by under 5%
 
 
 class Sample:
-    """A uniform sample of rows over the working columns. If `complete`, it is every row in use.
+    """A sample of rows over the working columns. If `complete`, it stands for every row in use.
 
     `n_rows` and `n_columns` are the whole table's. Nothing changes a sample once it is made.
     """
 
-    def __init__(self, passes: Passes, batch: Batch, columns: np.ndarray) -> None:
+    def __init__(self, passes: Passes, batch: Batch, columns: np.ndarray, serial: bool) -> None:
+        """`serial` takes neighbouring rows for dependent."""
         require_enough(passes, varies=np.ptp(batch.y) > 0)
+        require_groups(batch)
         self.n_rows, self.n_columns = passes.n_rows, passes.n_columns
         self.complete = len(batch) == passes.n_rows
         self.screened = len(columns) < self.n_columns
-        self.as_drawn = batch
-        # Numbered afresh, a complete sample gives the fit that its rows would give without the dropped ones.
-        self.batch = replace(batch, position=np.arange(len(batch))) if self.complete else batch
-        self.scaling = Scaling.of(batch.x, columns)
+        self.as_drawn, self.dropped_codes = batch, tuple(passes.codes)
+        self.table = passes.table
+        self.names = tuple(passes.table.names[j] for j in columns) if passes.table.names else None
+
+        original = originals(batch) if batch.group is None else np.arange(len(batch))
+        self.copied_share = _copied_share(batch, original, self.n_rows)
+        if self.complete:
+            batch = merged(batch, original) if self.copied_share else batch
+            # Numbered afresh, the rows give the fit that they would give without the dropped ones.
+            batch, self.n_rows = replace(batch, position=np.arange(len(batch))), len(batch)
+        length = len(batch) if self.complete else passes.length
+        self.clustering = Clustering.of(batch.group, length if serial else None)
+        self._hold(batch)
+
+        codes = find_codes(batch.x, columns, passes.n_rows / len(batch))
+        codes += [code for code in self.dropped_codes if code.column in columns]
+        self.scaling = Scaling.of(self.resampled(batch.x), columns, codes)
         self.z = self.scaling(batch.x, order="F")
-        self.y_centre = float(np.median(batch.y))
-        self.y_scale = winsorized_rms(batch.y - self.y_centre)
+        self.y_centre = float(np.median(self.resampled(batch.y)))
+        self.y_scale = winsorized_rms(self.resampled(batch.y) - self.y_centre) or float(np.ptp(batch.y))
         self.y = standardise(batch.y, self.y_centre, self.y_scale)
-        names = passes.table.names
-        self.names = tuple(names[j] for j in columns) if names else None
+
+    def _hold(self, batch: Batch) -> None:
+        if batch.weight is not None:
+            batch = replace(
+                batch, weight=batch.weight / batch.weight.mean() if np.ptp(batch.weight) else None
+            )
+        self.batch = batch
+        self.sampling = replace(self.clustering.sampling(batch), resample=systematic_resample(batch))
+
+    def part(self, rows: np.ndarray) -> "Sample":
+        """Some of the rows, on the same scales, as if they were the whole table."""
+        part = copy(self)
+        for name in ("products", "covariance"):
+            vars(part).pop(name, None)
+        part._hold(self.batch.take(rows))
+        part.z, part.y, part.n_rows = np.asfortranarray(self.z[rows]), self.y[rows], len(rows)
+        return part
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's: as many rows of equal weight say as much."""
+        weight = self.batch.weight
+        return len(self) if weight is None else len(self) ** 2 / float(weight @ weight)
 
     @property
     def rows(self) -> Rows:
         return Rows(self.batch.x, self.z)
 
     @property
+    def units(self) -> np.ndarray:
+        return self.sampling.units(self.batch.position)
+
+    @property
     def places(self) -> np.ndarray:
         """Those of all the working columns."""
         return np.arange(self.z.shape[1])
 
+    def resampled(self, values: np.ndarray) -> np.ndarray:
+        """Values at the rows, repeated by weight: for a median, a quantile or a scale."""
+        return values[self.sampling.resample]
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Over the rows, by weight."""
+        return self.sampling.weigh(values).mean(axis=0)
+
     @cached_property
     def products(self) -> np.ndarray:
-        return self.z.T @ self.z
+        return self.sampling.weigh(self.z).T @ self.z
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        mean = self.z.mean(axis=0)
+        mean = self.mean(self.z)
         return self.products / len(self) - np.outer(mean, mean)
+
+    @property
+    def varying(self) -> np.ndarray:
+        """The places of the columns that are not constant."""
+        return np.flatnonzero(np.diagonal(self.covariance) > LEAST_VARIANCE)
 
     def selection_penalty(self, n_indices: int) -> float:
         return selection_penalty(self.n_rows, self.n_columns, n_indices)
+
+
+def without_codes_in_y(passes: Passes, batch: Batch) -> Batch:
+    """Later passes drop such rows too."""
+    codes = find_codes(batch.y[:, None], np.array([IN_Y]), passes.n_rows / len(batch))
+    passes.leave_out(codes, sum(code.rows for code in codes))
+    return batch.where(~np.isin(batch.y, [code.value for code in codes]))
+
+
+def _copied_share(batch: Batch, original: np.ndarray, n_rows: int) -> float:
+    """Of the table's rows; 0 if they are few. A copy shows only if its original was drawn too."""
+    copies = original != np.arange(len(batch))
+    if not FEWEST_ROWS <= copies.sum() <= len(batch) - FEWEST_WEIGHTED_ROWS:
+        return 0.0
+    draw = batch.position // NEIGHBOURS_DRAWN
+    share = float(np.mean(copies * np.where(draw == draw[original], 1, n_rows / len(batch))))
+    return share if share > _FEW_COPIES else 0.0

@@ -14,29 +14,32 @@ from daskivm.engine.columns import Factors
 from daskivm.engine.passes import Passes
 from daskivm.engine.sample import capacity, draw_sample
 from daskivm.errors import DataWarning
-from daskivm.kernels.batch import Batch
-from daskivm.kernels.screening import ColumnScreen
+from daskivm.kernels.batch import Batch, weighted
+from daskivm.kernels.clusters import Clustering, systematic_resample
+from daskivm.kernels.screening import ColumnScreen, ColumnSums
 from daskivm.solvers.selection import ranked, selection_penalty
 from daskivm.stages.adaptive.residuals import Transform
 from daskivm.stages.adaptive.row_sums import Snapshot
-from daskivm.stages.adaptive.sample import Sample
-from daskivm.stages.adaptive.state import FitState
+from daskivm.stages.adaptive.sample import without_codes_in_y
+from daskivm.stages.adaptive.state import FitState, Role
 from daskivm.stages.limits import require_enough
 
 WORKING_COLUMNS = 512  # no more are screened: their sample still has 24,000 rows, and d x d work is quick
 _NEWCOMERS = 200  # a round's; the first takes twice as many, and both leave room for the columns in use
 _MOST_ROUNDS = 5  # each costs two passes, and a sparse index needs two rounds
 _MARGIN = 4.0  # above the selection penalty, so that chance alone seldom buys another round
+_MOST_COLUMNS = 0.9  # the quantile of the columns' design effects that is taken for all
+_CHANCE_EFFECT = 2.0  # a larger design effect is real, and grows with the rows in a cluster
 
 
-def screen(passes: Passes, seed: int, fit: Callable[[Sample], FitState]) -> FitState:
-    """The `fit` to the sample of a working set that no other column improves."""
-    chosen = _leading(_against_y(passes, seed), 2 * _NEWCOMERS)
-    threshold = selection_penalty(passes.n_rows, passes.n_columns, 1) + _MARGIN
+def screen(passes: Passes, seed: int, fit: Callable[[np.ndarray, int], FitState]) -> FitState:
+    """The fit to a working set that no other column improves. `fit` takes its columns and a count of rows."""
+    chosen = _first_choice(passes, seed)
     for done in range(_MOST_ROUNDS):
-        state = fit(Sample(passes, draw_sample(passes, seed, chosen, capacity(WORKING_COLUMNS)), chosen))
+        state = fit(chosen, capacity(WORKING_COLUMNS))
         statistics = _against_fit(passes, state)
-        missed = np.setdiff1d(np.flatnonzero(statistics.max(axis=0) > threshold), chosen)
+        threshold = (selection_penalty(passes.n_rows, passes.n_columns, 1) + _MARGIN) * _design_effects(state)
+        missed = np.setdiff1d(np.flatnonzero((statistics > threshold).any(axis=0)), chosen)
         # The mean hides the spread from the first look, and pairs of columns can show what none does alone.
         if not len(missed) and (done or state.spread.varies):
             return state
@@ -50,40 +53,53 @@ def screen(passes: Passes, seed: int, fit: Callable[[Sample], FitState]) -> FitS
     return state
 
 
+def _design_effects(state: FitState) -> np.ndarray:
+    """Shape (2, 1), a role each. A sweep cannot sum by cluster, so the working columns stand for all."""
+    sample, residual = state.sample, state.standardised_residual
+    scores = (sample.sampling.weigh(state.transform(role, residual)(residual)) for role in Role)
+    on_sample = np.array([[np.quantile(state.stein.design_effects(w), _MOST_COLUMNS)] for w in scores])
+    return np.where(on_sample > _CHANCE_EFFECT, on_sample * sample.n_rows / len(sample), on_sample)
+
+
 def _leading(statistics: np.ndarray, count: int) -> np.ndarray:
     """The best columns by each row of `statistics` in turn, so that no strong effect crowds out another."""
     turns = ranked(statistics)[:, :count].T.ravel()
     return np.sort(turns[np.sort(np.unique(turns, return_index=True)[1])[:count]])
 
 
-def _chi_squared(passes: Passes, title: str, factors: Factors, every_row: Batch | None = None) -> np.ndarray:
+def _chi_squared(panels: list[ColumnSums]) -> np.ndarray:
     """Shape (2, q, d): each of q factors against each column, and against its square."""
-    panels = passes.sweep(title, factors, ColumnScreen(), every_row)
     return np.concatenate([panel.z_values() for panel in panels], axis=2) ** 2
 
 
-def _against_y(passes: Passes, seed: int) -> np.ndarray:
-    """Shape (2, d): each column's statistic for the level of y, and for its distance from the median."""
+def _first_choice(passes: Passes, seed: int) -> np.ndarray:
+    """The best columns for y's level and for its distance from the median, and those that a code may mask."""
     none = np.empty(0, dtype=int)
-    y = draw_sample(passes, seed, none).y
+    batch = without_codes_in_y(passes, draw_sample(passes, seed, none))
+    y = batch.y[systematic_resample(batch)]
     require_enough(passes, varies=np.ptp(y) > 0)
     centre = float(np.median(y))
     function = partial(_y_factors, centre, Transform.for_mean(y - centre), Transform.for_spread(y - centre))
-    return _chi_squared(passes, "screen columns", Factors(function, columns=none)).max(axis=0)
+    panels = passes.sweep("screen columns", Factors(function, columns=none), ColumnScreen())
+    masked = np.flatnonzero(np.concatenate([panel.far_lumps() for panel in panels]))
+    best = _leading(_chi_squared(panels).max(axis=0), 2 * _NEWCOMERS)
+    return np.union1d(best, masked[: WORKING_COLUMNS - len(best)])
 
 
 def _y_factors(centre: float, level: Transform, spread: Transform, batch: Batch) -> np.ndarray:
-    return np.column_stack([level(batch.y - centre), spread(batch.y - centre)])
+    return weighted(np.column_stack([level(batch.y - centre), spread(batch.y - centre)]), batch.weight)
 
 
 def _against_fit(passes: Passes, state: FitState) -> np.ndarray:
     """Shape (2, d): for the mean and for the spread, as part of an index or as the start of one."""
     sample, snapshot, residual = state.sample, Snapshot.of(state), state.standardised_residual
-    trimmed = replace(snapshot, functions=snapshot.functions.trimmed())
-    function = partial(_fit_factors, trimmed, Transform.for_mean(residual), Transform.for_spread(residual))
-    every_row = sample.as_drawn.with_columns(snapshot.functions.places_read) if sample.complete else None
+    read = snapshot.functions.places_read
+    trimmed = replace(snapshot, functions=snapshot.functions.over(read), clustering=Clustering())
+    level, spread = (state.transform(role, residual) for role in Role)
+    function = partial(_fit_factors, trimmed, level, spread)
+    every_row = sample.as_drawn.with_columns(read) if sample.complete else None
     factors = Factors(function, columns=trimmed.functions.scaling.columns)
-    linear, quadratic = _chi_squared(passes, "check columns", factors, every_row)
+    linear, quadratic = _chi_squared(passes.sweep("check columns", factors, ColumnScreen(), every_row))
     in_mean, in_spread = np.split(linear[2:], [state.mean.function.n_indices])
     return np.stack(
         [
@@ -96,4 +112,5 @@ def _against_fit(passes: Passes, state: FitState) -> np.ndarray:
 def _fit_factors(snapshot: Snapshot, level: Transform, spread: Transform, batch: Batch) -> np.ndarray:
     at = snapshot.at(batch)
     residual = at.standardised_residual
-    return np.column_stack([level(residual), spread(residual), at.mean.index_scores, at.spread.index_scores])
+    marginal = weighted(np.column_stack([level(residual), spread(residual)]), batch.weight)
+    return np.column_stack([marginal, at.mean.index_scores, at.spread.index_scores])

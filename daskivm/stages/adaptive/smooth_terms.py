@@ -12,7 +12,7 @@ from daskivm.kernels.terms import TermSums, term_sums
 from daskivm.links.bases import spread_knots
 from daskivm.links.terms import BASE, Margin, Term, batches, column_of, design, evaluate, size
 from daskivm.solvers.elimination import eliminate, ridge_inverse
-from daskivm.stages.adaptive.lack_of_fit import Lead, find_leads, standardised_scores
+from daskivm.stages.adaptive.lack_of_fit import Lead, design_effects, find_leads, standardised_scores
 from daskivm.stages.adaptive.link import AIC
 from daskivm.stages.adaptive.stein import Stein
 
@@ -68,7 +68,7 @@ class TermSearch:
         n, shapes, offered = len(values), start, Counter[tuple[int, ...]]()
         most, fit = min(_MOST_COEFFICIENTS, n // _ROWS_A_COEFFICIENT), None
         for _ in range(rounds):
-            u = standardised_scores(loss.derivatives(values))
+            u = standardised_scores(self._stein.sample, loss.derivatives(values))
             leads = find_leads(
                 self._stein, u, self._base[:, 0], self._suspects_of(shapes), _NOMINATING_LEVEL, tables=True
             )
@@ -141,7 +141,9 @@ class TermSearch:
         # Rao and Scott's correction: a term that rests on noisy rows must earn more.
         starts = np.cumsum([0, *sizes[:-1]])
         local = np.add.reduceat(sums.meat, starts) / np.add.reduceat(np.diagonal(sums.gram), starts)
-        scale = dispersion * np.maximum(local / local[0], 1)
+        effects = design_effects(self._stein, derivatives.score, self._base)
+        by_term = [min((effects[j] for j, _ in shape), default=1) for shape in shapes]
+        scale = dispersion * np.maximum(local / local[0], by_term)
         charges = np.array([self._charge(shape) for shape in shapes])
         kept = eliminate(sums.gram, sums.moment, ridge, sizes, AIC * scale, charges * scale)
 

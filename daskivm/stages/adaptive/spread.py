@@ -1,4 +1,4 @@
-"""The step that tests the residuals' spread, and finds the variance indices."""
+"""The steps that test the residuals' spread, and find the variance indices."""
 
 from dataclasses import replace
 
@@ -7,10 +7,9 @@ import numpy as np
 from daskivm.kernels.losses import StudentLoss
 from daskivm.links.bases import MOST_INDICES
 from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
-from daskivm.stages.adaptive.link import CLEAR, Fit, advantage, best_start, constant_fit, required
+from daskivm.stages.adaptive.link import CLEAR, Fit, advantage, best_start, constant_fit, link_fit, required
 from daskivm.stages.adaptive.mean import Measure, mean_directions, measure_sample
 from daskivm.stages.adaptive.refinement import alternate, improved
-from daskivm.stages.adaptive.residuals import Transform
 from daskivm.stages.adaptive.start import stein_directions
 from daskivm.stages.adaptive.state import SPREAD, FitState, IndexState
 from daskivm.stages.adaptive.stein import Evidence
@@ -19,9 +18,9 @@ from daskivm.stages.adaptive.stein import Evidence
 def fit_variance_indices(state: FitState, measure: Measure = measure_sample) -> FitState:
     """The spread stays constant unless the test finds that it depends on x."""
     sample, stein, wanted = state.sample, state.stein, state.settings.n_indices
-    evidence = measure(state, Transform.for_spread(state.residual))
+    evidence = measure(state, state.transform(SPREAD, state.residual))
     state = replace(state, pvalue=independence_pvalue(stein, evidence, state.mean.function))
-    loss = StudentLoss.initial(state.residual)
+    loss = StudentLoss.initial(state.residual, sample.sampling)
     if state.pvalue >= LEVEL:
         v = wanted or 1
         guess = required(best_start(sample, loss, stein_directions(stein, evidence.start, v)), v)
@@ -54,7 +53,7 @@ def _add_indices_that_pay(state: FitState, evidence: Evidence) -> FitState:
 def _leftover(state: FitState) -> Evidence:
     """The moments of the spread that the present indices leave."""
     residual = state.standardised_residual
-    return state.stein.on_sample(Transform.for_spread(residual)(residual))
+    return state.stein.on_sample(state.transform(SPREAD, residual)(residual))
 
 
 def _with_one_more(state: FitState, evidence: Evidence, leftover: Evidence) -> Fit | None:
@@ -66,3 +65,20 @@ def _with_one_more(state: FitState, evidence: Evidence, leftover: Evidence) -> F
         candidates += [np.hstack([present, direction]) for direction in further]
     start = best_start(state.sample, state.spread_loss, candidates)
     return start and improved(state, SPREAD, start)
+
+
+def drop_unsupported(state: FitState) -> FitState:
+    """An index that the user asked for, but that does not pay for itself, is only reported.
+
+    The first to go is the direction along which the link changes least.
+    """
+    sample, whole = state.sample, state.spread.function
+    while state.settings.n_indices and state.spread.function.n_indices > 1:
+        slope, loss = state.linearised(SPREAD).slope, state.spread_loss
+        steepest = np.linalg.eigh(sample.sampling.weigh(slope).T @ slope)[1][:, 1:]
+        start = link_fit(sample, loss, state.spread.function.directions_over(sample.places) @ steepest)
+        smaller = start and improved(state, SPREAD, start)
+        if smaller is None or advantage(sample, loss, state.spread.fit, smaller) > 0:
+            break
+        state = replace(state, spread=IndexState(smaller, whole))
+    return state

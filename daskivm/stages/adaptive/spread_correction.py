@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskivm.kernels.robust import median_square, winsorized
+from daskivm.kernels.robust import median_square, outlier_threshold
 from daskivm.links.terms import BASE
 from daskivm.links.trees import CrossFittedTrees
 from daskivm.model import SpreadCorrection
@@ -12,10 +12,11 @@ from daskivm.solvers.boosting import Boosting, loading_error
 from daskivm.stages.adaptive.calibration import calibrate_index, floored, log_scale
 from daskivm.stages.adaptive.lack_of_fit import Lead
 from daskivm.stages.adaptive.layers import by_weight, check_index, grow, pays, tree_columns
-from daskivm.stages.adaptive.link import CLEAR, advantage, best_start
+from daskivm.stages.adaptive.link import CLEAR, advantage, best_start, constant_fit
 from daskivm.stages.adaptive.mean import mean_directions
 from daskivm.stages.adaptive.refinement import improved
-from daskivm.stages.adaptive.state import SPREAD, CorrectedSpread, FitState, IndexState
+from daskivm.stages.adaptive.sample import Sample
+from daskivm.stages.adaptive.state import SPREAD, CorrectedSpread, FitState
 
 # A squared residual is a noisy target, so the trees are small and their leaves large.
 _TREES = Boosting("gamma", leaves=8, most_rounds=300, fewest_rows=40)
@@ -42,37 +43,38 @@ def _with_index_from(state: FitState, leads: list[Lead]) -> FitState:
     candidates = mean_directions(state) if j == BASE else [(sample.places == j)[:, None].astype(float)]
     start = best_start(sample, loss, candidates)
     fit = start and improved(state, SPREAD, start)
-    if fit is None or advantage(sample, loss, fit, state.spread.fit) < CLEAR:
+    if fit is None or advantage(sample, loss, fit, constant_fit(sample, loss)) < CLEAR:
         return state
-    return replace(state, spread=IndexState(fit))
+    return state.with_fit(SPREAD, fit)
 
 
 def _with_trees(state: FitState, leads: list[Lead]) -> FitState:
     """Trees for log E[r^2 | x] less the indices' log-variance. They also see that, and the fitted mean."""
     by_index = calibrate_index(state).log_variance
-    squares = _capped_squares(state.residual * np.exp(-by_index / 2))
+    weight = state.sample.sampling.weigh(np.ones(len(by_index)))
+    squares = _capped_squares(state.sample, state.residual * np.exp(-by_index / 2))
     columns = tree_columns(state, leads, by_weight(state.spread.function).tolist())
     fitted = np.column_stack([state.mean_values, by_index])
-    forests, correction = grow(state, columns, fitted, squares, np.ones(len(squares)), _TREES)
-    gains = _gaussian_gains(squares, correction)
-    if not (pays(gains) if state.spread.varies else pays(gains, _PAYS_ALONE)):
+    forests, correction = grow(state, columns, fitted, squares, weight, _TREES)
+    gains = weight * _gaussian_gains(squares, correction)
+    if not (pays(state, gains) if state.spread.varies else pays(state, gains, _PAYS_ALONE)):
         return state
 
-    total = floored(by_index + correction)
+    total = floored(state.sample, by_index + correction)
     shift = log_scale(state, total)
     trees = CrossFittedTrees(columns, forests, state.settings.seed)
     function = SpreadCorrection(trees, np.array([total.min(), total.max()]), shift)
-    index_gain = -_gaussian_gains(squares, _to_constant(squares, by_index)).sum()
+    index_gain = -weight @ _gaussian_gains(squares, _to_constant(weight * squares, by_index))
     index_gain = max(index_gain - state.spread.fit.degrees, 0)  # by AIC, what would hold on new rows
     share = float(index_gain / (index_gain + gains.sum()))
     return replace(state, corrected_spread=CorrectedSpread(function, total + shift, share))
 
 
-def _capped_squares(residual: np.ndarray) -> np.ndarray:
+def _capped_squares(sample: Sample, residual: np.ndarray) -> np.ndarray:
     """Positive, free of outliers, and of mean one."""
-    squares = winsorized(residual) ** 2
-    squares = np.maximum(squares, _LEAST_SQUARE * median_square(squares))
-    return squares / squares.mean()
+    squares = np.minimum(np.abs(residual), outlier_threshold(np.abs(sample.resampled(residual)))) ** 2
+    squares = np.maximum(squares, _LEAST_SQUARE * median_square(sample.resampled(squares)))
+    return squares / sample.mean(squares)
 
 
 def _gaussian_gains(squares: np.ndarray, change: np.ndarray) -> np.ndarray:

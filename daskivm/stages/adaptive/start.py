@@ -7,7 +7,8 @@ import numpy as np
 from daskivm.solvers.fantope import solve_either_sign
 from daskivm.solvers.selection import ranked
 from daskivm.solvers.threshold import soft_threshold
-from daskivm.stages.adaptive.stein import LEAST_VARIANCE, Moments, Stein, shrunk_inverse_root
+from daskivm.stages.adaptive.sample import LEAST_VARIANCE
+from daskivm.stages.adaptive.stein import Moments, Stein, shrunk_inverse_root
 
 _WIDEST_START = 60  # columns; the refinement adds any others, and a wider start only gathers noise
 _ROWS_A_COLUMN = 10  # the usual least for a regression

@@ -1,6 +1,6 @@
 """All that a fit knows between its steps. A step takes one state and returns the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
@@ -10,13 +10,16 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from daskivm.designs import Design
+from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.fisher import Linearisation
 from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss, tempered_variance
+from daskivm.kernels.row_hash import Purpose, folds
 from daskivm.links.function import FittedFunction
 from daskivm.links.index_function import IndexFunction
 from daskivm.links.terms import CorrectedMean
 from daskivm.model import Functions, SpreadCorrection
 from daskivm.stages.adaptive.link import Fit
+from daskivm.stages.adaptive.residuals import Transform
 from daskivm.stages.adaptive.sample import Sample
 from daskivm.stages.adaptive.stein import Stein
 
@@ -27,6 +30,7 @@ class Role(StrEnum):
 
 
 MEAN, SPREAD = Role.MEAN, Role.SPREAD
+_FOLDS = 5  # each copy of a cross-fitted function then sees 80% of the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,7 @@ class Settings:
     corrects_mean: bool  # mean="auto"
     corrects_spread: bool
     refine: bool
+    serial: bool | None  # None is "auto"
     seed: int
 
 
@@ -47,7 +52,7 @@ class IndexState:
     """What is known of one role's indices."""
 
     fit: Fit
-    guess: IndexFunction | None = None  # the best directions found, to report if the fit stays constant
+    guess: IndexFunction | None = None  # the best directions found, to report where the fit has fewer
     advantage: float = 0.0  # of those directions over a constant, as a chi-squared
     covariance: np.ndarray | None = None  # of the directions, once a pass over all rows has given one
 
@@ -70,7 +75,7 @@ class HeldOutFit(NamedTuple):
 
 class CorrectedSpread(NamedTuple):
     function: SpreadCorrection
-    log_variance: np.ndarray  # held out, on the sample
+    values: np.ndarray  # the held-out log-variance on the sample
     index_share: float  # of the whole gain over a constant
 
 
@@ -82,6 +87,7 @@ class FitState:
     spread: IndexState
     flexible_mean: HeldOutFit | None = None  # gives the residuals in place of the mean index
     mean_in_doubt: bool = False  # the check found something that the mean index misses
+    jumps: bool = False  # the tails move apart from the core, so the spread's loss must see them
     corrected_spread: CorrectedSpread | None = None
     trees_error: str | None = None  # why trees that were called for could not be grown
     pvalue: float = 1.0  # of "the residuals' spread does not depend on x"
@@ -133,18 +139,33 @@ class FitState:
         """The spread of other residuals than the index's own is no weight for it."""
         sample = self.sample
         variance = np.exp(self.spread.fit.values) if self.index_is_mean else np.ones(len(sample))
-        return HuberLoss.around(sample.y, self.mean.fit.values, variance, sample.n_rows)
+        return HuberLoss.around(sample.y, self.mean.fit.values, variance, sample.n_rows, sample.sampling)
 
     @cached_property
     def correction_loss(self) -> HuberLoss:
         """For the mean's terms and trees, under tempered weights."""
-        log_variance = self.spread.fit.values
-        variance = tempered_variance(log_variance, float(np.median(log_variance)))
-        return HuberLoss.around(self.sample.y, self.mean_values, variance, self.sample.n_rows)
+        sample, variance = self.sample, tempered_variance(self.spread.fit.values, self.median_log_variance)
+        return HuberLoss.around(sample.y, self.mean_values, variance, sample.n_rows, sample.sampling)
+
+    @property
+    def median_log_variance(self) -> float:
+        return float(np.median(self.sample.resampled(self.spread.fit.values)))
 
     @cached_property
     def spread_loss(self) -> StudentLoss:
-        return StudentLoss.around(self.residual, self.spread.fit.values)
+        if self.jumps:
+            return StudentLoss.nearly_normal(self.residual**2, self.sample.sampling)
+        return StudentLoss.around(self.residual, self.spread.fit.values, self.sample.sampling)
+
+    @cached_property
+    def fold(self) -> np.ndarray:
+        """Of each row, for cross-fitting. It goes by cluster or position, so later passes know it too."""
+        units = self.sample.units
+        return folds(units, min(_FOLDS, units.max() + 1), self.settings.seed, Purpose.CROSS_FIT)
+
+    def transform(self, role: Role, residual: np.ndarray) -> Transform:
+        """The bounded function of such residuals that stands for them in the role's Stein moments."""
+        return (Transform.for_mean if role is MEAN else Transform.for_spread)(self.sample.resampled(residual))
 
     def loss(self, role: Role) -> Loss:
         """One function's loss on the sample, given the other."""
@@ -169,3 +190,10 @@ class FitState:
 
 
 Step = Callable[[FitState], FitState]
+
+
+@one_blas_thread()  # the products on a sample are small, and idle BLAS threads spin
+def run(state: FitState, steps: Sequence[Step]) -> FitState:
+    for step in steps:
+        state = step(state)
+    return state

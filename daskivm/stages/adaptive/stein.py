@@ -4,7 +4,7 @@ The scores are those of a Gaussian with the data's covariance C. The sums are ta
 applied afterwards, in memory.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +12,14 @@ import numpy as np
 from daskivm.designs import Design
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.bins import Bins
+from daskivm.kernels.clusters import ClusterSums, Sampling
 from daskivm.kernels.robust import winsorized_rms
 from daskivm.kernels.row_hash import Purpose, folds
 from daskivm.kernels.statistic import Sums
 from daskivm.kernels.truncated import weighted_gram
-from daskivm.stages.adaptive.sample import Sample
+from daskivm.stages.adaptive.sample import LEAST_VARIANCE, Sample
 from daskivm.stages.moments import TruncatedMoment, fit_design, scores, select_design
 
-LEAST_VARIANCE = 1e-12  # of something standardised; below it, that thing is constant
 _TRUNCATION = 4.0  # deviations: one normal entry in 16,000 is clipped, and heavy tails lose their hold
 _DESIGN_ROWS = 4096  # enough for the scale of a design's scores
 _LEAST_SHRINKAGE = 1e-4  # keeps collinear columns invertible however many rows there are
@@ -36,6 +36,7 @@ class SteinSums(Sums):
     second: np.ndarray  # (2, d, d), the sum of w t t'
     design_first: np.ndarray | None  # (d,) and (d, d): the same with the scores of a user's design
     design_second: np.ndarray | None
+    by_cluster: ClusterSums | None  # of w t, then of w (t^2 - var t)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class SteinKernel:
     """What a worker needs to take the sums."""
 
     centre: np.ndarray
+    variances: np.ndarray
     seed: int
     design: Design | None
     tau: float
@@ -52,8 +54,11 @@ class SteinKernel:
         t -= self.centre
         return t
 
-    def sums(self, batch: Batch, t: np.ndarray, w: np.ndarray) -> SteinSums:
-        in_first = folds(batch.position, 2, self.seed, Purpose.HALVES) == 0
+    def sums(self, batch: Batch, sampling: Sampling, t: np.ndarray, w: np.ndarray) -> SteinSums:
+        in_first, w = (
+            folds(sampling.units(batch.position), 2, self.seed, Purpose.HALVES) == 0,
+            sampling.weigh(w),
+        )
         halves = np.stack([in_first, ~in_first]) * w
         design_first, design_second = (
             None
@@ -69,7 +74,11 @@ class SteinKernel:
             second=np.stack([weighted_gram(t, half) for half in halves]),
             design_first=design_first,
             design_second=design_second,
+            by_cluster=self.by_cluster(sampling, t, w),
         )
+
+    def by_cluster(self, sampling: Sampling, t: np.ndarray, w: np.ndarray) -> ClusterSums | None:
+        return None if sampling.cluster is None else sampling.sums(w, np.hstack([t, t**2 - self.variances]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +97,7 @@ class Evidence:
     whole: Moments
     halves: tuple[Moments, Moments]
     start: Moments
+    by_cluster: ClusterSums | None  # on the scale of `whole`
 
 
 def shrunk_inverse_root(values: np.ndarray, vectors: np.ndarray, n: int) -> np.ndarray:
@@ -107,12 +117,13 @@ class Stein:
             scale = max(map(winsorized_rms, scores(design, sample.batch.x[:_DESIGN_ROWS]).T))
             tau = 2 * _TRUNCATION * scale  # tau zeroes an entry, which is harsher than a clip
         self.t = np.clip(sample.z, -_TRUNCATION, _TRUNCATION, order="C")
-        self.kernel = SteinKernel(self.t.mean(axis=0), seed, design, tau)
         # Few rows are truncated, so it is quicker to mend the sample's products than to take them again.
         cut = np.flatnonzero((sample.z.max(axis=1) > _TRUNCATION) | (sample.z.min(axis=1) < -_TRUNCATION))
-        before, after, centre = sample.z[cut], self.t[cut], self.kernel.centre
-        products = sample.products + after.T @ after - before.T @ before
+        before, after, centre = sample.z[cut], self.t[cut], sample.mean(self.t)
+        weight = sample.sampling.weigh(np.ones(len(sample)))[cut]
+        products = sample.products + after.T * weight @ after - before.T * weight @ before
         self.covariance = products / len(sample) - np.outer(centre, centre)
+        self.kernel = SteinKernel(centre, np.diagonal(self.covariance), seed, design, tau)
         self.t -= centre
 
     @cached_property
@@ -127,7 +138,7 @@ class Stein:
     def product_variance(self) -> np.ndarray:
         """The variance of each t_j t_k, shape (d, d)."""
         squares = self.t**2
-        return squares.T @ squares / len(squares) - self.covariance**2
+        return self.sample.sampling.weigh(squares).T @ squares / len(squares) - self.covariance**2
 
     @cached_property
     def rough_t(self) -> np.ndarray:
@@ -141,7 +152,20 @@ class Stein:
         return [Bins.of(column) for column in self.rough_t]
 
     def on_sample(self, w: np.ndarray) -> Evidence:
-        return self.evidence(self.kernel.sums(self.sample.batch, self.t, w))
+        return self.evidence(self.kernel.sums(self.sample.batch, self.sample.sampling, self.t, w))
+
+    def design_effects(self, scores: np.ndarray) -> np.ndarray:
+        """For each column, the larger of those of the scores times it, and times its square."""
+        sums = self.kernel.by_cluster(self.sample.sampling, self.t, scores)
+        if sums is None:
+            return np.ones(len(self.covariance))
+        return sums.design_effects(scores @ scores * self.plain_variances).reshape(2, -1).max(axis=0)
+
+    @cached_property
+    def plain_variances(self) -> np.ndarray:
+        """Of t, then of t^2; shape (2 d,)."""
+        variances = np.diagonal(self.covariance)
+        return np.concatenate([variances, self.sample.mean((self.t**2 - variances) ** 2)]) + LEAST_VARIANCE
 
     def evidence(self, sums: SteinSums) -> Evidence:
         n = int(sums.rows.sum())
@@ -158,4 +182,6 @@ class Stein:
             undo = self.covariance * self.sample.scaling.scale
             start = scaled(undo @ sums.design_first, undo @ sums.design_second @ undo.T, n)
         one, other = (scaled(first[k], second[k], sums.rows[k]) for k in (0, 1))
-        return Evidence(n, whole, (one, other), start)
+        clusters = sums.by_cluster
+        clusters = clusters and replace(clusters, totals=clusters.totals / (deviation * np.sqrt(n)))
+        return Evidence(n, whole, (one, other), start, clusters)

@@ -21,6 +21,7 @@ from daskivm.stages.adaptive.mean_error import (
 from daskivm.stages.adaptive.state import FitState
 
 _CLEAR_MISS = 0.03  # of the residual variance; a smaller miss is weighed like any other error
+_FLATTENED = 0.1  # of the link's variance; what the calibration leaves of it is then mostly its own noise
 _MOST_ROWS = 40_000  # bounds the search for neighbours
 _MOST_DIMENSIONS = 6  # in more, no rows are near
 _UNSEEN = 500  # a chi-squared; ten times what the check on the sample can miss
@@ -39,6 +40,7 @@ _BIAS_OVER_VARIANCE = 100
 class Judgement(NamedTuple):
     verdict: Verdict
     missed_share: float | None = None  # of the residual variance, if the user's mean clearly misses
+    only_shape: bool = False  # the core of the noise changes, but its tails make up for that
 
 
 class _Ranked(NamedTuple):
@@ -69,11 +71,14 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
     in_doubt, error = state.mean_in_doubt, np.zeros(len(sample))
     if not state.settings.corrects_mean and check_mean(state):  # the user's own choice is checked only here
         in_doubt, error = True, missed_by_terms(state) ** 2
-    missed_share = float(error.mean() / max(winsorized_rms(state.residual) ** 2, error.mean(), TINY_VARIANCE))
+    missed = float(sample.mean(error))
+    missed_share = missed / max(winsorized_rms(sample.resampled(state.residual)) ** 2, missed, TINY_VARIANCE)
     if missed_share > _CLEAR_MISS:
         return Judgement("unclear", missed_share)
     if not (state.spread.varies or state.corrected_spread):
         return Judgement("constant")
+    if not state.corrected_spread and log_variance.var() < _FLATTENED * state.spread.fit.values.var():
+        return Judgement("unclear", only_shape=True)
     if state.index_is_mean and not in_doubt:
         # Rows beyond the sample can show the spread of an error that is too small for the check.
         unseen = _UNSEEN * (1 / len(sample) - 1 / sample.n_rows) * variance.mean()
@@ -81,7 +86,8 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
 
     if state.settings.regressor is not None:
         error = error + error_of_regressor(state)
-    rows = slice(None, None, -(-len(sample) // _MOST_ROWS))
+    rows = np.unique(sample.resampled(np.arange(len(sample))))  # the lightest rows are thinned out
+    rows = rows[:: -(-len(rows) // _MOST_ROWS)]
     error = error[rows] + sampling_variance(state, rows)
     values = variance[rows], error, _shared_along(state, drivers, variance, rows), state.residual[rows] ** 2
     ranked = _Ranked(*np.array(values)[:, np.argsort(-variance[rows], kind="stable")])
@@ -89,13 +95,13 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
     return Judgement("varies" if real else "unclear")
 
 
-def _shared_along(state: FitState, drivers: Drivers, variance: np.ndarray, rows: slice) -> np.ndarray:
+def _shared_along(state: FitState, drivers: Drivers, variance: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """An error that passes for spread is a function of the drivers, so neighbours are sought along those."""
     sample = state.sample
     places = np.searchsorted(sample.scaling.columns, drivers.columns[:_MOST_DIMENSIONS])
     lengths = np.sqrt(np.sqrt(drivers.importance[:_MOST_DIMENSIONS]))  # importance goes as delta^4
-    points, fold = sample.z[rows, places] * lengths, fold_of(state)[rows]
-    return shared_with_neighbours(points, fold, state.residual[rows], variance[rows])
+    points, fold = sample.z[np.ix_(rows, places)] * lengths, fold_of(state)[rows]
+    return shared_with_neighbours(points, fold, sample.units[rows], state.residual[rows], variance[rows])
 
 
 def _overlap(state: FitState, drivers: Drivers) -> float:

@@ -1,0 +1,44 @@
+"""The region that the training rows covered. Beyond it, a model's functions are only guesses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskivm.scaling import Scaling
+
+_MARGIN = 0.1  # of a range: as far as the mean's trend runs on
+_SPARE_ROWS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Bounds on each of the model's k columns, then on its m indices x @ `directions`, shape (k, m)."""
+
+    directions: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    rows: int  # that they were measured on
+
+    @classmethod
+    def of(cls, x: np.ndarray, scaling: Scaling, directions: np.ndarray) -> "Extent":
+        """From training rows x, and `directions` in the standardised columns."""
+        for code in scaling.codes:
+            j = np.searchsorted(scaling.columns, code.column)
+            x = np.where((x == code.value) & (np.arange(x.shape[1]) == j), scaling.centre, x)
+        directions = directions / scaling.scale[:, None]
+        values = np.hstack([x, x @ directions])
+        low, high = values.min(axis=0), values.max(axis=0)
+        return cls(directions, low - _MARGIN * (high - low), high + _MARGIN * (high - low), len(x))
+
+    def outside(self, x: np.ndarray) -> np.ndarray:
+        values = np.hstack([x, x @ self.directions])
+        return np.logical_or.reduce((values < self.low) | (values > self.high), axis=1)
+
+    def warning(self, outside: int, rows: int) -> str | None:
+        """None for as few as rows from the training law would give: each end is passed by one in n + 1."""
+        if outside <= rows * min((2 * len(self.low) + _SPARE_ROWS) / self.rows, 1 / 2):
+            return None
+        return (
+            f"{outside:,} of {rows:,} rows lie well outside the range of the training data. The mean and the "
+            "spread are held flat there, so their intervals may miss. Fit again with such rows included."
+        )

@@ -1,0 +1,173 @@
+"""How the rows were sampled: their weights, and the clusters within which they may be dependent.
+
+A sum of scores has the variance of the sum over clusters of (S_g - its share of the total)^2, whatever the
+dependence within one. Its ratio to the variance for independent rows is Kish's design effect. Independent
+clusters may be pooled and stay independent, so a fixed number of them serves for any number of groups.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, stdtrit
+
+from daskivm.kernels.batch import Batch, weighted
+from daskivm.kernels.statistic import Sums
+
+MOST_CLUSTERS = 1024  # a standard error is then good to 2%
+_RUNS = (16, 256)  # fewer say too little of a variance; with more, a long memory would span them
+_TELLING_Z = 3.0  # selection and the checks decide near this z-value
+_FEWEST_DEGREES = 4  # below this, Student's quantile would forbid every column; a caution speaks instead
+_OFFSET = 2**-0.5  # irrational, so that whole weights never lie on the edge between two copies
+
+
+def run_length(n_rows: int) -> int:
+    """For sqrt(n) / 2 runs: both their number and their length then grow, as consistency needs."""
+    return -(-n_rows // int(np.clip(np.sqrt(n_rows) / 2, *_RUNS)))
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterSums(Sums):
+    """The sums of k scores, for each of G clusters in each of one or two ways to cluster the rows."""
+
+    sizes: np.ndarray  # (ways, G), the sums of the weights
+    squares: np.ndarray  # (ways, G), those of their squares
+    totals: np.ndarray  # (ways, G, k)
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """D, such that D'D is the covariance of the k totals. The variances of two ways add, to be safe."""
+        shares = self.sizes / self.sizes.sum(axis=1, keepdims=True)
+        centred = self.totals - shares[:, :, None] * self.totals.sum(axis=1, keepdims=True)
+        counts = np.count_nonzero(self.sizes, axis=1)[:, None, None]
+        return (centred * np.sqrt(counts / np.maximum(counts - 1, 1)))[self.sizes > 0]
+
+    @property
+    def degrees(self) -> float:
+        """Of that covariance: Kish's effective number of clusters, less one."""
+        effective = self.squares.sum(axis=1) ** 2 / np.sum(self.squares**2, axis=1)
+        return max(float(effective.min()) - 1, 1.0)
+
+    def widening(self, z: float) -> float:
+        """(Student's quantile / z)^2: what a variance from so few clusters must grow by, to be read at z."""
+        return float(stdtrit(max(self.degrees, _FEWEST_DEGREES), ndtr(z)) / z) ** 2
+
+    def design_effects(self, plain: np.ndarray | float, mixing: np.ndarray | None = None) -> np.ndarray:
+        """Of the scores, or of their combinations `mixing`, against their `plain` variances."""
+        deviations = self.deviations if mixing is None else self.deviations @ mixing
+        robust = np.sum(deviations**2, axis=0) * self.widening(_TELLING_Z)
+        return np.maximum(robust / np.where(np.greater(plain, 0), plain, np.inf), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The weights and clusters of n rows. By default they are independent, and count alike."""
+
+    weight: np.ndarray | None = None  # (n,), of mean one
+    cluster: np.ndarray | None = None  # (ways, n), each below `count`
+    count: int = 0
+    dependent: bool = False  # if not, the clusters serve only to find the variance under weights
+    # Places of rows, each repeated in proportion to its weight. Their quantiles are the weighted ones.
+    resample: np.ndarray | slice = field(default_factory=lambda: slice(None))
+
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        return weighted(values, self.weight)
+
+    def units(self, position: np.ndarray) -> np.ndarray:
+        """What a fold keeps together."""
+        return self.cluster[0] if self.dependent and self.cluster is not None else position
+
+    def spread_out(self, scores: np.ndarray) -> sparse.csr_array:
+        """Shape (n, ways * G): each row's score, in the column of each of its clusters."""
+        assert self.cluster is not None
+        ways, n = self.cluster.shape
+        columns = (self.cluster.T + self.count * np.arange(ways)).ravel()
+        return sparse.csr_array(
+            (np.repeat(scores, ways), columns, np.arange(0, ways * n + 1, ways)), (n, ways * self.count)
+        )
+
+    def gathered(self, totals: np.ndarray) -> ClusterSums:
+        """From the product of the transposed `spread_out` with a matrix."""
+        return ClusterSums(*self._sizes, totals.reshape(len(self._sizes[0]), self.count, totals.shape[1]))
+
+    def sums(self, scores: np.ndarray, columns: np.ndarray) -> ClusterSums | None:
+        """Of scores (n,), which hold the weights, times columns (n, k). None without clusters."""
+        return None if self.cluster is None else self.gathered(self.spread_out(scores).T @ columns)
+
+    def design_effects(self, scores: np.ndarray, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Of the covariance of the scores with each of z's k `columns`; shape (k,), and at least 1."""
+        if self.cluster is None:
+            return np.ones(len(columns))
+        centred = z[:, columns] - self.weigh(z[:, columns]).mean(axis=0)
+        plain = scores @ scores * self.weigh(centred**2).mean(axis=0)
+        return self.gathered(self.spread_out(scores).T @ centred).design_effects(plain)
+
+    def cell_variances(self, u: np.ndarray, cell: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Of the sums of unit scores u over cells of these `counts`, if u has mean zero in every cell."""
+        for way in () if self.cluster is None else self.cluster:
+            sums = np.bincount(way * len(counts) + cell, u, self.count * len(counts))
+            counts = np.maximum(counts, np.sum(sums.reshape(self.count, -1) ** 2, axis=0))
+        return counts
+
+    def design_effect(self, scores: np.ndarray) -> float:
+        """Of their plain sum."""
+        sums = self.sums(scores, np.ones((len(scores), 1)))
+        return 1.0 if sums is None else float(sums.design_effects(len(scores) * scores.var())[0])
+
+    @cached_property
+    def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.cluster is not None
+        weight = self.weigh(np.ones(self.cluster.shape[1]))
+        sizes, squares = (
+            np.array([np.bincount(way, w, self.count) for way in self.cluster]) for w in (weight, weight**2)
+        )
+        return sizes, squares
+
+
+INDEPENDENT = Sampling()
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    """The rule that gives any row of the table its clusters: by its group, by its run of rows, or both."""
+
+    edges: np.ndarray | None = None  # sorted hashes; the groups from one up to the next share a cluster
+    serial_rows: int | None = None  # the table's length, if its rows are in time order
+
+    @classmethod
+    def of(cls, group: np.ndarray | None, serial_rows: int | None) -> "Clustering":
+        """From the sample's groups. While they are few enough, each is a cluster of its own."""
+        if group is None:
+            return cls(None, serial_rows)
+        known = np.unique(group)
+        count = min(len(known), MOST_CLUSTERS)
+        return cls(known[np.arange(count) * len(known) // count], serial_rows)
+
+    @property
+    def count(self) -> int:
+        """The most clusters in either way; 0 if the rows are independent."""
+        runs = -(-self.serial_rows // run_length(self.serial_rows)) if self.serial_rows else 0
+        return max(0 if self.edges is None else len(self.edges), runs)
+
+    def sampling(self, batch: Batch) -> Sampling:
+        ways = []
+        if self.edges is not None and batch.group is not None:
+            ways.append((np.searchsorted(self.edges, batch.group, "right") - 1) % len(self.edges))
+        if self.serial_rows:
+            ways.append(batch.position // run_length(self.serial_rows))
+        if ways:
+            return Sampling(batch.weight, np.array(ways), self.count, dependent=True)
+        if batch.weight is None:
+            return INDEPENDENT
+        return Sampling(batch.weight, batch.position[None] % MOST_CLUSTERS, MOST_CLUSTERS)
+
+
+def systematic_resample(batch: Batch) -> np.ndarray | slice:
+    """n places, drawn at even steps of weight along the sorted y; so the rows' order does not matter."""
+    if batch.weight is None:
+        return slice(None)
+    order = np.lexsort((*batch.x.T[:1], batch.y))
+    reached = np.cumsum(batch.weight[order])
+    steps = (np.arange(len(batch)) + _OFFSET) * (reached[-1] / len(batch))
+    return np.sort(order[np.searchsorted(reached, steps)])

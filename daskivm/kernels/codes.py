@@ -1,0 +1,61 @@
+"""Missing-value codes: a number such as -999 that stands for a gap, and that many rows repeat."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.kernels.batch import Batch
+
+IN_Y = -1  # in place of a column
+_FEWEST_ROWS = 3  # two equal extremes can be chance
+_MOST_AN_END = 3  # surveys keep a few codes side by side, such as 997, 998 and 999
+_NINES = re.compile(r"9+[6-9]0*")  # a code's digits
+_FAR = 1.0  # a gap, over the range of the other values
+_VERY_FAR = 10.0  # a heavy tail seldom leaves such a gap, and never repeats itself beyond it
+_MANY_VALUES = 20  # with fewer, the column may be a dose or a price, whose top level is real
+
+
+class Code(NamedTuple):
+    column: int
+    value: float
+    rows: int  # of the table; an estimate if only a sample was seen
+
+    def marks(self, batch: Batch) -> np.ndarray:
+        return (batch.y if self.column == IN_Y else batch.x[:, self.column]) == self.value
+
+    def among(self, columns: np.ndarray) -> "Code":
+        """For batches that hold only the table's `columns`."""
+        return self if self.column == IN_Y else self._replace(column=int(np.argmax(columns == self.column)))
+
+
+def find_codes(values: np.ndarray, columns: np.ndarray, rows_each: float) -> list[Code]:
+    """In `values` of shape (n, d), at the table's `columns`. A row stands for `rows_each` of the table's."""
+    suspect = np.zeros(len(columns), dtype=bool)
+    for end in (values.min(axis=0), values.max(axis=0)):
+        suspect |= (np.count_nonzero(values == end, axis=0) >= _FEWEST_ROWS) & (end != 0) & (end != 1)
+    return [
+        Code(int(columns[j]), float(value), round(count * rows_each))
+        for j in np.flatnonzero(suspect)
+        for value, count in _codes_in(values[:, j])
+    ]
+
+
+def _codes_in(column: np.ndarray) -> list[tuple[float, int]]:
+    """The most values at the two ends that repeat, lie far from all the others, and are not zero."""
+    distinct, counts = np.unique(column, return_counts=True)
+    repeated = (counts >= _FEWEST_ROWS) & (distinct != 0)
+    below, above = (int(np.cumprod(end[:_MOST_AN_END]).sum()) for end in (repeated, repeated[::-1]))
+    for low, high in sorted(np.ndindex(below + 1, above + 1), key=sum, reverse=True):
+        rest = distinct[low : len(distinct) - high]
+        ends = [*range(low), *range(len(distinct) - high, len(distinct))]
+        if len(rest) > 1 and all(_is_far(distinct[k], rest) for k in ends):
+            return [(distinct[k], counts[k]) for k in ends]
+    return []
+
+
+def _is_far(value: float, rest: np.ndarray) -> bool:
+    """Two of three signs must show: it is spelled in nines, it is very far, the others take many values."""
+    gap = max(rest[0] - value, value - rest[-1]) / (rest[-1] - rest[0])
+    nines = abs(value) > 1 and _NINES.fullmatch(f"{abs(value):.6e}".partition("e")[0].replace(".", ""))
+    return gap > _FAR and sum([bool(nines), gap > _VERY_FAR, len(rest) >= _MANY_VALUES]) >= 2

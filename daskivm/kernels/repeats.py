@@ -1,0 +1,38 @@
+"""Rows that are exact copies of others, as a faulty join or a file that was appended twice leaves."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.row_hash import scramble
+
+_MOST_COPIES = 10  # a row that is far more common is a real point mass
+_OVER_CHANCE = 20  # copies must outnumber this many times the rows that agree in part
+
+
+def originals(batch: Batch) -> np.ndarray:
+    """For each row, the place of its first copy. Rows that could agree by chance are their own.
+
+    Chance would also make rows that agree in x alone, and rows that agree in y alone.
+    """
+    own, of_y = np.arange(len(batch)), _bits(batch.y)
+    if np.diff(np.sort(batch.y)).all():
+        return own
+    of_x = np.zeros(len(batch), dtype=np.uint64)
+    for column in batch.x.T:
+        of_x = scramble(of_x ^ _bits(column))
+    _, first, kind, counts = np.unique_all(scramble(of_x ^ of_y))
+    copied = (counts > 1) & (counts <= _MOST_COPIES)
+    in_part = min(len(first) - len(np.unique(part[first])) for part in (of_x, of_y))
+    return np.where(copied[kind], first[kind], own) if copied.sum() > _OVER_CHANCE * in_part else own
+
+
+def _bits(values: np.ndarray) -> np.ndarray:
+    return (values + 0.0).view(np.uint64)  # -0 is 0
+
+
+def merged(batch: Batch, original: np.ndarray) -> Batch:
+    """One row for each original, with the weight of all its copies."""
+    weight = np.bincount(original, batch.weight, len(batch)).astype(float)
+    return replace(batch, weight=weight).take(np.unique(original))
