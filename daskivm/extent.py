@@ -26,8 +26,8 @@ class Extent:
             j = np.searchsorted(scaling.columns, code.column)
             x = np.where((x == code.value) & (np.arange(x.shape[1]) == j), scaling.centre, x)
         directions = directions / scaling.scale[:, None]
-        values = np.hstack([x, x @ directions])
-        low, high = values.min(axis=0), values.max(axis=0)
+        values = np.vstack([x.T, directions.T @ x.T])
+        low, high = values.min(axis=1), values.max(axis=1)
         return cls(directions, low - _MARGIN * (high - low), high + _MARGIN * (high - low), len(x))
 
     def outside(self, x: np.ndarray) -> np.ndarray:

@@ -81,7 +81,9 @@ def _measure(x: np.ndarray) -> tuple[np.ndarray, ...]:
     low = np.where(fenced, median + _FENCE * np.minimum(below, -above / _MOST_TAIL_RATIO), ordered[:, 0])
     high = np.where(fenced, median + _FENCE * np.maximum(above, -below / _MOST_TAIL_RATIO), ordered[:, -1])
     width = np.where(high > low, high - low, 1.0)
-    unit = (np.clip(ordered, low[:, None], high[:, None]) - median[:, None]) / width[:, None]
+    unit = np.clip(ordered, low[:, None], high[:, None], out=ordered)
+    unit -= median[:, None]
+    unit /= width[:, None]
     deviation = unit.std(axis=1)
     scale = np.where(deviation > 0, deviation * width, 1.0)
     return median + unit.mean(axis=1) * width, scale, low, high, fenced

@@ -8,6 +8,7 @@ import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -364,5 +365,16 @@ def flights(options):
         row(seed, *(float(one[column]) for one in found), cautioned(model, "another sample"))
 
 
+def returns(options):
+    """Runs the manual's recipe: the held-out log-likelihood a day."""
+    page = (Path(__file__).parent.parent / "docs/real-rows.md").read_text(encoding="utf-8")
+    exec(page.split("```python")[1].split("```")[0], {})
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [indicators, dependence, order, values, certainty, clean, flights], runs=200, first=0)
+    run_parts(
+        __doc__,
+        [indicators, dependence, order, values, certainty, clean, flights, returns],
+        runs=200,
+        first=0,
+    )

@@ -9,6 +9,8 @@ from daskivm.kernels.batch import Batch
 
 IN_Y = -1  # in place of a column
 _FEWEST_ROWS = 3  # two equal extremes can be chance
+# Entries and rows of a first look. It misses only a code so rare that the fences of the scaling hold it.
+_LOOKED_AT, _FEWEST_LOOKED_AT = 2**18, 4096
 _MOST_AN_END = 3  # surveys keep a few codes side by side, such as 997, 998 and 999
 _NINES = re.compile(r"9+[6-9]0*")  # a code's digits
 _FAR = 1.0  # a gap, over the range of the other values
@@ -31,9 +33,12 @@ class Code(NamedTuple):
 
 def find_codes(values: np.ndarray, columns: np.ndarray, rows_each: float) -> list[Code]:
     """In `values` of shape (n, d), at the table's `columns`. A row stands for `rows_each` of the table's."""
-    suspect = np.zeros(len(columns), dtype=bool)
-    for end in (values.min(axis=0), values.max(axis=0)):
-        suspect |= (np.count_nonzero(values == end, axis=0) >= _FEWEST_ROWS) & (end != 0) & (end != 1)
+    rows = np.random.default_rng(0).permutation(len(values))[
+        : max(_LOOKED_AT // len(columns), _FEWEST_LOOKED_AT)
+    ]
+    some, suspect = values[np.sort(rows)], np.zeros(len(columns), dtype=bool)
+    for end in (some.min(axis=0), some.max(axis=0)):
+        suspect |= (np.count_nonzero(some == end, axis=0) > 1) & (end != 0) & (end != 1)
     return [
         Code(int(columns[j]), float(value), round(count * rows_each))
         for j in np.flatnonzero(suspect)

@@ -84,6 +84,14 @@ def test_serial_rows_are_noticed_and_raise_no_false_finding(volatile):
     assert not told.cautions_ and "between neighbouring rows" in told.summary()
 
 
+def test_an_effect_that_swells_the_sums_by_run_is_still_found():
+    """Stochastic volatility, from the sizes of five past values. One storm rules those sums."""
+    rng = np.random.default_rng(3)
+    y = np.exp(lfilter([0.09], [1, -0.99], rng.normal(size=2005))) * rng.normal(size=2005)
+    X = np.abs(np.lib.stride_tricks.sliding_window_view(y[:-1], 5))
+    assert fit(X, y[5:], serial=True).heteroscedasticity_pvalue_ < 1e-6
+
+
 @pytest.mark.parametrize("kind", ["groups", "serial"])
 def test_errors_match_the_spread_over_simulations(kind):
     models = [

@@ -124,6 +124,8 @@ def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
     """All rows can show an effect too weak for the sample, or undo its false alarm."""
     pvalue, index = independence_pvalue(state.stein, evidence, state.mean.function), state[role]
     if role is SPREAD:
+        if state.sample.sampling.dependent:  # the sample spans the same clusters, and had Wald's test too
+            pvalue = min(pvalue, state.pvalue)
         state = replace(state, pvalue=pvalue)
     if (pvalue < LEVEL) == index.varies:
         return state

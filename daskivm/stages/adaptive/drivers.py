@@ -28,11 +28,12 @@ def find_drivers(model: Model, x: np.ndarray, read: np.ndarray) -> Drivers:
     # Draws by rank reach both ends of a column, so even a rare indicator is seen to change.
     ranks = rng.permutation(np.linspace(0, len(x) - 1, len(rows.x)).astype(int))
     h, (effects, ratios) = np.log(model.std_of(rows)), np.zeros((2, len(places)))
-    columns = np.sort(x.T[read[places]])
+    columns, thrice = np.sort(x.T[read[places]]), Rows(*(np.tile(one, (3, 1)) for one in rows))
     for k, (j, ordered) in enumerate(zip(places, columns, strict=True)):
         low, high = ordered[np.round(_QUANTILES * (len(x) - 1)).astype(int)]
         low, high = (low, high) if high > low else ordered[[0, -1]]
-        redrawn, at_low, at_high = (_with_column(model, rows, j, v) for v in (ordered[ranks], low, high))
+        values = np.concatenate([ordered[ranks], np.repeat([low, high], len(h))])
+        redrawn, at_low, at_high = _with_column(model, thrice, j, values).reshape(3, -1)
         effects[k], ratios[k] = np.mean((redrawn - h) ** 2), np.exp(np.mean(at_high - at_low))
     in_index = np.isin(places, model.functions.spread_index.columns)
     kept = np.flatnonzero((effects > _LEAST_IMPORTANCE * effects.sum()) | (in_index & (effects > 0)))

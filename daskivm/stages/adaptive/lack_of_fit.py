@@ -41,7 +41,7 @@ def standardised_scores(sample: Sample, derivatives: Derivatives) -> np.ndarray:
         derivatives.score / np.sqrt(sample.sampling.weigh(derivatives.weight) * dispersion), -_BOUND, _BOUND
     )
     u -= sample.mean(u)
-    return u / np.sqrt(max(sample.mean(u**2), LEAST_VARIANCE))
+    return u / np.sqrt(max(float(sample.mean(u**2)), LEAST_VARIANCE))
 
 
 def design_effects(stein: Stein, u: np.ndarray, base: np.ndarray) -> np.ndarray:

@@ -65,13 +65,14 @@ def _shape_index(state: FitState, u: np.ndarray, ends: np.ndarray, fitted: np.nd
     sample, below, above = state.sample, 1.0 * (u < ends[0]), 1.0 * (u > ends[1])
     centred = fitted - sample.mean(fitted)
     weighted = sample.sampling.weigh(centred)
-    cross = sample.z.T @ weighted / len(u)
+    misses = [sample.sampling.weigh(one - sample.mean(one)) for one in (above - below, above + below)]
+    products = np.vstack([*misses, weighted.T]) @ sample.z
+    cross = products[2:].T / len(u)
     covariance = np.block([[sample.covariance, cross], [cross.T, centred.T @ weighted / len(u)]])
     variances = np.diagonal(covariance) + LEAST_VARIANCE
     best, most = None, sample.selection_penalty(1) + CLEAR
-    for misses in (above - below, above + below):
-        w = sample.sampling.weigh(misses - sample.mean(misses))
-        moments = np.concatenate([w @ sample.z, w @ centred]) / np.sqrt(w @ w + LEAST_VARIANCE)
+    for w, of_columns in zip(misses, products[:2], strict=True):
+        moments = np.concatenate([of_columns, w @ centred]) / np.sqrt(w @ w + LEAST_VARIANCE)
         effects = np.concatenate(
             [sample.sampling.design_effects(w, one, np.arange(one.shape[1])) for one in (sample.z, centred)]
         )
@@ -102,6 +103,7 @@ def fit_support(state: FitState) -> Support:
         for end, otherwise in zip((least, greatest), natural, strict=True)
     )
     bins = _bins(mean) if least == low or greatest == high else [np.arange(len(y))]
-    masses = np.array([[np.mean(y[rows] == bound) for rows in bins] for bound in (low, high)])
+    masses = np.array([[np.mean(y[rows] == end) for rows in bins] for end in (least, greatest)])
+    masses *= np.array([[least == low], [greatest == high]])
     codes = [code for code in sample.dropped_codes if code.column == IN_Y]
     return Support(low, high, np.array([mean[rows].mean() for rows in bins]), masses, codes)

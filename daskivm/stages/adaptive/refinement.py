@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.bins import Bins
 from daskivm.kernels.fisher import FisherSums, Linearisation
 from daskivm.kernels.losses import Loss
 from daskivm.links.index_function import IndexFunction
@@ -32,7 +31,8 @@ _FIRST_RATE = 0.1  # the share of its own gain that a first step is taken to lea
 _DRIFT = 5e-3  # 1 - cos; a turn of 6 degrees takes the extreme rows off the link's range
 _MOST_ALTERNATIONS = 4
 _SPREAD_SETTLED = 20  # a smaller gain changes the mean's weights too little to matter
-_LUMP = 0.15  # of the rows in one bin of a column: an indicator, a few levels, or a point mass
+_LUMP = 0.15  # of the rows at one value of a column: an indicator, a few levels, or a point mass
+_LUMP_ROWS = 1000  # enough to see so large a share
 _LINEAR_ROUNDS = 4  # of IRLS; they start near the optimum
 
 
@@ -82,8 +82,9 @@ def _linear_start(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
     free on each hides the fault. Scoring cannot come back from there, but a straight link never goes there.
     """
     z = sample.z[:, fit.function.columns]
-    lumpy = (Bins.of(column).counts.max() > _LUMP * len(z) for column in z.T)
-    if fit.function.n_indices > 1 or z.shape[1] < 2 or not any(lumpy):
+    ordered = np.sort(z[:: -(-len(z) // _LUMP_ROWS)].T)
+    span = max(int(_LUMP * ordered.shape[1]), 1)
+    if fit.function.n_indices > 1 or z.shape[1] < 2 or not np.any(ordered[:, span:] == ordered[:, :-span]):
         return None
     design, values = np.column_stack([z, np.ones(len(z))]), fit.values
     for _ in range(_LINEAR_ROUNDS):

@@ -30,9 +30,9 @@ def is_serial(state: FitState, log_variance: np.ndarray, *, detrended: bool = Fa
     reached, window = np.cumsum(values, axis=1) - values, 1
     while window * _FEWEST_WINDOWS <= position[-1]:
         first = np.searchsorted(position, position - window)
-        products = values * (reached - reached[:, first])
+        products = values * (reached - reached.take(first, axis=1))
         total, pairs = products.sum(axis=1), np.sum(np.arange(len(first)) - first)
-        clear = total > _TELLING_Z * np.sqrt(np.sum(products**2, axis=1) + TINY_VARIANCE)
+        clear = total > _TELLING_Z * np.sqrt(np.einsum("ki,ki->k", products, products) + TINY_VARIANCE)
         if np.any(clear & (window * total > _LEAST_CORRELATION * pairs * values.var(axis=1))):
             return True
         window *= _WINDOW_GROWTH

@@ -6,7 +6,7 @@ import numpy as np
 
 from daskivm.kernels.losses import StudentLoss
 from daskivm.links.bases import MOST_INDICES
-from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
+from daskivm.stages.adaptive.dependence import DECIDED, LEVEL, independence_pvalue
 from daskivm.stages.adaptive.link import CLEAR, Fit, advantage, best_start, constant_fit, link_fit, required
 from daskivm.stages.adaptive.mean import Measure, mean_directions, measure_sample
 from daskivm.stages.adaptive.refinement import alternate, improved
@@ -14,26 +14,44 @@ from daskivm.stages.adaptive.start import stein_directions
 from daskivm.stages.adaptive.state import SPREAD, FitState, IndexState
 from daskivm.stages.adaptive.stein import Evidence
 
+_WALD_SHARE = 0.1  # of the level: a fit to few clusters also takes up some of their noise
+
 
 def fit_variance_indices(state: FitState, measure: Measure = measure_sample) -> FitState:
     """The spread stays constant unless the test finds that it depends on x."""
     sample, stein, wanted = state.sample, state.stein, state.settings.n_indices
     evidence = measure(state, state.transform(SPREAD, state.residual))
-    state = replace(state, pvalue=independence_pvalue(stein, evidence, state.mean.function))
+    pvalue, found = independence_pvalue(stein, evidence, state.mean.function), None
     loss = StudentLoss.initial(state.residual, sample.sampling)
-    if state.pvalue >= LEVEL:
+    if pvalue < LEVEL or _masked(state, evidence):
+        candidates = stein_directions(stein, evidence.start, 1) + mean_directions(state)
+        found = replace(
+            state,
+            spread=IndexState(improved(state, SPREAD, required(best_start(sample, loss, candidates), 1))),
+        )
+    if found and sample.sampling.dependent:
+        by_wald = replace(evidence, by_cluster=_leftover(found).by_cluster)
+        pvalue = min(pvalue, independence_pvalue(stein, by_wald, state.mean.function) / _WALD_SHARE)
+    if found is None or pvalue >= LEVEL:
         v = wanted or 1
         guess = required(best_start(sample, loss, stein_directions(stein, evidence.start, v)), v)
-        return replace(state, spread=IndexState(constant_fit(sample, loss), guess.function))
+        return replace(state, pvalue=pvalue, spread=IndexState(constant_fit(sample, loss), guess.function))
 
-    candidates = stein_directions(stein, evidence.start, 1) + mean_directions(state)
-    first = improved(state, SPREAD, required(best_start(sample, loss, candidates), 1))
-    state = replace(state, spread=IndexState(first))
+    state = replace(found, pvalue=pvalue)
     if wanted is None:
         return _add_indices_that_pay(state, evidence)
     for v in range(2, wanted + 1):
         state = state.with_fit(SPREAD, required(_with_one_more(state, evidence, _leftover(state)), v))
     return state
+
+
+def _masked(state: FitState, evidence: Evidence) -> bool:
+    """A strong effect swells the very sums by cluster that judge it. Wald's test takes them after a fit."""
+    plain = replace(evidence, by_cluster=None)
+    return (
+        state.sample.sampling.dependent
+        and independence_pvalue(state.stein, plain, state.mean.function) < DECIDED
+    )
 
 
 def _add_indices_that_pay(state: FitState, evidence: Evidence) -> FitState:

@@ -84,7 +84,9 @@ def _zigzags(state: FitState, role: Role) -> bool:
     if function.n_indices != 1:
         return False
     levels = (np.arange(_LINK_POINTS) + 1 / 2) / _LINK_POINTS
-    link = function.link(np.quantile(function.index(state.sample.z), levels, axis=0))
+    link = function.link(
+        np.sort(function.index(state.sample.z), axis=0)[(levels * len(state.sample)).astype(int)]
+    )
     steps = np.diff(link)
     rising = steps[np.abs(steps) > _TURN * np.ptp(link)] > 0
     return bool(np.count_nonzero(np.diff(rising)) > _MOST_TURNS)

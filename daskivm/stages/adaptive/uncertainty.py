@@ -43,9 +43,10 @@ def _estimate(
     turn = _anchored(function.directions)
     trend = sample.sampling.weigh(values - sample.mean(values)) @ (function.index(sample.z) @ turn)
     turn *= np.where(trend < 0, -1, 1)
-    # Two errors must cover the 1 - cos of a column that fell just short of being selected.
-    weakest = max(np.linalg.eigvalsh(information(state, role))[0], 1)
-    alone = sample.selection_penalty(1) / (4 * weakest)
+    alone = 0.0
+    if len(function.columns) == function.n_indices:
+        # Two errors must cover the 1 - cos of a column that fell just short of being selected.
+        alone = sample.selection_penalty(1) / (4 * max(np.linalg.eigvalsh(information(state, role))[0], 1))
     return partial(orthonormal, function.directions, turn, covariance(state, role), alone)
 
 
@@ -101,5 +102,4 @@ def orthonormal(
     mixing = (turn / lengths) @ (right.T / singular) @ right
     jacobian = np.kron((np.eye(len(basis)) - basis @ basis.T) * units, mixing.T)
     variances = np.sum(jacobian @ covariance * jacobian, axis=1).reshape(basis.shape)
-    in_span = directions.shape[0] == directions.shape[1]
-    return basis, np.minimum(np.sqrt(np.maximum(variances, in_span * alone**2)), _UNDETERMINED)
+    return basis, np.minimum(np.sqrt(np.maximum(variances, alone**2)), _UNDETERMINED)
