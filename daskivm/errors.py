@@ -3,14 +3,26 @@
 import difflib
 import math
 import numbers
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+_EITHER = re.compile("\ue000(.*?)\ue001(.*?)\ue002")  # characters for private use
+
 
 class InputError(ValueError):
     """The data, a file or an argument cannot be used. The message names the cause and the way out."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(_EITHER.sub(r"\1", message))
+        self.for_command = _EITHER.sub(r"\2", message)
+
+
+def either(library: str, command: str) -> str:
+    """A part of an `InputError`'s message that the command words otherwise."""
+    return f"\ue000{library}\ue001{command}\ue002"
 
 
 class NotFiniteScoreError(InputError):

@@ -10,7 +10,7 @@ Verdict = Literal["varies", "constant", "unclear"]
 
 @dataclass(frozen=True, eq=False)
 class ReportedIndex:
-    """v orthonormal directions at k of the table's `columns`. The other fields have shape (k, v)."""
+    """v orthonormal directions at k of the table's terms, its `columns`. The other fields have shape (k, v)."""
 
     columns: np.ndarray
     coefficients: np.ndarray  # in the units of X
@@ -36,7 +36,7 @@ class Drivers:
 
     columns: np.ndarray
     importance: np.ndarray  # sums to 1
-    std_ratio: np.ndarray  # the factor on the deviation, from the column's 10% quantile to its 90%
+    std_ratio: np.ndarray  # the factor on the deviation, from the 10% quantile to the 90%, or between levels
 
 
 @dataclass(frozen=True, eq=False)

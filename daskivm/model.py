@@ -1,17 +1,19 @@
 """A fitted index volatility model, as plain NumPy functions of rows."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from daskivm.extent import Extent
 from daskivm.intervals import UNBOUNDED, Shape, Support
-from daskivm.kernels.batch import Batch
+from daskivm.kernels.batch import Batch, surely_finite
 from daskivm.kernels.clusters import Sampling
 from daskivm.links.function import FittedFunction, Rows
 from daskivm.links.index_function import IndexFunction
 from daskivm.links.trees import CrossFittedTrees
 from daskivm.scaling import Scaling, standardise
+from daskivm.schema import PLAIN, Encoder, Schema
 
 PREDICTIONS = ("mean", "std", "lower", "upper")
 
@@ -33,7 +35,10 @@ class SpreadCorrection:
 
 @dataclass(frozen=True, eq=False)
 class Functions:
-    """The mean and the log-variance of the standardised y. Methods take x with `scaling.columns`."""
+    """The mean and the log-variance of the standardised y, as functions of the terms `scaling.columns`.
+
+    Methods take x with the table's `columns`, from which the `schema` makes those terms.
+    """
 
     scaling: Scaling
     y_centre: float
@@ -42,13 +47,32 @@ class Functions:
     spread_index: IndexFunction
     flexible_mean: FittedFunction | None = None  # predicts in place of the index, which then only describes
     spread_correction: SpreadCorrection | None = None
+    schema: Schema = PLAIN
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        return Encoder(self.schema, self.scaling.columns)
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self._encoder.columns
+
+    def columns_at(self, places: np.ndarray) -> np.ndarray:
+        """The table's columns behind the terms at these places."""
+        return np.unique(self.schema.column_of(self.scaling.columns[places]))
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """A gap in a column that had none in the sample gets the column's mean."""
+        terms = self._encoder(x)
+        return terms if surely_finite(terms) else np.where(np.isfinite(terms), terms, self.scaling.centre)
 
     @property
     def mean(self) -> FittedFunction:
         return self.flexible_mean or self.mean_index
 
     def rows(self, x: np.ndarray) -> Rows:
-        return Rows(x, self.scaling(x))
+        terms = self.terms(x)
+        return Rows(terms, self.scaling(terms))
 
     def standardised(self, batch: Batch, sampling: Sampling) -> tuple[Rows, np.ndarray, np.ndarray]:
         """For training rows: their columns, the standardised y, and its held-out residual."""
@@ -117,7 +141,7 @@ class Model:
 
     @property
     def columns(self) -> np.ndarray:
-        return self.functions.scaling.columns
+        return self.functions.columns
 
     def predict_mean(self, x: np.ndarray) -> np.ndarray:
         return self._in_units(self.functions.mean.predict(self.functions.rows(x)))

@@ -1,13 +1,10 @@
 """Tall and wide stores on clusters with memory limits. One read is da.from_zarr(X).sum() there."""
 
 import logging
-import multiprocessing
 import shutil
 import sys
 import tempfile
-import threading
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -27,15 +24,9 @@ from daskivm.metrics import cosine_distance
 from daskivm.sources.containers import as_table
 from daskivm.stages.moments import TruncatedMoment
 
-from harness import cramer_rao, heading, row, run_parts, timed
+from harness import cramer_rao, heading, in_fresh_process, peak_memory, row, run_parts, timed
 
 WIDE = {"n_samples": 10_000, "n_features": 100_000, "chunks": (2000, 5000), "dtype": "float32"}
-
-
-def in_fresh_process(function, *arguments):
-    """So that the client's memory starts from nothing each time."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 @contextmanager
@@ -46,26 +37,6 @@ def store(folder, **settings):
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         write_store(Path(scratch) / "data.zarr", X, y, truth)
         yield f"{scratch}/data.zarr", truth.variance_index
-
-
-@contextmanager
-def peak_memory():
-    """Yields a list whose item becomes the peak resident bytes of this process and its children together."""
-    peak, done = [0], threading.Event()
-
-    def watch():
-        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        while not done.wait(0.05):
-            with suppress(psutil.NoSuchProcess):
-                peak[0] = max(peak[0], sum(process.memory_info().rss for process in family))
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        yield peak
-    finally:
-        done.set()
-        watcher.join()
 
 
 def _bytes_spilled(dask_worker):

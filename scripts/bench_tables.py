@@ -10,19 +10,7 @@ from scipy.stats import norm
 
 from daskivm import IndexVolatilityRegressor
 
-from harness import heading, row, timed, two_stage_lightgbm
-
-
-def catboost(X, y, new):
-    from catboost import CatBoostRegressor
-
-    centre, scale, cut = y.mean(), y.std(), int(0.85 * len(y))
-    z = (y - centre) / scale
-    settings = {"iterations": 2000, "learning_rate": 0.04, "verbose": False, "allow_writing_files": False}
-    model = CatBoostRegressor(loss_function="RMSEWithUncertainty", **settings)
-    model.fit(X[:cut], z[:cut], eval_set=(X[cut:], z[cut:]), early_stopping_rounds=100)
-    mean, variance = model.predict(new).T
-    return centre + scale * mean, scale * np.sqrt(variance)
+from harness import catboost, heading, row, timed, two_stage_lightgbm
 
 
 def ours(X, y, new, **parameters):

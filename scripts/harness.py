@@ -1,13 +1,16 @@
 """What the benchmarks share: timing against a baseline, simulated data, and printing."""
 
 import argparse
-import contextlib
 import io
+import multiprocessing
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager, redirect_stdout, suppress
 
 import dask
 import numpy as np
+import psutil
 from dask.system import CPU_COUNT
 from scipy.integrate import quad
 from scipy.stats import norm
@@ -29,6 +32,32 @@ def interleaved(contenders, repeats):
     return dict(zip(contenders, np.transpose(rounds), strict=True))
 
 
+def in_fresh_process(function, *arguments):
+    """So that the client's memory starts from nothing each time."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+@contextmanager
+def peak_memory():
+    """Yields a list whose item becomes the peak resident bytes of this process and its children together."""
+    peak, done = [0], threading.Event()
+
+    def watch():
+        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        while not done.wait(0.05):
+            with suppress(psutil.NoSuchProcess):
+                peak[0] = max(peak[0], sum(process.memory_info().rss for process in family))
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        watcher.join()
+
+
 def simulate(seed, **settings):
     X, y, truth = make_index_volatility(random_state=seed, **settings)
     return (*dask.compute(X, y, scheduler="sync"), truth)
@@ -45,10 +74,22 @@ def fit_ondil(X, y):
     from ondil.distributions import Normal
     from ondil.estimators import OnlineDistributionalRegression
 
-    with contextlib.redirect_stdout(io.StringIO()):
+    with redirect_stdout(io.StringIO()):
         return OnlineDistributionalRegression(
             distribution=Normal(), method="lasso", equation={0: "all", 1: "all"}
         ).fit(X, y)
+
+
+def catboost(X, y, new, categories=None):
+    from catboost import CatBoostRegressor
+
+    centre, scale, cut = y.mean(), y.std(), int(0.85 * len(y))
+    z = (y - centre) / scale
+    settings = {"iterations": 2000, "learning_rate": 0.04, "verbose": False, "allow_writing_files": False}
+    model = CatBoostRegressor(loss_function="RMSEWithUncertainty", cat_features=categories, **settings)
+    model.fit(X[:cut], z[:cut], eval_set=(X[cut:], z[cut:]), early_stopping_rounds=100)
+    mean, variance = model.predict(new).T
+    return centre + scale * mean, scale * np.sqrt(variance)
 
 
 def two_stage_lightgbm(X, y, new):

@@ -4,14 +4,16 @@ import csv
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import dask
 
 from daskivm.cli.cluster import running_on
 from daskivm.errors import InputError
+from daskivm.kinds import Kind
 from daskivm.sources.choice import Choice
-from daskivm.sources.containers import as_table
+from daskivm.sources.containers import as_raw_table
 from daskivm.sources.csv_layout import CsvOptions
 from daskivm.sources.files import Dataset, locate_dataset
 from daskivm.sources.table import Table
@@ -41,8 +43,10 @@ def dataset_of(options: dict[str, Any], choice: Choice) -> Dataset:
 @contextmanager
 def working_on(dataset: Dataset, options: dict[str, Any]) -> Iterator[Table]:
     """The dataset as a table, with the scheduler that suits it. A small table is parsed once, here."""
-    table = as_table(dataset.X, dataset.y, dataset.weight, dataset.groups)
+    parts = dataset.X, dataset.y, dataset.weight, dataset.groups
     if dataset.is_table and dataset.stored_bytes < _PARSED_ONCE:
-        table = table.with_arrays(*dask.compute(table.arrays, scheduler="threads"))
+        parts = dask.compute(*parts, scheduler="threads")
+    order = {None: Kind.DATE, True: Kind.DAY_FIRST, False: Kind.MONTH_FIRST}[options["day_first"]]
+    table = replace(as_raw_table(*parts), date_order=order)
     with running_on(options["scheduler"], options["workers"], options["memory_limit"], dataset.stored_bytes):
         yield table

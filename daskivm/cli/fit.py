@@ -10,8 +10,6 @@ import click
 from daskivm.cli.data import dataset_of, names_in, working_on
 from daskivm.designs import Design, Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
-from daskivm.engine.executor import Executor
-from daskivm.engine.graphs import with_known_lengths
 from daskivm.errors import InputError
 from daskivm.estimators.published import SteinIndexEstimator
 from daskivm.estimators.regressor import IndexVolatilityRegressor
@@ -32,7 +30,7 @@ _ONLY_PUBLISHED = (
     "truncation",
     "split",
 )
-_ONLY_DEFAULT = ("spread", "refine", "report", "holdout", "weight", "group", "serial")
+_ONLY_DEFAULT = ("spread", "refine", "report", "holdout", "weight", "group", "serial", "categorical")
 _DESIGNS: dict[str, tuple[Any, int]] = {
     "estimated": (EstimatedGaussian, 0),
     "gaussian": (Gaussian, 0),
@@ -46,6 +44,8 @@ def run_fit(options: dict[str, Any]) -> None:
     estimator = _estimator(options)
     features, exclude = names_in(options["features"]) or None, names_in(options["exclude"])
     choice = Choice(options["target"], features, exclude, options["weight"], options["group"])
+    if isinstance(estimator, IndexVolatilityRegressor):
+        choice = replace(choice, text=names_in(options["categorical"]), strays_stay=True)
     dataset = dataset_of(options, choice)
     outputs = {name: options[name] for name in ("out", "report") if options[name]}
     inputs = dataset.local_paths + [options["config"]] * bool(options["config"])
@@ -57,6 +57,7 @@ def run_fit(options: dict[str, Any]) -> None:
         facts = describe(estimator) | {"target": table.target}
         if options["holdout"]:
             facts["holdout"] = asdict(estimator._evaluate(judged, None))
+            facts["n_dropped"] += facts["holdout"].pop("dropped")
         with ExitStack() as stack:
             drafts = {
                 n: stack.enter_context(whole_or_nothing(p, options["overwrite"])) for n, p in outputs.items()
@@ -75,7 +76,7 @@ def _fit(estimator: Any, table: Table, fraction: float | None, seed: int) -> Tab
     if not fraction:
         estimator.fit(table, None)
         return table
-    table = with_known_lengths(table, Executor(estimator.progress))
+    table = estimator._surveyed(table)
     in_runs = Holdout(fraction, seed, False, run_length(int(table.x.shape[0])))
     holdout = in_runs if estimator.serial is True else replace(in_runs, run_rows=None)
     estimator.fit(replace(table, holdout=holdout), None)
@@ -89,7 +90,7 @@ def _estimator(options: dict[str, Any]) -> Any:
     published = options["estimator"] == "published"
     other = "default" if published else "published"
     for name in _ONLY_DEFAULT if published else _ONLY_PUBLISHED:
-        if options[name] is not None:
+        if options[name] not in (None, ()):
             raise InputError(f"--{name.replace('_', '-')} needs --estimator {other}.")
     if options["mean"] is not None and (options["mean"] in ("auto", "index")) == published:
         raise InputError(f"--mean {options['mean']} needs --estimator {other}.")
@@ -98,7 +99,10 @@ def _estimator(options: dict[str, Any]) -> Any:
         for name in (*_ONLY_PUBLISHED, "mean", "spread", "refine", "serial")
         if options[name] is not None
     }
-    given |= {name: options[name] for name in ("n_indices", "missing", "random_state")}
+    given |= {name: options[name] for name in ("n_indices", "random_state")}
+    given["missing"] = options["missing"] or ("raise" if published else "keep")
+    if options["categorical"]:
+        given["categorical"] = names_in(options["categorical"])
     for name, number in (("n_indices", int), ("penalty", float)):
         with suppress(KeyError, ValueError):  # a word is for the estimator to accept or refuse
             given[name] = number(given[name])

@@ -42,6 +42,11 @@ _reading = _options(
         "--decimal", type=click.Choice([".", ","]), help="CSV: the decimal mark. By default detected."
     ),
     click.option(
+        "--day-first/--month-first",
+        default=None,
+        help="How to read 01/02/2024. By default the other dates decide.",
+    ),
+    click.option(
         "--skip-rows", type=click.IntRange(0), help="CSV: lines above the header. By default detected."
     ),
 )
@@ -61,7 +66,7 @@ _running = _options(
     click.option("--quiet", is_flag=True, help="Show no progress bars."),
 )
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that already exist.")
-_missing = click.Choice(["raise", "drop"])
+_missing = click.Choice(["keep", "drop", "raise"])
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -115,6 +120,9 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     "--features", multiple=True, metavar="A,B,...", help="Use only these columns. By default, all others."
 )
 @click.option("--exclude", multiple=True, metavar="A,B,...", help="Leave these columns out.")
+@click.option(
+    "--categorical", multiple=True, metavar="A,B,...", help="Numeric columns to treat as categories."
+)
 @click.option("--weight", metavar="COLUMN", help="How much each row counts; zero leaves it out.")
 @click.option("--group", metavar="COLUMN", help="Rows that share a label here may be dependent.")
 @click.option(
@@ -145,7 +153,10 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     "--n-indices", default="1", show_default=True, metavar="N|auto", help="The number of variance indices."
 )
 @click.option(
-    "--missing", type=_missing, default="raise", help="Rows with NaN or infinity: stop (default), or skip."
+    "--missing",
+    type=_missing,
+    help="A gap in a feature is information (keep, the default), or skips its row, or stops the fit (raise, the "
+    "published estimator's default).",
 )
 @click.option(
     "--refine/--no-refine", default=None, help="--no-refine stops the default at its Stein estimate."
@@ -201,6 +212,7 @@ def fit(**options: Any) -> None:
 @click.argument("model", type=click.Path(exists=True, dir_okay=False))
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="FILE", help="Ends in .zarr, .parquet or .csv.")
+@click.option("--keep", multiple=True, metavar="A,B,...", help="Copy these columns of DATA into the output.")
 @click.option(
     "--coverage",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -209,7 +221,7 @@ def fit(**options: Any) -> None:
     help="The share of responses that the intervals should hold.",
 )
 @click.option(
-    "--missing", type=_missing, help="Rows with NaN or infinity: stop, or predict NaN. By default as fitted."
+    "--missing", type=_missing, help="A row with a gap: predict it, give NaN, or stop. By default as fitted."
 )
 @config_option
 @_overwrite
@@ -218,7 +230,8 @@ def fit(**options: Any) -> None:
 def predict(**options: Any) -> None:
     """Write mean, std, lower and upper for each row, in input order.
 
-    MODEL is a file from `daskivm fit --out`. The columns of DATA are matched to it by name.
+    MODEL is a file from `daskivm fit --out`. The columns of DATA are matched to it by name, and only those
+    that it uses are needed.
     """
     from daskivm.cli.predict import run_predict
 
@@ -246,6 +259,7 @@ def main() -> None:
     except Exception as error:
         if not (isinstance(error, InputError | MemoryError) or is_about_access(error)):
             raise  # a fault of this package keeps its traceback
-        message, status = f"Error: {str(error).strip() or type(error).__name__}", 1
+        text = error.for_command if isinstance(error, InputError) else str(error)
+        message, status = f"Error: {text.strip() or type(error).__name__}", 1
     click.echo(message, err=True)
     sys.exit(status)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from daskivm.errors import InputError, listed
+from daskivm.errors import InputError, either, listed
 from daskivm.kernels.statistic import Range, Sums
 from daskivm.sources.table import Table
 
@@ -44,10 +44,15 @@ def refuse_faults(
             f"X lies outside the design's support {support} in {_counted(table, audit.outside_support)}. "
             "Choose a design that covers the data."
         )
-    if (audit.gaps_in_y or len(audit.gappy_columns)) and missing != "drop":
-        faults = _counted(table, audit.gaps_in_x, audit.gaps_in_y)
-        way_out = ', or set missing="drop" (--missing drop) to skip those rows' if missing else ""
-        raise InputError(f"Found NaN or infinity in {faults}. Fill or remove them{way_out}.")
+    if (audit.gaps_in_y or len(audit.gappy_columns)) and missing not in ("drop", "keep"):
+        raise InputError(gaps_message(table, audit, missing))
+
+
+def gaps_message(table: Table, audit: Audit, missing: str | None) -> str:
+    drop, keep = (either(f'missing="{mode}"', f"--missing {mode}") for mode in ("drop", "keep"))
+    way_out = f", or set {drop} to skip those rows, or (by the default estimator) {keep} to use them"
+    faults = _counted(table, audit.gaps_in_x, audit.gaps_in_y)
+    return f"Found NaN or infinity in {faults}. Fill or remove them{way_out if missing else ''}."
 
 
 def _counted(table: Table, by_column: np.ndarray | None, in_y: int = 0) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskivm.engine.layout import LARGE_PIECE, Layout, Span
-from daskivm.kernels.batch import Batch
+from daskivm.kernels.batch import Batch, dense
 from daskivm.kernels.statistic import Footprint, Statistic, T
 
 _WINDOW_ROWS = 2**20  # bounds the factors held at once
@@ -51,7 +51,7 @@ class WithFactors(Statistic[T]):
 
     def compute(self, batch: Batch) -> T:
         places = slice(None) if self.factors.columns is None else self.factors.columns
-        values = self.factors.function(batch.with_columns(places))
+        values = self.factors.function(replace(batch, x=dense(batch.x[:, places])))
         return self.statistic.compute(replace(batch, factors=values))
 
     def footprint(self, width: int) -> Footprint:

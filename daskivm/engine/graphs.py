@@ -6,9 +6,7 @@ from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 
-import dask.array as da
 import numpy as np
-from dask.core import flatten
 from dask.optimization import cull
 from dask.typing import Key
 
@@ -105,24 +103,3 @@ def _add_tree(graph: Graph, keys: list[Key], name: str, task: RowTask[T], task_k
         keys, depth = list(level), depth + 1
     graph[name, depth, 0] = (_merge_and_finish, keys, task_key)
     return name, depth, 0
-
-
-def with_known_lengths(table: Table, executor: Executor) -> Table:
-    """Count the rows of chunks whose size is unknown, since pairing and sampling go by position."""
-    unknown = {
-        role: a for role, a in table.arrays.items() if isinstance(a, da.Array) and np.isnan(a.shape[0])
-    }
-    if not unknown:
-        return table
-    name = f"count-rows-{uuid.uuid4().hex}"
-    firsts = {role: [next(flatten([row])) for row in a.__dask_keys__()] for role, a in unknown.items()}
-    counts = {(name, role, i): (len, key) for role in firsts for i, key in enumerate(firsts[role])}
-    graph = cull(upstream(list(unknown.values())) | counts, list(counts))[0]
-    lengths = iter(executor.run("count rows", lambda: Plan(graph, list(counts), list(counts))))
-    known = {
-        role: da.Array(
-            a.dask, a.name, (tuple(next(lengths) for _ in firsts[role]), *a.chunks[1:]), dtype=a.dtype
-        )
-        for role, a in unknown.items()
-    }
-    return table.with_arrays(known)

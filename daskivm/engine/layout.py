@@ -8,11 +8,14 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
+from scipy import sparse
 
 from daskivm.engine.executor import Executor, Graph
 from daskivm.errors import InputError
+from daskivm.kernels.batch import as_block, is_sparse
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Array
 from daskivm.sources.variable import Reading
@@ -22,6 +25,8 @@ SMALL_TASK = 16 * MIB  # below this, scheduling costs more than the work
 LARGE_PIECE = 128 * MIB  # the most that a task holds of X, unless one chunk is larger
 _LONGEST_STREAM = 1024 * MIB  # a task on a store holds one slab at a time, so it can be long
 _MOST_ROWS = 2**22  # bounds the piece of y that a task holds
+_GUESSED_ENTRIES = 100  # in a sparse row that is yet to be computed; it only sizes the tasks
+_INDEX_BYTES = 4
 _TASKS_A_THREAD = 24  # enough that the last tasks leave little of the cluster idle
 
 Span = tuple[int, int]
@@ -64,16 +69,37 @@ def pieces(source: TaskInput, reading: Reading, fewest_rows: int) -> Iterator[np
     if isinstance(source[0], Slabs):
         stripes = source[0].read(source[1], reading)
     else:
-        stripes = (np.asarray(row[0]) if len(row) == 1 else np.hstack(row) for row in source)
+        stripes = (_joined(row, 1) for row in source)
     held: list[np.ndarray] = []
     rows = 0
     for stripe in chain(stripes, [None]):
         if stripe is not None:
             held.append(stripe)
-            rows += len(stripe)
+            rows += stripe.shape[0]
         if held and (stripe is None or rows >= fewest_rows):
-            yield held.pop() if len(held) == 1 else np.concatenate(held)
+            yield as_block(held.pop()) if len(held) == 1 else _joined(held, 0)
             held, rows = [], 0
+
+
+def _joined(blocks: list[Any], axis: int) -> np.ndarray | sparse.csr_array:
+    blocks = list(map(as_block, blocks))
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(map(is_sparse, blocks)):
+        return (sparse.hstack if axis else sparse.vstack)(list(map(sparse.csr_array, blocks)), format="csr")
+    return np.concatenate(blocks, axis)
+
+
+def _entry_bytes(array: np.ndarray | sparse.csr_array | da.Array) -> float:
+    """On average, zeros included."""
+    if not holds_sparse(array):
+        return array.dtype.itemsize
+    a_row = _GUESSED_ENTRIES if isinstance(array, da.Array) else array.size / max(array.shape[0], 1)
+    return (array.dtype.itemsize + _INDEX_BYTES) * min(max(a_row, 1) / array.shape[1], 1)
+
+
+def holds_sparse(array: Array) -> bool:
+    return is_sparse(meta_from_array(array) if isinstance(array, da.Array) else array)
 
 
 class StoreLayout:
@@ -116,26 +142,26 @@ class StoreLayout:
 
 
 class ChunkLayout:
-    """A Dask array, or an array in memory cut into chunks: each task depends on the chunks that it covers."""
+    """A Dask array, or one in memory cut into chunks: each task depends on the chunks that it covers."""
 
-    def __init__(self, array: np.ndarray | da.Array, executor: Executor) -> None:
+    def __init__(self, array: np.ndarray | sparse.csr_array | da.Array, executor: Executor) -> None:
         self._array, self._executor = array, executor
         width = array.shape[1] if array.ndim == 2 else 1
-        self._itemsize = array.dtype.itemsize
-        if isinstance(array, np.ndarray):
-            rows = max(2 * SMALL_TASK // (width * self._itemsize), 1)
-            self._edges, widths = np.append(np.arange(0, len(array), rows), len(array)), (width,)
+        self._itemsize = _entry_bytes(array)
+        if not isinstance(array, da.Array):
+            rows = max(int(2 * SMALL_TASK / (width * self._itemsize)), 1)
+            self._edges, widths = np.append(np.arange(0, array.shape[0], rows), array.shape[0]), (width,)
         else:
             self._edges, widths = np.cumsum([0, *array.chunks[0]]), (*array.chunks, (1,))[1]
         self._column_edges = np.cumsum([0, *widths])
         self.chunk_of_column = np.repeat(np.arange(len(widths)), widths)
-        self.stripe_bytes = int(np.diff(self._edges).max(initial=0)) * width * self._itemsize
+        self.stripe_bytes = int(np.diff(self._edges).max(initial=0) * (width * self._itemsize))
 
     def rereads(self, columns: np.ndarray) -> int:
         return 1
 
     def spans(self, window: Span, columns: np.ndarray, fewest_bytes: int) -> list[Span]:
-        row_bytes = max(len(columns), 1) * self._itemsize
+        row_bytes = max(int(max(len(columns), 1) * self._itemsize), 1)
         across = len(np.unique(self.chunk_of_column[columns]))
         chunk_bytes = self.stripe_bytes // (len(self._column_edges) - 1)
         # Chunks that are joined side by side are copied, so their tasks get less.
@@ -172,7 +198,7 @@ class ChunkLayout:
         self, graph: Graph, name: str, i: int, span: Span, number: int, j: int, places: np.ndarray | None
     ) -> Hashable:
         first, last = (int(edge) for edge in self._edges[i : i + 2])
-        if isinstance(self._array, np.ndarray):
+        if not isinstance(self._array, da.Array):
             key: Hashable = (f"rows-{name}", i)
             if key not in graph:
                 graph[key] = self._executor.share(self._array[first:last], (id(self._array), i))
@@ -186,9 +212,10 @@ class ChunkLayout:
         return cut
 
 
-def _cut(start: int, stop: int, length: int, places: np.ndarray | None, chunk: np.ndarray) -> np.ndarray:
-    require_length(len(chunk), length)
-    return chunk[start:stop] if places is None else np.asarray(chunk)[start:stop, places]
+def _cut(start: int, stop: int, length: int, places: np.ndarray | None, chunk: Any) -> np.ndarray:
+    require_length(chunk.shape[0], length)
+    rows = (as_block(chunk) if is_sparse(chunk) else chunk)[start:stop]
+    return rows if places is None else as_block(rows)[:, places]
 
 
 def require_length(found: int, expected: int) -> None:

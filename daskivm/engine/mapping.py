@@ -3,6 +3,9 @@
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import dask
 import dask.array as da
@@ -11,9 +14,10 @@ import numpy as np
 from daskivm.engine.audit import Audit, refuse_faults
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.executor import Executor, progress_bar
-from daskivm.engine.layout import LARGE_PIECE, SMALL_TASK, StoreLayout
+from daskivm.engine.layout import LARGE_PIECE, SMALL_TASK, StoreLayout, holds_sparse
 from daskivm.errors import warn_user
-from daskivm.extent import Extent
+from daskivm.kernels.batch import as_block, dense, surely_finite
+from daskivm.novelty import Novelty
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
 
@@ -31,26 +35,26 @@ class _RowMap:
     used: np.ndarray  # places among those read
     missing: str | None
     labels: Table
-    extent: Extent | None  # rows beyond it get a warning
+    novelty: Novelty | None
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        result = np.full((len(x), *self.shape), np.nan)
-        faults, outside = np.zeros(len(self.read), dtype=int), 0
+        n = x.shape[0]
+        result, faults, new = np.full((n, *self.shape), np.nan), np.zeros(len(self.read), dtype=int), []
         step = int(np.clip(_BATCH_ENTRIES // x.shape[1], 1, _MOST_BATCH_ROWS))
-        for start in range(0, len(x), step):
-            block = np.asarray(x[start : start + step], dtype=float)
-            finite = np.isfinite(block)
-            whole = finite.all(axis=1)
-            if not whole.all():
-                faults += (~finite).sum(axis=0)
+        for start in range(0, n, step):
+            block = dense(x[start : start + step]).astype(float, copy=False)
+            whole = np.ones(len(block), dtype=bool)
+            if self.missing != "keep" and not surely_finite(block):
+                gaps = ~np.isfinite(block)
+                whole, faults = ~gaps.any(axis=1), faults + gaps.sum(axis=0)
             if whole.any():
                 used = block[np.ix_(whole, self.used)]
                 result[start : start + step][whole] = self.function(used)
-                outside += int(self.extent.outside(used).sum()) if self.extent else 0
+                new += [self.novelty.counts(used)] if self.novelty else []
         if faults.any():
             audit = Audit(gaps_in_x=faults).over_table(self.read, int(self.read.max()) + 1)
             refuse_faults(self.labels, audit, self.missing)
-        if self.extent and (message := self.extent.warning(outside, len(x))):
+        for message in self.novelty.warnings(np.sum(new, axis=0), n) if self.novelty and new else ():
             warn_user(message)
         return result
 
@@ -74,14 +78,14 @@ def map_rows(
     columns: np.ndarray,
     shape: tuple[int, ...],
     missing: str | None,
-    extent: Extent | None = None,
+    novelty: Novelty | None = None,
 ) -> np.ndarray | da.Array:
-    """`function` of the finite rows of `columns`, which are sorted. The result is (n, *shape), else NaN."""
+    """`function` of the rows of the sorted `columns`, shape (n, *shape); NaN for a row that is dropped."""
     read = columns_to_read(table.n_columns, columns)
     everything = len(read) == table.n_columns
     labels = Table(np.empty((0, 0)), names=table.names)
-    row_map = _RowMap(function, shape, read, np.searchsorted(read, columns), missing, labels, extent)
-    if isinstance(table.x, np.ndarray):
+    row_map = _RowMap(function, shape, read, np.searchsorted(read, columns), missing, labels, novelty)
+    if not isinstance(table.x, StoredArray | da.Array):
         return row_map(table.x if everything else table.x[:, read])
 
     executor = Executor()
@@ -90,7 +94,13 @@ def map_rows(
         rows = StoreLayout(table.x, executor).slab_rows(read)
         x = da.from_array(stored, chunks=(rows, -1), name=False, meta=np.empty((0, 0), stored.dtype))
     else:
-        x = table.x if everything else table.x[:, read]
+        x = (
+            _dense_columns(table.x, read)
+            if holds_sparse(table.x)
+            else table.x
+            if everything
+            else table.x[:, read]
+        )
         stripe_rows = np.max(x.chunks[0])
         too_large = x.numblocks[1] > 1 and stripe_rows * len(read) * x.dtype.itemsize > LARGE_PIECE
         rows = max(SMALL_TASK // (len(read) * x.dtype.itemsize), 1)
@@ -106,6 +116,20 @@ def map_rows(
         drop_axis=() if shape else 1,
         meta=np.empty((0,) * (1 + len(shape))),
     )
+
+
+def _dense_columns(x: da.Array, columns: np.ndarray) -> da.Array:
+    """Of sparse blocks, which Dask itself cannot index or join."""
+    edges, stripes = np.cumsum([0, *x.chunks[1]]), []
+    for j, (start, stop) in enumerate(pairwise(edges)):
+        if len(places := columns[(columns >= start) & (columns < stop)] - start):
+            chunks, meta = (x.chunks[0], (len(places),)), np.empty((0, 0), x.dtype)
+            stripes.append(x.blocks[:, j].map_blocks(partial(_take_dense, places), chunks=chunks, meta=meta))
+    return da.concatenate(stripes, axis=1, allow_unknown_chunksizes=True)
+
+
+def _take_dense(places: np.ndarray, block: Any) -> np.ndarray:
+    return dense(as_block(block)[:, places])
 
 
 def in_order(title: str, rows: np.ndarray | da.Array, progress: bool) -> Iterator[np.ndarray]:

@@ -10,9 +10,10 @@ import numpy as np
 from daskivm.engine.audit import Audit
 from daskivm.engine.columns import Factors, RowFactors, WithFactors, panels, windows
 from daskivm.engine.executor import Executor, Plan
-from daskivm.engine.graphs import Planner, with_known_lengths
+from daskivm.engine.graphs import Planner
 from daskivm.engine.layout import Span
 from daskivm.engine.ledger import Ledger
+from daskivm.engine.survey import with_known_lengths
 from daskivm.engine.task import Outcome, RowTask
 from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
@@ -22,7 +23,9 @@ from daskivm.sources.table import Table
 
 
 class Passes:
-    """All that one fit does with its table. A row is in use if y and `columns` (None is all) are finite."""
+    """All that one fit does with its table. A row is in use if y is finite, and `columns` (None is all) too
+    unless gaps are kept.
+    """
 
     def __init__(
         self,
@@ -40,8 +43,8 @@ class Passes:
         self.columns = self._or_all(columns)
         self._planner = Planner(self.table, self.executor)
         self._ledger = Ledger(self.table, self.columns, missing, support)
-        if self.table.x is not table.x:  # its rows had to be counted
-            self._ledger.count_reading(slice(None), self.length)
+        self._ledger.count_reading(slice(None), self.table.readings * self.length)
+        self._keeps_gaps = missing == "keep"
 
     @property
     def n_rows(self) -> int:
@@ -129,6 +132,7 @@ class Passes:
                 self.table.holdout,
                 ledger.mean_weight,
                 () if factors else tuple(code.among(read) for code in ledger.codes),
+                self._keeps_gaps,
             )
             tasks.append((task, read))
         return self._planner.plan(title, tasks, window or (0, self.length), factors)

@@ -11,7 +11,7 @@ from daskivm.engine.audit import Audit
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.layout import MIB, Span, TaskInput, pieces, require_length
 from daskivm.errors import InputError, NotFiniteScoreError
-from daskivm.kernels.batch import LEAST_WEIGHT, Batch
+from daskivm.kernels.batch import LEAST_WEIGHT, Batch, dense, gaps_in, is_sparse, surely_finite
 from daskivm.kernels.codes import Code
 from daskivm.kernels.row_hash import Holdout, scramble
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Range, Statistic, Sums, T
@@ -38,6 +38,7 @@ class RowTask(Generic[T]):
     holdout: Holdout | None
     mean_weight: float | None = None  # divides the weights; None if they are all alike
     codes: tuple[Code, ...] = ()  # their columns are places among those read
+    keeps_gaps: bool = False  # in x
     alone: bool = False  # no other task runs beside it, so BLAS may use its threads
 
     def __call__(self, span: Span, x: TaskInput | None, others: dict[str, TaskInput]) -> Outcome[T]:
@@ -61,7 +62,7 @@ class RowTask(Generic[T]):
         return total + Outcome(None, Audit(absent_chunks=reading.absent))
 
     def _outcome(self, batch: Batch, in_use: np.ndarray | None, start: int) -> Outcome[T]:
-        if self.footprint.spots_gaps and _surely_finite(batch.y):
+        if self.footprint.spots_gaps and surely_finite(batch.y):
             with suppress(NotFiniteScoreError):
                 return Outcome(self.statistic.compute(batch), Audit(used=len(batch)))
         offered = len(batch)
@@ -87,17 +88,20 @@ class RowTask(Generic[T]):
         fewest_rows = max(MIB, self.footprint.result_bytes) // (FLOAT_BYTES * width)
         done, buffer = 0, np.empty(0)
         for slab in pieces(x_input, reading, fewest_rows) if x_input else [rows.x]:
-            end = done + len(slab)
+            height, stays_sparse = slab.shape[0], is_sparse(slab) and self.footprint.sparse_rows
+            end = done + height
             require_length(max(end, n), n)
-            step = -(-len(slab) // max(round(len(slab) / batch_rows), 1)) or 1
-            for first in range(0, len(slab), step):
-                x = slab[first : first + step]
-                if x.dtype != float:
+            step = -(-height // max(round(height / (stays_sparse or batch_rows)), 1)) or 1
+            for first in range(0, height, step):
+                x = slab[first : first + step] if stays_sparse else dense(slab[first : first + step])
+                if stays_sparse:
+                    x = x.astype(float)
+                elif x.dtype != float:
                     if self.footprint.keeps_rows or len(buffer) < len(x):
                         buffer = np.empty(x.shape)
                     buffer[: len(x)] = x
                     x = buffer[: len(x)]
-                some = rows.take(slice(done + first, done + first + len(x)))
+                some = rows.take(slice(done + first, done + first + x.shape[0]))
                 yield replace(some, x=x, y=some.y.astype(float))
             done = end
         require_length(done, n)
@@ -105,11 +109,11 @@ class RowTask(Generic[T]):
     def _checked(self, batch: Batch) -> tuple[Batch, Audit]:
         """The batch without the rows that hold NaN or infinity, and the count of its faults."""
         audit = Audit()
-        if not (_surely_finite(batch.x) and _surely_finite(batch.y)):
-            in_x, in_y = ~np.isfinite(batch.x), ~np.isfinite(batch.y)
-            gap = in_x.any(axis=1) | in_y
-            audit = Audit(gaps_in_y=int(in_y.sum()), gaps_in_x=in_x.sum(axis=0))
-            batch = batch.where(~gap)
+        checked = batch.x[:, :0] if self.keeps_gaps else batch.x
+        if not (surely_finite(checked) and surely_finite(batch.y)):
+            in_x, in_y = gaps_in(checked), ~np.isfinite(batch.y)
+            audit = Audit(gaps_in_y=int(in_y.sum()), gaps_in_x=None if self.keeps_gaps else in_x.sum(axis=0))
+            batch = batch.where((in_x.sum(axis=1) == 0) & ~in_y)
         if self.support and batch.x.size:
             low, high = self.support
             if batch.x.min() <= low or batch.x.max() >= high:
@@ -141,10 +145,3 @@ def _whole(source: TaskInput, span: Span, reading: Reading) -> np.ndarray:
     values = np.concatenate(list(pieces(source, reading, 1)))
     require_length(len(values), span[1] - span[0])
     return values
-
-
-def _surely_finite(values: np.ndarray) -> bool:
-    """One BLAS dot product: far quicker than `isfinite`, and wrong only to the safe side, on overflow."""
-    flat = values.ravel(order="K")
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(np.dot(flat, flat)))

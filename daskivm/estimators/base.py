@@ -16,7 +16,8 @@ from daskivm.errors import InputError, require_choice, require_count
 from daskivm.estimators.old_pickles import split_old_state
 from daskivm.estimators.records import FORMAT_VERSION, Record, from_record, to_record, upgraded
 from daskivm.estimators.storage import write_model
-from daskivm.sources.containers import as_table
+from daskivm.schema import PLAIN, Encoder, Schema
+from daskivm.sources.containers import as_raw_table
 from daskivm.sources.table import Table
 from daskivm.stages.limits import require_enough
 
@@ -35,6 +36,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         "n_truncated_",
         "n_passes_",
     )
+    _MISSING: ClassVar[tuple[str, ...]] = ("raise", "drop")
     # Arguments that older records lack, with the values that give the fit of that time.
     LATER_ARGUMENTS: ClassVar[Record] = {}
 
@@ -44,11 +46,12 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     variance_index_: np.ndarray
 
     def transform(self, X: Any) -> Any:
-        """The variance indices X @ variance_index_, shape (n, v)."""
+        """The variance indices, shape (n, v): X, or its terms, times `variance_index_`."""
         table = self._table_to_predict(X)
-        columns = np.flatnonzero(self.variance_index_.any(axis=1))
-        project = partial(_project, self.variance_index_[columns])
-        return map_rows("transform", table, project, columns, (self._n_features_out,), self.missing)
+        terms = np.flatnonzero(self.variance_index_.any(axis=1))
+        encoder = Encoder(self._schema, terms)
+        project = partial(_project, encoder, self.variance_index_[terms])
+        return map_rows("transform", table, project, encoder.columns, (self._n_features_out,), self.missing)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as JSON, whole or not at all. `daskivm.load` reads it."""
@@ -95,6 +98,10 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.variance_index_.reshape(self.n_features_in_, self._n_features_out)
 
     @property
+    def _schema(self) -> Schema:
+        return PLAIN
+
+    @property
     def _n_features_out(self) -> int:
         return self.variance_index_.shape[1]
 
@@ -104,19 +111,15 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
-        tags.input_tags.allow_nan = self.missing == "drop"
+        tags.input_tags.allow_nan = self.missing != "raise"
+        tags.input_tags.sparse = True
         return tags
 
-    def _table_to_fit(self, X: Any, y: Any, n_indices: int, weight: Any = None, groups: Any = None) -> Table:
-        require_choice("missing", self.missing, ("raise", "drop"))
+    def _table_to_fit(self, X: Any, y: Any, weight: Any = None, groups: Any = None) -> Table:
+        require_choice("missing", self.missing, self._MISSING)
         if y is None and not isinstance(X, Table):
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        table = as_table(X, y, weight, groups)
-        if n_indices > table.n_columns:
-            raise InputError(
-                f"n_indices={n_indices} exceeds the columns of X (n_features = {table.n_columns})."
-            )
-        return table
+        return as_raw_table(X, y, weight, groups)
 
     def _passes(self, table: Table, design: Design | None) -> Passes:
         passes = Passes(
@@ -142,7 +145,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def _table_to_predict(self, X: Any, y: Any = None, weight: Any = None) -> Table:
         check_is_fitted(self)
-        table, me = as_table(X, y, weight), type(self).__name__
+        table, me = as_raw_table(X, y, weight), type(self).__name__
         known = tuple(getattr(self, "feature_names_in_", ()))
         if known and table.names and known != table.names:
             raise InputError(_mismatch(known, table.names))
@@ -157,11 +160,11 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             )
         if table.names and not known:
             warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=3)
-        return table
+        return table.parsed(self._schema.kinds)
 
 
-def _project(directions: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return x @ directions
+def _project(encoder: Encoder, directions: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return encoder(x) @ directions
 
 
 def _mismatch(known: tuple[str, ...], given: tuple[str, ...]) -> str:

@@ -11,7 +11,8 @@ from daskivm.engine.executor import Executor
 from daskivm.errors import InputError, require_choice, require_count, require_number
 from daskivm.estimators.base import IndexEstimator, RandomState
 from daskivm.estimators.records import Record
-from daskivm.stages.limits import require_dense_fits, widest_dense
+from daskivm.sources.containers import as_table
+from daskivm.stages.limits import require_columns, require_dense_fits, widest_dense
 from daskivm.stages.moments import fitted_design, needs_fitting, require_design
 from daskivm.stages.published.mean_index import mean_index, mean_link
 from daskivm.stages.published.schedules import Schedule
@@ -101,7 +102,8 @@ class SteinIndexEstimator(IndexEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Estimate both indices from X of shape (n, d) and y of shape (n,)."""
         self._check_parameters()
-        table = self._table_to_fit(X, y, self.n_indices)
+        table = as_table(self._table_to_fit(X, y))
+        require_columns(table, self.n_indices)
         design, seed, d = self.design or Gaussian(), self._seed(), table.n_columns
         tile_memory = self._memory_if_tiled(design, d)
         passes = self._passes(table, design)

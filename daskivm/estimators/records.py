@@ -9,6 +9,7 @@ import numpy as np
 
 from daskivm.designs import Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
+from daskivm.encoding import Calendar, LeftOut, Levels, Number
 from daskivm.extent import Extent
 from daskivm.findings import Drivers, Findings, ReportedIndex
 from daskivm.intervals import Shape, Support
@@ -20,6 +21,7 @@ from daskivm.links.terms import CorrectedMean, Margin
 from daskivm.links.trees import CrossFittedTrees, Forest
 from daskivm.model import Calibration, Functions, Model, SpreadCorrection
 from daskivm.scaling import Scaling
+from daskivm.schema import Schema
 
 FORMAT_VERSION = 2
 
@@ -41,7 +43,7 @@ class _Layout(NamedTuple):
 _LAYOUTS = {
     "model": _Layout(Model, "functions calibration support extent"),
     "functions": _Layout(
-        Functions, "scaling y_centre y_scale mean_index spread_index flexible_mean spread_correction"
+        Functions, "scaling y_centre y_scale mean_index spread_index flexible_mean spread_correction schema"
     ),
     "findings": _Layout(
         Findings,
@@ -63,6 +65,11 @@ _LAYOUTS = {
     "shape": _Layout(Shape, "columns coefficients knots quantiles"),
     "support": _Layout(Support, "low high means masses codes"),
     "extent": _Layout(Extent, "directions low high rows"),
+    "schema": _Layout(Schema, "encoded encodings"),
+    "number": _Layout(Number, "fill marked"),
+    "levels": _Layout(Levels, "keys labels shares seen"),
+    "calendar": _Layout(Calendar, "reading trend parts"),
+    "left-out": _Layout(LeftOut, "why keeps_row"),
     "code": _Layout(Code, "column value rows"),
     "index": _Layout(ReportedIndex, "columns coefficients errors standardised standardised_errors"),
     "gaussian": _Layout(Gaussian, "mean cov"),

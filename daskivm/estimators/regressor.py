@@ -1,6 +1,6 @@
 """The estimator that needs no law of x and no tuning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -9,8 +9,10 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from daskivm.designs import Design
+from daskivm.engine.executor import Executor
 from daskivm.engine.mapping import columns_to_read, map_rows
 from daskivm.engine.passes import Passes
+from daskivm.engine.survey import surveyed
 from daskivm.errors import InputError, require_choice, require_count
 from daskivm.estimators.base import IndexEstimator, RandomState
 from daskivm.estimators.records import Record
@@ -19,12 +21,16 @@ from daskivm.findings import Findings
 from daskivm.links.bases import MOST_INDICES
 from daskivm.links.cross_fitted import CrossFittedRegressor
 from daskivm.model import PREDICTIONS, Model
+from daskivm.novelty import Novelty
+from daskivm.schema import Schema
+from daskivm.sources.choice import places_of
 from daskivm.sources.table import Table
 from daskivm.stages.adaptive.conclusion import conclude
 from daskivm.stages.adaptive.routes import fit_default
 from daskivm.stages.adaptive.screening import WORKING_COLUMNS
 from daskivm.stages.adaptive.state import Settings
 from daskivm.stages.evaluation import COVERAGE, Scores, evaluate
+from daskivm.stages.limits import require_columns
 from daskivm.stages.moments import require_design
 
 if TYPE_CHECKING:
@@ -42,13 +48,16 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         the index alone. A scikit-learn regressor is cross-fitted on the sample.
     spread : "auto" adds trees to the log-variance in the same way. "index" uses the variance indices alone.
     refine : False stops at the Stein estimate.
-    missing : "raise", or "drop" to skip rows with NaN or infinity; their predictions are then NaN.
+    missing : "raise"; "drop" to skip rows with NaN or infinity, whose predictions are then NaN; or "keep" to
+        take a gap in X as information, and drop only rows without y.
+    categorical : names or places of numeric columns to treat as categories. Text needs no listing.
     serial : whether neighbouring rows are dependent, as over time. "auto" looks, if there are no groups.
     random_state : seeds the sample and the folds.
     progress : show a bar for each pass on standard error.
 
     Attributes
     ----------
+    term_names_ : (d,), the columns of X, or the terms that categories, dates and gaps become.
     mean_index_, mean_index_se_ : (d,), unit length in the units of X, and standard errors.
     variance_index_, variance_index_se_ : (d, v), orthonormal columns, and standard errors.
         Both are zero for columns not selected. An error of 1 marks an index that the data does not support.
@@ -62,7 +71,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
     SAVED_AS = "default"
     _SAVED = (*IndexEstimator._SAVED, "_model", "_findings")
-    LATER_ARGUMENTS: ClassVar[Record] = {"spread": "index", "serial": False}
+    LATER_ARGUMENTS: ClassVar[Record] = {"spread": "index", "categorical": (), "serial": False}
+    _MISSING = ("raise", "drop", "keep")
 
     def __init__(
         self,
@@ -73,6 +83,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         spread: str = "auto",
         refine: bool = True,
         missing: str = "raise",
+        categorical: Sequence[str | int] = (),
         serial: bool | str = "auto",
         random_state: RandomState = 0,
         progress: bool = False,
@@ -83,6 +94,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         self.spread = spread
         self.refine = refine
         self.missing = missing
+        self.categorical = categorical
         self.serial = serial
         self.random_state = random_state
         self.progress = progress
@@ -94,7 +106,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         Rows that share a label in `groups` may be dependent, and need not be adjacent.
         """
         settings = self._settings()
-        table = self._table_to_fit(X, y, settings.n_indices or 1, sample_weight, groups)
+        table = self._surveyed(self._table_to_fit(X, y, sample_weight, groups))
+        require_columns(table, settings.n_indices or 1)
         if table.n_columns > WORKING_COLUMNS and not (
             settings.design is None or hasattr(settings.design, "select")
         ):
@@ -135,7 +148,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """The columns that the spread uses, the most important first; none if it is constant.
 
         `importance` sums to 1. `std_ratio` is the typical factor on the predicted deviation as the column
-        goes from its 10% to its 90% quantile. Both count the indices and the correction together.
+        goes from its 10% to its 90% quantile, or from its quietest level to its loudest. Both count the indices and the correction together.
         """
         import pandas as pd
 
@@ -150,6 +163,25 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """The verdict, the drivers, any cautions, both indices, and the rows used, as text to read."""
         check_is_fitted(self)
         return render(describe(self))
+
+    def _surveyed(self, table: Table) -> Table:
+        """With its frames parsed, and the kinds of its columns known."""
+        named = [self.categorical] if isinstance(self.categorical, str) else list(self.categorical)
+        known = [table.column_name(j) for j in range(table.n_columns)] if named else []
+        if bad := [
+            j
+            for j in named
+            if not isinstance(j, str) and (isinstance(j, bool | np.bool_) or j not in range(len(known)))
+        ]:
+            raise InputError(
+                f"categorical takes names of columns, or places below {len(known)}; got {bad[0]!r}."
+            )
+        places = places_of([j if isinstance(j, str) else known[j] for j in named], known, "X")
+        return surveyed(table, places, self.missing, Executor(self.progress))
+
+    @property
+    def _schema(self) -> Schema:
+        return self._model.functions.schema
 
     def _settings(self) -> Settings:
         if self.n_indices != "auto":
@@ -175,7 +207,9 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         )
 
     def _record(self, model: Model, findings: Findings) -> None:
-        self._model, self._findings, d = model, findings, self.n_features_in_
+        self._model, self._findings = model, findings
+        self.term_names_ = np.array(self._schema.term_names(feature_names(self)), dtype=object)
+        d = len(self.term_names_)
         self.mean_index_, self.mean_index_se_ = (values[:, 0] for values in findings.mean_index.dense(d))
         self.variance_index_, self.variance_index_se_ = findings.variance_index.dense(d)
         self.n_indices_ = self.variance_index_.shape[1]
@@ -200,14 +234,18 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
     def _check_restored(self) -> None:
         if not np.isfinite(
-            self._model.predict_all(COVERAGE, self._model.functions.scaling.centre[None])
+            self._model.predict_all(COVERAGE, np.full((1, len(self._model.columns)), np.nan))
         ).all():
             raise ValueError("it predicts NaN")
 
     def _map(
         self, title: str, table: Table, function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]
     ) -> Any:
-        return map_rows(title, table, function, self._model.columns, shape, self.missing, self._model.extent)
+        known, columns = feature_names(self), self._model.columns
+        names = [known[j] for j in columns]
+        if table.names and table.n_columns < len(known):  # the command reads only what it needs
+            columns = np.flatnonzero(np.isin(table.names, names))
+        return map_rows(title, table, function, columns, shape, self.missing, Novelty(self._model, names))
 
     def _predict_all(self, table: Table, coverage: float = COVERAGE) -> Any:
         """A column for each of `PREDICTIONS`."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from daskivm.encoding import Calendar, Encoding, LeftOut, Levels
 from daskivm.findings import Drivers
 from daskivm.links.cross_fitted import CrossFittedRegressor
 from daskivm.links.function import FittedFunction
@@ -12,7 +13,9 @@ from daskivm.links.terms import CorrectedMean
 from daskivm.model import Functions
 from daskivm.stages.adaptive.dependence import DECIDED, LEVEL
 
-DRIVERS_HEADING = "Drivers: std_ratio is the factor on the deviation, from a column's 10% quantile to its 90%"
+DRIVERS_HEADING = (
+    "Drivers: std_ratio is the factor on the deviation, from the 10% quantile to the 90%, or between levels"
+)
 _MOST_LINES = 25
 _LINE_WIDTH = 110
 
@@ -42,10 +45,11 @@ def describe(estimator: Any) -> dict[str, Any]:
         return facts | {"mean_index": mean, "variance_indices": spreads}
 
     functions, findings = estimator._model.functions, estimator._findings
+    encodings, in_use = functions.schema.by_column.items(), functions.columns_at(functions.index_places)
     [mean], spreads = (
         [
             _terms(
-                names,
+                list(estimator.term_names_),
                 index.columns,
                 {
                     "coefficient": index.coefficients[:, k],
@@ -64,6 +68,10 @@ def describe(estimator: Any) -> dict[str, Any]:
         "heteroscedastic": findings.verdict == "varies",
         "cautions": list(findings.cautions),
         "drivers": _drivers(names, findings.drivers),
+        "left_out": {names[j]: one.why for j, one in encodings if isinstance(one, LeftOut)},
+        "references": {
+            name: level for j, one in encodings if j in in_use for name, level in _references(names[j], one)
+        },
         "index_share": findings.index_share,
         "follows_mean": findings.follows_mean,
         "corrections": _corrections(functions),
@@ -77,6 +85,28 @@ def describe(estimator: Any) -> dict[str, Any]:
         "mean_index": mean,
         "variance_indices": spreads,
     }
+
+
+def _references(name: str, encoding: Encoding) -> list[tuple[str, str]]:
+    """The levels that the coefficients of a column's other levels are measured from."""
+    if isinstance(encoding, Calendar):
+        return [(f"{name} {part}", levels.reference) for part, levels in encoding.parts.items()]
+    return [(name, encoding.reference)] if isinstance(encoding, Levels) else []
+
+
+def encoding_notes(facts: dict[str, Any]) -> list[str]:
+    notes = {
+        "Levels are measured from": [
+            f"{name}={level}" for name, level in facts.get("references", {}).items()
+        ],
+        "Left out": [f"{name} ({why})" for name, why in facts.get("left_out", {}).items()],
+    }
+    return [f"{heading}: {', '.join(map(_printable, items))}." for heading, items in notes.items() if items]
+
+
+def _printable(name: str) -> str:
+    """A name from a file may hold control characters, which a terminal would obey."""
+    return name if name.isprintable() else repr(name)
 
 
 def _drivers(names: list[str], drivers: Drivers | None) -> list[dict[str, Any]]:
@@ -164,8 +194,9 @@ def sections(facts: dict[str, Any]) -> list[tuple[str, list[dict[str, Any]]]]:
 def row_counts(facts: dict[str, Any]) -> str:
     kinds = {"by_group": "within groups", "serial": "between neighbouring rows"}
     dependence = " and ".join(words for key, words in kinds.items() if facts.get(key))
+    held_out = f"{facts['holdout']['rows']:,} held out, " if "holdout" in facts else ""
     return (
-        f"Rows: {facts['n_samples']:,} used, {facts['n_dropped']:,} dropped, "
+        f"Rows: {facts['n_samples']:,} used, {held_out}{facts['n_dropped']:,} dropped, "
         f"{facts['n_truncated']:,} truncated. "
         f"Columns: {facts['n_features']:,}. Passes over the data: {facts['n_passes']}."
     ) + f"\nTests and errors allow for dependence {dependence}." * bool(dependence)
@@ -186,7 +217,8 @@ def render(facts: dict[str, Any]) -> str:
             f"  {'same mean, constant variance':<30}{held['constant_log_likelihood']:>16.4f}"
             f"{held['constant_coverage']:>14.1%}"
         )
-    return "\n\n".join([*parts, row_counts(facts)])
+    notes = [textwrap.fill(note, _LINE_WIDTH) for note in encoding_notes(facts)]
+    return "\n\n".join([*parts, "\n".join([*notes, row_counts(facts)])])
 
 
 def _cell(value: float, form: str) -> str:
@@ -201,8 +233,7 @@ def _table(terms: list[dict[str, Any]]) -> list[str]:
     formats |= {"importance": ".3f", "std_ratio": ".3g"}
     keys = [key for key in formats if key in terms[0]]
     shown = terms[:_MOST_LINES]
-    # A name from a file may hold control characters, which a terminal would obey.
-    names = [term["name"] if term["name"].isprintable() else repr(term["name"]) for term in shown]
+    names = [_printable(term["name"]) for term in shown]
     width = max(len("column"), *map(len, names))
     lines = [
         f"  {'column':<{width}}" + "".join(f"{'s.e.' if key.endswith('se') else key:>14}" for key in keys)

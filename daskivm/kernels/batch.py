@@ -2,10 +2,42 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 LEAST_WEIGHT = 1e-30  # of the mean; a weight's square must not vanish
+
+
+def is_sparse(block: Any) -> bool:
+    """SciPy's kinds, or another library's that can become one."""
+    return hasattr(block, "tocsr")
+
+
+def as_block(block: Any) -> np.ndarray | sparse.csr_array:
+    if not is_sparse(block):
+        return np.asarray(block)
+    rows = sparse.csr_array(block.tocsr())
+    return rows if rows.has_canonical_format else rows.tocoo().tocsr()  # repeated entries add
+
+
+def dense(block: Any) -> np.ndarray:
+    return np.asarray(block.tocsr().toarray() if is_sparse(block) else block)
+
+
+def surely_finite(values: np.ndarray | sparse.csr_array) -> bool:
+    """One BLAS dot product: far quicker than `isfinite`, and wrong only to the safe side, on overflow."""
+    flat = (values if isinstance(values, np.ndarray) else values.data).ravel(order="K")
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(np.dot(flat, flat)))
+
+
+def gaps_in(x: np.ndarray | sparse.csr_array) -> np.ndarray | sparse.csr_array:
+    """Whether each entry is NaN or infinite."""
+    if isinstance(x, np.ndarray):
+        return ~np.isfinite(x)
+    return sparse.csr_array((~np.isfinite(x.data), x.indices, x.indptr), x.shape)
 
 
 def weighted(values: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
@@ -15,9 +47,9 @@ def weighted(values: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """n aligned rows of finite float64 values. Never write to them: they may be the user's memory."""
+    """n aligned rows of float64 values. Never write to them: they may be the user's memory."""
 
-    x: np.ndarray  # (n, d)
+    x: np.ndarray  # (n, d); finite unless gaps are kept, and sparse only if the statistic takes that
     y: np.ndarray  # (n,); zeros in a pass that does not read y
     position: np.ndarray  # (n,), each row's place in the whole table
     weight: np.ndarray | None = (

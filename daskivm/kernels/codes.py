@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.batch import Batch
+from daskivm.kernels.batch import Batch, dense
 
 IN_Y = -1  # in place of a column
 _FEWEST_ROWS = 3  # two equal extremes can be chance
@@ -24,7 +24,7 @@ class Code(NamedTuple):
     rows: int  # of the table; an estimate if only a sample was seen
 
     def marks(self, batch: Batch) -> np.ndarray:
-        return (batch.y if self.column == IN_Y else batch.x[:, self.column]) == self.value
+        return (batch.y if self.column == IN_Y else dense(batch.x[:, [self.column]])[:, 0]) == self.value
 
     def among(self, columns: np.ndarray) -> "Code":
         """For batches that hold only the table's `columns`."""

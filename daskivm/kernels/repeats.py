@@ -29,7 +29,7 @@ def originals(batch: Batch) -> np.ndarray:
 
 
 def _bits(values: np.ndarray) -> np.ndarray:
-    return (values + 0.0).view(np.uint64)  # -0 is 0
+    return np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64)  # -0 is 0, and all NaNs are one
 
 
 def merged(batch: Batch, original: np.ndarray) -> Batch:

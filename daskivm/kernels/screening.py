@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from math import comb
 
 import numpy as np
+from scipy import sparse
 
-from daskivm.kernels.batch import Batch
+from daskivm.kernels.batch import Batch, gaps_in, surely_finite
 from daskivm.kernels.statistic import Footprint, Statistic
 
 _CACHED_ENTRIES = 2**15  # two buffers of this size stay in a core's own cache
@@ -13,6 +14,7 @@ _NARROWEST_STRIP = 32  # columns; below this, NumPy's overhead outweighs the cac
 _CENTRE_ROWS = 8  # any point near the data will do as a centre
 _BATCH_ENTRIES = 2**21
 _BATCH_ROWS = (64, 2048)  # enough to repay a merge; few enough for a strip to stay in the cache
+_SPARSE_ROWS = 2**14  # a batch costs O(d) however empty it is
 _BYTES_A_COLUMN = 256
 _TWO_POINT_SLACK = 1e-6  # the square of a +-1 column is constant, which would leave 0 / 0
 _LUMP_SLACK = (1e-10, 0.02)  # above rounding; a normal column has 0.67, and a sparse one over 0.1
@@ -26,7 +28,8 @@ class ColumnSums:
     centre: np.ndarray  # (d,)
     powers: np.ndarray  # (5, d): the sums of (x - centre)^p
     weighted: np.ndarray  # (3, q, d): the sums of w (x - centre)^p, for each factor w
-    factor_squares: np.ndarray  # (q,)
+    factor_squares: np.ndarray  # (q,), over all `rows`; the other sums leave out a column's gaps
+    rows: int
 
     @np.errstate(over="ignore", invalid="ignore")
     def _about(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +46,9 @@ class ColumnSums:
     def __add__(self, other: "ColumnSums") -> "ColumnSums":
         powers, weighted = other._about(self.centre)
         squares = self.factor_squares + other.factor_squares
-        return ColumnSums(self.centre, self.powers + powers, self.weighted + weighted, squares)
+        return ColumnSums(
+            self.centre, self.powers + powers, self.weighted + weighted, squares, self.rows + other.rows
+        )
 
     @np.errstate(all="ignore")
     def z_values(self) -> np.ndarray:
@@ -51,7 +56,7 @@ class ColumnSums:
         n = self.powers[0]
         (_, _, second, _, fourth), weighted = self._about(self.centre + self.powers[1] / n)
         mean_factor = weighted[0] / n
-        factor_variance = self.factor_squares[:, None] / n - mean_factor**2
+        factor_variance = self.factor_squares[:, None] / self.rows - mean_factor**2
         square_variation = fourth - (1 - _TWO_POINT_SLACK) * second**2 / n
         linear = weighted[1] / np.sqrt(factor_variance * second)
         quadratic = (weighted[2] - mean_factor * second) / np.sqrt(factor_variance * square_variation)
@@ -78,7 +83,13 @@ class ColumnScreen(Statistic[ColumnSums]):
         assert batch.factors is not None
         n, d = batch.x.shape
         rows = np.vstack([np.ones(n), batch.factors.T])
-        centre = batch.x[:_CENTRE_ROWS].mean(axis=0)
+        factor_squares = np.sum(batch.factors**2, axis=0)
+        if not isinstance(batch.x, np.ndarray):
+            return _sparse_sums(batch.x, rows, factor_squares)
+        centre, whole = (
+            np.nan_to_num(batch.x[:_CENTRE_ROWS], posinf=0, neginf=0).mean(axis=0),
+            surely_finite(batch.x),
+        )
         low, high = np.empty((3, len(rows), d)), np.empty((2, d))
         low[0] = rows.sum(axis=1)[:, None]
         width = min(max(_CACHED_ENTRIES // n, _NARROWEST_STRIP), d)
@@ -88,11 +99,31 @@ class ColumnScreen(Statistic[ColumnSums]):
             some = slice(start, start + width)
             centred, squares = buffers[:, :, : min(width, d - start)]
             np.subtract(batch.x[:, some], centre[some], out=centred)
+            if not whole:
+                gaps = gaps_in(centred)
+                centred[gaps] = 0.0
+                low[0, :, some] -= rows @ gaps
             np.multiply(centred, centred, out=squares)
             low[1, :, some], low[2, :, some] = rows @ centred, rows @ squares
             high[:, some] = np.einsum("ij,ij->j", squares, centred), np.einsum("ij,ij->j", squares, squares)
-        return ColumnSums(centre, np.vstack([low[:, 0], high]), low[:, 1:], np.sum(batch.factors**2, axis=0))
+        return ColumnSums(centre, np.vstack([low[:, 0], high]), low[:, 1:], factor_squares, n)
 
     def footprint(self, width: int) -> Footprint:
         rows = int(np.clip(_BATCH_ENTRIES // width, *_BATCH_ROWS))
-        return Footprint(_BYTES_A_COLUMN * width, rows, keeps_rows=False)
+        return Footprint(_BYTES_A_COLUMN * width, rows, keeps_rows=False, sparse_rows=_SPARSE_ROWS)
+
+
+def _sparse_sums(x: sparse.csr_array, rows: np.ndarray, factor_squares: np.ndarray) -> ColumnSums:
+    """About zero, so that only the entries count. `rows` is a row of ones above the factors."""
+    gaps = ~np.isfinite(x.data)
+
+    def summed(entries: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return weights @ sparse.csr_array((entries, x.indices, x.indptr), x.shape)
+
+    values = np.where(gaps, 0.0, x.data)
+    counts = rows.sum(axis=1)[:, None] - summed(gaps, rows)
+    low = np.array([counts, summed(values, rows), summed(values**2, rows)])
+    high = [summed(values * values**2, rows[0]), summed(np.square(values**2), rows[0])]
+    return ColumnSums(
+        np.zeros(x.shape[1]), np.vstack([low[:, 0], *high]), low[:, 1:], factor_squares, x.shape[0]
+    )

@@ -9,9 +9,9 @@ from daskivm.kernels.row_hash import Purpose, folds
 
 
 class Rows(NamedTuple):
-    """The model's d columns, shape (n, d), in both of their forms."""
+    """The model's d terms, shape (n, d), in both of their forms."""
 
-    x: np.ndarray  # as the user gave them
+    x: np.ndarray  # in the user's units
     z: np.ndarray  # clipped and standardised
 
 

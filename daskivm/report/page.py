@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.estimators.summary import describe, row_counts, sections, verdict
+from daskivm.estimators.summary import describe, encoding_notes, row_counts, sections, verdict
 from daskivm.outputs import whole_or_nothing
 from daskivm.report import plots
 
@@ -42,7 +42,7 @@ def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: dict[str
         facts=facts,
         target=points.target,
         verdict=" ".join(verdict(facts)),
-        row_counts=row_counts(facts),
+        row_counts=" ".join([row_counts(facts), *encoding_notes(facts)]),
         sampled=len(points.y),
         pictures=pictures,
         most_rows=_MOST_TABLE_ROWS,

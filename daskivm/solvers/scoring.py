@@ -14,6 +14,7 @@ import numpy as np
 
 from daskivm.kernels.fisher import FisherSums
 from daskivm.links.index_function import IndexFunction
+from daskivm.solvers.selection import column_penalties, whole_blocks
 from daskivm.solvers.smoothing import choose_smoothing
 from daskivm.solvers.stepwise import select_groups
 
@@ -47,7 +48,8 @@ class QuadraticModel:
     A link can undo any linear map of its v indices, so B is identified only up to such a map. A move is
     therefore projected off the present indices by T = I - B B'C, and the new directions b are tied to the
     present ones by a stiff penalty on B'Cb - I. C is the covariance of the columns. A `dense` index
-    keeps all its columns, and pays the ridge k |b|^2: the prior under which a unit index is shared among k.
+    keeps all its columns, and pays the ridge k |b|^2: the prior under which a unit index is shared among k. The
+    columns of one of the `blocks` enter or leave together.
 
     With A = I_theta,theta + P, the link answers a move delta_b by -A^-1 I_theta,b T delta_b. So the efficient
     score is E s and its information is E I_.,b T, where E = T'[-I_b,theta A^-1, 1] has shape (k v, K + k v).
@@ -60,8 +62,10 @@ class QuadraticModel:
         columns: np.ndarray,
         covariance: np.ndarray,
         dense: bool = False,
+        blocks: np.ndarray | None = None,
     ) -> None:
         self._function, self._sums, self._columns = function, sums, columns
+        self._blocks = columns if blocks is None else blocks[columns]
         self._covariance = covariance[np.ix_(columns, columns)]
         self.dispersion, self.dense = sums.pearson / sums.rows, dense
         theta, information, score = function.coefficients, sums.information, sums.score
@@ -122,7 +126,11 @@ class QuadraticModel:
         """The chi-squared that a function of some of the model's columns pays for them."""
         if self.dense:
             return self._ridge * float(np.sum(function.directions**2)) / self.dispersion
-        return (penalty or 0.0) * float(self.design_effects[np.isin(self._columns, function.columns)].sum())
+        used = whole_blocks(np.searchsorted(self._columns, function.columns), self._blocks)
+        return float(self._penalties(penalty or 0.0)[used].sum())
+
+    def _penalties(self, penalty: float) -> np.ndarray:
+        return column_penalties(penalty, self._function.n_indices, self._blocks) * self.design_effects
 
     def left_out(self) -> float:
         """Rao's score statistic for all the columns that the present function lacks, at once."""
@@ -145,8 +153,8 @@ class QuadraticModel:
                 sizes = np.linalg.norm(directions, axis=1).round(_TIE_DECIMALS)
                 in_use = np.argsort(-sizes, kind="stable")[: len(start.columns)]
                 most = max(self._sums.rows // (_ROWS_A_COEFFICIENT * v), v)
-                penalties = penalty * self.dispersion * self.design_effects
-                directions = select_groups(information, target, v, in_use, penalties, most)
+                penalties = self._penalties(penalty) * self.dispersion
+                directions = select_groups(information, target, v, in_use, penalties, most, self._blocks)
         white = whitened(directions, self._covariance)
         if white is None:
             return None

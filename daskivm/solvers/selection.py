@@ -32,6 +32,19 @@ def selection_penalty(n_rows: int, n_columns: int, n_indices: int) -> float:
     return float(special.chdtri(n_indices, special.chdtrc(1, single))) if n_indices else 0.0
 
 
+def column_penalties(penalty: float, n_indices: int, blocks: np.ndarray) -> np.ndarray:
+    """Each column's share of the chi-squared that is as rare for its block as `penalty` is for one column."""
+    sizes = np.bincount(blocks)[blocks]
+    if not penalty or sizes.max(initial=1) == 1:
+        return np.full(len(blocks), penalty)
+    return special.chdtri(n_indices * sizes, special.chdtrc(n_indices, penalty)) / sizes
+
+
+def whole_blocks(columns: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Sorted, with all the others of their blocks."""
+    return np.flatnonzero(np.isin(blocks, blocks[columns]))
+
+
 class Candidates(NamedTuple):
     columns: np.ndarray  # those in use, with the most promising others
     significant: np.ndarray  # the others whose score statistic already exceeds the penalty
@@ -39,12 +52,13 @@ class Candidates(NamedTuple):
 
 
 def candidate_columns(
-    active: np.ndarray, entry: EntryScores, covariance: np.ndarray, penalty: float
+    active: np.ndarray, entry: EntryScores, covariance: np.ndarray, penalty: float, blocks: np.ndarray
 ) -> Candidates:
     """Ranks all d columns by Rao's score statistic, u_j' V^-1 u_j / c_j.
 
     u_j and c_j are column j's scores and variance after its regression on the `active` columns, by the
     (d, d) `covariance`. This takes the rows' weights as unrelated to the column, so it only nominates.
+    The columns of one of the `blocks` are judged by their sum.
     """
     if not len(active):
         return Candidates(active, active)
@@ -54,11 +68,19 @@ def candidate_columns(
     variances = np.diagonal(covariance) - np.sum(regression * covariance[active], axis=0)
     squares = np.sum(scores @ np.linalg.pinv(entry.variance, hermitian=True) * scores, axis=1)
     statistic = np.where(variances > _COLLINEAR, squares / np.maximum(variances, _COLLINEAR), 0.0)
-    best = ranked(statistic)[: max(_FEWEST_NEWCOMERS, len(active))]
-    nominated = best[statistic[best] > _NOMINATING_SHARE * penalty]
-    faint = statistic[(variances > _COLLINEAR) & (statistic <= penalty)]
-    diffuse = diffuse_gain(faint.sum(), len(faint) * entry.scores.shape[1]) > _DIFFUSE_HINT
-    return Candidates(np.union1d(active, nominated), best[statistic[best] > penalty], diffuse)
+    v = entry.scores.shape[1]
+    of_block = np.bincount(blocks, statistic)
+    surplus = of_block - np.bincount(blocks, column_penalties(penalty, v, blocks))
+    best = ranked(surplus)[: max(_FEWEST_NEWCOMERS, len(active))]
+    nominated = np.isin(
+        blocks, best[(surplus[best] > (_NOMINATING_SHARE - 1) * penalty) & (of_block[best] > 0)]
+    )
+    faint = statistic[(variances > _COLLINEAR) & (surplus[blocks] <= 0)]
+    return Candidates(
+        np.union1d(whole_blocks(active, blocks), np.flatnonzero(nominated)),
+        np.flatnonzero(np.isin(blocks, best[surplus[best] > 0])),
+        diffuse_gain(faint.sum(), len(faint) * v) > _DIFFUSE_HINT,
+    )
 
 
 def diffuse_gain(statistic: float, degrees: int) -> float:

@@ -8,6 +8,10 @@ from dataclasses import dataclass
 from daskivm.errors import InputError, listed, suggestion
 
 
+def copy_of(name: str) -> str:
+    return f"{name}\0copy"
+
+
 def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
@@ -41,6 +45,10 @@ class Choice:
     exclude: Sequence[str] = ()
     weight: str | None = None
     group: str | None = None
+    optional: Sequence[str] = ()  # features that may be absent
+    text: Sequence[str] = ()  # columns to read as text, whatever they look like
+    copied: Sequence[str] = ()  # columns to give again as they are, each under `copy_of` its name
+    strays_stay: bool = False  # text among numbers is left for the census, which names all faults at once
 
     @property
     def vectors(self) -> list[str]:
@@ -51,6 +59,15 @@ class Choice:
     def named(self) -> list[str]:
         return [*self.vectors, *(self.features or ())]
 
+    def columns_among(self, features: Sequence[str], known: Sequence[str], where: str) -> dict[str, int]:
+        """The place of each column to read: the features, the vectors, and the copies."""
+        names = list(dict.fromkeys([*features, *self.vectors]))
+        places = places_of([*names, *self.copied], known, where)
+        return dict(zip([*names, *map(copy_of, self.copied)], places, strict=True))
+
+    def text_places(self, known: Sequence[str]) -> set[int]:
+        return set().union(*_matches(self.text, known))
+
     def features_among(self, known: Sequence[str], where: str, *, has_target: bool = True) -> dict[str, int]:
         """The place of each feature, under the name that the user gave it or else its own."""
         target = places_of([self.target], known, where) if has_target and self.target is not None else []
@@ -60,6 +77,12 @@ class Choice:
             beside = [name for name in (self.weight, self.group) if name is not None]
             taken = left_out.union(target, *_matches(beside, known))
             names = [name for place, name in enumerate(known) if name and place not in taken]
+        absent = {
+            name
+            for name, found in zip(self.optional, _matches(self.optional, known), strict=True)
+            if not found
+        }
+        names = [name for name in names if name not in absent]
         places = places_of(names, known, where)
         if len(set(places + target)) < len(places + target):
             raise InputError(

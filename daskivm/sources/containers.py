@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,28 +10,46 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import zarr
-from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.utils import key_split
 from pandas.api import types
 
 from daskivm.errors import InputError, listed
+from daskivm.kernels.batch import as_block, is_sparse
+from daskivm.sources.frames import Frame, is_numeric
 from daskivm.sources.labels import label_keys
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Array, Table
 
-WAY_OUT_OF_TEXT = "Choose the features without them (--exclude), or encode them as numbers."
-_BOXED_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_ENCODE = "Leave them out, or encode them as numbers."
 
 
 def as_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) -> Table:
-    """Check the shapes and types, and keep the names. A `Table` passes through."""
+    """For a caller that takes only numbers."""
+    table = as_raw_table(X, y, weight, groups)
+    for frame in table.frames.values():
+        others = {name: dtype for name, dtype in frame.dtypes.items() if dtype != np.dtype(object)}
+        require_numeric(others, "The published estimator needs numbers; the default one takes such columns.")
+    return table.parsed({})
+
+
+def as_raw_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) -> Table:
+    """Check the shapes, and keep the names. Frames wait to be parsed. A `Table` passes through."""
     if isinstance(X, Table):
         return X
-    frames = [value for value in (X, y, weight, groups) if _is_dask_frame(value)]
+    lazy = [value for value in (X, y, weight, groups) if _is_dask_frame(value)]
     # Dask optimises each selection apart. That can shuffle rows differently, so only plain reads may be.
-    optimise = all(_is_plain_read(frame) for frame in frames)
-    x, names = _array(X, "X", optimise)
+    optimise = all(_is_plain_read(frame) for frame in lazy)
+    frames: dict[str, Frame] = {}
+
+    def deferred(value: Any, role: str) -> tuple[Array, tuple[str, ...] | None]:
+        array, names = _array(value, role, optimise)
+        if not isinstance(array, Frame):
+            return array, names
+        frames[role.lower()] = array
+        return np.empty((0, len(array.dtypes))[: array.ndim]), names
+
+    x, names = deferred(X, "X")
     if x.ndim != 2:
         raise InputError(
             f"X must have two dimensions, rows by columns; got shape {x.shape}. Reshape your data with "
@@ -46,8 +63,11 @@ def as_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) -> T
     if repeated:
         raise InputError(f"X has several columns named {listed(map(repr, repeated))}; rename them.")
     if y is None:
-        return Table(x, names=names)
-    response, target = _array(y, "y", optimise)
+        return Table(x, names=names, frames=frames)
+    if (isinstance(y, pd.DataFrame) or _is_dask_frame(y)) and y.ndim == 2 and len(y.columns) == 1:
+        _warn_of_column_vector()
+        y = y[y.columns[0]]
+    response, target = deferred(y, "y")
     return Table(
         x,
         _one_column(response),
@@ -55,33 +75,31 @@ def as_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) -> T
         target[0] if target else "y",
         weight=None
         if weight is None
-        else _vector(_array(weight, "sample_weight", optimise)[0], "sample_weight"),
+        else _vector(_numbers(weight, "sample_weight", optimise), "sample_weight"),
         groups=None if groups is None else _vector(_labels(groups, optimise), "groups"),
+        frames=frames,
     )
 
 
-def require_numeric(dtypes: dict[Any, Any]) -> None:
+def require_numeric(
+    dtypes: dict[Any, Any], why: str = "Only a DataFrame or a table file may hold such columns."
+) -> None:
     """Refuse text, date and category columns by name."""
     others = [f"{name!r} ({dtype})" for name, dtype in dtypes.items() if not is_numeric(dtype)]
     if others:
-        raise InputError(f"These columns are not numeric: {listed(others)}. {WAY_OUT_OF_TEXT}")
+        raise InputError(f"These columns are not numeric: {listed(others)}. {why} {_ENCODE}")
 
 
-def is_numeric(dtype: Any) -> bool:
-    if isinstance(dtype, pd.CategoricalDtype) or types.is_complex_dtype(dtype):
-        return False
-    return bool(types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype))
-
-
-def _array(value: Any, role: str, optimise: bool) -> tuple[Array, tuple[str, ...] | None]:
+def _array(value: Any, role: str, optimise: bool) -> tuple[Array | Frame, tuple[str, ...] | None]:
     if _is_instance(value, "xarray", "DataArray"):
         labels = value.coords[value.dims[1]].values if value.ndim == 2 else [value.name]
         return _array(value.data, role, optimise)[0], _names(labels)
-    if isinstance(value, pd.DataFrame | pd.Series):
-        return _frame_values(value), _names(_dtypes(value).index)
-    if _is_dask_frame(value):
-        require_numeric({name: dtype for name, dtype in _dtypes(value).items() if dtype != np.dtype(object)})
-        return _partition_values(value, optimise, _frame_values), _names(_dtypes(value).index)
+    if isinstance(value, pd.DataFrame | pd.Series) or _is_dask_frame(value):
+        frame = Frame.of(value, optimise)
+        if any(map(types.is_complex_dtype, frame.dtypes)):
+            raise _complex(role)
+        at_once = frame.in_memory is not None and all(map(is_numeric, frame.dtypes))
+        return frame.values({}) if at_once else frame, _names(frame.dtypes.index)
     if isinstance(value, zarr.Array | da.Array):
         require_numeric({role: value.dtype})
         if value.ndim not in (1, 2):
@@ -91,15 +109,20 @@ def _array(value: Any, role: str, optimise: bool) -> tuple[Array, tuple[str, ...
     return _memory_values(value, role), None
 
 
+def _numbers(value: Any, role: str, optimise: bool) -> Array:
+    array = _array(value, role, optimise)[0]
+    return array.values({}) if isinstance(array, Frame) else array
+
+
 def _labels(value: Any, optimise: bool) -> Array:
     """Lazy arrays keep their type, and the tasks key them."""
     if _is_instance(value, "xarray", "DataArray"):
         value = value.data
     if _is_dask_frame(value) and value.ndim == 1:
-        return _partition_values(value, optimise, label_keys)
+        return Frame.of(value, optimise).mapped(label_keys)
     if isinstance(value, zarr.Array | da.Array):
         if is_numeric(value.dtype):
-            return _array(value, "groups", optimise)[0]
+            return _numbers(value, "groups", optimise)
         return value if isinstance(value, da.Array) else da.from_array(value, value.chunks, name=False)
     if np.ndim(value) != 1:
         raise InputError("groups must be one label a row. Join several columns into one label first.")
@@ -137,51 +160,28 @@ def _names(labels: Any) -> tuple[str, ...] | None:
     return tuple(map(str, labels)) if all(isinstance(label, str) for label in labels) else None
 
 
-def _dtypes(frame: Any) -> pd.Series:
-    return frame.dtypes if frame.ndim == 2 else pd.Series([frame.dtype], index=[frame.name])
+def _complex(role: str) -> InputError:
+    return InputError(f"Complex data not supported; pass the real and imaginary parts of {role} apart.")
 
 
-def _frame_values(frame: pd.DataFrame | pd.Series) -> np.ndarray:
-    if frame.ndim == 1:
-        return _frame_values(frame.to_frame("y" if frame.name is None else frame.name))[:, 0]
-    boxed = np.flatnonzero(frame.dtypes == np.dtype(object))
-    if len(boxed):  # numbers beside None or pd.NA, or decimals
-        frame = frame.copy(deep=False)
-        for position in boxed:
-            column = frame.iloc[:, position]
-            if types.infer_dtype(column) in _BOXED_NUMBERS:
-                frame.isetitem(position, column.mask(column.isna(), np.nan).astype(float))
-    require_numeric(dict(frame.dtypes.items()))
-    if frame.dtypes.nunique() == 1 and isinstance(frame.dtypes.iloc[0], np.dtype):
-        return frame.to_numpy()
-    return frame.to_numpy(dtype=float, na_value=np.nan)
-
-
-def _partition_values(frame: Any, optimise: bool, values_of: Callable[[Any], np.ndarray]) -> da.Array:
-    partitions = frame.to_delayed(optimize_graph=optimise)
-    name = "values-" + tokenize([partition.key for partition in partitions], values_of.__name__)
-    rest = (0,) * (frame.ndim - 1)
-    graph = dict(partitions[0].__dask_graph__())
-    graph.update({(name, i, *rest): (values_of, part.key) for i, part in enumerate(partitions)})
-    chunks = ((np.nan,) * len(partitions), *((len(frame.columns),) for _ in rest))
-    return da.Array(graph, name, chunks, dtype=float)
-
-
-def _memory_values(value: Any, role: str) -> np.ndarray:
-    from scipy import sparse
-
-    if sparse.issparse(value):
-        raise TypeError(f"{role} is sparse, and sparse input is not supported; pass {role}.toarray().")
+def _memory_values(value: Any, role: str) -> Array:
+    if is_sparse(value):
+        if role != "X":
+            raise TypeError(f"{role} is sparse, and only X may be; pass {role}.toarray().")
+        require_numeric({role: value.dtype})
+        return as_block(value)
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value)
     if array.dtype.kind == "c":
-        raise InputError(f"Complex data not supported; pass the real and imaginary parts of {role} apart.")
+        raise _complex(role)
     if array.dtype.kind == "O":
         try:
             array = np.where(pd.isna(array), np.nan, array).astype(float)
         except ValueError as error:
-            raise InputError(f"{role} holds text ({error}). {WAY_OUT_OF_TEXT}") from None
+            raise InputError(
+                f"{role} holds text ({error}). Pass a DataFrame, or encode it as numbers."
+            ) from None
     require_numeric({role: array.dtype})
     return array
 
@@ -210,8 +210,12 @@ def _one_column(y: Array) -> Array:
         return y
     if y.ndim != 2 or y.shape[1] != 1:
         raise InputError(f"y should be a 1d array, a number for each row; got shape {y.shape}.")
+    _warn_of_column_vector()
+    return _only_column(y)
+
+
+def _warn_of_column_vector() -> None:
     from sklearn.exceptions import DataConversionWarning
 
     message = "A column-vector y was passed when a 1d array was expected. Its one column is used."
-    warnings.warn(message, DataConversionWarning, stacklevel=4)
-    return _only_column(y)
+    warnings.warn(message, DataConversionWarning, stacklevel=5)

@@ -8,14 +8,15 @@ from pathlib import PurePosixPath
 from typing import Any
 
 import dask
+import dask.array as da
 import fsspec
+import zarr
 from dask.utils import natural_sort_key
 from fsspec import AbstractFileSystem
 
 from daskivm.errors import InputError, is_about_access, require_choice
 from daskivm.sources import zarr_groups
-from daskivm.sources.choice import Choice, places_of
-from daskivm.sources.containers import as_table, is_numeric
+from daskivm.sources.choice import Choice, copy_of, places_of
 from daskivm.sources.csv_files import open_csv
 from daskivm.sources.csv_layout import CsvOptions
 
@@ -42,6 +43,7 @@ class Dataset:
     local_paths: list[str]
     weight: Any
     groups: Any
+    copies: dict[str, Iterator[Any]]  # each column's values as they are stored, a piece at a time
 
 
 def open_dataset(
@@ -100,14 +102,16 @@ def locate_dataset(
         ]
         if kind == "parquet" or (kind is None and filesystem.cat_file(files[0], 0, 4)[:4] == b"PAR1"):
             frame, features = _open_parquet(filesystem, files, choice)
+            copies = {name: _parquet_copies(filesystem, files, name) for name in choice.copied}
         else:
             frame, features = open_csv(filesystem, files, choice, csv_options)
+            copies = {name: _chunks(frame[copy_of(name)]) for name in choice.copied}
         size = sum(size or float("inf") for size in filesystem.sizes(files))
     y, weight, groups = (
         None if name is None else frame[name] for name in (choice.target, choice.weight, choice.group)
     )
     local_paths = roots + files if "file" in filesystem.protocol else []
-    return Dataset(frame[features], y, size, True, local_paths, weight, groups)
+    return Dataset(frame[features], y, size, True, local_paths, weight, groups, copies)
 
 
 @contextmanager
@@ -133,7 +137,8 @@ def _zarr_dataset(urls: list[str], storage_options: dict[str, Any], choice: Choi
         None if name is None else zarr_groups.open_vector(group, urls[0], name, array)
         for name in (choice.weight, choice.group)
     )
-    return Dataset(X, y, X.nbytes, False, [path] if local else [], weight, groups)
+    copies = {name: _chunks(zarr_groups.open_vector(group, urls[0], name, array)) for name in choice.copied}
+    return Dataset(X, y, X.nbytes, False, [path] if local else [], weight, groups, copies)
 
 
 def _filesystem(url: str, options: dict[str, Any]) -> tuple[AbstractFileSystem, str]:
@@ -192,7 +197,24 @@ def _open_parquet(filesystem: AbstractFileSystem, files: list[str], choice: Choi
     frame = frame[[known[place] for place in chosen.values()]]
     if list(frame.columns) != list(chosen):
         frame.columns = list(chosen)
-    numbers = frame[[name for name in chosen if name in features or name != choice.group]]
-    if not all(map(is_numeric, numbers.dtypes)):
-        as_table(numbers.head(1000))  # names every column of text, and lets boxed numbers pass
     return frame, list(features)
+
+
+def _parquet_copies(filesystem: AbstractFileSystem, files: list[str], name: str) -> Iterator[Any]:
+    """As Arrow holds them: pandas would round large integers beside a gap."""
+    from pyarrow.parquet import ParquetFile
+
+    for path in files:
+        with filesystem.open(path) as stream:
+            file = ParquetFile(stream)
+            known = file.schema_arrow.names
+            for batch in file.iter_batches(columns=[known[places_of([name], known, path)[0]]]):
+                yield batch.column(0)
+
+
+def _chunks(lazy: Any) -> Iterator[Any]:
+    """A lazy column's values, from first to last."""
+    parts = (
+        da.from_array(lazy, lazy.chunks, name=False) if isinstance(lazy, zarr.Array) else lazy
+    ).to_delayed()
+    return (part.compute() for part in parts)

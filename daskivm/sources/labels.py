@@ -1,4 +1,4 @@
-"""Group labels of any type as floats, so that a label is the same from any container or file."""
+"""Labels of any type as floats, so that a group or a level is the same from any container or file."""
 
 import numpy as np
 import pandas as pd
@@ -7,24 +7,37 @@ from numpy.typing import ArrayLike
 from daskivm.kernels.row_hash import scramble
 
 _WORD_BITS, _EXACT_BITS = 64, 53  # the latter are a float's
-_WHOLE_NUMBER = r"(?:0|-?[1-9][0-9]{0,19})(?:\.0)?"  # as programs write one; so "007" stays text
+# As programs write numbers; so "007" and "1.50" stay text.
+_WHOLE_NUMBER = r"(?:0|-?[1-9][0-9]{0,19})(?:\.0)?"
+_FRACTION = r"-?(?:0|[1-9][0-9]{0,14})\.[0-9]{0,16}[1-9]"
+_TRUTH = {"False": "0", "True": "1"}
+
+
+def distinct_text(labels: ArrayLike) -> tuple[np.ndarray, pd.Series]:
+    """The distinct labels as trimmed text, and each row's place among them. A gap is the last, and is blank."""
+    typed = isinstance(labels, pd.Series | pd.Index)
+    codes, distinct = pd.factorize(labels if typed else np.asarray(labels).astype(object))
+    text = pd.Series([*map(str, distinct.tolist()), ""], dtype="string[pyarrow]").str.strip()
+    return np.where(codes < 0, len(distinct), codes), text
 
 
 def label_keys(labels: ArrayLike) -> np.ndarray:
     """A number stands for itself, and anything else is hashed. A missing or blank label is NaN."""
-    values = np.asarray(labels)
-    if values.dtype.kind == "f":
-        return values.astype(float) + 0.0  # -0 is 0
-    if values.dtype.kind in "iub":
-        return _whole_keys(values.astype(float), values.astype(np.uint64))
-    codes, distinct = pd.factorize(values.astype(object))
-    text = pd.Series(list(map(str, distinct)), dtype=object).str.strip()
-    keys = _as_float(pd.util.hash_array(text.to_numpy(), categorize=False))
-    whole = text.str.fullmatch(_WHOLE_NUMBER).to_numpy(dtype=bool)
+    dtype = getattr(labels, "dtype", None)
+    kind = dtype.kind if isinstance(dtype, np.dtype) else "O"
+    if kind == "f":
+        return np.asarray(labels, dtype=float) + 0.0  # -0 is 0
+    if kind in "iub":
+        return _whole_keys(np.asarray(labels, dtype=float), np.asarray(labels).astype(np.uint64))
+    codes, text = distinct_text(labels)
+    text = text.replace(_TRUTH)
+    keys = _as_float(pd.util.hash_array(text.to_numpy(dtype=object), categorize=False))
+    whole, fraction = (text.str.fullmatch(form).to_numpy(dtype=bool) for form in (_WHOLE_NUMBER, _FRACTION))
     numbers = np.array([int(one.removesuffix(".0")) for one in text[whole]], dtype=object)
     keys[whole] = _whole_keys(numbers.astype(float), (numbers % 2**_WORD_BITS).astype(np.uint64))
-    keys[text == ""] = np.nan
-    return np.append(keys, np.nan)[codes]
+    keys[fraction] = list(map(float, text[fraction]))
+    keys[(text == "").to_numpy(dtype=bool)] = np.nan
+    return keys[codes]
 
 
 def _whole_keys(rounded: np.ndarray, words: np.ndarray) -> np.ndarray:

@@ -24,6 +24,8 @@ MISSING = (
 _WORDS = {word.lower(): math.nan for word in (*MISSING, ".", "-", "#VALUE!")}
 _WORDS |= {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 _WORDS |= {"infinity": math.inf, "-infinity": -math.inf}
+MOSTLY = 0.9  # of a column's cells
+FEW_NUMERALS = 20  # distinct ones; so few may be the names of levels
 _CURRENCIES = "$€£¥"
 _SIGNS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"} | dict.fromkeys(_CURRENCIES + "\u200b\ufeff")
@@ -70,6 +72,11 @@ def readings(cell: str) -> dict[str, float]:
 
 def is_ambiguous(values: dict[str, float]) -> bool:
     return len(values) == 2 and values["."] != values[","] and not math.isnan(values["."])
+
+
+def is_mostly_numbers(numerals: int, cells: int, distinct: int) -> bool:
+    """Whether a column's other cells are strays among numbers, and not levels beside some that are numerals."""
+    return numerals >= (1 / 2 if distinct > FEW_NUMERALS else MOSTLY) * cells
 
 
 def shown_decimal(cells: Iterable[str]) -> str | None:

@@ -1,20 +1,28 @@
 """The one form in which the rest of the code meets data."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
+from scipy import sparse
 
 from daskivm.kernels.row_hash import Holdout
+from daskivm.kinds import DATES, Kind
+from daskivm.sources.census import Column
+from daskivm.sources.frames import Frame
 from daskivm.sources.stored import StoredArray
 
-Array = np.ndarray | StoredArray | da.Array
+Array: TypeAlias = np.ndarray | sparse.csr_array | StoredArray | da.Array
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Numeric X of shape (n, d), and vectors paired with it by position. Chunk sizes may not be known yet."""
+    """X of shape (n, d) as floats, and vectors paired with it by position. Chunk sizes may not be known yet.
+
+    While X or y is among the `frames`, its array has no rows: it waits to be `parsed`.
+    """
 
     x: Array
     y: Array | None = None
@@ -23,6 +31,10 @@ class Table:
     holdout: Holdout | None = None
     weight: Array | None = None
     groups: Array | None = None  # labels of any type
+    frames: dict[str, Frame] = field(default_factory=dict)
+    date_order: Kind = Kind.DATE  # how the user says to read 01/02/2024
+    columns: dict[int, Column] = field(default_factory=dict)  # those found not to be numbers
+    readings: int = 0  # of all of X, so far
 
     @property
     def arrays(self) -> dict[str, Array]:
@@ -32,6 +44,13 @@ class Table:
 
     def with_arrays(self, arrays: dict[str, Any]) -> "Table":
         return replace(self, **arrays)
+
+    def parsed(self, kinds: Mapping[int, Kind]) -> "Table":
+        """y, and the columns of X that `kinds` does not name, hold numbers."""
+        if self.date_order is not Kind.DATE:
+            kinds = {j: self.date_order if kind in DATES else kind for j, kind in kinds.items()}
+        arrays = {role: frame.values(kinds if role == "x" else {}) for role, frame in self.frames.items()}
+        return replace(self, frames={}).with_arrays(arrays) if arrays else self
 
     @property
     def n_columns(self) -> int:

@@ -50,5 +50,5 @@ def sample_points(passes: Passes, model: Model, seed: int = 0) -> Points:
     batch = draw_sample(passes, seed, passes.columns, _ROWS)
     batch = batch.take(systematic_resample(batch))
     x = batch.x[:, np.searchsorted(passes.columns, model.columns)]
-    z = model.functions.scaling(x)
+    z = model.functions.rows(x).z
     return Points(model, passes.table.target, x, z, batch.y, model.predict_mean(x), model.predict_std(x))

@@ -19,6 +19,7 @@ class Scores:
     """Log-likelihoods are Gaussian, a row. Coverages are of 90% intervals."""
 
     rows: int
+    dropped: int
     r_squared: float
     log_likelihood: float
     coverage: float
@@ -70,7 +71,9 @@ def evaluate(passes: Passes, model: Model, constant_std: float) -> Scores:
     variation = sums.y_squares - sums.y * (sums.y / sums.weight)
     r_squared = 1 - sums.residual_squares / variation if variation > _ROUNDING * sums.y_squares else 0.0
     totals = sums.log_likelihood, sums.covered, sums.constant_log_likelihood, sums.constant_covered
-    return Scores(passes.n_rows, float(r_squared), *(float(total / sums.weight) for total in totals))
+    return Scores(
+        passes.n_rows, passes.n_dropped, float(r_squared), *(float(total / sums.weight) for total in totals)
+    )
 
 
 def _log_density(residual: np.ndarray, std: np.ndarray | float) -> np.ndarray:

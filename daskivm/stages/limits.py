@@ -8,6 +8,7 @@ from daskivm.engine.passes import Passes
 from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.statistic import FLOAT_BYTES
+from daskivm.sources.table import Table
 
 FEWEST_ROWS = 10  # each half of the test's split then has five
 FEWEST_WEIGHTED_ROWS = 8  # each stands for several
@@ -23,6 +24,12 @@ def require_enough(passes: Passes, *, varies: bool = True) -> None:
         raise InputError(
             f"{passes.table.target} is constant, so it has no spread to explain. Check the target."
         )
+
+
+def require_columns(table: Table, n_indices: int) -> None:
+    """A category or a date may give room for more."""
+    if n_indices > table.n_columns and not table.columns:
+        raise InputError(f"n_indices={n_indices} exceeds the columns of X (n_features = {table.n_columns}).")
 
 
 def require_groups(batch: Batch) -> None:

@@ -145,10 +145,10 @@ def test_infinity_in_y_or_at_predict_is_named(clean):
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-def test_text_date_and_category_columns_are_named(clean, lazy):
+def test_the_published_estimator_names_the_columns_that_are_not_numbers(clean, lazy):
     X = clean.frame.assign(town="Oslo", day=pd.Timestamp(0), grade=pd.Categorical([1, 2] * 1000))
-    with pytest.raises(ValueError, match=r"'town'.*'day'.*'grade'.*encode"):
-        fit(dd.from_pandas(X, npartitions=2) if lazy else X, clean.y)
+    with pytest.raises(ValueError, match=r"'town'.*'day'.*'grade'.*published.*encode"):
+        SteinIndexEstimator().fit(dd.from_pandas(X, npartitions=2) if lazy else X, clean.y)
 
 
 def test_xarray_keeps_its_names_and_the_input_is_not_changed(clean):

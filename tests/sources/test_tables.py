@@ -80,14 +80,12 @@ def test_several_files_come_in_natural_order_matched_by_name(tmp_path, clean, su
     assert_same_fit(fit(X, y), clean.model)
 
 
-def test_parquet_decimals_are_numbers_and_text_is_named(tmp_path, clean):
+def test_parquet_decimals_are_numbers_and_a_constant_text_is_named(tmp_path, clean):
     frame = clean.frame.round(2)
     frame.assign(a=[Decimal(str(v)) for v in frame.a], town="Oslo").to_parquet(tmp_path / "t.parquet")
-    with pytest.raises(ValueError, match="not numeric: 'town'"):
-        open_dataset(tmp_path / "t.parquet")
-    assert_same_fit(
-        fit(*open_dataset(tmp_path / "t.parquet", exclude="town")), fit(frame[clean.names], frame.y)
-    )
+    model = fit(*open_dataset(tmp_path / "t.parquet"))
+    assert_same_fit(model, fit(frame[clean.names], frame.y))
+    assert "Left out: town (constant)." in model.summary()
 
 
 def late(tmp_path, line, delimiter=","):
@@ -145,7 +143,6 @@ def test_everything_can_be_set_by_hand(tmp_path):
         (b"", "empty"),
         (b"1,2\n3,4\n", "no header"),
         (b"a,a,y\n1,2,3\n", "several columns named 'a'"),
-        (b"a,town,day,y\n1,Oslo,2024-01-02,3\n", "not numeric: 'town', 'day'"),
         (b"a,Yield\n1,2\n", "no column named 'y'"),
         (bytes(range(256)), "not a text table"),
         (gzip.compress(PLAIN.encode())[:30], "Could not read"),

@@ -7,7 +7,7 @@ import numpy as np
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.passes import Passes
 from daskivm.solvers.scoring import QuadraticModel
-from daskivm.solvers.selection import candidate_columns
+from daskivm.solvers.selection import whole_blocks
 from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
 from daskivm.stages.adaptive.link import Fit, constant_fit, link_fit
 from daskivm.stages.adaptive.mean import measure_sample
@@ -43,8 +43,7 @@ class Progress:
         function, sample = state[role].function, state.sample
         if state[role].fit.dense:
             return cls(sample.varying, link_only)
-        entry, penalty = state.linearised(role).entry_scores(), sample.selection_penalty(function.n_indices)
-        return cls(candidate_columns(function.columns, entry, sample.covariance, penalty).columns, link_only)
+        return cls(sample.candidates(function, state.linearised(role).entry_scores()).columns, link_only)
 
 
 def measure_all_rows(passes: Passes, state: FitState, transform: Transform) -> Evidence:
@@ -52,7 +51,7 @@ def measure_all_rows(passes: Passes, state: FitState, transform: Transform) -> E
     if state.sample.complete:
         return measure_sample(state, transform)
     moments = ResidualMoments(
-        Snapshot.of(state), state.stein.kernel, transform, columns=state.sample.scaling.columns
+        Snapshot.of(state), state.stein.kernel, transform, columns=state.functions().columns
     )
     return state.stein.evidence(passes.reduce("stein moments", moments))
 
@@ -69,7 +68,7 @@ def refine_on_all_rows(passes: Passes, state: FitState) -> FitState:
             {role: one.candidates for role, one in progress.items()},
             _tests(state) if done == _TEST_PASS else {},
             TermStep.of(state) if done < _TEST_PASS else None,
-            columns=state.sample.scaling.columns,
+            columns=state.functions().columns,
         )
         sums = passes.reduce(f"refine indices {done}", scoring)
         state = replace(state, n_clipped=sums.clipped)
@@ -94,19 +93,23 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     dense = state[role].fit.dense or (
         progress.trying_all and calls_for_all(sample, point.function, sums.fisher)
     )
-    model = QuadraticModel(point.function, sums.fisher, progress.candidates, sample.covariance, dense)
+    model = QuadraticModel(
+        point.function, sums.fisher, progress.candidates, sample.covariance, dense, sample.blocks
+    )
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
     moved, gain, _ = line_search(point, model, None if progress.link_only else penalty, allowance)
     fit = Fit(moved.function, moved.values, model.smoothing.degrees_of_freedom, dense)
     index = replace(state[role], fit=fit, covariance=model.sandwich(fit.function.columns))
 
-    nominated, significant, diffuse = candidate_columns(
-        point.function.columns, sums.entry, sample.covariance, penalty
-    )
+    nominated, significant, diffuse = sample.candidates(point.function, sums.entry)
     converged = left_to_gain(gain, progress.last_gain) < _LEFT_TO_GAIN and not progress.link_only
     settled = converged and set(significant) <= set(progress.candidates)
     trying = diffuse and not (dense or sample.screened or progress.tried_all)
-    candidates = sample.varying if dense or trying else np.union1d(nominated, fit.function.columns)
+    candidates = (
+        sample.varying
+        if dense or trying
+        else np.union1d(nominated, whole_blocks(fit.function.columns, sample.blocks))
+    )
     progress = Progress(candidates, False, gain, settled and not trying, trying, trying or progress.tried_all)
     return state.with_index(role, index), progress
 

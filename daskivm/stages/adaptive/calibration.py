@@ -69,9 +69,9 @@ def inlier_rms(state: FitState, log_variance: np.ndarray) -> float:
 
 
 def _shrinkage(state: FitState) -> float:
-    """James and Stein's factor, 1 - degrees / chi-squared. Part of a dense index is fitted noise."""
+    """James and Stein's factor, 1 - degrees / chi-squared. Unselected terms bring fitted noise."""
     fit, sample = state.spread.fit, state.sample
-    if not fit.dense:
+    if not fit.dense and sample.alone[fit.function.columns].all():
         return 1.0
     _, weight, dispersion = state.spread_loss.derivatives(fit.values)
     statistic = (

@@ -56,7 +56,7 @@ def _of_values(sample: Sample) -> Iterator[str]:
         where = sample.table.target if code.column == IN_Y else sample.table.column_name(code.column)
         return f"{code.value:.10g} in {where!r} ({'' if sample.complete else 'about '}{code.rows:,} rows)"
 
-    filled = [code for code in sample.scaling.codes if code not in sample.dropped_codes]
+    filled = [code for code in sample.codes if code not in sample.dropped_codes]
     for codes, fate in (
         (sample.dropped_codes, "those rows were left out"),
         (filled, "the column's mean stands in"),
@@ -112,19 +112,18 @@ def _of_indices(state: FitState, moving: dict[Role, np.ndarray]) -> Iterator[str
             f"The data supports only {found} of the {asked} variance indices. Index {spare} is unsupported: "
             'predictions do not use it, and its errors are 1. Fit again with n_indices="auto".'
         )
-    label = state.sample.table.column_name
     for role, columns in moving.items():
         name = "mean" if role is MEAN else "variance"
         if len(columns):
             yield (
                 f"The {name} index is unstable: another sample of these rows gives very different "
-                f"coefficients for {listed(repr(label(j)) for j in columns)}. Its errors are widened to "
+                f"coefficients for {listed(repr(state.sample.term_names[j]) for j in columns)}. Its errors are widened to "
                 "cover that. Read drivers() and the predictions, not the coefficients, or remove overlapping "
                 "columns."
             )
         if twins := find_twins(state, role):
             pairs = (
-                f"{label(one.chosen)!r} from {label(one.other)!r} (correlation {one.correlation:.3f})"
+                f"{state.sample.term_names[one.chosen]!r} from {state.sample.term_names[one.other]!r} (correlation {one.correlation:.3f})"
                 for one in twins
             )
             yield (

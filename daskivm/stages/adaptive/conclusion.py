@@ -23,8 +23,9 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
     sample, by_index = state.sample, calibrate_index(state)
     log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
     model = _model(state, by_index, log_variance)
-    read = np.searchsorted(sample.scaling.columns, model.columns)
-    drivers = find_drivers(model, sample.resampled(sample.batch.x), read)
+    drivers = find_drivers(
+        model, sample.resampled(sample.inputs[:, np.searchsorted(sample.columns, model.columns)])
+    )
     judgement = judge(state, log_variance, drivers)
     mean_index = checked_index(state, MEAN, state.mean.fit.values)
     variance_index = checked_index(state, SPREAD, by_index.log_variance)

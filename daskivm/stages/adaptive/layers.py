@@ -16,7 +16,7 @@ _CHECK_LEVEL = 0.002  # for each of five kinds of statistic; a false alarm costs
 _PAYS = 2.0  # standard errors of the held-out gain
 _SUSPECTS_A_KIND = 5  # room for a product of four, and one bystander
 _ALL_COLUMNS = 16  # up to this many, the trees get every column; more would only add noise and time
-_MOST_TREE_COLUMNS = 32  # bounds the cost of a row
+_MOST_TREE_COLUMNS = 32  # and as many levels; it bounds the cost of a row
 
 
 def pays(state: FitState, gains: np.ndarray, standard_errors: float = _PAYS) -> bool:
@@ -65,11 +65,11 @@ def check_mean(state: FitState) -> list[Lead]:
 def tree_columns(state: FitState, leads: list[Lead], in_use: list[int]) -> np.ndarray:
     """Of many columns, each needs a reason: held-out rows cannot expose one that was picked by chance."""
     sample = state.sample
-    if sample.n_columns <= _ALL_COLUMNS:
-        return sample.places
     pointed_to = [j for lead in leads for j in lead.columns]
-    columns = [j for j in dict.fromkeys([*pointed_to, *in_use]) if j >= 0]
-    return np.sort(np.array(columns[:_MOST_TREE_COLUMNS], dtype=int))
+    others = sample.places.tolist() if sample.table.n_columns <= _ALL_COLUMNS else []
+    columns = np.array([j for j in dict.fromkeys([*pointed_to, *in_use, *others]) if j >= 0], dtype=int)
+    alone = sample.alone[columns]
+    return np.union1d(columns[alone][:_MOST_TREE_COLUMNS], columns[~alone][:_MOST_TREE_COLUMNS])
 
 
 def grow(

@@ -10,6 +10,7 @@ from daskivm.kernels.losses import LEAST_DISPERSION, HuberLoss, Loss
 from daskivm.links.bases import Basis, BasisRows, RadialBasis, SplineBasis
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.scoring import whitened
+from daskivm.solvers.selection import column_penalties, whole_blocks
 from daskivm.solvers.smoothing import choose_smoothing
 from daskivm.stages.adaptive.sample import Sample
 
@@ -48,9 +49,11 @@ class Fit:
 
         Both grow by the design effects under the rows' `score`.
         """
-        penalty = AIC if self.dense else sample.selection_penalty(self.function.n_indices)
-        effects = sample.sampling.design_effects(score, sample.z, self.function.columns)
-        return AIC * (1 + (self.link_degrees - 1) * effects.max(initial=1)) + penalty * effects.sum()
+        v, columns = self.function.n_indices, whole_blocks(self.function.columns, sample.blocks)
+        penalties = column_penalties(sample.selection_penalty(v), v, sample.blocks[columns])
+        effects = sample.sampling.design_effects(score, sample.z, columns)
+        for_columns = AIC * effects.sum() if self.dense else penalties @ effects
+        return AIC * (1 + (self.link_degrees - 1) * effects.max(initial=1)) + for_columns
 
 
 def advantage(sample: Sample, loss: Loss, fit: Fit, rival: Fit) -> float:

@@ -9,7 +9,7 @@ from daskivm.kernels.fisher import FisherSums, Linearisation
 from daskivm.kernels.losses import Loss
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.scoring import QuadraticModel
-from daskivm.solvers.selection import candidate_columns, diffuse_gain
+from daskivm.solvers.selection import diffuse_gain
 from daskivm.stages.adaptive.link import (
     CLEAR,
     STEP_LENGTHS,
@@ -57,14 +57,10 @@ def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
         plain = refined(sample, loss, line, ROUGH_TOLERANCE)[0]
         fit = fit if advantage(sample, loss, fit, plain) > CLEAR else plain
     point = Linearisation(fit.function, sample.z, loss)
-    penalty = sample.selection_penalty(fit.function.n_indices)
-    hint = candidate_columns(fit.function.columns, point.entry_scores(), sample.covariance, penalty).diffuse
-    if (
-        hint
-        and not fit.dense
-        and not sample.screened
-        and calls_for_all(sample, point.function, point.sums(sample.varying))
-    ):
+    hint = (
+        not (fit.dense or sample.screened) and sample.candidates(fit.function, point.entry_scores()).diffuse
+    )
+    if hint and calls_for_all(sample, point.function, point.sums(sample.varying)):
         return refined(sample, loss, replace(fit, dense=True), ROUGH_TOLERANCE)[0]
     return fit
 
@@ -117,11 +113,11 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
     for _ in range(_MOST_STEPS):
         active = point.function.columns
         columns = (
-            sample.varying
-            if fit.dense
-            else candidate_columns(active, point.entry_scores(), sample.covariance, penalty).columns
+            sample.varying if fit.dense else sample.candidates(point.function, point.entry_scores()).columns
         )
-        model = QuadraticModel(point.function, point.sums(columns), columns, sample.covariance, fit.dense)
+        model = QuadraticModel(
+            point.function, point.sums(columns), columns, sample.covariance, fit.dense, sample.blocks
+        )
         moved, _, gain = line_search(point, model, penalty)
         if moved is point:
             break

@@ -1,18 +1,22 @@
 """A first fit shows what the sample alone cannot: which codes lie in columns that matter, and serial rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from daskivm.engine.passes import Passes
-from daskivm.engine.sample import draw_sample
+from daskivm.engine.sample import Sampler, capacity, draw_sample
+from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
 from daskivm.stages.adaptive.mean_correction import correct_with_terms, correct_with_trees, refit_indices
 from daskivm.stages.adaptive.sample import NEIGHBOURS_DRAWN, Sample, without_codes_in_y
+from daskivm.stages.adaptive.schema_choice import fit_schema
 from daskivm.stages.adaptive.serial import is_serial, is_sorted
 from daskivm.stages.adaptive.spread_correction import correct_spread
 from daskivm.stages.adaptive.state import FitState, Settings, Step, run
 
+_ROOM_TO_SPARE = 0.8  # a sample whose terms overfill their memory by more is thinned
 _CHEAP_TO_DROP = 0.1  # of the rows; codes in many columns could otherwise take them all
 
 
@@ -20,12 +24,20 @@ def first_fit(
     passes: Passes, settings: Settings, steps: Sequence[Step], columns: np.ndarray, most: int | None = None
 ) -> FitState:
     """One pass for a sample of the `columns`, and the steps on it; again, if they call for a change."""
-    drawn = draw_sample(passes, settings.seed, columns, most, NEIGHBOURS_DRAWN)
+    drawn = without_codes_in_y(passes, draw_sample(passes, settings.seed, columns, most, NEIGHBOURS_DRAWN))
+    schema = fit_schema(passes.table, drawn.x, columns)
+    if settings.design is not None and len(schema.encoded):
+        raise InputError(
+            'A design is a law for plain numbers. With categories, dates or gaps, use design="auto".'
+        )
+    if (rate := capacity(len(schema.terms_of(columns))) / len(drawn)) < _ROOM_TO_SPARE:
+        weight = None if drawn.weight is None else drawn.weight / drawn.weight.mean()
+        [drawn] = Sampler(rate, settings.seed + 1, NEIGHBOURS_DRAWN).compute(replace(drawn, weight=weight))
 
     def fitted(batch: Batch, serial: bool) -> FitState:
-        return run(FitState.blank(Sample(passes, batch, columns, serial), settings), steps)
+        return run(FitState.blank(Sample(passes, batch, columns, schema, serial), settings), steps)
 
-    state = fitted(without_codes_in_y(passes, drawn), bool(settings.serial))
+    state = fitted(drawn, bool(settings.serial))
     if (rest := _without_codes(passes, state)) is not None:
         state = fitted(rest, bool(settings.serial))
     if settings.serial is None and drawn.group is None and _notices_serial(state):
@@ -36,10 +48,11 @@ def first_fit(
 def _without_codes(passes: Passes, state: FitState) -> Batch | None:
     """A typical value in place of a code leaves an error in the mean, which would pass for spread."""
     sample, batch = state.sample, state.sample.as_drawn
-    codes = [code for code in sample.scaling.codes if code not in sample.dropped_codes]
+    codes = [code for code in sample.codes if code not in sample.dropped_codes]
     if sum(code.rows for code in codes) > _CHEAP_TO_DROP * passes.n_rows:
-        codes = [c for c in codes if c.column in sample.scaling.columns[state.functions().index_places]]
-    coded = np.any([code.among(sample.scaling.columns).marks(batch) for code in codes], axis=0)
+        functions = state.functions()
+        codes = [code for code in codes if code.column in functions.columns_at(functions.index_places)]
+    coded = np.any([code.among(sample.columns).marks(batch) for code in codes], axis=0)
     if not codes or coded.all():
         return None
     passes.leave_out(codes, round(coded.mean() * passes.n_rows))
@@ -51,7 +64,7 @@ def _notices_serial(state: FitState) -> bool:
     by_index = state.spread.fit.values
     if not is_serial(state, by_index):
         return False
-    if not any(map(is_sorted, state.sample.batch.x.T)) or is_serial(state, by_index, detrended=True):
+    if not any(map(is_sorted, state.sample.inputs.T)) or is_serial(state, by_index, detrended=True):
         return True
     corrections = [correct_with_terms, correct_with_trees, refit_indices] * state.index_is_mean
     state = run(state, [*corrections, correct_spread])

@@ -21,6 +21,7 @@ from daskivm.stages.adaptive.stein import SteinKernel, SteinSums
 _BATCH_ENTRIES = 2**20
 _BATCH_ROWS = (2**11, 2**14)  # enough to repay a d x d result; few enough for the Jacobians beside them
 _FLEXIBLE_BATCH_ROWS = 2**15  # each call of a regressor has an overhead, and is on a fifth of the rows
+_FLEXIBLE_GROWTH = 3  # but many terms must still fit in memory
 _MATRICES_A_RESULT = 4  # d x d: two halves of the rows, for two roles
 
 
@@ -72,10 +73,11 @@ class _OfFit(Statistic[T]):
     stein: SteinKernel
 
     def footprint(self, width: int) -> Footprint:
+        width = max(width, len(self.stein.centre))  # in terms
         rows = int(np.clip(_BATCH_ENTRIES // width, *_BATCH_ROWS))
         return Footprint(
             _MATRICES_A_RESULT * FLOAT_BYTES * width * (width + self.snapshot.clustering.count),
-            rows if self.snapshot.index_is_mean else _FLEXIBLE_BATCH_ROWS,
+            rows if self.snapshot.index_is_mean else min(_FLEXIBLE_BATCH_ROWS, _FLEXIBLE_GROWTH * rows),
             keeps_rows=False,
         )
 
@@ -156,5 +158,5 @@ class Scoring(_OfFit[ScoringSums]):
             )
             for role, point in ((MEAN, at.mean), (SPREAD, at.spread))
         )
-        clipped = int(functions.scaling.clips(batch.x, functions.index_places).sum())
+        clipped = int(functions.scaling.clips(at.rows.x, functions.index_places).sum())
         return ScoringSums(mean, spread, clipped, self.terms.sums(at) if self.terms else None)

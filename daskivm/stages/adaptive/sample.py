@@ -10,11 +10,14 @@ from daskivm.engine.passes import Passes
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import Clustering, systematic_resample
 from daskivm.kernels.codes import IN_Y, find_codes
+from daskivm.kernels.fisher import EntryScores
 from daskivm.kernels.repeats import merged, originals
 from daskivm.kernels.robust import winsorized_rms
 from daskivm.links.function import Rows
+from daskivm.links.index_function import IndexFunction
 from daskivm.scaling import Scaling, standardise
-from daskivm.solvers.selection import selection_penalty
+from daskivm.schema import Encoder, Schema
+from daskivm.solvers.selection import Candidates, candidate_columns, selection_penalty
 from daskivm.stages.limits import FEWEST_ROWS, FEWEST_WEIGHTED_ROWS, require_enough, require_groups
 
 LEAST_VARIANCE = 1e-12  # of something standardised; below it, that thing is constant
@@ -25,19 +28,24 @@ _FEW_COPIES = 0.05  # of the rows; they change a standard error by under 5%
 class Sample:
     """A sample of rows over the working columns. If `complete`, it stands for every row in use.
 
-    `n_rows` and `n_columns` are the whole table's. Nothing changes a sample once it is made.
+    `as_drawn` and `inputs` hold the table's `columns`. From `batch` on, a column is one of their terms.
+    `n_rows` and `n_columns` are the whole table's rows and terms. Nothing changes a sample once it is made.
     """
 
-    def __init__(self, passes: Passes, batch: Batch, columns: np.ndarray, serial: bool) -> None:
+    def __init__(
+        self, passes: Passes, batch: Batch, columns: np.ndarray, schema: Schema, serial: bool
+    ) -> None:
         """`serial` takes neighbouring rows for dependent."""
         require_enough(passes, varies=np.ptp(batch.y) > 0)
         require_groups(batch)
-        self.n_rows, self.n_columns = passes.n_rows, passes.n_columns
+        self.columns, self.schema, terms = columns, schema, schema.terms_of(columns)
+        self.n_rows, self.n_columns = passes.n_rows, int(schema.first_term(passes.n_columns))
+        self.blocks = schema.blocks_of(columns)
         self.complete = len(batch) == passes.n_rows
-        self.screened = len(columns) < self.n_columns
+        self.screened = len(columns) < passes.n_columns
         self.as_drawn, self.dropped_codes = batch, tuple(passes.codes)
         self.table = passes.table
-        self.names = tuple(passes.table.names[j] for j in columns) if passes.table.names else None
+        self.names = tuple(self.term_names[j] for j in terms) if passes.table.names else None
 
         original = originals(batch) if batch.group is None else np.arange(len(batch))
         self.copied_share = _copied_share(batch, original, self.n_rows)
@@ -47,11 +55,18 @@ class Sample:
             batch, self.n_rows = replace(batch, position=np.arange(len(batch))), len(batch)
         length = len(batch) if self.complete else passes.length
         self.clustering = Clustering.of(batch.group, length if serial else None)
+        encoder = Encoder(schema, terms)
+        self.inputs = batch.x
+        if len(encoder.columns) < len(columns):
+            batch = batch.with_columns(np.searchsorted(columns, encoder.columns))
+        batch = replace(batch, x=encoder(batch.x))
         self._hold(batch)
 
-        codes = find_codes(batch.x, columns, passes.n_rows / len(batch))
-        codes += [code for code in self.dropped_codes if code.column in columns]
-        self.scaling = Scaling.of(self.resampled(batch.x), columns, codes)
+        found = find_codes(batch.x, schema.column_of(terms), passes.n_rows / len(batch))
+        self.codes = [code for code in found if code.column not in schema.kinds]
+        self.codes += [code for code in self.dropped_codes if code.column in columns]
+        in_terms = [code._replace(column=int(schema.first_term(code.column))) for code in self.codes]
+        self.scaling = Scaling.of(self.resampled(batch.x), terms, in_terms)
         self.z = self.scaling(batch.x, order="F")
         self.y_centre = float(np.median(self.resampled(batch.y)))
         self.y_scale = winsorized_rms(self.resampled(batch.y) - self.y_centre) or float(np.ptp(batch.y))
@@ -96,6 +111,16 @@ class Sample:
         """Those of all the working columns."""
         return np.arange(self.z.shape[1])
 
+    @cached_property
+    def term_names(self) -> list[str]:
+        """Of all the table's terms."""
+        return self.schema.term_names(list(map(self.table.column_name, range(self.table.n_columns))))
+
+    @cached_property
+    def alone(self) -> np.ndarray:
+        """Whether each column enters an index by itself, as a level of a category does not."""
+        return np.bincount(self.blocks)[self.blocks] == 1
+
     def resampled(self, values: np.ndarray) -> np.ndarray:
         """Values at the rows, repeated by weight: for a median, a quantile or a scale."""
         return values[self.sampling.resample]
@@ -117,6 +142,10 @@ class Sample:
     def varying(self) -> np.ndarray:
         """The places of the columns that are not constant."""
         return np.flatnonzero(np.diagonal(self.covariance) > LEAST_VARIANCE)
+
+    def candidates(self, function: IndexFunction, entry: EntryScores) -> Candidates:
+        penalty = self.selection_penalty(function.n_indices)
+        return candidate_columns(function.columns, entry, self.covariance, penalty, self.blocks)
 
     def selection_penalty(self, n_indices: int) -> float:
         return selection_penalty(self.n_rows, self.n_columns, n_indices)

@@ -34,7 +34,7 @@ _CHANCE_EFFECT = 2.0  # a larger design effect is real, and grows with the rows 
 
 def screen(passes: Passes, seed: int, fit: Callable[[np.ndarray, int], FitState]) -> FitState:
     """The fit to a working set that no other column improves. `fit` takes its columns and a count of rows."""
-    chosen = _first_choice(passes, seed)
+    chosen = np.union1d(_first_choice(passes, seed), _not_numbers(passes))
     for done in range(_MOST_ROUNDS):
         state = fit(chosen, capacity(WORKING_COLUMNS))
         statistics = _against_fit(passes, state)
@@ -43,7 +43,9 @@ def screen(passes: Passes, seed: int, fit: Callable[[np.ndarray, int], FitState]
         # The mean hides the spread from the first look, and pairs of columns can show what none does alone.
         if not len(missed) and (done or state.spread.varies):
             return state
-        chosen = np.union1d(chosen[state.functions().places_read], _leading(statistics, _NEWCOMERS))
+        functions = state.functions()
+        kept = np.union1d(functions.columns_at(functions.places_read), _not_numbers(passes))
+        chosen = np.union1d(kept, _leading(statistics, _NEWCOMERS))
     warnings.warn(
         f"After {_MOST_ROUNDS} rounds of screening, {len(missed):,} columns outside the working set still "
         "relate to the residuals. The indices may not be sparse; choose fewer features or combine them.",
@@ -51,6 +53,11 @@ def screen(passes: Passes, seed: int, fit: Callable[[np.ndarray, int], FitState]
         stacklevel=4,
     )
     return state
+
+
+def _not_numbers(passes: Passes) -> np.ndarray:
+    """A sweep cannot judge these, so they always take part."""
+    return np.array(list(passes.table.columns), dtype=int)
 
 
 def _design_effects(state: FitState) -> np.ndarray:
@@ -97,8 +104,11 @@ def _against_fit(passes: Passes, state: FitState) -> np.ndarray:
     trimmed = replace(snapshot, functions=snapshot.functions.over(read), clustering=Clustering())
     level, spread = (state.transform(role, residual) for role in Role)
     function = partial(_fit_factors, trimmed, level, spread)
-    every_row = sample.as_drawn.with_columns(read) if sample.complete else None
-    factors = Factors(function, columns=trimmed.functions.scaling.columns)
+    columns = trimmed.functions.columns
+    every_row = (
+        sample.as_drawn.with_columns(np.searchsorted(sample.columns, columns)) if sample.complete else None
+    )
+    factors = Factors(function, columns=columns)
     linear, quadratic = _chi_squared(passes.sweep("check columns", factors, ColumnScreen(), every_row))
     in_mean, in_spread = np.split(linear[2:], [state.mean.function.n_indices])
     return np.stack(

@@ -24,7 +24,7 @@ _ERRORS = 5.0  # selection alone moves a coefficient by three or four
 
 class Checked(NamedTuple):
     reported: ReportedIndex  # with errors that cover any moves
-    moving: np.ndarray  # the table's columns whose coefficients moved, the furthest first
+    moving: np.ndarray  # the table's terms whose coefficients moved, the furthest first
 
 
 def checked_index(state: FitState, role: Role, values: np.ndarray) -> Checked:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskivm.solvers.fantope import solve_either_sign
-from daskivm.solvers.selection import ranked
+from daskivm.solvers.selection import ranked, whole_blocks
 from daskivm.solvers.threshold import soft_threshold
 from daskivm.stages.adaptive.sample import LEAST_VARIANCE
 from daskivm.stages.adaptive.stein import Moments, Stein, shrunk_inverse_root
@@ -69,6 +69,7 @@ def _leading_directions(
     stein: Stein, moments: Moments, columns: np.ndarray, v: int, with_first: bool, with_second: bool
 ) -> np.ndarray:
     """The top eigenvectors of U^2 + 2 m m' on the whitened `columns`. Squaring lets U's signs differ."""
+    columns = np.array([*columns, *np.setdiff1d(whole_blocks(columns, stein.sample.blocks), columns)])
     block = np.ix_(columns, columns)
     root = shrunk_inverse_root(*np.linalg.eigh(stein.covariance[block]), len(stein.sample))
     m, u = root @ moments.first[columns], root @ moments.second[block] @ root

@@ -186,6 +186,7 @@ class FitState:
             self.spread.function,
             flexible,
             self.corrected_spread.function if self.corrected_spread else None,
+            sample.schema,
         )
 
 

@@ -98,9 +98,15 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
 def _shared_along(state: FitState, drivers: Drivers, variance: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """An error that passes for spread is a function of the drivers, so neighbours are sought along those."""
     sample = state.sample
-    places = np.searchsorted(sample.scaling.columns, drivers.columns[:_MOST_DIMENSIONS])
-    lengths = np.sqrt(np.sqrt(drivers.importance[:_MOST_DIMENSIONS]))  # importance goes as delta^4
-    points, fold = sample.z[np.ix_(rows, places)] * lengths, fold_of(state)[rows]
+    owners, h = sample.schema.column_of(sample.scaling.columns), np.log(variance[rows])
+    along = []
+    for column, importance in zip(drivers.columns[:_MOST_DIMENSIONS], drivers.importance, strict=False):
+        z = sample.z[np.ix_(rows, owners == column)]
+        if z.shape[1] > 1:  # of several terms, the combination that the spread follows
+            z = z @ (z.T @ (h - h.mean()))[:, None]
+            z /= z.std() or 1
+        along.append(z[:, 0] * np.sqrt(np.sqrt(importance)))  # importance goes as delta^4
+    points, fold = np.reshape(along, (-1, len(rows))).T, fold_of(state)[rows]
     return shared_with_neighbours(points, fold, sample.units[rows], state.residual[rows], variance[rows])
 
 
@@ -108,9 +114,9 @@ def _overlap(state: FitState, drivers: Drivers) -> float:
     """The share of the spread's importance that lies in columns which the mean is known to use."""
     mean = state.corrected_mean
     in_terms = mean.term_columns if mean else []
-    places = np.searchsorted(state.sample.scaling.columns, drivers.columns)
     in_indices = [function.columns for function in (mean.indices if mean else [state.mean.function])]
-    return float(drivers.importance[np.isin(places, np.concatenate([in_terms, *in_indices]))].sum())
+    in_mean = state.functions().columns_at(np.concatenate([in_terms, *in_indices]).astype(int))
+    return float(drivers.importance[np.isin(drivers.columns, in_mean)].sum())
 
 
 def _real_in_bulk(ranked: _Ranked) -> bool:

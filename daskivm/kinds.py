@@ -1,0 +1,16 @@
+"""What a column holds. Whatever that is, it travels as one float a row, with NaN for a gap."""
+
+from enum import StrEnum
+
+
+class Kind(StrEnum):
+    NUMBER = "number"
+    CATEGORY = "category"  # a level's key
+    DATE = "date"  # seconds since 1970; for text, the next two say how to read 01/02/2024
+    DAY_FIRST = "day first"
+    MONTH_FIRST = "month first"
+    UNUSED = "unused"  # zeros
+
+
+DATES = (Kind.DATE, Kind.DAY_FIRST, Kind.MONTH_FIRST)
+LEAST_SHARE = 0.001  # of the rows; a rarer level is pooled, as a full sample would hold under 100 of it

@@ -1,0 +1,173 @@
+"""Decides what each column of a frame holds, from counts over all its partitions."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from daskivm.errors import either, listed
+from daskivm.kernels.statistic import Sums
+from daskivm.kinds import LEAST_SHARE, Kind
+from daskivm.sources.dates import spelled_seconds, typed_seconds
+from daskivm.sources.frames import (
+    CELLS_NAMED,
+    ORDER_WAY_OUT,
+    named_cells,
+    says_gap,
+    typed_kind,
+    typed_numbers,
+)
+from daskivm.sources.labels import distinct_text, label_keys
+from daskivm.sources.numerals import FEW_NUMERALS, MOSTLY, is_mostly_numbers, read_number, readings
+
+_MOST_LEVELS = 2**15  # whose names are held; of more, the commonest
+_TRIED_FIRST = 200  # distinct cells; if none is a number or a date, the rest are not read as one
+_DISTINCT_IN_AN_ID = 0.5  # of the cells
+
+
+class Column(NamedTuple):
+    kind: Kind
+    levels: dict[float, str] | None = None  # of a category: the name for each key
+    why_unused: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading(Sums):
+    """How a column's cells fare under one way to read them."""
+
+    read: int = 0
+    failures: list[str] = field(default_factory=list)  # the first few, with their places
+
+    def __add__(self, other: "_Reading") -> "_Reading":
+        return _Reading(self.read + other.read, (self.failures + other.failures)[:CELLS_NAMED])
+
+
+@dataclass(frozen=True, eq=False)
+class Tally(Sums):
+    """Counts of one column's cells. `cells` leaves out the gaps, and words for a gap count as read."""
+
+    gaps: int = 0
+    cells: int = 0
+    gap_words: int = 0
+    text: int = 0  # cells whose type does not say what they are
+    typed_levels: int = 0
+    numerals: int = 0  # under either decimal mark
+    numbers: _Reading = _Reading()
+    day_first: _Reading = _Reading()
+    month_first: _Reading = _Reading()
+    order_matters: int = 0
+    levels: Counter[str] = field(default_factory=Counter)
+    unnamed: int = 0  # cells of levels too rare to hold
+
+    def __add__(self, other: "Tally") -> "Tally":
+        total = super().__add__(other)
+        if len(total.levels) <= _MOST_LEVELS:
+            return total
+        held = Counter(dict(total.levels.most_common(_MOST_LEVELS)))
+        return replace(total, levels=held, unnamed=total.unnamed + total.levels.total() - held.total())
+
+
+def tallies(categorical: list[int], frame: pd.DataFrame | pd.Series) -> list[Tally]:
+    columns = [frame] if frame.ndim == 1 else (column for _, column in frame.items())
+    return [_tally(column, j in categorical) for j, column in enumerate(columns)]
+
+
+def _tally(column: pd.Series, categorical: bool) -> Tally:
+    kind = Kind.CATEGORY if categorical else typed_kind(column)
+    if kind in (Kind.NUMBER, Kind.DATE):
+        cells = int(
+            np.isfinite(typed_numbers(column) if kind is Kind.NUMBER else typed_seconds(column)).sum()
+        )
+        whole, tally = _Reading(cells), Tally(len(column) - cells, cells)
+        if kind is Kind.NUMBER:
+            return replace(tally, numerals=cells, numbers=whole)
+        return replace(tally, day_first=whole, month_first=whole)
+    try:
+        codes, text = distinct_text(column)
+    except (TypeError, NotImplementedError):  # lists and the like, which are as good as free text
+        return Tally(cells=len(column), text=len(column), unnamed=len(column))
+    counts = np.bincount(codes, minlength=len(text)) * (text != "").to_numpy(dtype=bool)
+    common = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_LEVELS)]
+    levels: Counter[str] = Counter()
+    for name, count in zip(text.iloc[common].tolist(), counts[common].tolist(), strict=True):
+        levels[name] += count  # trimming can make two alike
+    cells = int(counts.sum())
+    tally = Tally(len(column) - cells, cells, levels=levels, unnamed=cells - levels.total())
+    return replace(tally, typed_levels=cells) if kind else _with_readings(tally, column, codes, text, counts)
+
+
+def _with_readings(
+    tally: Tally, column: pd.Series, codes: np.ndarray, text: pd.Series, counts: np.ndarray
+) -> Tally:
+    tried = text[:: -(-len(text) // _TRIED_FIRST)]
+    gap = np.zeros(len(text), dtype=bool)
+    gap[:_MOST_LEVELS] = [len(cell) < len("#VALUE! ") and says_gap(cell) for cell in text[:_MOST_LEVELS]]
+    numeral, number, dates = gap, gap, np.full((2, len(text)), np.nan)
+    if any(readings(cell) and not says_gap(cell) for cell in tried):
+        number = np.array([read_number(cell, ".") is not None for cell in text])
+        numeral = number | [
+            not plain and bool(readings(cell)) for plain, cell in zip(number, text, strict=True)
+        ]
+    if not np.isnan(spelled_seconds(tried)).all():
+        dates = np.where(numeral, np.nan, spelled_seconds(text))
+
+    def reading(read: np.ndarray) -> _Reading:
+        return _Reading(int(counts @ read), named_cells(column, (~read & (counts > 0))[codes]))
+
+    return replace(
+        tally,
+        gap_words=int(counts @ gap),
+        text=tally.cells,
+        numerals=int(counts @ numeral),
+        numbers=reading(number),
+        day_first=reading(gap | ~np.isnan(dates[0])),
+        month_first=reading(gap | ~np.isnan(dates[1])),
+        order_matters=int(counts @ (np.abs(dates[0] - dates[1]) > 0)),
+    )
+
+
+def decide(tally: Tally, order: Kind) -> Column:
+    """`order` is the user's reading of 01/02/2024, or DATE if there is none."""
+    cells, words = tally.cells - tally.gap_words, tally.gap_words
+    if not tally.typed_levels:
+        distinct = len(tally.levels) + tally.unnamed
+        if not cells or (
+            is_mostly_numbers(tally.numerals - words, cells, distinct) and not _are_codes(tally)
+        ):
+            return Column(Kind.NUMBER)
+        day_first, month_first = tally.day_first.read, tally.month_first.read
+        if max(day_first, month_first) - words >= MOSTLY * cells:
+            found = Kind.DAY_FIRST if day_first > month_first else Kind.MONTH_FIRST
+            return Column(order if order is not Kind.DATE or day_first == month_first else found)
+    many = len(tally.levels) > _DISTINCT_IN_AN_ID * tally.cells
+    if many or (tally.unnamed and max(tally.levels.values(), default=0) < LEAST_SHARE * tally.cells):
+        return Column(Kind.UNUSED, why_unused="ids or free text")
+    names = sorted(tally.levels, reverse=True)  # of two spellings of one key, the least wins
+    keys = label_keys(np.array(names, dtype=object)).tolist()
+    return Column(Kind.CATEGORY, dict(zip(keys, names, strict=True)))
+
+
+def _are_codes(tally: Tally) -> bool:
+    """Text that is all digits names things if it is padded with zeros, or takes few values."""
+    digits = tally.text == tally.cells and all(name.isdigit() or says_gap(name) for name in tally.levels)
+    padded = any(len(name) > 1 and name[0] == "0" for name in tally.levels)
+    return digits and (padded or len(tally.levels) <= FEW_NUMERALS)
+
+
+def faults(name: str, tally: Tally, kind: Kind) -> Iterator[str]:
+    """Why the column cannot be read as this kind."""
+    as_levels = either(f"name it in categorical=[{name!r}]", f"pass --categorical {name}")
+    if kind is Kind.DATE and tally.order_matters:
+        example = listed(map(repr, sorted(tally.levels)[-1:]))
+        yield f"In column {name!r}, day and month are ambiguous, as in {example}. {ORDER_WAY_OUT}"
+    elif kind not in (Kind.CATEGORY, Kind.UNUSED):
+        reading = {Kind.NUMBER: tally.numbers, Kind.DAY_FIRST: tally.day_first}.get(kind, tally.month_first)
+        if failed := tally.cells - reading.read:
+            yield (
+                f"Column {name!r} holds {'numbers' if kind is Kind.NUMBER else 'dates'}, but {failed:,} of its "
+                f"cells hold other text: {listed(reading.failures)}. Mend or empty them, or {as_levels} if "
+                "it is a category."
+            )

@@ -1,0 +1,173 @@
+"""Parses a run of whole rows of a CSV file."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from daskivm.errors import InputError, either, listed, warn_user
+from daskivm.sources.csv_layout import Layout
+from daskivm.sources.frames import CELLS_NAMED
+from daskivm.sources.numerals import MISSING, is_ambiguous, read_number, readings
+
+TEXT = "string[pyarrow]"
+_TOTAL = re.compile(r'[\s"]*(grand )?(totals?|sum|summe|gesamt)[:\s"]*', re.IGNORECASE)
+_FEWEST_SUMMED = 20  # rows; fewer could add up by chance
+
+
+@dataclass(frozen=True)
+class Parser:
+    path: str
+    layout: Layout
+    columns: dict[str, int]
+    text: frozenset[str]  # the columns to leave as text
+    strays_stay: bool  # in a column of numbers, which then holds objects; else they are an error
+
+    def rows(self, text: str, lines_before: int, first: bool, last: bool) -> pd.DataFrame:
+        """`first` and `last` say whether the text starts and ends the file."""
+        skipped = self.layout.header_lines if first else 0
+        text = text[sum(map(len, islice(io.StringIO(text, newline=""), skipped))) :] if skipped else text
+        frame = self._plain(text)
+        if frame is None:
+            frame = self._cell_by_cell(text, lines_before + skipped)
+        if last and self._ends_in_totals(text, frame):
+            warn_user(f"The last row of {self.path} holds totals, so it was left out.")
+            frame = frame.iloc[:-1]
+        return frame
+
+    def _ends_in_totals(self, text: str, frame: pd.DataFrame) -> bool:
+        """Whether the last row is a spreadsheet's sum of the others, or says that it is."""
+        if len(frame) < 4:
+            return False
+        last_line = text[-(2**16) :].rstrip(f"\r\n {self.layout.delimiter}").splitlines()[-1:]
+        labels = [cell.strip('" ') for line in last_line for cell in line.split(self.layout.delimiter)]
+        # A level may be called "total"; then other rows have it too.
+        if any(_TOTAL.fullmatch(label) and text.count(label) == 1 for label in labels):
+            return True
+        values = frame.select_dtypes(float).to_numpy()
+        with np.errstate(invalid="ignore"):
+            sums = np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-6, atol=0)
+        # One column of few nonzero values can match by chance; most columns of many cannot.
+        telling = sums & (np.count_nonzero(values[:-1], axis=0) > 2)
+        return len(values) > _FEWEST_SUMMED and telling.sum() > max(len(telling) / 2, 1)
+
+    def _plain(self, text: str) -> pd.DataFrame | None:
+        """Arrow's parser, which is quick and strict. None if the text needs a closer look."""
+        import pyarrow as pa
+        from pyarrow import csv as arrow
+
+        layout = self.layout
+        # An unclosed quote swallows rows without a word.
+        if (
+            layout.delimiter == " "
+            or (layout.decimal is None and layout.delimiter != ";")
+            or text.count(layout.quote) % 2
+        ):
+            return None
+        content, columns = text.encode(), dict[str, np.ndarray]()
+        for names, kind in ((self.columns.keys() - self.text, pa.float64()), (self.text, pa.string())):
+            places = {name: str(self.columns[name]) for name in names}
+            if not places:
+                continue
+            try:
+                table = arrow.read_csv(
+                    io.BytesIO(content),
+                    arrow.ReadOptions(
+                        column_names=list(map(str, range(len(layout.names)))),
+                        use_threads=False,
+                        block_size=2**24,
+                    ),
+                    arrow.ParseOptions(
+                        delimiter=layout.delimiter, quote_char=layout.quote, newlines_in_values=True
+                    ),
+                    arrow.ConvertOptions(
+                        include_columns=list(set(places.values())),
+                        column_types=dict.fromkeys(places.values(), kind),
+                        null_values=MISSING,
+                        decimal_point=layout.decimal or ",",
+                    ),
+                )
+            except pa.ArrowInvalid:
+                return None
+            columns |= {name: table[place].to_numpy() for name, place in places.items()}
+        frame = self._frame(columns)
+        # A row with nothing in these columns may be a blank row, or one with gaps. Another may be a header.
+        headings = frame[list(self.text)].eq([layout.names[self.columns[name]] for name in self.text])
+        unsure = frame.isna().all(axis=1).any() or (self.text and headings.fillna(False).all(axis=1).any())
+        return None if unsure else frame
+
+    def _frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        frame = pd.DataFrame({name: columns[name] for name in self.columns}).astype(
+            dict.fromkeys(self.text, TEXT)
+        )
+        for name in self.text:
+            frame[name] = frame[name].replace("", None)
+        return frame
+
+    def _cell_by_cell(self, text: str, lines_before: int) -> pd.DataFrame:
+        rows, lines = self._split(text, lines_before)
+        columns, faults = {}, list[str]()
+        for name, place in self.columns.items():
+            cells = np.array([row[place] for row in rows], dtype=object)
+            columns[name] = cells if name in self.text else self._numbers(name, cells, lines, faults)
+        if faults:
+            raise InputError("\n".join(faults))
+        frame = self._frame(columns)
+        if any(dtype == np.dtype(object) for dtype in frame.dtypes):
+            frame.index = pd.Index(lines, name=f"{self.path}, line")
+        return frame
+
+    def _split(self, text: str, lines_before: int) -> tuple[list[list[str]], list[int]]:
+        """The rows of data, and their lines."""
+        rows, lines, line, width = [], [], 0, len(self.layout.names)
+        headings = [self.layout.names[place] for place in self.columns.values()]
+        try:
+            for line, row in self.layout.rows(text):
+                if len(row) < width and row[0].startswith("#"):
+                    continue
+                if any(cell.strip() for cell in row[width:]) or len(row) == 1 < width:
+                    raise InputError(
+                        f"{self.path}, line {lines_before + line:,} has {len(row)} fields, but the header has "
+                        f"{width}. Mend that line."
+                    )
+                row += [""] * (width - len(row))
+                # Files joined end to end repeat their header.
+                if [row[place].strip() for place in self.columns.values()] != headings:
+                    rows.append(row)
+                    lines.append(lines_before + line)
+        except csv.Error as error:
+            raise InputError(
+                f"{self.path} cannot be parsed after line {lines_before + line:,}: {error}."
+            ) from None
+        return rows, lines
+
+    def _numbers(self, name: str, cells: np.ndarray, lines: list[int], faults: list[str]) -> np.ndarray:
+        """Adds to `faults` what is wrong with the column."""
+        codes, distinct = pd.factorize(cells)
+        values = np.array([self._number(cell) for cell in distinct], dtype=object)
+        strays = np.flatnonzero(np.array([value is None for value in values], dtype=bool)[codes])
+        if not len(strays):
+            return values.astype(float)[codes]
+        where, cell = f"{self.path}, line {lines[strays[0]]:,}", cells[strays[0]]
+        if is_ambiguous(both := readings(cell)):
+            faults.append(
+                f"{where}: {cell!r} in column {name!r} is ambiguous, {both['.']:g} or {both[',']:g}. "
+                f"Set the decimal mark ({either('decimal=', '--decimal')})."
+            )
+        elif not self.strays_stay:
+            others = listed((f"{cells[i][:40]!r} on line {lines[i]:,}" for i in strays[1:]), CELLS_NAMED)
+            faults.append(
+                f"{where}: column {name!r} holds the text {cell[:40]!r}{f', then {others}' * bool(others)}. "
+                "Mend it, or exclude the column."
+            )
+        return np.where(pd.isna(values), distinct, values)[codes]
+
+    def _number(self, cell: str) -> float | None:
+        if self.layout.decimal is not None:
+            return read_number(cell, self.layout.decimal)
+        both = readings(cell)
+        return None if is_ambiguous(both) else next(iter(both.values()), None)

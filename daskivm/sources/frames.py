@@ -1,0 +1,148 @@
+"""A pandas or Dask frame as it came, and its columns as floats once their kinds are known."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+from dask.base import tokenize
+from dask.typing import Key
+from pandas.api import types
+
+from daskivm.errors import InputError, either, listed
+from daskivm.kinds import DATES, Kind
+from daskivm.sources.dates import spelled_seconds, typed_seconds
+from daskivm.sources.labels import distinct_text, label_keys
+from daskivm.sources.numerals import read_number
+
+_BOXED_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+CELLS_NAMED = 3
+_LONGEST_CELL = 40  # characters shown
+
+ORDER_WAY_OUT = either(
+    "Convert it first, with to_datetime(..., dayfirst=...).", "Pass --day-first or --month-first."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The `graph` gives its partitions under `keys`. One in memory is its own only partition."""
+
+    dtypes: pd.Series
+    ndim: int
+    graph: dict[Key, Any]
+    keys: list[Key]
+    in_memory: Any = None
+
+    @classmethod
+    def of(cls, frame: Any, optimise: bool = False) -> "Frame":
+        dtypes = frame.dtypes if frame.ndim == 2 else pd.Series([frame.dtype], index=[frame.name])
+        if isinstance(frame, pd.DataFrame | pd.Series):
+            return cls(dtypes, frame.ndim, {}, [], frame)
+        partitions = frame.to_delayed(optimize_graph=optimise)
+        return cls(dtypes, frame.ndim, dict(partitions[0].__dask_graph__()), [one.key for one in partitions])
+
+    def values(self, kinds: Mapping[int, Kind]) -> np.ndarray | da.Array:
+        """Columns that `kinds` does not name hold numbers."""
+        return self.mapped(partial(_values, dict(kinds)))
+
+    def mapped(self, function: Callable[[Any], np.ndarray]) -> np.ndarray | da.Array:
+        if self.in_memory is not None:
+            return function(self.in_memory)
+        name, rest = "values-" + tokenize(self.keys, function), (0,) * (self.ndim - 1)
+        graph = self.graph | {(name, i, *rest): (function, key) for i, key in enumerate(self.keys)}
+        chunks = ((np.nan,) * len(self.keys), *((len(self.dtypes),) for _ in rest))
+        return da.Array(graph, name, chunks, dtype=float)
+
+
+def is_numeric(dtype: Any) -> bool:
+    if is_category(dtype) or types.is_complex_dtype(dtype):
+        return False
+    return bool(types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype))
+
+
+def is_category(dtype: Any) -> bool:
+    return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
+
+
+def typed_kind(column: pd.Series) -> Kind | None:
+    """What its type says; None for text and other objects, whose cells must tell."""
+    if is_numeric(column.dtype) or column.dtype.kind == "m":
+        return Kind.NUMBER
+    if is_category(column.dtype):
+        return Kind.CATEGORY
+    if column.dtype.kind == "M":
+        return Kind.DATE
+    return Kind.NUMBER if column.dtype == object and types.infer_dtype(column) in _BOXED_NUMBERS else None
+
+
+def typed_numbers(column: pd.Series) -> np.ndarray:
+    """A duration is in seconds."""
+    if column.dtype.kind == "m":
+        column = column.dt.total_seconds()
+    return column.mask(column.isna(), np.nan).to_numpy(dtype=float, na_value=np.nan)
+
+
+def named_cells(column: pd.Series, marked: np.ndarray) -> list[str]:
+    """The first few. A reader may label its rows by their lines."""
+    some = column[marked][:CELLS_NAMED]
+    place = column.index.name if str(column.index.name).endswith("line") else "row"
+    return [
+        f"{str(cell)[:_LONGEST_CELL]!r} ({place} {f'{at:,}' if isinstance(at, int) else at})"
+        for at, cell in some.items()
+    ]
+
+
+def _values(kinds: dict[int, Kind], frame: pd.DataFrame | pd.Series) -> np.ndarray:
+    if frame.ndim == 1:
+        return _values(kinds, frame.to_frame("y" if frame.name is None else frame.name))[:, 0]
+    if not kinds and all(map(is_numeric, frame.dtypes)):
+        plain = frame.dtypes.nunique() == 1 and isinstance(frame.dtypes.iloc[0], np.dtype)
+        return frame.to_numpy() if plain else frame.to_numpy(dtype=float, na_value=np.nan)
+    values = np.zeros(frame.shape, order="F")
+    for j, (_, column) in enumerate(frame.items()):
+        kind = kinds.get(j, Kind.NUMBER)
+        if kind is not Kind.UNUSED:
+            values[:, j] = label_keys(column) if kind is Kind.CATEGORY else _parsed(column, kind)
+    return values
+
+
+def _parsed(column: pd.Series, kind: Kind) -> np.ndarray:
+    typed = typed_kind(column)
+    if typed is Kind.NUMBER is kind:
+        return typed_numbers(column)
+    if typed is Kind.DATE and kind in DATES:
+        return typed_seconds(column)
+    codes, text = distinct_text(column)
+    if kind is Kind.NUMBER:
+        numbers = [read_number(cell, ".") for cell in text]
+        values, bad = np.array(numbers, dtype=float), np.array([number is None for number in numbers])
+    else:
+        values = _seconds(text, kind, column.name)
+        bad = np.isnan(values)
+        bad[bad] = [not says_gap(cell) for cell in text[bad]]
+    if bad.any():
+        wanted = "numbers" if kind is Kind.NUMBER else "dates"
+        raise InputError(
+            f"Column {column.name!r} must hold {wanted}, but has "
+            f"{listed(named_cells(column, bad[codes]))}. Mend those cells."
+        )
+    return values[codes]
+
+
+def says_gap(cell: str) -> bool:
+    number = read_number(cell, ".")
+    return cell == "NaT" or (number is not None and np.isnan(number))
+
+
+def _seconds(text: pd.Series, kind: Kind, name: Any) -> np.ndarray:
+    day_first, month_first = readings = spelled_seconds(text)
+    if kind is not Kind.DATE:
+        return day_first if kind is Kind.DAY_FIRST else month_first
+    gaps = np.isnan(readings).sum(axis=1)
+    if gaps[0] == gaps[1] and not np.array_equal(day_first, month_first, equal_nan=True):
+        raise InputError(f"In column {name!r}, day and month are ambiguous. {ORDER_WAY_OUT}")
+    return readings[gaps.argmin()]
