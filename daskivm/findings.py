@@ -10,7 +10,7 @@ Verdict = Literal["varies", "constant", "unclear"]
 
 @dataclass(frozen=True, eq=False)
 class ReportedIndex:
-    """v orthonormal directions at k of the table's terms, its `columns`. The other fields have shape (k, v)."""
+    """v orthonormal directions at k of the table's terms, `columns`. The other fields have shape (k, v)."""
 
     columns: np.ndarray
     coefficients: np.ndarray  # in the units of X

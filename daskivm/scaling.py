@@ -10,6 +10,7 @@ from daskivm.kernels.codes import Code
 
 _SCALING_ROWS = 4096  # a scale need only be roughly right, and sorting is dear
 _ROWS_A_TAIL_ROW = 1000  # the tails are measured at the 0.1% quantiles
+_ROWS_A_RARE_VALUE = 100  # if fewer than one in so many leave the median either way, they are all tail
 _FENCE = 2.0  # times a tail's length: 6.2 deviations for a normal column, where only outliers go
 _MOST_TAIL_RATIO = 10  # a column with one short tail, such as a count, still gets some room on that side
 _LARGEST_Y = 1e6  # scales; keeps sums of losses from losing their digits to one absurd value
@@ -77,7 +78,8 @@ def _measure(x: np.ndarray) -> tuple[np.ndarray, ...]:
     rank = min(max(n // _ROWS_A_TAIL_ROW, 1), (n - 1) // 2)
     median = (ordered[:, n // 2] + ordered[:, (n - 1) // 2]) / 2
     below, above = ordered[:, rank] - median, ordered[:, -1 - rank] - median
-    fenced = above > below
+    rare = max(n // _ROWS_A_RARE_VALUE, rank)
+    fenced = ordered[:, -1 - rare] > ordered[:, rare]
     low = np.where(fenced, median + _FENCE * np.minimum(below, -above / _MOST_TAIL_RATIO), ordered[:, 0])
     high = np.where(fenced, median + _FENCE * np.maximum(above, -below / _MOST_TAIL_RATIO), ordered[:, -1])
     width = np.where(high > low, high - low, 1.0)

@@ -16,7 +16,7 @@ from scipy.stats import norm
 from daskivm import IndexVolatilityRegressor, open_dataset
 from daskivm.cli.cluster import local_cluster
 from daskivm.kernels.batch import Batch
-from daskivm.kernels.clusters import run_length
+from daskivm.kernels.clusters import held_out_run_length
 from daskivm.kernels.row_hash import Holdout
 from daskivm.metrics import cosine_distance
 
@@ -45,7 +45,7 @@ def peer_on_the_same_rows(frame, target, serial):
             X[name] = pd.to_datetime(column).map(pd.Timestamp.timestamp)
     text = list(X.select_dtypes(exclude="number"))
     X[text] = X[text].astype(object).fillna("").astype(str)
-    holdout = Holdout(0.25, 0, True, run_length(len(X)) if serial else None)
+    holdout = Holdout(0.25, 0, True, held_out_run_length(len(X)) if serial else None)
     held, y = holdout.keeps(Batch(none, none, np.arange(len(X)))), frame[target].to_numpy(float)
     training = np.random.default_rng(0).permutation(np.flatnonzero(~held & ~np.isnan(y)))
     held &= ~np.isnan(y)
@@ -116,7 +116,7 @@ def categories(options):
 
 
 def _fit_sparse(n, d, entries):
-    """Ten columns are filled in a tenth of the rows, and the others at random. Five of the ten drive the spread."""
+    """Ten columns are filled in a tenth of the rows, and five of those drive the spread."""
     rng = np.random.default_rng(0)
     shares = {10: 0.1, d - 10: (entries - 1) / d}
     normal = partial(sparse.random_array, rng=rng, data_sampler=rng.normal, format="csr")

@@ -14,7 +14,7 @@ from daskivm.errors import InputError
 from daskivm.estimators.published import SteinIndexEstimator
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.estimators.summary import describe, render
-from daskivm.kernels.clusters import run_length
+from daskivm.kernels.clusters import held_out_run_length
 from daskivm.kernels.row_hash import Holdout
 from daskivm.outputs import check_output, whole_or_nothing
 from daskivm.sources.choice import Choice
@@ -77,7 +77,7 @@ def _fit(estimator: Any, table: Table, fraction: float | None, seed: int) -> Tab
         estimator.fit(table, None)
         return table
     table = estimator._surveyed(table)
-    in_runs = Holdout(fraction, seed, False, run_length(int(table.x.shape[0])))
+    in_runs = Holdout(fraction, seed, False, held_out_run_length(int(table.x.shape[0])))
     holdout = in_runs if estimator.serial is True else replace(in_runs, run_rows=None)
     estimator.fit(replace(table, holdout=holdout), None)
     if estimator._findings.by_run and holdout is not in_runs:

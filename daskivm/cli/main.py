@@ -155,8 +155,8 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
 @click.option(
     "--missing",
     type=_missing,
-    help="A gap in a feature is information (keep, the default), or skips its row, or stops the fit (raise, the "
-    "published estimator's default).",
+    help="A gap in a feature is information (keep, the default), or skips its row, or stops the fit "
+    "(raise, the published estimator's default).",
 )
 @click.option(
     "--refine/--no-refine", default=None, help="--no-refine stops the default at its Stein estimate."

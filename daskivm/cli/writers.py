@@ -1,4 +1,4 @@
-"""Writes tables of predictions, one after another, as Zarr, Parquet or CSV. Each returns the count of rows."""
+"""Writes tables of predictions, one after another, as Zarr, Parquet or CSV. Each returns the rows' count."""
 
 from collections.abc import Iterator
 from itertools import chain

@@ -18,12 +18,14 @@ _MOST_BYTES = 96 * MIB  # the client holds a few copies, and should stay under 1
 class Sampler(Statistic[list[Batch]]):
     """Poisson sampling: keeps a row with probability p = min(1, rate * weight), and divides its weight by p.
 
-    Each `run_rows` neighbours share one draw.
+    Each `run_rows` neighbours share one draw. Without weights, a row that is not zero in a column has at
+    least that column's chance in `rates`.
     """
 
     rate: float
     seed: int
     run_rows: int = 1
+    rates: np.ndarray | None = None
 
     @classmethod
     def bounded(cls, n_rows: float, width: int, seed: int) -> "Sampler":
@@ -34,7 +36,12 @@ class Sampler(Statistic[list[Batch]]):
             return [batch]
         draw = uniform(batch.position // self.run_rows, self.seed, Purpose.SAMPLE)
         if batch.weight is None:
-            return [batch.where(draw < self.rate)]
+            rate = (
+                self.rate
+                if self.rates is None
+                else np.max((batch.x != 0) * self.rates, axis=1, initial=self.rate)
+            )
+            return [batch.where(draw < rate)]
         kept = replace(batch, weight=np.maximum(batch.weight, 1 / self.rate))
         return [kept.where(draw < self.rate * batch.weight)]
 
@@ -50,7 +57,12 @@ def capacity(width: int) -> int:
 
 
 def draw_sample(
-    passes: Passes, seed: int, columns: np.ndarray | None = None, most: int | None = None, run_rows: int = 1
+    passes: Passes,
+    seed: int,
+    columns: np.ndarray | None = None,
+    most: int | None = None,
+    run_rows: int = 1,
+    rates: np.ndarray | None = None,
 ) -> Batch:
     """One pass. If so many rows are dropped that the sample falls far short, a second one."""
     most = most or capacity(passes.n_columns if columns is None else len(columns))
@@ -58,7 +70,7 @@ def draw_sample(
     if passes.table.weight is not None and n_rows > most:  # the draw needs their mean; X is not read for it
         n_rows = min(passes.reduce("total weights", _Count(columns=np.empty(0, dtype=int))), passes.n_rows)
     while True:
-        sampler = Sampler(min(most / max(n_rows, 1), 1.0), seed, run_rows, columns=columns)
+        sampler = Sampler(min(most / max(n_rows, 1), 1.0), seed, run_rows, rates, columns=columns)
         batches = passes.reduce("sample rows", sampler)
         if sampler.rate == 1 or sampler.rate * passes.n_rows >= most / 2:
             return Batch.concatenate(batches)

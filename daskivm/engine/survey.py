@@ -1,4 +1,4 @@
-"""The reading that lazy frames need before any other: it counts their rows, and finds what their columns hold."""
+"""The reading that lazy frames need before any other: it counts rows, and finds what columns hold."""
 
 import uuid
 from collections.abc import Iterator, Sequence
@@ -56,8 +56,8 @@ def _faults(table: Table, columns: dict[int, Column], found: dict[str, list[Tall
         if failed := tally.cells - tally.numbers.read:
             cells = f", such as {listed(tally.numbers.failures)}" * bool(tally.numbers.failures)
             yield (
-                f"The target {table.target!r} is not numeric in {failed:,} of its cells{cells}. Mend or empty "
-                f"them, or choose another {either('y', '--target')}."
+                f"The target {table.target!r} is not numeric in {failed:,} of its cells{cells}. Mend or "
+                f"empty them, or choose another {either('y', '--target')}."
             )
     for j, column in columns.items():
         yield from faults(str(table.frames["x"].dtypes.index[j]), found["x"][j], column.kind)

@@ -2,6 +2,8 @@
 
 import os
 
+import numpy as np
+
 from daskivm.errors import InputError
 from daskivm.estimators.published import SteinIndexEstimator
 from daskivm.estimators.records import from_record
@@ -16,7 +18,10 @@ def load(path: str | os.PathLike[str]) -> IndexVolatilityRegressor | SteinIndexE
     document = read_document(path)
     try:
         kind = _ESTIMATORS[document["estimator"]]
-        estimator = kind(**kind.LATER_ARGUMENTS | from_record(from_json(document["parameters"])))
+        arguments = kind.LATER_ARGUMENTS | from_record(from_json(document["parameters"]))
+        if np.shape(arguments.get("categorical")) == (0,):  # JSON has no tuples
+            del arguments["categorical"]
+        estimator = kind(**arguments)
         estimator._restore_record(from_json(document["fitted"]), document["format_version"])
         estimator._check_restored()
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:

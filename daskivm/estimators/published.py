@@ -103,7 +103,7 @@ class SteinIndexEstimator(IndexEstimator):
         """Estimate both indices from X of shape (n, d) and y of shape (n,)."""
         self._check_parameters()
         table = as_table(self._table_to_fit(X, y))
-        require_columns(table, self.n_indices)
+        require_columns(table.n_columns, self.n_indices)
         design, seed, d = self.design or Gaussian(), self._seed(), table.n_columns
         tile_memory = self._memory_if_tiled(design, d)
         passes = self._passes(table, design)

@@ -27,10 +27,9 @@ from daskivm.sources.choice import places_of
 from daskivm.sources.table import Table
 from daskivm.stages.adaptive.conclusion import conclude
 from daskivm.stages.adaptive.routes import fit_default
-from daskivm.stages.adaptive.screening import WORKING_COLUMNS
 from daskivm.stages.adaptive.state import Settings
+from daskivm.stages.adaptive.working_set import WORKING_COLUMNS
 from daskivm.stages.evaluation import COVERAGE, Scores, evaluate
-from daskivm.stages.limits import require_columns
 from daskivm.stages.moments import require_design
 
 if TYPE_CHECKING:
@@ -107,7 +106,6 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """
         settings = self._settings()
         table = self._surveyed(self._table_to_fit(X, y, sample_weight, groups))
-        require_columns(table, settings.n_indices or 1)
         if table.n_columns > WORKING_COLUMNS and not (
             settings.design is None or hasattr(settings.design, "select")
         ):
@@ -148,7 +146,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """The columns that the spread uses, the most important first; none if it is constant.
 
         `importance` sums to 1. `std_ratio` is the typical factor on the predicted deviation as the column
-        goes from its 10% to its 90% quantile, or from its quietest level to its loudest. Both count the indices and the correction together.
+        goes from its 10% to its 90% quantile, or from its quietest level to its loudest. Both count the
+        indices and the correction together.
         """
         import pandas as pd
 

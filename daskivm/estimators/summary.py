@@ -45,7 +45,9 @@ def describe(estimator: Any) -> dict[str, Any]:
         return facts | {"mean_index": mean, "variance_indices": spreads}
 
     functions, findings = estimator._model.functions, estimator._findings
-    encodings, in_use = functions.schema.by_column.items(), functions.columns_at(functions.index_places)
+    encodings = functions.schema.by_column.items()
+    in_use = estimator.term_names_[functions.scaling.columns[functions.index_places]]
+    references = (pair for j, one in encodings for pair in _references(names[j], one))
     [mean], spreads = (
         [
             _terms(
@@ -70,7 +72,7 @@ def describe(estimator: Any) -> dict[str, Any]:
         "drivers": _drivers(names, findings.drivers),
         "left_out": {names[j]: one.why for j, one in encodings if isinstance(one, LeftOut)},
         "references": {
-            name: level for j, one in encodings if j in in_use for name, level in _references(names[j], one)
+            name: level for name, level in references if any(t.startswith(f"{name}=") for t in in_use)
         },
         "index_share": findings.index_share,
         "follows_mean": findings.follows_mean,

@@ -17,6 +17,7 @@ from daskivm.kernels.statistic import Sums
 
 MOST_CLUSTERS = 1024  # a standard error is then good to 2%
 _RUNS = (16, 256)  # fewer say too little of a variance; with more, a long memory would span them
+_HELD_OUT_A_RUN = 4
 _TELLING_Z = 3.0  # selection and the checks decide near this z-value
 _FEWEST_DEGREES = 4  # below this, Student's quantile would forbid every column; a caution speaks instead
 _OFFSET = 2**-0.5  # irrational, so that whole weights never lie on the edge between two copies
@@ -25,6 +26,11 @@ _OFFSET = 2**-0.5  # irrational, so that whole weights never lie on the edge bet
 def run_length(n_rows: int) -> int:
     """For sqrt(n) / 2 runs: both their number and their length then grow, as consistency needs."""
     return -(-n_rows // int(np.clip(np.sqrt(n_rows) / 2, *_RUNS)))
+
+
+def held_out_run_length(n_rows: int) -> int:
+    """Shorter, so that a holdout samples all of the table: one sorted by city must not lose whole cities."""
+    return -(-run_length(n_rows) // _HELD_OUT_A_RUN)
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,6 +90,8 @@ class Linearisation:
         )
 
     def _gram(self, jacobian: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        weighted = np.multiply(jacobian, weight[:, None], order="C")
-        cross = self._basis.cross(weighted)
-        return np.block([[self._basis.gram(weight), cross], [cross.T, weighted.T @ jacobian]])
+        root = np.sqrt(weight)[:, None]
+        scaled = np.multiply(jacobian, root, order="C")
+        products = scaled.T @ scaled  # a symmetric product costs half
+        cross = self._basis.cross(np.multiply(scaled, root, out=scaled))
+        return np.block([[self._basis.gram(weight), cross], [cross.T, products]])

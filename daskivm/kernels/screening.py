@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from daskivm.kernels.batch import Batch, gaps_in, surely_finite
-from daskivm.kernels.statistic import Footprint, Statistic
+from daskivm.kernels.statistic import Footprint, Statistic, merge
 
 _CACHED_ENTRIES = 2**15  # two buffers of this size stay in a core's own cache
 _NARROWEST_STRIP = 32  # columns; below this, NumPy's overhead outweighs the cache
@@ -30,6 +30,7 @@ class ColumnSums:
     weighted: np.ndarray  # (3, q, d): the sums of w (x - centre)^p, for each factor w
     factor_squares: np.ndarray  # (q,), over all `rows`; the other sums leave out a column's gaps
     rows: int
+    entries: np.ndarray | None = None  # (d,), the counts of stored values, if x is sparse
 
     @np.errstate(over="ignore", invalid="ignore")
     def _about(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +48,12 @@ class ColumnSums:
         powers, weighted = other._about(self.centre)
         squares = self.factor_squares + other.factor_squares
         return ColumnSums(
-            self.centre, self.powers + powers, self.weighted + weighted, squares, self.rows + other.rows
+            self.centre,
+            self.powers + powers,
+            self.weighted + weighted,
+            squares,
+            self.rows + other.rows,
+            merge(self.entries, other.entries),
         )
 
     @np.errstate(all="ignore")
@@ -125,5 +131,10 @@ def _sparse_sums(x: sparse.csr_array, rows: np.ndarray, factor_squares: np.ndarr
     low = np.array([counts, summed(values, rows), summed(values**2, rows)])
     high = [summed(values * values**2, rows[0]), summed(np.square(values**2), rows[0])]
     return ColumnSums(
-        np.zeros(x.shape[1]), np.vstack([low[:, 0], *high]), low[:, 1:], factor_squares, x.shape[0]
+        np.zeros(x.shape[1]),
+        np.vstack([low[:, 0], *high]),
+        low[:, 1:],
+        factor_squares,
+        x.shape[0],
+        np.bincount(x.indices, minlength=x.shape[1]),
     )

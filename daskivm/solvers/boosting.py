@@ -71,7 +71,11 @@ def boost(
         judging = training.create_valid(features[held], target[held], weight=weight[held], params=parameters)
         return lightgbm.Booster(parameters, training).add_valid(judging, "held out")
 
-    with ThreadPoolExecutor(CPU_COUNT) as pool:
+    def silence() -> None:
+        """LightGBM keeps its verbosity by thread, and writes to standard output."""
+        lightgbm.Dataset(features[:1], params=parameters).construct()
+
+    with ThreadPoolExecutor(CPU_COUNT, initializer=silence) as pool:
         boosters = list(pool.map(started, [fold == number for number in range(fold.max() + 1)]))
         losses = np.empty(0)
         while len(losses) < how.most_rounds:

@@ -48,8 +48,8 @@ class QuadraticModel:
     A link can undo any linear map of its v indices, so B is identified only up to such a map. A move is
     therefore projected off the present indices by T = I - B B'C, and the new directions b are tied to the
     present ones by a stiff penalty on B'Cb - I. C is the covariance of the columns. A `dense` index
-    keeps all its columns, and pays the ridge k |b|^2: the prior under which a unit index is shared among k. The
-    columns of one of the `blocks` enter or leave together.
+    keeps all its columns, and pays the ridge k |b|^2: the prior under which a unit index is shared among k.
+    The columns of one of the `blocks` enter or leave together.
 
     With A = I_theta,theta + P, the link answers a move delta_b by -A^-1 I_theta,b T delta_b. So the efficient
     score is E s and its information is E I_.,b T, where E = T'[-I_b,theta A^-1, 1] has shape (k v, K + k v).
@@ -63,6 +63,7 @@ class QuadraticModel:
         covariance: np.ndarray,
         dense: bool = False,
         blocks: np.ndarray | None = None,
+        least_bend: float = 0.0,
     ) -> None:
         self._function, self._sums, self._columns = function, sums, columns
         self._blocks = columns if blocks is None else blocks[columns]
@@ -72,7 +73,12 @@ class QuadraticModel:
         link, rest = slice(len(theta)), slice(len(theta), None)
         gram = information[link, link]
         self.smoothing = choose_smoothing(
-            gram, gram @ theta + score[link], function.basis.roughness, self.dispersion, sums.by_cluster
+            gram,
+            gram @ theta + score[link],
+            function.basis.roughness,
+            self.dispersion,
+            sums.by_cluster,
+            least_bend,
         )
         self._link_score = score[link] - self.smoothing.penalty @ theta
 

@@ -25,12 +25,14 @@ def choose_smoothing(
     roughness: np.ndarray,
     dispersion: float,
     by_cluster: ClusterSums | None = None,
+    least_bend: float = 0.0,
 ) -> Smoothing:
     """For G of shape (K, K), b of shape (K,) and R of shape (r, K).
 
     With A = G + lambda R'R, it minimises log det A - r log lambda - b' A^-1 b / dispersion. One generalised
     eigendecomposition (the Demmler-Reinsch basis) makes every lambda on the grid cost O(K). With
     `by_cluster`, whose first K scores are the basis's, the dispersion grows by the wiggles' design effect.
+    At least `least_bend` degrees of freedom go to penalised functions.
     """
     penalty = roughness.T @ roughness
     if len(roughness):
@@ -49,6 +51,7 @@ def choose_smoothing(
         - len(roughness) * np.log(_LAMBDAS)
         + ((vectors.T @ moment) ** 2 * (1 - 1 / spectra)).sum(axis=1) / dispersion
     )
-    best = int(criterion.argmin())
+    bend = np.sum((1 - rough) / spectra, axis=1, where=rough > 0)
+    best = int(criterion[: max(np.count_nonzero(bend >= least_bend), 1)].argmin())
     inverse = (vectors / spectra[best]) @ vectors.T
     return Smoothing(_LAMBDAS[best] * penalty, inverse, float(np.vdot(inverse, gram)))

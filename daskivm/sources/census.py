@@ -167,7 +167,7 @@ def faults(name: str, tally: Tally, kind: Kind) -> Iterator[str]:
         reading = {Kind.NUMBER: tally.numbers, Kind.DAY_FIRST: tally.day_first}.get(kind, tally.month_first)
         if failed := tally.cells - reading.read:
             yield (
-                f"Column {name!r} holds {'numbers' if kind is Kind.NUMBER else 'dates'}, but {failed:,} of its "
-                f"cells hold other text: {listed(reading.failures)}. Mend or empty them, or {as_levels} if "
-                "it is a category."
+                f"Column {name!r} holds {'numbers' if kind is Kind.NUMBER else 'dates'}, but {failed:,} of "
+                f"its cells hold other text: {listed(reading.failures)}. Mend or empty them, or {as_levels} "
+                "if it is a category."
             )

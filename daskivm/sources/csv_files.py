@@ -19,7 +19,7 @@ from fsspec import AbstractFileSystem
 from daskivm.errors import InputError
 from daskivm.sources.choice import Choice, copy_of
 from daskivm.sources.csv_layout import CsvOptions, Layout, decoded, detect_layout
-from daskivm.sources.csv_partition import TEXT, Parser
+from daskivm.sources.csv_partition import TEXT, TOTAL, Parser
 from daskivm.sources.frames import says_gap
 from daskivm.sources.numerals import is_mostly_numbers, readings
 
@@ -135,7 +135,8 @@ def _read_partition(partition: _Partition) -> pd.DataFrame:
 
 def _is_text(layout: Layout, place: int) -> bool:
     """By the first rows."""
-    counts = Counter(row[place] for row in layout.first_rows if len(row) > place)
+    rows = (row for row in layout.first_rows if len(row) >= len(layout.names))
+    counts = Counter(row[place] for row in rows if not TOTAL.fullmatch(row[place]))
     cells = {
         cell: count
         for cell, count in counts.items()

@@ -99,8 +99,9 @@ def detect_layout(head: bytes, whole: bool, label: str, wanted: Sequence[str], o
         raise InputError(
             f"{label} has no header: its first row holds only numbers. Add a row of column names."
         )
-    if guessed and not "".join(names).isascii():
-        message = f"{label} is not UTF-8; its column names were read as {encoding}. "
+    words = (cell for row in body for cell in row if not cell.isascii() and not readings(cell))
+    if guessed and (not "".join(names).isascii() or any(words)):
+        message = f"{label} is not UTF-8; its column names and text were read as {encoding}. "
         message += "Set the encoding if they look wrong."
         warnings.warn(message, DataWarning, stacklevel=2)
     decimal = options.decimal or _decimal(body, delimiter)

@@ -15,7 +15,7 @@ from daskivm.sources.frames import CELLS_NAMED
 from daskivm.sources.numerals import MISSING, is_ambiguous, read_number, readings
 
 TEXT = "string[pyarrow]"
-_TOTAL = re.compile(r'[\s"]*(grand )?(totals?|sum|summe|gesamt)[:\s"]*', re.IGNORECASE)
+TOTAL = re.compile(r'[\s"]*(grand )?(totals?|sum|summe|gesamt)[:\s"]*', re.IGNORECASE)
 _FEWEST_SUMMED = 20  # rows; fewer could add up by chance
 
 
@@ -34,6 +34,8 @@ class Parser:
         frame = self._plain(text)
         if frame is None:
             frame = self._cell_by_cell(text, lines_before + skipped)
+        if "\ufffd" in text and any(frame[name].str.contains("\ufffd").any() for name in self.text):
+            warn_user(f"{self.path} has text that is not valid {self.layout.encoding}. Check the encoding.")
         if last and self._ends_in_totals(text, frame):
             warn_user(f"The last row of {self.path} holds totals, so it was left out.")
             frame = frame.iloc[:-1]
@@ -46,7 +48,7 @@ class Parser:
         last_line = text[-(2**16) :].rstrip(f"\r\n {self.layout.delimiter}").splitlines()[-1:]
         labels = [cell.strip('" ') for line in last_line for cell in line.split(self.layout.delimiter)]
         # A level may be called "total"; then other rows have it too.
-        if any(_TOTAL.fullmatch(label) and text.count(label) == 1 for label in labels):
+        if any(TOTAL.fullmatch(label) and text.count(label) == 1 for label in labels):
             return True
         values = frame.select_dtypes(float).to_numpy()
         with np.errstate(invalid="ignore"):
@@ -131,8 +133,8 @@ class Parser:
                     continue
                 if any(cell.strip() for cell in row[width:]) or len(row) == 1 < width:
                     raise InputError(
-                        f"{self.path}, line {lines_before + line:,} has {len(row)} fields, but the header has "
-                        f"{width}. Mend that line."
+                        f"{self.path}, line {lines_before + line:,} has {len(row)} fields, but the header "
+                        f"has {width}. Mend that line."
                     )
                 row += [""] * (width - len(row))
                 # Files joined end to end repeat their header.

@@ -1,4 +1,4 @@
-"""Dates and times as people write them, in seconds since 1970 on the clock that they show. Zones are ignored."""
+"""Dates and times as people write them, in seconds since 1970 by the clock shown. Zones are ignored."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def typed_seconds(column: pd.Series) -> np.ndarray:
 
 
 def spelled_seconds(text: pd.Series) -> np.ndarray:
-    """Shape (2, n): if 01/02/2024 has the day first, and if it has the month first. NaN where that is no date."""
+    """Shape (2, n): with the day first in 01/02/2024, and with the month first. NaN where that is no date."""
     import pyarrow as pa
     import pyarrow.compute as pc
 

@@ -1,5 +1,7 @@
 """Labels of any type as floats, so that a group or a level is the same from any container or file."""
 
+from unicodedata import normalize
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -14,10 +16,11 @@ _TRUTH = {"False": "0", "True": "1"}
 
 
 def distinct_text(labels: ArrayLike) -> tuple[np.ndarray, pd.Series]:
-    """The distinct labels as trimmed text, and each row's place among them. A gap is the last, and is blank."""
+    """The distinct labels as trimmed text, and each row's place among them. The last, blank, is a gap."""
     typed = isinstance(labels, pd.Series | pd.Index)
     codes, distinct = pd.factorize(labels if typed else np.asarray(labels).astype(object))
-    text = pd.Series([*map(str, distinct.tolist()), ""], dtype="string[pyarrow]").str.strip()
+    spelled = (normalize("NFC", str(label)).strip() for label in distinct.tolist())
+    text = pd.Series([*spelled, ""], dtype="string[pyarrow]")
     return np.where(codes < 0, len(distinct), codes), text
 
 

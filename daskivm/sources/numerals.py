@@ -75,7 +75,7 @@ def is_ambiguous(values: dict[str, float]) -> bool:
 
 
 def is_mostly_numbers(numerals: int, cells: int, distinct: int) -> bool:
-    """Whether a column's other cells are strays among numbers, and not levels beside some that are numerals."""
+    """Whether a column's other cells are strays among numbers, and not levels beside numeric ones."""
     return numerals >= (1 / 2 if distinct > FEW_NUMERALS else MOSTLY) * cells
 
 

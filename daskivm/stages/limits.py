@@ -8,7 +8,6 @@ from daskivm.engine.passes import Passes
 from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.statistic import FLOAT_BYTES
-from daskivm.sources.table import Table
 
 FEWEST_ROWS = 10  # each half of the test's split then has five
 FEWEST_WEIGHTED_ROWS = 8  # each stands for several
@@ -26,10 +25,9 @@ def require_enough(passes: Passes, *, varies: bool = True) -> None:
         )
 
 
-def require_columns(table: Table, n_indices: int) -> None:
-    """A category or a date may give room for more."""
-    if n_indices > table.n_columns and not table.columns:
-        raise InputError(f"n_indices={n_indices} exceeds the columns of X (n_features = {table.n_columns}).")
+def require_columns(d: int, n_indices: int) -> None:
+    if n_indices > d:
+        raise InputError(f"n_indices={n_indices} exceeds the columns of X (n_features = {d}).")
 
 
 def require_groups(batch: Batch) -> None:

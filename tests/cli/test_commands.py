@@ -93,7 +93,7 @@ def test_predict_matches_columns_by_name_and_keeps_the_order(daskivm, files, cle
     new = clean.frame.iloc[:, ::-1].assign(extra="text")
     new.loc[17, "c"] = np.nan
     new.to_csv("new.csv", index=False)
-    assert daskivm("predict", "m.json", "new.csv", "--out", out).status == 1
+    assert daskivm("predict", "m.json", "new.csv", "--out", out, "--missing", "raise").status == 1
     assert not Path(out).exists() and not list(Path().glob(".daskivm*"))
     assert (
         daskivm("predict", "m.json", "new.csv", "--out", out, "--missing", "drop", "--coverage", 0.5).status

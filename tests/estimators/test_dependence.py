@@ -13,7 +13,7 @@ from daskivm.engine.passes import Passes
 from daskivm.engine.sample import draw_sample
 from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
-from daskivm.kernels.clusters import MOST_CLUSTERS, Clustering, run_length
+from daskivm.kernels.clusters import MOST_CLUSTERS, Clustering, held_out_run_length
 from daskivm.kernels.row_hash import Holdout
 from daskivm.sources.containers import as_table
 from daskivm.sources.labels import label_keys
@@ -173,10 +173,10 @@ def test_clusters_are_bounded_and_keep_a_group_whole():
 def test_a_holdout_keeps_them_whole(by):
     X, y, groups = panel(0)
     table = as_table(X, y, groups=groups if by == "group" else None)
-    units = groups if by == "group" else np.arange(len(y)) // run_length(len(y))
+    units = groups if by == "group" else np.arange(len(y)) // held_out_run_length(len(y))
     training, held = (
         draw_sample(
-            Passes(table.with_arrays({"holdout": Holdout(0.25, 0, side, run_length(len(y)))})), 0
+            Passes(table.with_arrays({"holdout": Holdout(0.25, 0, side, held_out_run_length(len(y)))})), 0
         ).position
         for side in (False, True)
     )
@@ -312,5 +312,5 @@ def test_the_command_holds_out_runs_of_serial_rows(daskivm):
     pd.DataFrame(X).rename(columns=str).assign(y=y).to_parquet("data.parquet")
     for flags, serial in (((), True), (("--serial",), True), (("--no-serial",), False)):
         facts = json.loads(daskivm("fit", "data.parquet", "--holdout", 0.25, "--json", *flags).out)
-        assert facts["serial"] == serial == (facts["holdout"]["rows"] % run_length(4096) == 0)
+        assert facts["serial"] == serial == (facts["holdout"]["rows"] % held_out_run_length(4096) == 0)
     assert "--serial needs" in daskivm("fit", "data.parquet", "--serial", "--estimator", "published").err

@@ -18,7 +18,7 @@ from support import assert_close, assert_same_fit, fit, simulated
 
 
 def shops(n=4000, seed=0):
-    """The deviation is 3 times as large in one region, twice at weekends, and twice where the age is missing."""
+    """The deviation is 3 times as large in one region, and twice at weekends or where age is missing."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(
         {
@@ -41,7 +41,7 @@ def shop():
 
 
 def test_a_level_the_weekend_and_a_gap_are_the_drivers(shop):
-    X, y, std, model = shop
+    X, _, std, model = shop
     ratios = model.drivers().std_ratio
     assert set(ratios.index) == {"region", "day", "age"} and not model.cautions_
     np.testing.assert_allclose(ratios[["region", "day", "age"]], [3, 2, 2], rtol=0.2)
@@ -139,6 +139,11 @@ def test_calendar_terms_follow_the_resolution(step, parts):
     assert model.variance_index_[0, 0] > 0.99
 
 
+def test_dates_saved_as_numbers_get_a_caution(clean):
+    X = clean.frame[clean.names].assign(order_date=45_000 + clean.frame.index % 300, pay=45_000.0)
+    assert [caution.split()[0] for caution in fit(X, clean.y).cautions_] == ["'order_date'"]
+
+
 def test_numbered_rows_are_ids_only_by_name(clean):
     X = clean.frame[clean.names].assign(customer_id=np.arange(2000), grid=np.arange(2000))
     model = fit(X, clean.y)
@@ -214,6 +219,25 @@ def test_sparse_x_gives_the_dense_fit(form, d):
     np.testing.assert_allclose(
         np.asarray(model.predict_std(given)), expected.predict_std(X.toarray()), rtol=1e-6
     )
+
+
+def test_rare_sparse_columns_are_found_though_a_uniform_sample_would_miss_them(small_sample):
+    rng = np.random.default_rng(1)
+    X = (sparse.random_array((60_000, 3000), density=0.002, rng=rng) > 0).astype(float).tocsr()
+    true = 1.0 * (np.arange(3000) < 3)
+    model = fit(X, np.exp(1.2 * (X @ true)) * rng.normal(size=60_000))
+    assert model.verdict_ == "varies" and cosine_distance(model.variance_index_, true) < 0.02
+
+
+@pytest.mark.parametrize("route", ["memory", "tall"])
+def test_an_index_of_levels_alone_keeps_their_ratios(route, request):
+    if route == "tall":
+        request.getfixturevalue("small_sample")
+    rng, effects = np.random.default_rng(0), np.array([0, 0.3, 0.9, 0.9, -0.4])
+    for _ in range(4):
+        level = rng.choice(5, (20_000, 1), p=[0.6, 0.1, 0.1, 0.1, 0.1])
+        model = fit(level, np.exp(effects[level[:, 0]]) * rng.normal(size=20_000), categorical=[0])
+        assert cosine_distance(model.variance_index_, effects[1:]) < 0.01
 
 
 def test_sparse_x_is_never_dense_as_a_whole():

@@ -87,6 +87,18 @@ def test_a_file_and_a_pickle_of_format_2_open_whole():
         )
 
 
+def test_a_file_of_format_2_with_every_encoding_opens_whole():
+    """It also has a missing-value code, a bounded y, and quantiles that change with x."""
+    expected, model = (
+        json.loads((DATA / "format-2-raw-expected.json").read_text()),
+        load(DATA / "format-2-raw.json"),
+    )
+    rows = pd.DataFrame(expected["rows"])
+    with pytest.warns(UserWarning, match="unseen level"):
+        np.testing.assert_allclose(model.predict_interval(rows), expected["intervals"], rtol=1e-9)
+    assert list(model.term_names_) == expected["terms"]
+
+
 @pytest.mark.parametrize(
     "spoil",
     [

@@ -6,8 +6,10 @@ import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.passes import Passes
+from daskivm.kernels.fisher import EntryScores
+from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.scoring import QuadraticModel
-from daskivm.solvers.selection import whole_blocks
+from daskivm.solvers.selection import Candidates, whole_blocks
 from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
 from daskivm.stages.adaptive.link import Fit, constant_fit, link_fit
 from daskivm.stages.adaptive.mean import measure_sample
@@ -15,9 +17,11 @@ from daskivm.stages.adaptive.mean_correction import finish_terms
 from daskivm.stages.adaptive.refinement import calls_for_all, left_to_gain, line_search
 from daskivm.stages.adaptive.residuals import Transform
 from daskivm.stages.adaptive.row_sums import ResidualMoments, RoleSums, Scoring, Snapshot, TermStep
+from daskivm.stages.adaptive.sample import Sample
 from daskivm.stages.adaptive.start import stein_directions
 from daskivm.stages.adaptive.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.stein import Evidence
+from daskivm.stages.adaptive.uncertainty import sandwich_model
 
 _MOST_PASSES = 4  # two steps suffice from a good start; this bounds the cost of a link that zigzags
 _TEST_PASS = 2  # by then the mean has had one step on all rows, so its error cannot pass for spread
@@ -43,7 +47,16 @@ class Progress:
         function, sample = state[role].function, state.sample
         if state[role].fit.dense:
             return cls(sample.varying, link_only)
-        return cls(sample.candidates(function, state.linearised(role).entry_scores()).columns, link_only)
+        return cls(_candidates(sample, function, state.linearised(role).entry_scores()).columns, link_only)
+
+
+def _candidates(sample: Sample, function: IndexFunction, entry: EntryScores) -> Candidates:
+    """A column whose entries are all in the sample has been judged there, by its exact likelihood."""
+    found = sample.candidates(function, entry)
+    if sample.exhausted is None:
+        return found
+    judged = np.setdiff1d(np.flatnonzero(sample.exhausted), function.columns)
+    return Candidates(np.setdiff1d(found.columns, judged), np.setdiff1d(found.significant, judged))
 
 
 def measure_all_rows(passes: Passes, state: FitState, transform: Transform) -> Evidence:
@@ -99,9 +112,12 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
     moved, gain, _ = line_search(point, model, None if progress.link_only else penalty, allowance)
     fit = Fit(moved.function, moved.values, model.smoothing.degrees_of_freedom, dense)
-    index = replace(state[role], fit=fit, covariance=model.sandwich(fit.function.columns))
+    wary = sandwich_model(
+        state.with_fit(role, replace(state[role].fit, dense=dense)), role, sums.fisher, progress.candidates
+    )
+    index = replace(state[role], fit=fit, covariance=wary.sandwich(fit.function.columns))
 
-    nominated, significant, diffuse = sample.candidates(point.function, sums.entry)
+    nominated, significant, diffuse = _candidates(sample, point.function, sums.entry)
     converged = left_to_gain(gain, progress.last_gain) < _LEFT_TO_GAIN and not progress.link_only
     settled = converged and set(significant) <= set(progress.candidates)
     trying = diffuse and not (dense or sample.screened or progress.tried_all)
@@ -127,7 +143,8 @@ def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
     """All rows can show an effect too weak for the sample, or undo its false alarm."""
     pvalue, index = independence_pvalue(state.stein, evidence, state.mean.function), state[role]
     if role is SPREAD:
-        if state.sample.sampling.dependent:  # the sample spans the same clusters, and had Wald's test too
+        # The sample may know as much: it spans the same clusters, or holds the rare columns' entries.
+        if state.sample.sampling.dependent or state.sample.exhausted is not None:
             pvalue = min(pvalue, state.pvalue)
         state = replace(state, pvalue=pvalue)
     if (pvalue < LEVEL) == index.varies:

@@ -1,5 +1,6 @@
 """What a user should know before trusting a fit. Each caution is plain, and has its way out."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,8 @@ from daskivm.stages.adaptive.twins import find_twins
 from daskivm.stages.adaptive.verdict import Judgement
 
 _FEW_GROUPS = 15  # their standard errors are then uncertain by a fifth, and the test loses much power
+_DATE_NAME = re.compile(r"(?<![a-z])(date|datum|day|time|timestamp)(?![a-z])|(?-i:Date)", re.IGNORECASE)
+_DATE_NUMBERS = ((25_569, 54_789), (19_000_101, 20_991_231))  # serial numbers from 1970 to 2050; YYYYMMDD
 _FEW_ROWS = 100  # effective ones
 
 
@@ -67,12 +70,25 @@ def _of_values(sample: Sample) -> Iterator[str]:
                 f"{listed(map(described, codes))}. Replace a code by NaN; if the value is real, give it a "
                 "0/1 column of its own, or use ranks."
             )
+    if dated := list(_numbered_dates(sample)):
+        yield (
+            f"{listed(map(repr, dated))} may hold dates, as a spreadsheet's serial numbers or as YYYYMMDD, "
+            "but was read as a number. Write dates as 2024-01-31 to get terms for the month and weekday."
+        )
     y = sample.batch.y
     if np.all((y == y.min()) | (y == y.max())):
         yield (
             f"{sample.table.target!r} is binary: it takes only two values, so its spread is fixed by its "
             "mean and says nothing more. Use a classifier, such as logistic regression."
         )
+
+
+def _numbered_dates(sample: Sample) -> Iterator[str]:
+    for values, j in zip(sample.inputs.T, sample.columns, strict=True):
+        if j not in sample.schema.kinds and _DATE_NAME.search(name := sample.table.column_name(j)):
+            least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)
+            if any(low <= least and greatest <= high for low, high in _DATE_NUMBERS):
+                yield name
 
 
 def _of_rows(state: FitState) -> Iterator[str]:
@@ -112,20 +128,18 @@ def _of_indices(state: FitState, moving: dict[Role, np.ndarray]) -> Iterator[str
             f"The data supports only {found} of the {asked} variance indices. Index {spare} is unsupported: "
             'predictions do not use it, and its errors are 1. Fit again with n_indices="auto".'
         )
+    terms = state.sample.term_names
     for role, columns in moving.items():
         name = "mean" if role is MEAN else "variance"
         if len(columns):
             yield (
                 f"The {name} index is unstable: another sample of these rows gives very different "
-                f"coefficients for {listed(repr(state.sample.term_names[j]) for j in columns)}. Its errors are widened to "
+                f"coefficients for {listed(repr(terms[j]) for j in columns)}. Its errors are widened to "
                 "cover that. Read drivers() and the predictions, not the coefficients, or remove overlapping "
                 "columns."
             )
         if twins := find_twins(state, role):
-            pairs = (
-                f"{state.sample.term_names[one.chosen]!r} from {state.sample.term_names[one.other]!r} (correlation {one.correlation:.3f})"
-                for one in twins
-            )
+            pairs = (f"{terms[j]!r} from {terms[k]!r} (correlation {rho:.3f})" for j, k, rho in twins)
             yield (
                 f"In the {name} index the data cannot tell {listed(pairs, 3)}. The first was chosen, and its "
                 "error does not count that choice. Read it as either, or keep only one of the pair."

@@ -44,6 +44,8 @@ def _ratio(model: Model, rows: np.ndarray, place: int, ordered: np.ndarray) -> f
     """
     encoding = model.functions.schema.by_column.get(model.columns[place])
     real = ordered[np.isfinite(ordered)]
+    if not len(real):  # only the lightest rows have a value
+        return 1.0
     if isinstance(encoding, Levels):
         levels = np.append(encoding.keys, np.setdiff1d(encoding.seen, encoding.keys)[:1])
     elif isinstance(encoding, Calendar):

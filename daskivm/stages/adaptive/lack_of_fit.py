@@ -69,7 +69,13 @@ def find_leads(
         _in_bins(u, bins, sampling, level / (sample.n_columns + 1)),  # screening has searched every column
         _in_pairs(stein, u, level),
         _in_triples(stein, u, suspects, level),
-        _in_orthants(u, bins, sampling, suspects[:_ORTHANT_COLUMNS], level),
+        _in_orthants(
+            u,
+            bins,
+            sampling,
+            suspects[:_ORTHANT_COLUMNS],
+            level / (sample.n_columns if sample.screened else 1),
+        ),
         _in_neighbours(u, base, sample.units, effects[BASE], level),
     ]
     for order in _BINS_AN_AXIS if tables else ():

@@ -66,7 +66,7 @@ def tree_columns(state: FitState, leads: list[Lead], in_use: list[int]) -> np.nd
     """Of many columns, each needs a reason: held-out rows cannot expose one that was picked by chance."""
     sample = state.sample
     pointed_to = [j for lead in leads for j in lead.columns]
-    others = sample.places.tolist() if sample.table.n_columns <= _ALL_COLUMNS else []
+    others = sample.varying.tolist() if sample.table.n_columns <= _ALL_COLUMNS else []
     columns = np.array([j for j in dict.fromkeys([*pointed_to, *in_use, *others]) if j >= 0], dtype=int)
     alone = sample.alone[columns]
     return np.union1d(columns[alone][:_MOST_TREE_COLUMNS], columns[~alone][:_MOST_TREE_COLUMNS])

@@ -20,7 +20,9 @@ CLEAR = 10.0  # the chi-squared by which an index must pay for itself: chance gi
 AIC = 2.0  # the charge for each degree of freedom of a link
 _ALIKE = 0.98  # a cosine; starts this close are refined to the same optimum
 _TIE = 1e-3  # a chi-squared; so that rounding cannot decide between starts
-_MEAN_MARGIN = 0.1  # the mean's trend runs on this far past the sample's range; the spread's does not
+# The mean's trend runs on this far past the sample's range. The spread's does so only if a level lies at an
+# end, since a step could take all its rows to where the link is flat, and its coefficient free.
+_MARGIN = 0.1
 _KNOT_FACTOR, _KNOT_GROWTH = 1.4, 1 / 3  # 38 knots at 20,000 rows: ample, so that the penalty sets the fit
 _FIRST_KNOTS = (4, 60)
 _MOST_KNOTS = 160  # a step costs their cube
@@ -69,7 +71,7 @@ def constant_fit(sample: Sample, loss: Loss) -> Fit:
 
 def link_fit(sample: Sample, loss: Loss, directions: np.ndarray) -> Fit | None:
     """The link for fixed directions of shape (d, v). None if they are dependent."""
-    columns = np.flatnonzero(directions.any(axis=1))
+    columns = sample.varying[directions[sample.varying].any(axis=1)]
     white = whitened(directions[columns], sample.covariance[np.ix_(columns, columns)])
     return None if white is None else smoothed(sample.z, loss, columns, white, None, _ROUNDS_TO_COMPARE)
 
@@ -125,7 +127,8 @@ def _basis(index: np.ndarray, loss: Loss, knots: int | None) -> Basis:
     n, v = index.shape
     if v == 1:
         knots = knots or int(np.clip(_KNOT_FACTOR * n**_KNOT_GROWTH, *_FIRST_KNOTS))
-        return SplineBasis.over(index, knots, _MEAN_MARGIN if isinstance(loss, HuberLoss) else 0.0)
+        tied = any(np.count_nonzero(index == end) > 1 for end in (index.min(), index.max()))
+        return SplineBasis.over(index, knots, _MARGIN if isinstance(loss, HuberLoss) or tied else 0.0)
     return RadialBasis.over(index) if v else RadialBasis.constant()
 
 

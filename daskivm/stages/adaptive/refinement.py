@@ -10,12 +10,12 @@ from daskivm.kernels.losses import Loss
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import diffuse_gain
+from daskivm.stages.adaptive.linear_start import linear_start
 from daskivm.stages.adaptive.link import (
     CLEAR,
     STEP_LENGTHS,
     Fit,
     advantage,
-    link_fit,
     needs_more_knots,
     relinked,
 )
@@ -31,9 +31,6 @@ _FIRST_RATE = 0.1  # the share of its own gain that a first step is taken to lea
 _DRIFT = 5e-3  # 1 - cos; a turn of 6 degrees takes the extreme rows off the link's range
 _MOST_ALTERNATIONS = 4
 _SPREAD_SETTLED = 20  # a smaller gain changes the mean's weights too little to matter
-_LUMP = 0.15  # of the rows at one value of a column: an indicator, a few levels, or a point mass
-_LUMP_ROWS = 1000  # enough to see so large a share
-_LINEAR_ROUNDS = 4  # of IRLS; they start near the optimum
 
 
 class Move(NamedTuple):
@@ -53,7 +50,7 @@ def improved(state: FitState, role: Role, start: Fit) -> Fit:
 def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
     """Refined, and then set against a linear start and against a dense index."""
     fit = refined(sample, loss, start, ROUGH_TOLERANCE)[0]
-    if line := _linear_start(sample, loss, fit):
+    if line := linear_start(sample, loss, fit):
         plain = refined(sample, loss, line, ROUGH_TOLERANCE)[0]
         fit = fit if advantage(sample, loss, fit, plain) > CLEAR else plain
     point = Linearisation(fit.function, sample.z, loss)
@@ -69,28 +66,6 @@ def calls_for_all(sample: Sample, function: IndexFunction, sums: FisherSums) -> 
     """Whether the columns that the function lacks matter together. The `sums` are over all that vary."""
     statistic = QuadraticModel(function, sums, sample.varying, sample.covariance).left_out()
     return diffuse_gain(statistic, (len(sample.varying) - len(function.columns)) * function.n_indices) > CLEAR
-
-
-def _linear_start(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
-    """The generalised linear fit on the same columns, if one of them is lumpy.
-
-    Too large a coefficient on an indicator parts the rows into two ranges of the index, and a link that is
-    free on each hides the fault. Scoring cannot come back from there, but a straight link never goes there.
-    """
-    z = sample.z[:, fit.function.columns]
-    ordered = np.sort(z[:: -(-len(z) // _LUMP_ROWS)].T)
-    span = max(int(_LUMP * ordered.shape[1]), 1)
-    if fit.function.n_indices > 1 or z.shape[1] < 2 or not np.any(ordered[:, span:] == ordered[:, :-span]):
-        return None
-    design, values = np.column_stack([z, np.ones(len(z))]), fit.values
-    for _ in range(_LINEAR_ROUNDS):
-        score, weight, _ = loss.derivatives(values)
-        coefficients = np.linalg.lstsq(design.T * weight @ design, (weight * values + score) @ design)[0]
-        values = design @ coefficients
-    directions = np.zeros((len(sample.places), 1))
-    directions[fit.function.columns, 0] = coefficients[:-1]
-    line = link_fit(sample, loss, directions)
-    return line and replace(line, dense=fit.dense)
 
 
 def alternate(state: FitState) -> FitState:

@@ -15,27 +15,32 @@ from daskivm.stages.adaptive.schema_choice import fit_schema
 from daskivm.stages.adaptive.serial import is_serial, is_sorted
 from daskivm.stages.adaptive.spread_correction import correct_spread
 from daskivm.stages.adaptive.state import FitState, Settings, Step, run
+from daskivm.stages.adaptive.working_set import WorkingSet
+from daskivm.stages.limits import require_columns
 
 _ROOM_TO_SPARE = 0.8  # a sample whose terms overfill their memory by more is thinned
 _CHEAP_TO_DROP = 0.1  # of the rows; codes in many columns could otherwise take them all
 
 
-def first_fit(
-    passes: Passes, settings: Settings, steps: Sequence[Step], columns: np.ndarray, most: int | None = None
-) -> FitState:
-    """One pass for a sample of the `columns`, and the steps on it; again, if they call for a change."""
-    drawn = without_codes_in_y(passes, draw_sample(passes, settings.seed, columns, most, NEIGHBOURS_DRAWN))
+def first_fit(passes: Passes, settings: Settings, steps: Sequence[Step], working: WorkingSet) -> FitState:
+    """One pass for a sample of the working set, and the steps on it; again, if they call for a change."""
+    columns, most, rates = working
+    drawn = without_codes_in_y(
+        passes, draw_sample(passes, settings.seed, columns, most, NEIGHBOURS_DRAWN, rates)
+    )
     schema = fit_schema(passes.table, drawn.x, columns)
+    terms = len(schema.terms_of(columns))
+    require_columns(terms, settings.n_indices or 1)
     if settings.design is not None and len(schema.encoded):
         raise InputError(
             'A design is a law for plain numbers. With categories, dates or gaps, use design="auto".'
         )
-    if (rate := capacity(len(schema.terms_of(columns))) / len(drawn)) < _ROOM_TO_SPARE:
+    if (rate := capacity(terms) / len(drawn)) < _ROOM_TO_SPARE:
         weight = None if drawn.weight is None else drawn.weight / drawn.weight.mean()
         [drawn] = Sampler(rate, settings.seed + 1, NEIGHBOURS_DRAWN).compute(replace(drawn, weight=weight))
 
     def fitted(batch: Batch, serial: bool) -> FitState:
-        return run(FitState.blank(Sample(passes, batch, columns, schema, serial), settings), steps)
+        return run(FitState.blank(Sample(passes, batch, working, schema, serial), settings), steps)
 
     state = fitted(drawn, bool(settings.serial))
     if (rest := _without_codes(passes, state)) is not None:

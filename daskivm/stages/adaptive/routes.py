@@ -17,10 +17,11 @@ from daskivm.stages.adaptive.mean import (
 )
 from daskivm.stages.adaptive.mean_correction import correct_with_terms, correct_with_trees, refit_indices
 from daskivm.stages.adaptive.review import first_fit
-from daskivm.stages.adaptive.screening import WORKING_COLUMNS, screen
+from daskivm.stages.adaptive.screening import screen
 from daskivm.stages.adaptive.spread import drop_unsupported, fit_variance_indices
 from daskivm.stages.adaptive.spread_correction import correct_spread
 from daskivm.stages.adaptive.state import FitState, Settings, Step, run
+from daskivm.stages.adaptive.working_set import WORKING_COLUMNS, WorkingSet
 
 
 def fit_default(passes: Passes, settings: Settings) -> FitState:
@@ -29,7 +30,9 @@ def fit_default(passes: Passes, settings: Settings) -> FitState:
     if passes.n_columns > WORKING_COLUMNS:
         state = _wide(passes, settings, measure)
     else:
-        state = first_fit(passes, settings, _index_steps(settings, measure), np.arange(passes.n_columns))
+        state = first_fit(
+            passes, settings, _index_steps(settings, measure), WorkingSet(np.arange(passes.n_columns))
+        )
         state = run(state, _mean_corrections(settings, measure))
     if settings.refine:
         state = run(state, [drop_unsupported, follow_jumps])

@@ -18,6 +18,7 @@ from daskivm.links.index_function import IndexFunction
 from daskivm.scaling import Scaling, standardise
 from daskivm.schema import Encoder, Schema
 from daskivm.solvers.selection import Candidates, candidate_columns, selection_penalty
+from daskivm.stages.adaptive.working_set import WorkingSet
 from daskivm.stages.limits import FEWEST_ROWS, FEWEST_WEIGHTED_ROWS, require_enough, require_groups
 
 LEAST_VARIANCE = 1e-12  # of something standardised; below it, that thing is constant
@@ -33,12 +34,15 @@ class Sample:
     """
 
     def __init__(
-        self, passes: Passes, batch: Batch, columns: np.ndarray, schema: Schema, serial: bool
+        self, passes: Passes, batch: Batch, working: WorkingSet, schema: Schema, serial: bool
     ) -> None:
         """`serial` takes neighbouring rows for dependent."""
         require_enough(passes, varies=np.ptp(batch.y) > 0)
         require_groups(batch)
+        columns, _, rates = working
         self.columns, self.schema, terms = columns, schema, schema.terms_of(columns)
+        # Where rare columns were drawn more often: whether the sample holds all of each one's entries.
+        self.exhausted = None if rates is None else np.isin(schema.column_of(terms), columns[rates == 1])
         self.n_rows, self.n_columns = passes.n_rows, int(schema.first_term(passes.n_columns))
         self.blocks = schema.blocks_of(columns)
         self.complete = len(batch) == passes.n_rows
@@ -137,6 +141,10 @@ class Sample:
     def covariance(self) -> np.ndarray:
         mean = self.mean(self.z)
         return self.products / len(self) - np.outer(mean, mean)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diagonal(self.covariance), LEAST_VARIANCE))
 
     @property
     def varying(self) -> np.ndarray:

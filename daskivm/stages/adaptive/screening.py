@@ -12,40 +12,41 @@ import numpy as np
 
 from daskivm.engine.columns import Factors
 from daskivm.engine.passes import Passes
-from daskivm.engine.sample import capacity, draw_sample
+from daskivm.engine.sample import draw_sample
 from daskivm.errors import DataWarning
 from daskivm.kernels.batch import Batch, weighted
 from daskivm.kernels.clusters import Clustering, systematic_resample
 from daskivm.kernels.screening import ColumnScreen, ColumnSums
-from daskivm.solvers.selection import ranked, selection_penalty
+from daskivm.solvers.selection import selection_penalty
 from daskivm.stages.adaptive.residuals import Transform
 from daskivm.stages.adaptive.row_sums import Snapshot
 from daskivm.stages.adaptive.sample import without_codes_in_y
 from daskivm.stages.adaptive.state import FitState, Role
+from daskivm.stages.adaptive.working_set import WORKING_COLUMNS, WorkingSet, leading
 from daskivm.stages.limits import require_enough
 
-WORKING_COLUMNS = 512  # no more are screened: their sample still has 24,000 rows, and d x d work is quick
 _NEWCOMERS = 200  # a round's; the first takes twice as many, and both leave room for the columns in use
 _MOST_ROUNDS = 5  # each costs two passes, and a sparse index needs two rounds
 _MARGIN = 4.0  # above the selection penalty, so that chance alone seldom buys another round
+_FEW_ENTRIES = 1000  # over so few, the sum of an unbounded score is far from normal
 _MOST_COLUMNS = 0.9  # the quantile of the columns' design effects that is taken for all
 _CHANCE_EFFECT = 2.0  # a larger design effect is real, and grows with the rows in a cluster
 
 
-def screen(passes: Passes, seed: int, fit: Callable[[np.ndarray, int], FitState]) -> FitState:
-    """The fit to a working set that no other column improves. `fit` takes its columns and a count of rows."""
-    chosen = np.union1d(_first_choice(passes, seed), _not_numbers(passes))
+def screen(passes: Passes, seed: int, fit: Callable[[WorkingSet], FitState]) -> FitState:
+    """The `fit` to a working set that no other column improves."""
+    not_numbers = np.array(list(passes.table.columns), dtype=int)  # a sweep cannot judge these
+    wanted, entries = _first_choice(passes, seed)
     for done in range(_MOST_ROUNDS):
-        state = fit(chosen, capacity(WORKING_COLUMNS))
-        statistics = _against_fit(passes, state)
+        chosen = WorkingSet.of(np.append(not_numbers, wanted), entries, passes.n_rows)
+        state = fit(chosen)
+        statistics, functions = _against_fit(passes, state), state.functions()
         threshold = (selection_penalty(passes.n_rows, passes.n_columns, 1) + _MARGIN) * _design_effects(state)
-        missed = np.setdiff1d(np.flatnonzero((statistics > threshold).any(axis=0)), chosen)
+        missed = np.setdiff1d(np.flatnonzero((statistics > threshold).any(axis=0)), chosen.columns)
         # The mean hides the spread from the first look, and pairs of columns can show what none does alone.
         if not len(missed) and (done or state.spread.varies):
             return state
-        functions = state.functions()
-        kept = np.union1d(functions.columns_at(functions.places_read), _not_numbers(passes))
-        chosen = np.union1d(kept, _leading(statistics, _NEWCOMERS))
+        wanted = np.append(functions.columns_at(functions.places_read), leading(statistics, _NEWCOMERS))
     warnings.warn(
         f"After {_MOST_ROUNDS} rounds of screening, {len(missed):,} columns outside the working set still "
         "relate to the residuals. The indices may not be sparse; choose fewer features or combine them.",
@@ -53,11 +54,6 @@ def screen(passes: Passes, seed: int, fit: Callable[[np.ndarray, int], FitState]
         stacklevel=4,
     )
     return state
-
-
-def _not_numbers(passes: Passes) -> np.ndarray:
-    """A sweep cannot judge these, so they always take part."""
-    return np.array(list(passes.table.columns), dtype=int)
 
 
 def _design_effects(state: FitState) -> np.ndarray:
@@ -68,10 +64,9 @@ def _design_effects(state: FitState) -> np.ndarray:
     return np.where(on_sample > _CHANCE_EFFECT, on_sample * sample.n_rows / len(sample), on_sample)
 
 
-def _leading(statistics: np.ndarray, count: int) -> np.ndarray:
-    """The best columns by each row of `statistics` in turn, so that no strong effect crowds out another."""
-    turns = ranked(statistics)[:, :count].T.ravel()
-    return np.sort(turns[np.sort(np.unique(turns, return_index=True)[1])[:count]])
+def _entries(panels: list[ColumnSums]) -> np.ndarray | None:
+    counts = [panel.entries for panel in panels if panel.entries is not None]
+    return np.concatenate(counts) if len(counts) == len(panels) else None
 
 
 def _chi_squared(panels: list[ColumnSums]) -> np.ndarray:
@@ -79,8 +74,11 @@ def _chi_squared(panels: list[ColumnSums]) -> np.ndarray:
     return np.concatenate([panel.z_values() for panel in panels], axis=2) ** 2
 
 
-def _first_choice(passes: Passes, seed: int) -> np.ndarray:
-    """The best columns for y's level and for its distance from the median, and those that a code may mask."""
+def _first_choice(passes: Passes, seed: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """The best columns for y's level and for its distance from the median, then those that a code may mask.
+
+    Also the counts of entries, if X is sparse.
+    """
     none = np.empty(0, dtype=int)
     batch = without_codes_in_y(passes, draw_sample(passes, seed, none))
     y = batch.y[systematic_resample(batch)]
@@ -89,8 +87,8 @@ def _first_choice(passes: Passes, seed: int) -> np.ndarray:
     function = partial(_y_factors, centre, Transform.for_mean(y - centre), Transform.for_spread(y - centre))
     panels = passes.sweep("screen columns", Factors(function, columns=none), ColumnScreen())
     masked = np.flatnonzero(np.concatenate([panel.far_lumps() for panel in panels]))
-    best = _leading(_chi_squared(panels).max(axis=0), 2 * _NEWCOMERS)
-    return np.union1d(best, masked[: WORKING_COLUMNS - len(best)])
+    best = leading(_chi_squared(panels).max(axis=0), 2 * _NEWCOMERS)
+    return np.append(best, masked[: WORKING_COLUMNS - len(best)]), _entries(panels)
 
 
 def _y_factors(centre: float, level: Transform, spread: Transform, batch: Batch) -> np.ndarray:
@@ -109,7 +107,10 @@ def _against_fit(passes: Passes, state: FitState) -> np.ndarray:
         sample.as_drawn.with_columns(np.searchsorted(sample.columns, columns)) if sample.complete else None
     )
     factors = Factors(function, columns=columns)
-    linear, quadratic = _chi_squared(passes.sweep("check columns", factors, ColumnScreen(), every_row))
+    panels = passes.sweep("check columns", factors, ColumnScreen(), every_row)
+    linear, quadratic = _chi_squared(panels)
+    if (entries := _entries(panels)) is not None:
+        linear[2:, entries < _FEW_ENTRIES] = 0
     in_mean, in_spread = np.split(linear[2:], [state.mean.function.n_indices])
     return np.stack(
         [

@@ -71,6 +71,8 @@ def _dense(index: ReportedIndex, d: int) -> np.ndarray:
 def _refitted(state: FitState, role: Role, rows: np.ndarray) -> ReportedIndex | None:
     """The spread is fitted to the whole fit's residuals. None if these rows show no index."""
     part = FitState.blank(state.sample.part(rows), replace(state.settings, n_indices=1, design=None))
+    if not len(part.sample.varying):
+        return None
     if role is MEAN:
         part = fit_mean_index(part)
     else:

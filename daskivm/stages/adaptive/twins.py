@@ -22,7 +22,7 @@ class Twins(NamedTuple):
 def find_twins(state: FitState, role: Role) -> list[Twins]:
     """A column of correlation rho in place of z_j adds noise of variance (1 - rho^2) b_j^2 to the index."""
     sample, function = state.sample, state[role].function
-    deviations = np.sqrt(np.maximum(np.diagonal(sample.covariance), 0))
+    deviations = sample.deviations
     others = np.setdiff1d(sample.varying[sample.alone[sample.varying]], function.columns)
     correlations = sample.covariance[np.ix_(function.columns, others)] / np.outer(
         deviations[function.columns], deviations[others]

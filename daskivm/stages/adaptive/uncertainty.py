@@ -7,9 +7,11 @@ import numpy as np
 from scipy import linalg
 
 from daskivm.findings import ReportedIndex
+from daskivm.kernels.fisher import FisherSums
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.stages.adaptive.state import SPREAD, FitState, Role
 
+_LEAST_BEND = 1.0  # degrees of freedom
 _UNDETERMINED = 1.0  # no entry of a unit vector can be less certain than this
 
 
@@ -24,7 +26,7 @@ def report_index(state: FitState, role: Role, values: np.ndarray) -> ReportedInd
     used, scale = np.isin(columns, function.columns), sample.scaling.scale[columns]
     estimate = _estimate(state, role, values) if v else None
     reported = []
-    for units in (scale.min() / scale, np.sqrt(np.diagonal(sample.covariance)[columns])):
+    for units in (scale.min() / scale, sample.deviations[columns]):
         basis, errors = np.zeros((2, len(columns), asked.n_indices))
         if estimate:
             basis[used, :v], errors[used, :v] = estimate(units[used])
@@ -70,6 +72,17 @@ def _beside(basis: np.ndarray, directions: np.ndarray) -> np.ndarray:
     return linalg.polar(spare / np.linalg.norm(spare, axis=0))[0]
 
 
+def sandwich_model(state: FitState, role: Role, sums: FisherSums, columns: np.ndarray) -> QuadraticModel:
+    """The floor of the spread's loss bends its link a little, which smoothing may miss; so it is free to.
+
+    That widens only the errors of columns, such as indicators, whose effect a bend could mimic.
+    """
+    index, bend = state[role], _LEAST_BEND * (role is SPREAD)
+    return QuadraticModel(
+        index.function, sums, columns, state.sample.covariance, index.fit.dense, least_bend=bend
+    )
+
+
 def covariance(state: FitState, role: Role) -> np.ndarray:
     """Of the flattened directions: the sandwich of the last pass, or else the sample's."""
     index = state[role]
@@ -77,7 +90,7 @@ def covariance(state: FitState, role: Role) -> np.ndarray:
         return index.covariance
     function, columns = index.function, index.function.columns
     sums = state.linearised(role).sums(columns, sandwich=True)
-    model = QuadraticModel(function, sums, columns, state.sample.covariance, index.fit.dense)
+    model = sandwich_model(state, role, sums, columns)
     # The sandwich describes the optimum; a Stein estimate is also as far from that as the next step goes.
     step = None if state.settings.refine else model.step(penalty=0.0)
     if step is None:

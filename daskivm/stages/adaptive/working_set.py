@@ -1,0 +1,39 @@
+"""Which columns of wide data a fit works on, and which rows it needs for them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.engine.sample import capacity
+from daskivm.solvers.selection import ranked
+
+WORKING_COLUMNS = 512  # no more are screened: their sample still has 24,000 rows, and d x d work is quick
+_ENTRIES_DRAWN = 400  # of a rare column of sparse X; a uniform sample might hold a dozen
+_SHARE_FOR_RARE = 0.5  # of the sample's size
+
+
+class WorkingSet(NamedTuple):
+    """The model is of y given x, so rows may be drawn by their x with no bias to the fit."""
+
+    columns: np.ndarray
+    most_rows: int | None = None
+    rates: np.ndarray | None = None  # at which to draw the rows where each column is not zero
+
+    @classmethod
+    def of(cls, wanted: np.ndarray, entries: np.ndarray | None, n_rows: int) -> "WorkingSet":
+        """From columns in order of merit, and the counts of `entries` in each column of a sparse table."""
+        wanted, most = wanted[np.sort(np.unique(wanted, return_index=True)[1])], capacity(WORKING_COLUMNS)
+        if entries is None or n_rows <= most:
+            return cls(np.sort(wanted), most)
+        rates = np.minimum(_ENTRIES_DRAWN / np.maximum(entries, 1), 1)
+        rates[rates < most / n_rows] = 0
+        columns = np.sort(
+            wanted[(np.cumsum((rates * entries)[wanted]) <= _SHARE_FOR_RARE * most) | (rates[wanted] == 0)]
+        )
+        return cls(columns, most, rates[columns] if rates[columns].any() else None)
+
+
+def leading(statistics: np.ndarray, count: int) -> np.ndarray:
+    """The best columns by each row of `statistics` in turn, so that no strong effect crowds out another."""
+    turns = ranked(statistics)[:, :count].T.ravel()
+    return turns[np.sort(np.unique(turns, return_index=True)[1])[:count]]
