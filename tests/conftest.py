@@ -66,3 +66,8 @@ def daskivm(capsys, monkeypatch, tmp_path):
         return SimpleNamespace(status=stop.value.code or 0, out=out, err=err)
 
     return run
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Compressed bytes hold the time, and parallel workers must collect the same names."""
+    return argname if isinstance(val, bytes) else None
