@@ -1,6 +1,7 @@
 """Index volatility models, y = f(beta.x) + g(G'x) eps, on Dask and Zarr."""
 
 from importlib import import_module
+from threading import RLock
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -32,13 +33,15 @@ _HOMES = {
     "soft_threshold": "solvers.threshold",
     "stein_moments": "stages.moments",
 }
+_importing = RLock()  # two threads that enter a library's cycle of imports apart see it half made
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"daskivm.{_HOMES[name]}"), name)
-    if name in ("datasets", "designs", "metrics", "report"):
-        return import_module(f"daskivm.{name}")
+    with _importing:
+        if name in _HOMES:
+            return getattr(import_module(f"daskivm.{_HOMES[name]}"), name)
+        if name in ("datasets", "designs", "metrics", "report"):
+            return import_module(f"daskivm.{name}")
     if name == "__version__":
         return import_module("importlib.metadata").version("daskivm")
     raise AttributeError(f"module 'daskivm' has no attribute {name!r}")

@@ -7,17 +7,30 @@ import re
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from importlib import import_module
 from typing import Any
 
 _EITHER = re.compile("\ue000(.*?)\ue001(.*?)\ue002")  # characters for private use
+_USER, _QUERY = re.compile(r"://[^/\s]*@"), re.compile(r"(://[^\s?]*)\?[^\s]*=[^\s]*[^\s.,:)'\"]")
 
 
 class InputError(ValueError):
     """The data, a file or an argument cannot be used. The message names the cause and the way out."""
 
     def __init__(self, message: str) -> None:
+        message = redacted(message)
         super().__init__(_EITHER.sub(r"\1", message))
         self.for_command = _EITHER.sub(r"\2", message)
+
+
+def redacted(text: str) -> str:
+    """Without what an address may hold of a credential: the user and password, and the query."""
+    return _QUERY.sub(r"\1?***", _USER.sub("://***@", text))
+
+
+def if_loaded(name: str) -> Any:
+    """A slow or optional module if the user has imported it, else None. Another thread may be half way in."""
+    return import_module(name) if sys.modules.get(name) else None
 
 
 def either(library: str, command: str) -> str:
@@ -35,8 +48,8 @@ class DataWarning(UserWarning):
 
 def warn_user(message: str) -> None:
     """A `DataWarning`, which reaches the client even from a task on a worker."""
-    distributed = sys.modules.get("distributed")  # slow to import, and a worker has it already
-    (distributed.warn if distributed else warnings.warn)(message, DataWarning)
+    distributed = if_loaded("distributed")  # a worker has it
+    (distributed.warn if distributed else warnings.warn)(redacted(message), DataWarning)
 
 
 def is_about_access(error: Exception) -> bool:

@@ -10,8 +10,13 @@ from pathlib import Path
 from daskivm.errors import InputError
 
 
-def check_output(path: str | os.PathLike[str], overwrite: bool, inputs: Sequence[str] = ()) -> Path:
-    """Refuse a path that cannot or must not be written. It is quick, so call it before the long work too."""
+def check_output(
+    path: str | os.PathLike[str], overwrite: bool, inputs: Sequence[str] = (), *, store: bool = False
+) -> Path:
+    """Refuse a path that cannot or must not be written. Only a `store` may replace a store.
+
+    It is quick, so call it before the long work too.
+    """
     if "://" in str(path):
         raise InputError(f"Outputs go to local paths, not to {path}. Write locally, then copy.")
     target = Path(path).expanduser().resolve()
@@ -28,6 +33,8 @@ def check_output(path: str | os.PathLike[str], overwrite: bool, inputs: Sequence
     if target.exists() and not overwrite:
         raise InputError(f"{path} already exists. Pass --overwrite to replace it.")
     is_store = any((target / marker).exists() for marker in ("zarr.json", ".zgroup", ".zarray"))
+    if is_store and not store:
+        raise InputError(f"{path} is a Zarr store, which a file never replaces. Choose another path.")
     if target.exists() and not (
         target.is_file() or is_store or (target.is_dir() and not any(target.iterdir()))
     ):
@@ -44,14 +51,14 @@ def check_output(path: str | os.PathLike[str], overwrite: bool, inputs: Sequence
 
 
 @contextmanager
-def whole_or_nothing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+def whole_or_nothing(path: str | os.PathLike[str], overwrite: bool, *, store: bool = False) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` only if the block ends without an error."""
-    target = check_output(path, overwrite)
+    target = check_output(path, overwrite, store=store)
     scratch = Path(tempfile.mkdtemp(prefix=".daskivm-", dir=target.parent))
     draft, old = scratch / "new", scratch / "old"
     try:
         yield draft
-        check_output(path, overwrite)
+        check_output(path, overwrite, store=store)
         if target.is_dir() or (target.exists() and draft.is_dir()):
             target.rename(old)
         draft.replace(target)

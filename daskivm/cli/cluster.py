@@ -73,5 +73,4 @@ def _connected(address: str) -> Iterator[None]:
     with client:
         if not client.nthreads():
             print(f"Waiting for a worker to join {address}.", file=sys.stderr)
-            client.wait_for_workers(1)
         yield

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from daskivm.cli.config import config_option
-from daskivm.errors import InputError, is_about_access
+from daskivm.errors import InputError, is_about_access, redacted
 
 
 def _options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -27,7 +27,9 @@ _reading = _options(
         "--array", default="X", show_default=True, metavar="NAME", help="Zarr: the 2-D array of features."
     ),
     click.option(
-        "--format", type=click.Choice(["zarr", "parquet", "csv"]), help="By default the content decides."
+        "--format",
+        type=click.Choice(["zarr", "parquet", "feather", "csv"]),
+        help="By default the content decides.",
     ),
     click.option(
         "--storage-option",
@@ -198,7 +200,7 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
 def fit(**options: Any) -> None:
     """Fit the model and print which columns drive the mean and the spread.
 
-    DATA is a Zarr store, or Parquet or CSV files (several, a folder or a glob), as paths or URLs.
+    DATA is a Zarr store, or Parquet, Feather or CSV files (several, a folder or a glob), as paths or URLs.
 
     \b
     Example: daskivm fit sales.csv --target price --out model.json --report report.html
@@ -259,7 +261,7 @@ def main() -> None:
     except Exception as error:
         if not (isinstance(error, InputError | MemoryError) or is_about_access(error)):
             raise  # a fault of this package keeps its traceback
-        text = error.for_command if isinstance(error, InputError) else str(error)
+        text = error.for_command if isinstance(error, InputError) else redacted(str(error))
         message, status = f"Error: {text.strip() or type(error).__name__}", 1
     click.echo(message, err=True)
     sys.exit(status)

@@ -37,13 +37,11 @@ def run_predict(options: dict[str, Any]) -> None:
         )
     model.set_params(missing=options["missing"] or model.missing)
     dataset = dataset_of(options, replace(_choice(model), copied=kept))
-    check_output(
-        out,
-        options["overwrite"],
-        [options["model"], *dataset.local_paths, *filter(None, [options["config"]])],
-    )
+    inputs = [options["model"], *dataset.local_paths, *filter(None, [options["config"]])]
+    overwrite, store = options["overwrite"], write is WRITERS[".zarr"]
+    check_output(out, overwrite, inputs, store=store)
 
-    with working_on(dataset, options) as table, whole_or_nothing(out, options["overwrite"]) as draft:
+    with working_on(dataset, options) as table, whole_or_nothing(out, overwrite, store=store) as draft:
         predictions = model._predict_all(_parsed(model, table), options["coverage"])
         rows = write(draft, _joined(dataset.copies, in_order("predict", predictions, not options["quiet"])))
     click.echo(f"Wrote {', '.join([*kept, *PREDICTIONS])} for {rows:,} rows to {out}.")

@@ -21,12 +21,12 @@ from daskivm.outputs import check_output, whole_or_nothing
 
 def run_simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     settings = read_config(config, "simulate", list(inspect.signature(make_index_volatility).parameters))
-    check_output(out, overwrite, [config])
+    check_output(out, overwrite, [config], store=True)
     try:
         X, y, truth = make_index_volatility(**settings)
     except InputError as error:
         raise InputError(f"{config}: {error}") from None
-    with whole_or_nothing(out, overwrite) as draft:
+    with whole_or_nothing(out, overwrite, store=True) as draft:
         write_store(draft, X, y, truth, progress=not quiet)
     click.echo(f"Wrote X ({X.shape[0]:,} x {X.shape[1]:,}), y and the true indices to {out}.")
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from daskivm.errors import InputError, either, listed
 from daskivm.kernels.statistic import Range, Sums
+from daskivm.sources.stored import zeros_advice
 from daskivm.sources.table import Table
 
 
@@ -19,6 +20,7 @@ class Audit(Sums):
     gaps_in_x: np.ndarray | None = None
     outside_support: np.ndarray | None = None
     absent_chunks: list[str] = field(default_factory=list)
+    probe: np.ndarray | None = None  # see `engine/probe.py`
     weight: float = 0.0  # the total over the rows used, in the user's units
     weight_range: Range | None = None
 
@@ -45,7 +47,12 @@ def refuse_faults(
             "Choose a design that covers the data."
         )
     if (audit.gaps_in_y or len(audit.gappy_columns)) and missing not in ("drop", "keep"):
-        raise InputError(gaps_message(table, audit, missing))
+        zeros = zeros_advice(table.arrays.values())
+        raise InputError(
+            f"Found NaN in {_counted(table, audit.gaps_in_x, audit.gaps_in_y)}. {zeros}"
+            if zeros
+            else gaps_message(table, audit, missing)
+        )
 
 
 def gaps_message(table: Table, audit: Audit, missing: str | None) -> str:

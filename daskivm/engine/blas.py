@@ -1,42 +1,66 @@
 """Keeps BLAS threads from multiplying with Dask's."""
 
+import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
-_lock = threading.Lock()
-_keeper = ThreadPoolExecutor(1, "blas-limit")
-_limits: list[Any] = []  # one entry for each task inside; the first holds the settings to restore
+from threadpoolctl import LibController, ThreadpoolController
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _libraries() -> list[LibController]:
     import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that it is found too)
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def _on_steady_thread(action: Callable[[], Any]) -> Any:
-    """threadpoolctl lets only the thread that set a limit lift it, and tasks come and go on any thread."""
-    return (
-        action() if threading.current_thread() is threading.main_thread() else _keeper.submit(action).result()
-    )
+class _Limit:
+    """It holds for the whole process, so the first task in sets it and the last one out lifts it.
+
+    Those may be on different threads, which threadpoolctl's own limiter does not allow.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._before: list[tuple[LibController, int]] = []
+
+    def enter(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._before = [(library, library.num_threads) for library in _libraries()]
+                for library, _ in self._before:
+                    library.set_num_threads(1)
+            self._inside += 1
+
+    def leave(self) -> None:
+        with self._lock:
+            self._inside = max(self._inside - 1, 0)
+            if not self._inside:
+                self._lift()
+
+    def forget_parent(self) -> None:
+        """A forked child has none of the threads that were inside."""
+        self._lock, self._inside = threading.Lock(), 0
+        self._lift()
+
+    def _lift(self) -> None:
+        for library, threads in self._before:
+            if library.num_threads == 1:  # else the user has set another limit since
+                library.set_num_threads(threads)
+        self._before = []
+
+
+_limit = _Limit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_limit.forget_parent)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit holds for the whole process, so the first task in sets it and the last one out lifts it."""
-    with _lock:
-        _limits.append(None if _limits else _on_steady_thread(lambda: _blas().limit(limits=1)))
+    _limit.enter()
     try:
         yield
     finally:
-        with _lock:
-            limit = _limits.pop()
-            if limit is not None:
-                _on_steady_thread(limit.restore_original_limits)
+        _limit.leave()

@@ -3,9 +3,10 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -17,6 +18,7 @@ from dask.system import CPU_COUNT
 from dask.typing import Key
 
 from daskivm.engine.blas import one_blas_thread
+from daskivm.errors import if_loaded
 
 Graph = dict[Any, Any]
 
@@ -31,6 +33,7 @@ class Plan(NamedTuple):
     graph: Graph
     outputs: list[Key]
     steps: list[Key]  # the tasks whose ends show progress
+    options: Mapping[str, Any] = {}  # for `Client.get`
 
 
 class Executor:
@@ -48,7 +51,13 @@ class Executor:
     def threads(self) -> int:
         if self.client is None:
             return int(dask.config.get("num_workers", None) or CPU_COUNT)
-        return max(sum(self.client.nthreads().values()), 1)
+        return max(sum(self._workers().values()), 1)
+
+    def _workers(self) -> dict[str, int]:
+        """The threads of each, once there is one. An adaptive cluster grows only when a task waits."""
+        if not self.client.nthreads():
+            self.client.submit(_nothing, None, pure=False).result()
+        return self.client.nthreads()
 
     def memory_a_task(self) -> float:
         """The bytes that one task may use, which the client must have as well."""
@@ -56,7 +65,7 @@ class Executor:
 
         if self.client is None:
             return MEMORY_LIMIT / self.threads()
-        workers = self.client.scheduler_info()["workers"].values()
+        workers = self.client.scheduler_info(n_workers=len(self._workers()))["workers"].values()
         return min([MEMORY_LIMIT, *((w["memory_limit"] or MEMORY_LIMIT) / w["nthreads"] for w in workers)])
 
     def share(self, value: Any, identity: Hashable | None = None) -> Any:
@@ -71,6 +80,7 @@ class Executor:
         size = value.nbytes if isinstance(value, np.ndarray) else len(cloudpickle.dumps(value))
         if size <= _LARGEST_INLINE and identity is None:
             return value
+        self._workers()
         [future] = self.client.scatter([value], hash=False)
         if identity is not None:
             self._sent[identity] = value, future  # holding the value keeps an id() in the identity unique
@@ -86,11 +96,13 @@ class Executor:
                 self._sent.clear()
         return self._attempt(title, *build())
 
-    def _attempt(self, title: str, graph: Graph, outputs: list[Key], steps: list[Key]) -> list[Any]:
+    def _attempt(
+        self, title: str, graph: Graph, outputs: list[Key], steps: list[Key], options: Mapping[str, Any]
+    ) -> list[Any]:
         watched = steps[:: -(-len(steps) // _TICKS)] if self._progress and steps else []
         started = time.perf_counter()
         with progress_bar(title, len(watched)) as advance:
-            run = self._locally if self.client is None else self._on_cluster
+            run = self._locally if self.client is None else partial(self._on_cluster, options)
             with one_blas_thread() if self.client is None and len(steps) > 1 else nullcontext():
                 results = run(graph, outputs, watched, advance)
         _log.info("%s: %d tasks in %.2f s", title, len(graph), time.perf_counter() - started)
@@ -101,17 +113,25 @@ class Executor:
     ) -> list[Any]:
         marks = set(watched)
         with Callback(posttask=lambda key, *_: key in marks and advance()) if marks else nullcontext():
-            return list(self._get(graph, outputs))
+            if self._get is not dask.threaded.get or dask.config.get("pool", None):
+                return list(self._get(graph, outputs))
+            with ThreadPoolExecutor(self.threads()) as pool:  # Dask's own would have no threads after a fork
+                return list(dask.threaded.get(graph, outputs, pool=pool))
 
     def _on_cluster(
-        self, graph: Graph, outputs: list[Key], watched: list[Any], advance: Callable[[], object]
+        self,
+        options: Mapping[str, Any],
+        graph: Graph,
+        outputs: list[Key],
+        watched: list[Any],
+        advance: Callable[[], object],
     ) -> list[Any]:
         from distributed import as_completed, worker_client
 
         # A future on a step would pin its result in memory; a future on an empty task after it does not.
         ticks = {(f"progress-{key[0]}", *key[1:]): (_nothing, key) for key in watched}
         with worker_client() if self._in_task else nullcontext(self.client) as client:
-            futures = client.get(graph | ticks, [*outputs, *ticks], sync=False)
+            futures = client.get(graph | ticks, [*outputs, *ticks], sync=False, **options)
             for tick in as_completed(futures[len(outputs) :], loop=client.loop) if ticks else ():
                 if tick.status != "finished":
                     break
@@ -124,10 +144,10 @@ def _nothing(_: object) -> None:
 
 
 def _in_task() -> bool:
-    if "distributed" not in sys.modules:
+    if (distributed := if_loaded("distributed")) is None:
         return False
     try:
-        sys.modules["distributed"].get_worker()
+        distributed.get_worker()
     except ValueError:
         return False
     return True

@@ -12,7 +12,7 @@ from dask.typing import Key
 
 from daskivm.engine.columns import RowFactors
 from daskivm.engine.executor import Executor, Graph, Plan
-from daskivm.engine.layout import MIB, Span, TaskInput, layout_of, upstream
+from daskivm.engine.layout import MIB, Span, TaskInput, annotations, layout_of, upstream
 from daskivm.engine.task import Outcome, RowTask
 from daskivm.kernels.statistic import T
 from daskivm.sources.table import Array, Table
@@ -67,7 +67,7 @@ class Planner:
             graph.update(leaves)
             steps += leaves
             outputs.append(_add_tree(graph, list(leaves), f"merge-{label}-{name}", task, f"kernel-{name}"))
-        return Plan(cull(graph, outputs)[0], outputs, steps)
+        return Plan(cull(graph, outputs)[0], outputs, steps, annotations(list(self._table.arrays.values())))
 
     def _inputs(
         self, graph: Graph, array: Array, spans: list[Span], first_row: int, name: str

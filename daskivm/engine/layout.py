@@ -28,6 +28,7 @@ _MOST_ROWS = 2**22  # bounds the piece of y that a task holds
 _GUESSED_ENTRIES = 100  # in a sparse row that is yet to be computed; it only sizes the tasks
 _INDEX_BYTES = 4
 _TASKS_A_THREAD = 24  # enough that the last tasks leave little of the cluster idle
+_OPTIONS = ("retries", "priority", "resources", "workers", "allow_other_workers")
 
 Span = tuple[int, int]
 TaskInput = list[Any]  # a task's rows of one array: [Slabs, store], or chunks in rows of chunks
@@ -243,3 +244,18 @@ def upstream(arrays: list[Array]) -> Graph:
     tasks = dict(da.Array.__dask_optimize__(graph, keys))
     # The optimiser drops the futures of persisted chunks, and a key that a graph lacks is taken for a tuple.
     return tasks | {key: graph[key] for key in keys if key not in tasks}
+
+
+def annotations(arrays: list[Array]) -> dict[str, Any]:
+    """What `dask.annotate` asked for in the graphs of these arrays, as options for a whole pass."""
+    graphs: list[Any] = [array.__dask_graph__() for array in arrays if isinstance(array, da.Array)]
+    asked = [layer.annotations for graph in graphs for layer in graph.layers.values() if layer.annotations]
+    # A function of a task's key could not be asked about our own tasks.
+    options = {
+        name: value
+        for one in asked
+        for name, value in one.items()
+        if name in _OPTIONS and not callable(value)
+    }
+    retries = [one["retries"] for one in asked if isinstance(one.get("retries"), int)]
+    return options | ({"retries": max(retries)} if retries else {})

@@ -1,11 +1,9 @@
 """The engine's books: whether the data is validated, which rows are in use, and what has been read."""
 
-import warnings
-
 import numpy as np
 
 from daskivm.engine.audit import Audit, refuse_faults
-from daskivm.errors import DataWarning, InputError
+from daskivm.errors import InputError, warn_user
 from daskivm.kernels.codes import Code
 from daskivm.sources.table import Table
 from daskivm.sources.variable import absent_chunks_message
@@ -43,7 +41,7 @@ class Ledger:
         """Once for each chunk, however many passes miss it."""
         if fresh := set(audit.absent_chunks) - self._warned:
             self._warned |= fresh
-            warnings.warn(absent_chunks_message(list(fresh)), DataWarning, stacklevel=2)
+            warn_user(absent_chunks_message(list(fresh)))
 
     def close_pass(self, audit: Audit, columns: np.ndarray) -> None:
         """Act on the audit of all rows over `columns`."""

@@ -13,12 +13,14 @@ from daskivm.engine.executor import Executor, Plan
 from daskivm.engine.graphs import Planner
 from daskivm.engine.layout import Span
 from daskivm.engine.ledger import Ledger
+from daskivm.engine.probe import Probes
 from daskivm.engine.survey import with_known_lengths
 from daskivm.engine.task import Outcome, RowTask
-from daskivm.errors import InputError
+from daskivm.errors import InputError, warn_user
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.codes import IN_Y, Code
 from daskivm.kernels.statistic import Statistic, T, merge
+from daskivm.sources.stored import StoredArray, zeros_advice
 from daskivm.sources.table import Table
 
 
@@ -44,7 +46,9 @@ class Passes:
         self._planner = Planner(self.table, self.executor)
         self._ledger = Ledger(self.table, self.columns, missing, support)
         self._ledger.count_reading(slice(None), self.table.readings * self.length)
-        self._keeps_gaps = missing == "keep"
+        self._keeps_gaps, self._probes = missing == "keep", Probes(self.n_columns)
+        if missing in ("keep", "drop") and (zeros := zeros_advice(table.arrays.values())):
+            warn_user(zeros)
 
     @property
     def n_rows(self) -> int:
@@ -133,6 +137,7 @@ class Passes:
                 ledger.mean_weight,
                 () if factors else tuple(code.among(read) for code in ledger.codes),
                 self._keeps_gaps,
+                isinstance(self.table.x, StoredArray),
             )
             tasks.append((task, read))
         return self._planner.plan(title, tasks, window or (0, self.length), factors)
@@ -147,6 +152,12 @@ class Passes:
             columns = self._columns_read(statistic, factors)
             decoded = np.isin(layout.chunk_of_column, layout.chunk_of_column[columns])
             self._ledger.count_reading(decoded, layout.rereads(columns) * (window[1] - window[0]))
+            if outcome.audit.probe is not None:
+                has_y = factors is None and not isinstance(
+                    self.table.y, da.Array
+                )  # a graph may round otherwise
+                self._probes.compare(window, columns, outcome.audit.probe, has_y)
+                outcome = replace(outcome, audit=replace(outcome.audit, probe=None))
             placed.append(replace(outcome, audit=outcome.audit.over_table(columns, self.n_columns)))
         self._ledger.warn_of_absent_chunks(sum((outcome.audit for outcome in placed), Audit()))
         return placed

@@ -16,7 +16,7 @@ from dask.typing import Key
 
 from daskivm.engine.audit import Audit, gaps_message
 from daskivm.engine.executor import Executor, Graph, Plan
-from daskivm.engine.layout import upstream
+from daskivm.engine.layout import annotations, upstream
 from daskivm.errors import InputError, either, listed
 from daskivm.kinds import Kind
 from daskivm.sources.census import Column, Tally, decide, faults, tallies
@@ -89,7 +89,11 @@ def _read(
     ]
     outputs = [*roots, *counts]
     graph = cull(graph | counts, outputs)[0]
-    results = iter(executor.run("count rows", lambda: Plan(graph, outputs, list(counts))))
+    results = iter(
+        executor.run(
+            "count rows", lambda: Plan(graph, outputs, list(counts), annotations(list(unknown.values())))
+        )
+    )
     found |= {role: next(results) for role in lazy}
     return {role: tuple(next(results) for _ in keys) for role, keys in chunks.items()}, found
 

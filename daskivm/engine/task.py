@@ -10,6 +10,7 @@ import numpy as np
 from daskivm.engine.audit import Audit
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.layout import MIB, Span, TaskInput, pieces, require_length
+from daskivm.engine.probe import probe_of
 from daskivm.errors import InputError, NotFiniteScoreError
 from daskivm.kernels.batch import LEAST_WEIGHT, Batch, dense, gaps_in, is_sparse, surely_finite
 from daskivm.kernels.codes import Code
@@ -39,6 +40,7 @@ class RowTask(Generic[T]):
     mean_weight: float | None = None  # divides the weights; None if they are all alike
     codes: tuple[Code, ...] = ()  # their columns are places among those read
     keeps_gaps: bool = False  # in x
+    probes: bool = False
     alone: bool = False  # no other task runs beside it, so BLAS may use its threads
 
     def __call__(self, span: Span, x: TaskInput | None, others: dict[str, TaskInput]) -> Outcome[T]:
@@ -56,6 +58,8 @@ class RowTask(Generic[T]):
         total: Outcome[T] = Outcome(None, Audit())
         with nullcontext() if self.alone else one_blas_thread():
             for batch in self._batches(rows, x, reading):
+                if self.probes:
+                    total += Outcome(None, Audit(probe=probe_of(batch)))
                 if self.holdout and "in_use" not in whole:
                     batch = batch.where(self.holdout.keeps(batch))
                 total += self._outcome(batch, whole.get("in_use"), start)

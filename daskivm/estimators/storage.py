@@ -35,9 +35,10 @@ def write_model(estimator: str, parameters: Record, fitted: Record, path: str | 
 
 def read_document(path: str | os.PathLike[str]) -> Record:
     """The file's JSON, once it is known to be a model of a version that this release reads."""
-    if Path(path).stat().st_size > LARGEST_FILE:
+    path = Path(path).expanduser()
+    if path.stat().st_size > LARGEST_FILE:
         raise InputError(f"{path} is not a daskivm model: it is larger than {_LARGEST_MIB} MiB.")
-    content = Path(path).read_bytes()
+    content = path.read_bytes()
     try:
         document = json.loads(content)
     except (ValueError, RecursionError):
@@ -61,7 +62,8 @@ def read_document(path: str | os.PathLike[str]) -> Record:
 
 
 def _to_json(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
+    if hasattr(value, "__array__"):  # a pandas object too
+        value = np.asarray(value)
         dtype = {"f": "float", "i": "int", "u": "int"}.get(value.dtype.kind, "text")
         return {"type": "array", "dtype": dtype, "shape": value.shape, "values": value.ravel().tolist()}
     if isinstance(value, dict):

@@ -17,12 +17,15 @@ def is_sparse(block: Any) -> bool:
 
 def as_block(block: Any) -> np.ndarray | sparse.csr_array:
     if not is_sparse(block):
-        return np.asarray(block)
+        return dense(block)
     rows = sparse.csr_array(block.tocsr())
     return rows if rows.has_canonical_format else rows.tocoo().tocsr()  # repeated entries add
 
 
 def dense(block: Any) -> np.ndarray:
+    """A masked entry becomes NaN."""
+    if isinstance(block, np.ma.MaskedArray) and np.ma.is_masked(block):
+        return np.ma.filled(block.astype(float if block.dtype.kind in "fiub" else object), np.nan)
     return np.asarray(block.tocsr().toarray() if is_sparse(block) else block)
 
 

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from daskivm.errors import InputError, listed, suggestion
@@ -58,6 +58,15 @@ class Choice:
     @property
     def named(self) -> list[str]:
         return [*self.vectors, *(self.features or ())]
+
+    def features_of_files(self, names: Mapping[str, Sequence[str]]) -> list[str]:
+        """From the `names` in each file. One that any file holds is a feature, so none is lost unseen."""
+        (first, known), *_ = names.items()
+        seen = set(map(folded, known))
+        later = {
+            folded(name): name for others in names.values() for name in others if folded(name) not in seen
+        }
+        return list(self.features_among([*known, *later.values()], first))
 
     def columns_among(self, features: Sequence[str], known: Sequence[str], where: str) -> dict[str, int]:
         """The place of each column to read: the features, the vectors, and the copies."""

@@ -1,6 +1,5 @@
 """NumPy, pandas, Dask, Zarr and xarray objects, turned into a `Table` without reading any rows."""
 
-import sys
 import warnings
 from collections import Counter
 from dataclasses import replace
@@ -10,17 +9,18 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import zarr
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.utils import key_split
 from pandas.api import types
 
-from daskivm.errors import InputError, listed
-from daskivm.kernels.batch import as_block, is_sparse
+from daskivm.errors import InputError, if_loaded, listed
+from daskivm.kernels.batch import as_block, dense, is_sparse
 from daskivm.sources.frames import Frame, is_numeric
+from daskivm.sources.guards import guard_stores, warn_of_absent_chunks
 from daskivm.sources.labels import label_keys
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Array, Table
 
+_READ_DIRECTLY = ("builtins", "numpy", "scipy", "pandas", "dask", "zarr", "xarray")
 _ENCODE = "Leave them out, or encode them as numbers."
 
 
@@ -37,6 +37,7 @@ def as_raw_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) 
     """Check the shapes, and keep the names. Frames wait to be parsed. A `Table` passes through."""
     if isinstance(X, Table):
         return X
+    X, y, weight, groups = map(_native, (X, y, weight, groups))
     lazy = [value for value in (X, y, weight, groups) if _is_dask_frame(value)]
     # Dask optimises each selection apart. That can shuffle rows differently, so only plain reads may be.
     optimise = all(_is_plain_read(frame) for frame in lazy)
@@ -81,6 +82,17 @@ def as_raw_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) 
     )
 
 
+def _native(value: Any) -> Any:
+    """A frame or series of another library, as pandas'. A lazy one is collected."""
+    if type(value).__module__.partition(".")[0] in _READ_DIRECTLY:
+        return value
+    import narwhals as nw
+
+    frame = nw.from_native(value, allow_series=True, pass_through=True)
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    return frame.to_pandas() if isinstance(frame, nw.DataFrame | nw.Series) else value
+
+
 def require_numeric(
     dtypes: dict[Any, Any], why: str = "Only a DataFrame or a table file may hold such columns."
 ) -> None:
@@ -92,6 +104,8 @@ def require_numeric(
 
 def _array(value: Any, role: str, optimise: bool) -> tuple[Array | Frame, tuple[str, ...] | None]:
     if _is_instance(value, "xarray", "DataArray"):
+        if not isinstance(value.variable.chunks, tuple):  # it is about to be loaded
+            warn_of_absent_chunks(value.variable)
         labels = value.coords[value.dims[1]].values if value.ndim == 2 else [value.name]
         return _array(value.data, role, optimise)[0], _names(labels)
     if isinstance(value, pd.DataFrame | pd.Series) or _is_dask_frame(value):
@@ -104,7 +118,7 @@ def _array(value: Any, role: str, optimise: bool) -> tuple[Array | Frame, tuple[
         require_numeric({role: value.dtype})
         if value.ndim not in (1, 2):
             raise InputError(f"{role} must have one or two dimensions; got shape {value.shape}.")
-        array = StoredArray.of(value) if isinstance(value, zarr.Array) else _guard_stores(value)
+        array = StoredArray.of(value) if isinstance(value, zarr.Array) else guard_stores(value)
         return array, array.names if isinstance(array, StoredArray) else None
     return _memory_values(value, role), None
 
@@ -124,6 +138,8 @@ def _labels(value: Any, optimise: bool) -> Array:
         if is_numeric(value.dtype):
             return _numbers(value, "groups", optimise)
         return value if isinstance(value, da.Array) else da.from_array(value, value.chunks, name=False)
+    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+        value = value.iloc[:, 0]
     if np.ndim(value) != 1:
         raise InputError("groups must be one label a row. Join several columns into one label first.")
     # NumPy would spell a NaN in a list of text as "nan", and would ignore a mask.
@@ -142,7 +158,7 @@ def _only_column(array: Array) -> Array:
 
 def _is_instance(value: Any, module: str, *classes: str) -> bool:
     """isinstance, without importing a slow or optional module that the user has not."""
-    loaded = sys.modules.get(module)
+    loaded = if_loaded(module)
     return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in classes))
 
 
@@ -170,9 +186,7 @@ def _memory_values(value: Any, role: str) -> Array:
             raise TypeError(f"{role} is sparse, and only X may be; pass {role}.toarray().")
         require_numeric({role: value.dtype})
         return as_block(value)
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    array = np.asarray(value)
+    array = dense(value)
     if array.dtype.kind == "c":
         raise _complex(role)
     if array.dtype.kind == "O":
@@ -184,25 +198,6 @@ def _memory_values(value: Any, role: str) -> Array:
             ) from None
     require_numeric({role: array.dtype})
     return array
-
-
-def _guard_stores(array: da.Array) -> Array:
-    """Read a plain `da.from_zarr` straight from its store; under any other graph, put the guards in."""
-    graph: Any = array.__dask_graph__()
-    layers = dict(graph.layers)
-    origins = {}
-    for name, layer in layers.items():
-        source = layer.get(name) if isinstance(layer, MaterializedLayer) else None
-        if isinstance(source, zarr.Array) and source.ndim in (1, 2):
-            source = StoredArray.of(source, unpack=False)
-        if isinstance(source, StoredArray):
-            origins[name] = source
-    if f"original-{array.name}" in origins:
-        return origins[f"original-{array.name}"]
-    if not origins:
-        return array
-    layers.update({name: MaterializedLayer({name: source}) for name, source in origins.items()})
-    return da.Array(HighLevelGraph(layers, graph.dependencies), array.name, array.chunks, dtype=array.dtype)
 
 
 def _one_column(y: Array) -> Array:

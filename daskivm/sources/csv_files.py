@@ -1,136 +1,170 @@
 """CSV and TSV files as a Dask DataFrame of floats and text."""
 
 import codecs
-import lzma
-import zlib
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import partial
 from typing import IO, Any
-from zipfile import BadZipFile
 
 import dask
 import numpy as np
 import pandas as pd
-from fsspec import AbstractFileSystem
+from fsspec.compression import compr
 
-from daskivm.errors import InputError
+from daskivm.errors import InputError, warn_user
 from daskivm.sources.choice import Choice, copy_of
 from daskivm.sources.csv_layout import CsvOptions, Layout, decoded, detect_layout
-from daskivm.sources.csv_partition import TEXT, TOTAL, Parser
+from daskivm.sources.csv_partition import LONGEST_LINE, TEXT, TOTAL, Parser
+from daskivm.sources.csv_quotes import within_quotes
+from daskivm.sources.file import File
 from daskivm.sources.frames import says_gap
 from daskivm.sources.numerals import is_mostly_numbers, readings
 
 PARTITION_BYTES = 32 * 2**20
-_HEAD_BYTES = 2**18
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "xz", b"PK\x03\x04": "zip"}
+_HEAD_BYTES, _HEAD_LINES = 2**18, 20
+_COMPRESSIONS = {
+    rb"\x1f\x8b": "gzip",
+    rb"BZh[1-9](1AY|\x17rE)": "bz2",
+    rb"\xfd7zXZ": "xz",
+    rb"PK\x03\x04": "zip",
+}
 
 
-@dataclass(frozen=True)
-class _File:
-    filesystem: AbstractFileSystem
-    path: str
-
-    @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        try:
-            with self.filesystem.open(self.path) as raw:
-                start = raw.read(8)
-            compression = next((name for mark, name in _COMPRESSIONS.items() if start.startswith(mark)), None)
-            with self.filesystem.open(self.path, compression=compression) as stream:
-                yield stream
-        except (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile) as error:
-            raise InputError(
-                f"Could not read {self.path}: {error}. Every worker must see it, whole."
-            ) from error
-
-    def head(self) -> tuple[bytes, bool]:
-        """Enough of the start for some rows, however wide, and whether that is the whole file."""
-        with self.open() as stream:
-            head = stream.read(_HEAD_BYTES)
-            while (more := stream.read(len(head))) and head.count(b"\n") + head.count(b"\r") < 20:
-                head += more
-        return head, not more
-
-    def row_starts(self, layout: Layout) -> list[tuple[int, int]]:
-        """Offsets that cut the file between rows, never within quotes, each with the lines before it."""
-        newline = codecs.encode("\n", layout.encoding.removesuffix("-sig"))
-        unit = np.dtype(f"{'<' if newline[0] else '>'}u{len(newline)}")
-        starts, offset, lines, quotes = [(0, 0)], 0, 0, 0
-        with self.open() as stream:
-            while len(data := stream.read(PARTITION_BYTES)) == PARTITION_BYTES:
-                units = np.frombuffer(data, unit)
-                breaks, marks = np.flatnonzero(units == ord("\n")), np.flatnonzero(units == ord(layout.quote))
-                outside = np.flatnonzero((quotes + np.searchsorted(marks, breaks)) % 2 == 0)
-                if len(outside) and lines + outside[-1] >= layout.header_lines:
-                    starts.append(
-                        (offset + int(breaks[outside[-1]] + 1) * unit.itemsize, lines + int(outside[-1]) + 1)
-                    )
-                offset, lines, quotes = offset + len(data), lines + len(breaks), quotes + len(marks)
-        return starts
+@contextmanager
+def _unpacked(file: File) -> Iterator[IO[bytes]]:
+    with file.open() as raw:
+        start = raw.read(8)
+        raw.seek(0)
+        compression = next((name for mark, name in _COMPRESSIONS.items() if re.match(mark, start)), None)
+        yield compr[compression](raw, mode="r") if compression else raw
 
 
-@dataclass(frozen=True)
+def _require_short(file: File, longest: int) -> None:
+    if longest > LONGEST_LINE:
+        raise InputError(
+            f"{file} has a line of over {LONGEST_LINE // 2**20} MiB, which is the limit. Check its line "
+            "breaks and quotes, or save so wide a table as Parquet or Zarr."
+        )
+
+
+def _head(file: File) -> tuple[bytes, bool]:
+    """Enough of the start for some rows, however wide, and whether that is the whole file."""
+    with _unpacked(file) as stream:
+        head = stream.read(_HEAD_BYTES)
+        while (more := stream.read(len(head))) and head.count(b"\n") + head.count(b"\r") < _HEAD_LINES:
+            head += more
+            _require_short(file, max(map(len, head.splitlines())))
+    return head, not more
+
+
+def _row_starts(file: File, layout: Layout) -> list[tuple[int, int]]:
+    """Offsets that cut the file between rows, never within quotes, each with the lines before it."""
+    newline = codecs.encode("\n", layout.encoding.removesuffix("-sig"))
+    unit = np.dtype(f"{'<' if newline[0] else '>'}u{len(newline)}")
+    starts, left = [(0, 0)], b""
+    with _unpacked(file) as stream:
+        while len(fresh := stream.read(PARTITION_BYTES)) == PARTITION_BYTES:
+            units, (offset, lines) = np.frombuffer(left + fresh, unit), starts[-1]
+            breaks = np.flatnonzero(units == ord("\n"))
+            breaks = breaks if len(breaks) else np.flatnonzero(units[:-1] == ord("\r"))
+            outside = np.flatnonzero(~within_quotes(units, breaks, layout.delimiter, layout.quote))
+            _require_short(file, np.diff(breaks[outside], prepend=0, append=len(units)).max())
+            cut = 0
+            if len(outside) and lines + outside[-1] >= layout.header_lines:
+                cut = int(breaks[outside[-1]]) + 1
+                starts.append((offset + cut * unit.itemsize, lines + int(outside[-1]) + 1))
+            left = units[cut:].tobytes()
+    # The last rows must share a partition with any empty ones after them.
+    return starts if (left + fresh).strip(f"\0\r\n\t {layout.delimiter}".encode()) else starts[:-1] or starts
+
+
+@dataclass(frozen=True, repr=False)
 class _Partition:
-    file: _File
+    file: File
     parser: Parser
-    start: int
-    stop: int | None
-    lines_before: int
+    starts: list[tuple[int, int]]  # of all the file's partitions
+    number: int
+
+    def __repr__(self) -> str:
+        return f"{self.file}[{self.number}]"
 
     def read(self) -> pd.DataFrame:
-        with self.file.open() as stream:
-            if self.start:
-                stream.seek(self.start)
-            text = decoded(
-                stream.read(-1 if self.stop is None else self.stop - self.start), self.parser.layout.encoding
-            )
-        return self.parser.rows(text, self.lines_before, not self.start, self.stop is None)
+        (start, lines_before), last = self.starts[self.number], self.number + 1 == len(self.starts)
+        with _unpacked(self.file) as stream:
+            stream.seek(start)
+            content = stream.read(-1 if last else self.starts[self.number + 1][0] - start)
+        text = decoded(content, self.parser.layout.encoding)
+        frame = self.parser.rows(text, lines_before, not start, last)
+        earlier = (replace(self, number=number).read() for number in range(self.number))
+        if last and self.parser.ends_in_totals(text, frame, earlier):
+            warn_user(f"The last row of {self.file} holds totals, so it was left out.")
+            return frame.iloc[:-1]
+        return frame
 
 
-def open_csv(
-    filesystem: AbstractFileSystem, paths: list[str], choice: Choice, options: CsvOptions
-) -> tuple[Any, list[str]]:
+def _read_partition(keys: dict[str, Any], meta: pd.DataFrame, partition: _Partition) -> pd.DataFrame:
+    frame = partition.read()
+    return frame.assign(**keys).astype(meta.dtypes[list(keys)])[meta.columns] if keys else frame
+
+
+def _call(task: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    return task()
+
+
+def open_csv(files: list[File], choice: Choice, options: CsvOptions) -> tuple[Any, list[str]]:
     """All the chosen columns, and the names of the features among them. Files are matched by column name."""
     import dask.dataframe as dd
 
-    opened, text = [], set(map(copy_of, choice.copied))
-    features: list[str] = []
-    for path in paths:
-        file = _File(filesystem, path)
-        head, whole = file.head()
-        layout = detect_layout(head, whole, path, [*features, *choice.named], options)
-        features = features or list(choice.features_among(layout.names, path))
-        columns, asked = choice.columns_among(features, layout.names, path), choice.text_places(layout.names)
-        text |= {name for name in features if columns[name] in asked or _is_text(layout, columns[name])}
-        opened.append(
-            (file, replace(layout, first_rows=[]), columns, [(0, 0)] if whole else file.row_starts(layout))
-        )
+    layouts, starts = list[tuple[File, Layout, set[int]]](), []
+    for file in files:
+        head, whole = _head(file)
+        if head.strip() or (file is files[-1] and not layouts):
+            wanted = [*choice.named, *(layouts[0][1].names if layouts else ())]
+            layout = detect_layout(head, whole, str(file), wanted, options)
+            starts.append([(0, 0)] if whole else _row_starts(file, layout))
+            layouts.append((file, replace(layout, first_rows=[]), _text_places(layout)))
+    names = {
+        str(file): [*layout.names, *(k for k in file.keys if k not in layout.names)]
+        for file, layout, _ in layouts
+    }
+    features = choice.features_of_files(names)
+    places = [choice.columns_among(features, names[str(file)], str(file)) for file, _, _ in layouts]
+
+    text = set(map(copy_of, choice.copied))
     if choice.group and choice.group not in (*features, choice.target, choice.weight):
         text.add(choice.group)
-    partitions = [
-        _Partition(
-            file,
-            Parser(file.path, layout, columns, frozenset(text), choice.strays_stay),
-            start or 0,
-            stop,
-            lines,
+    for (file, _, in_text), columns in zip(layouts, places, strict=True):
+        known = names[str(file)]
+        in_text = (
+            in_text
+            | choice.text_places(known)
+            | {j for j, k in enumerate(known) if isinstance(file.keys.get(k), str)}
         )
-        for file, layout, columns, starts in opened
-        for (start, lines), (stop, _) in pairwise([*starts, (None, 0)])
-    ]
-    meta = pd.DataFrame(np.empty((0, len(columns))), columns=list(columns)).astype(dict.fromkeys(text, TEXT))
+        text |= {name for name in features if columns[name] in in_text}
+    meta = pd.DataFrame(np.empty((0, len(places[0]))), columns=list(places[0])).astype(
+        dict.fromkeys(text, TEXT)
+    )
+
+    tasks = []
+    for (file, layout, _), columns, cuts in zip(layouts, places, starts, strict=True):
+        keys = {name: file.keys[names[str(file)][j]] for name, j in columns.items() if j >= len(layout.names)}
+        stored = {name: j for name, j in columns.items() if name not in keys} or {"": 0}
+        as_text = frozenset((text | {""}) & stored.keys())
+        parser = Parser(str(file), layout, stored, as_text, choice.strays_stay, choice.target is None)
+        tasks += [
+            partial(_read_partition, keys, meta, _Partition(file, parser, cuts, k)) for k in range(len(cuts))
+        ]
     with dask.config.set(
         {"dataframe.convert-string": False}
     ):  # it would turn numbers beside a stray into text
-        frame = dd.from_map(_read_partition, partitions, meta=meta, label="read-csv", enforce_metadata=False)
-    return frame, features
+        return dd.from_map(_call, tasks, meta=meta, label="read-csv", enforce_metadata=False), features
 
 
-def _read_partition(partition: _Partition) -> pd.DataFrame:
-    return partition.read()
+def _text_places(layout: Layout) -> set[int]:
+    return {place for place in range(len(layout.names)) if _is_text(layout, place)}
 
 
 def _is_text(layout: Layout, place: int) -> bool:

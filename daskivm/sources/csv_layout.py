@@ -5,14 +5,14 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from daskivm.errors import DataWarning, InputError, require_choice
+from daskivm.errors import InputError, require_choice, warn_user
 from daskivm.sources.choice import folded
+from daskivm.sources.csv_quotes import ends_within_quotes
 from daskivm.sources.numerals import is_ambiguous, readings, shown_decimal
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -49,17 +49,21 @@ class Layout:
     first_rows: list[list[str]]
 
     def rows(self, text: str) -> Iterator[tuple[int, list[str]]]:
-        return _rows(text, self.delimiter, self.quote, strict=text.count(self.quote) % 2 == 1)
+        """Those of only separators too."""
+        strict = ends_within_quotes(text.encode(), self.delimiter, self.quote)
+        return _rows(text, self.delimiter, self.quote, strict, separators=True)
 
 
-def _rows(text: str, delimiter: str, quote: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    text: str, delimiter: str, quote: str, strict: bool = False, separators: bool = False
+) -> Iterator[tuple[int, list[str]]]:
     """Each row that is not blank, after the number of its last line."""
     lines: Iterator[str] = io.StringIO(text, newline="")
     if delimiter == " ":
         lines = (line.strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True, strict=strict)
     for row in reader:
-        if any(cell.strip() for cell in row):
+        if (separators and len(row) > 1) or any(cell.strip() for cell in row):
             yield reader.line_num, row
 
 
@@ -103,7 +107,7 @@ def detect_layout(head: bytes, whole: bool, label: str, wanted: Sequence[str], o
     if guessed and (not "".join(names).isascii() or any(words)):
         message = f"{label} is not UTF-8; its column names and text were read as {encoding}. "
         message += "Set the encoding if they look wrong."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn_user(message)
     decimal = options.decimal or _decimal(body, delimiter)
     return Layout(encoding, delimiter, quote, decimal, rows[place][0], names, body)
 

@@ -3,59 +3,77 @@
 import csv
 import io
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
 
 from daskivm.errors import InputError, either, listed, warn_user
 from daskivm.sources.csv_layout import Layout
+from daskivm.sources.csv_quotes import ends_within_quotes
 from daskivm.sources.frames import CELLS_NAMED
 from daskivm.sources.numerals import MISSING, is_ambiguous, read_number, readings
 
 TEXT = "string[pyarrow]"
 TOTAL = re.compile(r'[\s"]*(grand )?(totals?|sum|summe|gesamt)[:\s"]*', re.IGNORECASE)
+_FEWEST_LABELLED = 4  # rows, with the total
+LONGEST_LINE = 2**24  # bytes: room for half a million columns
 _FEWEST_SUMMED = 20  # rows; fewer could add up by chance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Parser:
     path: str
     layout: Layout
     columns: dict[str, int]
     text: frozenset[str]  # the columns to leave as text
     strays_stay: bool  # in a column of numbers, which then holds objects; else they are an error
+    empty_rows_stay: bool  # those of only separators, which each need a prediction
 
     def rows(self, text: str, lines_before: int, first: bool, last: bool) -> pd.DataFrame:
         """`first` and `last` say whether the text starts and ends the file."""
-        skipped = self.layout.header_lines if first else 0
+        skipped, blank = self.layout.header_lines if first else 0, f" \t{re.escape(self.layout.delimiter)}"
         text = text[sum(map(len, islice(io.StringIO(text, newline=""), skipped))) :] if skipped else text
+        if last:  # empty rows at the end are no rows
+            filled = self._trimmed(text)
+            text = filled and filled + "".join(text[len(filled) :].splitlines()[:1])
         frame = self._plain(text)
+        if frame is not None and not self.empty_rows_stay and frame.isna().all(axis=1).any():
+            frame = self._plain(re.sub(rf"(?m)^[{blank}]+\r?$", "", text))
         if frame is None:
             frame = self._cell_by_cell(text, lines_before + skipped)
         if "\ufffd" in text and any(frame[name].str.contains("\ufffd").any() for name in self.text):
             warn_user(f"{self.path} has text that is not valid {self.layout.encoding}. Check the encoding.")
-        if last and self._ends_in_totals(text, frame):
-            warn_user(f"The last row of {self.path} holds totals, so it was left out.")
-            frame = frame.iloc[:-1]
         return frame
 
-    def _ends_in_totals(self, text: str, frame: pd.DataFrame) -> bool:
-        """Whether the last row is a spreadsheet's sum of the others, or says that it is."""
-        if len(frame) < 4:
-            return False
-        last_line = text[-(2**16) :].rstrip(f"\r\n {self.layout.delimiter}").splitlines()[-1:]
-        labels = [cell.strip('" ') for line in last_line for cell in line.split(self.layout.delimiter)]
+    def _trimmed(self, text: str) -> str:
+        return text.rstrip(f"\r\n\t {self.layout.delimiter}")
+
+    def ends_in_totals(self, text: str, frame: pd.DataFrame, earlier: Iterable[pd.DataFrame]) -> bool:
+        """Whether a file's last row is a spreadsheet's sum of the others, or says that it is.
+
+        The `earlier` partitions are read only if the row lies outside the range of those beside it.
+        """
+        earlier, ending = iter(earlier), self._trimmed(text[-(2**16) :]).splitlines()[-1:]
+        labels = [cell.strip('" ') for line in ending for cell in line.split(self.layout.delimiter)]
         # A level may be called "total"; then other rows have it too.
         if any(TOTAL.fullmatch(label) and text.count(label) == 1 for label in labels):
-            return True
-        values = frame.select_dtypes(float).to_numpy()
-        with np.errstate(invalid="ignore"):
-            sums = np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-6, atol=0)
+            return len(frame) >= _FEWEST_LABELLED or next(earlier, None) is not None
+        names = list(frame.select_dtypes(float))
+        if not len(frame):
+            return False
+        last, others = frame[names].iloc[-1], frame[names].iloc[:-1]
+        if len(others) > _FEWEST_SUMMED and not (last.abs() > others.abs().max()).any():
+            return False
+        sums, nonzero, rows = 0, 0, 0
+        for part in chain([others], earlier):
+            part = part[names].apply(pd.to_numeric, errors="coerce")
+            sums, nonzero, rows = sums + part.sum(), nonzero + (part.abs() > 0).sum(), rows + len(part)
         # One column of few nonzero values can match by chance; most columns of many cannot.
-        telling = sums & (np.count_nonzero(values[:-1], axis=0) > 2)
-        return len(values) > _FEWEST_SUMMED and telling.sum() > max(len(telling) / 2, 1)
+        telling = np.isclose(sums, last, rtol=1e-6, atol=0) & (np.asarray(nonzero) > 2)
+        return rows >= _FEWEST_SUMMED and telling.sum() > max(len(telling) / 2, 1)
 
     def _plain(self, text: str) -> pd.DataFrame | None:
         """Arrow's parser, which is quick and strict. None if the text needs a closer look."""
@@ -63,14 +81,13 @@ class Parser:
         from pyarrow import csv as arrow
 
         layout = self.layout
-        # An unclosed quote swallows rows without a word.
-        if (
-            layout.delimiter == " "
-            or (layout.decimal is None and layout.delimiter != ";")
-            or text.count(layout.quote) % 2
-        ):
-            return None
         content, columns = text.encode(), dict[str, np.ndarray]()
+        if layout.delimiter == " " or (layout.decimal is None and layout.delimiter != ";"):
+            return None
+        # Arrow lets an unclosed quote swallow rows, and takes one after a space for text.
+        spaced = f"{layout.delimiter} {layout.quote}" in text
+        if spaced or ends_within_quotes(content, layout.delimiter, layout.quote):
+            return None
         for names, kind in ((self.columns.keys() - self.text, pa.float64()), (self.text, pa.string())):
             places = {name: str(self.columns[name]) for name in names}
             if not places:
@@ -81,7 +98,7 @@ class Parser:
                     arrow.ReadOptions(
                         column_names=list(map(str, range(len(layout.names)))),
                         use_threads=False,
-                        block_size=2**24,
+                        block_size=LONGEST_LINE,
                     ),
                     arrow.ParseOptions(
                         delimiter=layout.delimiter, quote_char=layout.quote, newlines_in_values=True
@@ -97,10 +114,8 @@ class Parser:
                 return None
             columns |= {name: table[place].to_numpy() for name, place in places.items()}
         frame = self._frame(columns)
-        # A row with nothing in these columns may be a blank row, or one with gaps. Another may be a header.
         headings = frame[list(self.text)].eq([layout.names[self.columns[name]] for name in self.text])
-        unsure = frame.isna().all(axis=1).any() or (self.text and headings.fillna(False).all(axis=1).any())
-        return None if unsure else frame
+        return None if self.text and headings.fillna(False).all(axis=1).any() else frame
 
     def _frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         frame = pd.DataFrame({name: columns[name] for name in self.columns}).astype(
@@ -129,7 +144,8 @@ class Parser:
         headings = [self.layout.names[place] for place in self.columns.values()]
         try:
             for line, row in self.layout.rows(text):
-                if len(row) < width and row[0].startswith("#"):
+                is_empty = not any(cell.strip() for cell in row)
+                if (len(row) < width and row[0].startswith("#")) or (is_empty and not self.empty_rows_stay):
                     continue
                 if any(cell.strip() for cell in row[width:]) or len(row) == 1 < width:
                     raise InputError(

@@ -1,6 +1,6 @@
 """A matrix in a Zarr store, which each task reads for itself, in batches bounded in bytes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from daskivm.errors import warn_user
+from daskivm.errors import listed, warn_user
 from daskivm.sources.variable import Reading, Variable, absent_chunks_message
 
 _DECODED_AT_ONCE = 64 * 2**20
@@ -104,3 +104,14 @@ class StoredArray:
             warn_user(absent_chunks_message(reading.absent))
         values = values[:: run.step] if isinstance(wanted, range) else values[0]
         return values[..., 0] if self.ndim == 2 and np.ndim(columns) == 0 else values
+
+
+def zeros_advice(arrays: Iterable[Any]) -> str:
+    """If zeros in any of these are read as gaps, a sentence that says so."""
+    stored = (variable for array in arrays if isinstance(array, StoredArray) for variable in array.variables)
+    if not (labels := [variable.label for variable in stored if variable.masks_zeros]):
+        return ""
+    return (
+        f"The fill value of {listed(dict.fromkeys(labels))} is 0, so its zeros are read as gaps, as xarray "
+        "would. To keep the zeros, set fill_value to null in its .zarray, or pass dask.array.from_zarr of it."
+    )

@@ -5,66 +5,85 @@ from pathlib import PurePosixPath
 from typing import Any
 
 import dask.array as da
+import fsspec
 import numpy as np
 import zarr
 from fsspec import AbstractFileSystem
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from daskivm.errors import InputError, listed
 from daskivm.sources.choice import Choice, places_of
 from daskivm.sources.containers import require_numeric
+from daskivm.sources.file import File, is_local
+from daskivm.sources.listing import info_of
 from daskivm.sources.stored import StoredArray
+from daskivm.sources.stores import PatientStore
 from daskivm.sources.variable import Variable
 
 MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _SMALLEST_CHUNK = 8 * 2**20
 
 
-def folder_in_zip(filesystem: AbstractFileSystem, path: str) -> str | None:
+def folder_in_zip(file: File) -> str | None:
     """Where the store's root lies in a zip file; None if it holds no store."""
-    try:
-        with filesystem.open(path) as stream, zipfile.ZipFile(stream) as archive:
-            members = [PurePosixPath(name) for name in archive.namelist()]
-    except zipfile.BadZipFile:
-        raise InputError(f"{path} is not a whole zip file. Copy it again.") from None
+    with file.open() as stream:
+        if not zipfile.is_zipfile(stream):
+            raise InputError(f"{file} is not a whole zip file. Copy it again.")
+        members = [PurePosixPath(name) for name in zipfile.ZipFile(stream).namelist()]
     roots = ["/".join(member.parent.parts) for member in members if member.name in MARKERS]
     return min(roots, key=len, default=None)
 
 
 def open_group(filesystem: AbstractFileSystem, path: str, url: str, options: dict[str, Any]) -> zarr.Group:
-    local, inner = "file" in filesystem.protocol, ""
+    local, inner = is_local(filesystem), ""
     store: Any
-    if path.lower().endswith(".zip") and filesystem.isfile(path):
-        inner = folder_in_zip(filesystem, path) or ""
+    if path.lower().endswith(".zip") and (info := info_of(filesystem, path)) and info["type"] == "file":
+        inner = folder_in_zip(File(filesystem, path, info)) or ""
         by_protocol = {url.partition("://")[0]: options}
-        store = (
-            ZipStore(path, mode="r")
-            if local
-            else FsspecStore.from_url(f"zip://::{url}", by_protocol, read_only=True)
-        )
+        store = ZipStore(path, mode="r") if local else _remote_store(f"zip://::{url}", by_protocol)
     else:
-        store = (
-            LocalStore(path, read_only=True) if local else FsspecStore.from_url(url, options, read_only=True)
-        )
+        store = LocalStore(path, read_only=True) if local else _remote_store(url, options)
     try:
-        node = zarr.open(store, path=inner, mode="r")
-    except (OSError, ValueError, KeyError) as error:
+        node = zarr.open(store if local else PatientStore(store), path=inner, mode="r")
+        if isinstance(node, zarr.Group) and node.metadata.consolidated_metadata:
+            # A consolidated copy may be stale. It serves only where the store cannot be listed.
+            fresh = zarr.open_group(node.store, path=inner, mode="r", use_consolidated=False)
+            node = fresh if "http" not in filesystem.protocol else node
+    except (FileNotFoundError, ValueError, KeyError) as error:
         raise InputError(
             f"No readable Zarr store was found at {url} ({type(error).__name__}). Check the path."
-        ) from error
+        ) from None
     if not isinstance(node, zarr.Group):
         raise InputError(f"{url} is a single Zarr array. Name the group that holds both X and the target.")
     return node
 
 
+def _remote_store(url: str, options: dict[str, Any]) -> FsspecStore:
+    if "::" not in url:
+        return FsspecStore.from_url(url, options, read_only=True)
+    # A chain, such as a cache, drives the file system under it in the blocking way.
+    filesystem, path = fsspec.url_to_fs(url, **options)
+    return FsspecStore(AsyncFileSystemWrapper(filesystem, asynchronous=True), read_only=True, path=path)
+
+
 def open_zarr(group: zarr.Group, label: str, choice: Choice, matrix: str) -> tuple[da.Array, da.Array | None]:
     """`matrix` names the 2-D array. The target is an array of its own, or a named column of that one."""
     x, target = _array(group, matrix), _array(group, choice.target)
+    if x is not None and x.ndim > 2:
+        raise _not_a_table(matrix, x, label)
     if x is not None and x.ndim == 2:
         features, y = _from_matrix(group, x, target, choice, label)
     else:
         features, y = _from_variables(group, choice, label, matrix)
     return _lazy(features), None if y is None else _lazy(y)
+
+
+def _not_a_table(name: str, array: zarr.Array, label: str) -> InputError:
+    return InputError(
+        f"{name!r} in {label} has shape {array.shape}, but a table has two dimensions. Stack the others into "
+        "rows, with xarray's stack or Dask's reshape, and pass that array."
+    )
 
 
 def open_vector(group: zarr.Group, label: str, name: str, matrix: str) -> zarr.Array | da.Array | None:
@@ -151,6 +170,10 @@ def _from_variables(
     vectors = {
         n: a for n, a in everything.items() if a.ndim == 1 and (n != _dimensions(a)[0] or n in choice.named)
     }
+    if cubes := [
+        name for name, array in everything.items() if array.ndim > 2 and (name in choice.named or not vectors)
+    ]:
+        raise _not_a_table(cubes[0], everything[cubes[0]], label)
     if not vectors:
         raise InputError(f"{label} holds neither a 2-D array {matrix!r} nor 1-D arrays that can be listed.")
     known = list(vectors)

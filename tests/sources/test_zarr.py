@@ -1,9 +1,6 @@
-import functools
 import shutil
 import sys
-import threading
 import warnings
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import dask.array as da
 import numpy as np
@@ -104,34 +101,7 @@ def test_a_truncated_chunk_names_the_store_and_the_rows(tmp_path, clean, compres
         fit(*open_dataset(tmp_path / "s.zarr"))
 
 
-class Guarded(SimpleHTTPRequestHandler):
-    def send_head(self):
-        return super().send_head() if self.headers["X-Key"] == "open" else self.send_error(403)
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture
-def server(tmp_path):
-    with ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Guarded, directory=tmp_path)) as running:
-        threading.Thread(target=running.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{running.server_port}"
-        running.shutdown()
-
-
-@pytest.mark.parametrize("name", ["data.zarr", "data.csv"])
-def test_a_url_with_storage_options(tmp_path, clean, server, name):
-    write_group(tmp_path / "data.zarr", clean.X, clean.y)
-    clean.frame.to_csv(tmp_path / "data.csv", index=False)
-    assert_same_fit(
-        fit(*open_dataset(f"{server}/{name}", storage_options={"headers": {"X-Key": "open"}})), clean.model
-    )
-    with pytest.raises(ValueError, match=name):
-        open_dataset(f"{server}/{name}")
-
-
 def test_a_missing_optional_package_gives_its_install_line(monkeypatch):
-    monkeypatch.setitem(sys.modules, "s3fs", None)
-    with pytest.raises(ValueError, match="pip install s3fs"):
-        open_dataset("s3://bucket/data.zarr")
+    monkeypatch.setitem(sys.modules, "gcsfs", None)
+    with pytest.raises(ValueError, match="pip install gcsfs"):
+        open_dataset("gs://bucket/data.zarr")

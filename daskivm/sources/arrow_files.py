@@ -1,0 +1,230 @@
+"""Parquet and Feather files as a Dask DataFrame. Their footers settle names, types and tasks first."""
+
+import re
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import IO, Any
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from daskivm.errors import InputError, listed
+from daskivm.sources.choice import Choice, places_of
+from daskivm.sources.file import File
+
+MARKS = {b"PAR1": "parquet", b"ARRO": "feather"}
+PARTITION_BYTES = 96 * 2**20  # decoded; a task holds about three copies
+_VALUE_BYTES = 8
+_BATCHES_A_PARTITION = 8
+_FOOTERS_AT_ONCE = 16
+_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+
+
+@dataclass(frozen=True)
+class _Footer:
+    file: File
+    schema: pa.Schema
+    lengths: list[int]  # of its row groups, or record batches
+    is_parquet: bool
+
+    @classmethod
+    def of(cls, is_parquet: bool, file: File) -> "_Footer":
+        with file.open() as stream:
+            try:
+                if is_parquet:
+                    reader = pq.ParquetFile(stream)
+                    lengths = [reader.metadata.row_group(k).num_rows for k in range(reader.num_row_groups)]
+                    return cls(file, reader.schema_arrow, lengths, True)
+                schema, reader = pa.ipc.open_file(stream).schema, _feather(stream, [0])
+                return cls(
+                    file, schema, [len(reader.get_batch(k)) for k in range(reader.num_record_batches)], False
+                )
+            except pa.ArrowInvalid as error:
+                raise InputError(
+                    f"Could not read {file} as {'Parquet' if is_parquet else 'Feather'}: {error}"
+                ) from None
+
+    @property
+    def names(self) -> list[str]:
+        """Those of its columns, then of its folders' keys."""
+        return (
+            list(dict.fromkeys([*self.schema.names, *self.file.keys]))
+            if self.file.keys
+            else self.schema.names
+        )
+
+    @property
+    def features(self) -> list[str]:
+        """Without a saved pandas index."""
+        index = (self.schema.pandas_metadata or {}).get("index_columns", ())
+        return [name for name in self.names if name not in index and not _INDEX.fullmatch(name)]
+
+    def type_of(self, name: str) -> pa.DataType:
+        return (
+            self.schema.field(name).type
+            if name in self.schema.names
+            else pa.scalar(self.file.keys[name]).type
+        )
+
+    def rows(self, start: int, stop: int, names: list[str]) -> Iterator[pa.Table]:
+        """Decoded a few at a time, so that a huge row group is never held whole."""
+        stored = (
+            list(dict.fromkeys(name for name in names if name in self.schema.names)) or self.schema.names[:1]
+        )
+        ends = list(accumulate(self.lengths))
+        groups = range(np.searchsorted(ends, start, "right"), np.searchsorted(ends, stop) + 1)
+        at = ends[groups[0]] - self.lengths[groups[0]]
+        with self.file.open() as stream:
+            if self.is_parquet:
+                size = max(_partition_rows(len(stored)) // _BATCHES_A_PARTITION, 1)
+                batches = pq.ParquetFile(stream).iter_batches(size, list(groups), stored, use_threads=False)
+            else:
+                batches = map(
+                    _feather(stream, sorted(map(self.schema.get_field_index, stored))).get_batch, groups
+                )
+            for batch in batches:
+                if at + len(batch) > start:
+                    some = batch[max(start - at, 0) : stop - at]
+                    columns = [
+                        some[n] if n in self.schema.names else pa.repeat(self.file.keys[n], len(some))
+                        for n in names
+                    ]
+                    yield pa.table(columns, names)
+                at += len(batch)
+                if at >= stop:
+                    return
+
+
+def _feather(stream: IO[bytes], fields: list[int]) -> Any:
+    return pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False))
+
+
+def _partition_rows(width: int) -> int:
+    return max(PARTITION_BYTES // (_VALUE_BYTES * width), 1)
+
+
+@dataclass(frozen=True, repr=False)
+class _Partition:
+    footer: _Footer
+    start: int
+    stop: int
+    names: dict[str, str]  # each column's own, in this file
+    schema: pa.Schema
+
+    def __repr__(self) -> str:
+        return f"{self.footer.file}[{self.start}:{self.stop}]"
+
+
+def _read_partition(partition: _Partition, columns: list[str] | None = None) -> pd.DataFrame:
+    wanted = list(partition.names) if columns is None else columns
+    if not wanted:
+        return pd.DataFrame(index=pd.RangeIndex(partition.stop - partition.start))
+    schema = pa.schema(map(partition.schema.field, wanted))
+    tables = partition.footer.rows(
+        partition.start, partition.stop, [partition.names[name] for name in wanted]
+    )
+    # An unsafe cast may round a large integer to a float, as the fit would anyway.
+    cast = (
+        [_cast(column, kind) for column, kind in zip(t.columns, schema.types, strict=True)] for t in tables
+    )
+    return _as_frame(pa.concat_tables(pa.table(columns, schema=schema) for columns in cast))
+
+
+def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    if pa.types.is_decimal(column.type):  # Arrow's own way to a float can miss the nearest one
+        column = column.cast(pa.string())
+    return column.cast(kind, safe=False)
+
+
+def _as_frame(table: pa.Table) -> pd.DataFrame:
+    text = {pa.string(): pd.StringDtype("pyarrow"), pa.large_string(): pd.StringDtype("pyarrow")}
+    return table.to_pandas(use_threads=False, date_as_object=False, types_mapper=text.get)
+
+
+def _common_type(name: str, found: dict[pa.DataType, File]) -> pa.DataType:
+    """Of a column that has each type in the file beside it."""
+    kinds = [kind for kind in found if not pa.types.is_null(kind)]
+    if len(kinds) == 1 and not pa.types.is_decimal(kinds[0]):
+        return kinds[0]
+    values = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    if all(
+        pa.types.is_floating(k) or pa.types.is_integer(k) or pa.types.is_decimal(k) or k == pa.bool_()
+        for k in values
+    ):
+        return pa.float64()
+    values = [pa.timestamp("s") if pa.types.is_date(kind) else kind for kind in values]
+    try:
+        return pa.unify_schemas([pa.schema({name: kind}) for kind in values], promote_options="permissive")[
+            0
+        ].type
+    except pa.ArrowException:
+        types = listed(f"{kind} in {found[kind]}" for kind in kinds)
+        raise InputError(f"Column {name!r} is {types}. Give it one type, or leave it out.") from None
+
+
+def open_arrow(
+    files: list[File], kind: str, choice: Choice
+) -> tuple[Any, list[str], dict[str, Iterator[Any]]]:
+    """All the chosen columns, the names of the features among them, and the pieces of the copied ones."""
+    import dask.dataframe as dd
+    from dask.dataframe.utils import clear_known_categories
+
+    with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
+        footers = list(pool.map(partial(_Footer.of, kind == "parquet"), files))
+    footers = [footer for footer in footers if sum(footer.lengths)]
+    if not footers:
+        raise InputError(f"{files[0]} has no rows (0 samples).")
+    offered = {str(f.file): f.features if choice.features is None else f.names for f in footers}
+    features = choice.features_of_files(offered)
+    columns = list(dict.fromkeys([*features, *choice.vectors]))
+    own = [_own_names(footer, columns) for footer in footers]
+    schema = pa.schema(
+        (
+            name,
+            _common_type(
+                name, {f.type_of(names[name]): f.file for f, names in zip(footers, own, strict=True)}
+            ),
+        )
+        for name in columns
+    )
+    partitions = [
+        _Partition(footer, start, stop, names, schema)
+        for footer, names in zip(footers, own, strict=True)
+        for start, stop in pairwise(_cuts(footer.lengths, _partition_rows(len(columns))))
+    ]
+    meta = clear_known_categories(_as_frame(schema.empty_table()))
+    with dask.config.set({"dataframe.convert-string": False}):  # it would turn boxed booleans into text
+        frame = dd.from_map(
+            _read_partition, partitions, meta=meta, label="read-table", enforce_metadata=False
+        )
+    return frame, features, {name: _copies(partitions, name) for name in choice.copied}
+
+
+def _own_names(footer: _Footer, names: list[str]) -> dict[str, str]:
+    known = footer.names
+    return {name: known[j] for name, j in zip(names, places_of(names, known, str(footer.file)), strict=True)}
+
+
+def _cuts(lengths: list[int], most: int) -> list[int]:
+    """Between row groups where that keeps within `most` rows, and else evenly within one."""
+    cuts = [0]
+    for start, stop in pairwise([0, *accumulate(lengths)]):
+        if stop - cuts[-1] > most:
+            cuts += np.linspace(start, stop, -(-(stop - start) // most) + 1).astype(int)[:-1].tolist()
+    return sorted({*cuts, sum(lengths)})
+
+
+def _copies(partitions: list[_Partition], name: str) -> Iterator[Any]:
+    """As Arrow holds them: pandas would round large integers beside a gap."""
+    own = {id(part.footer): _own_names(part.footer, [name])[name] for part in partitions}
+    found = {part.footer.type_of(own[id(part.footer)]): part.footer.file for part in partitions}
+    kind = next(iter(found)) if len(found) == 1 else _common_type(name, found)
+    for part in partitions:
+        for table in part.footer.rows(part.start, part.stop, [own[id(part.footer)]]):
+            yield table[0].cast(kind)

@@ -1,0 +1,113 @@
+"""From a path, a folder or a glob to the files of a table."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from glob import has_magic
+from itertools import takewhile
+from pathlib import PurePosixPath
+from typing import Any
+from urllib.parse import unquote
+
+from dask.utils import natural_sort_key
+from fsspec import AbstractFileSystem
+
+from daskivm.errors import InputError
+from daskivm.sources.file import File
+from daskivm.sources.remote import is_absent, retried
+
+TABLE_SUFFIXES = {".parquet", ".pq", ".parq", ".feather", ".arrow", ".csv", ".tsv"}
+_WORKBOOKS = {".xlsx", ".xls", ".xlsm", ".ods"}
+# Formats whose folders also hold files that are no longer part of the table.
+_LOGGED = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/version-hint.text": "Iceberg"}
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
+
+
+def suffixes_of(path: str) -> list[str]:
+    """Without the query of a signed address."""
+    return PurePosixPath((path.partition("?")[0] if "://" in path else path).lower()).suffixes
+
+
+def info_of(filesystem: AbstractFileSystem, path: str) -> dict[str, Any] | None:
+    """None only if it surely does not exist; fsspec's `exists` says so of any failure."""
+    try:
+        return retried(lambda: filesystem.info(path))
+    except OSError as error:
+        if is_absent(error):
+            return None
+        raise
+
+
+def list_files(filesystem: AbstractFileSystem, path: str, url: str) -> list[File]:
+    """In natural order, so that part 2 comes before part 10. A path that exists is never a glob."""
+    if _WORKBOOKS.intersection(suffixes_of(path)[-1:]):
+        raise InputError(f"{url} is a workbook. Save the sheet as CSV first.")
+    filesystem.invalidate_cache()
+    info = None if url == "-" else info_of(filesystem, path)
+    if url in ("-", "/dev/stdin") or (info and info["type"] == "other"):
+        raise InputError(
+            "Standard input and pipes cannot be read several times. Save the data to a file first."
+        )
+    if info and info["type"] != "directory":
+        return [File(filesystem, path, info)]
+    root = (
+        path.rstrip("/") if info else "/".join(takewhile(lambda part: not has_magic(part), path.split("/")))
+    )
+    search = filesystem.find if info else filesystem.glob
+    found = retried(lambda: search(path, detail=True)) if info or root != path else {}
+    for folder in [name for name, one in found.items() if one["type"] == "directory"]:
+        found |= retried(partial(filesystem.find, folder, detail=True))
+    _refuse_logged(filesystem, root, list(found), url)
+    below = {
+        name: name[len(root) :].strip("/").split("/")
+        for name, one in found.items()
+        if one["type"] != "directory"
+    }
+    # Writers keep their bookkeeping under names that start with _ or a dot, and may leave a part empty.
+    names = [
+        name for name, parts in below.items() if not any(map(_is_hidden, parts)) and found[name]["size"] != 0
+    ]
+    names = [name for name in names if TABLE_SUFFIXES.intersection(suffixes_of(name))] or names
+    if not names:
+        raise InputError(f"{url} does not exist, or holds no data files. Check the path.")
+    return [
+        File(filesystem, name, _of_target(filesystem, name, found[name]), _keys(below[name][:-1]))
+        for name in sorted(names, key=natural_sort_key)
+    ]
+
+
+def _of_target(filesystem: AbstractFileSystem, name: str, info: dict[str, Any]) -> dict[str, Any]:
+    """A listing may describe a link, or give no size."""
+    return retried(lambda: filesystem.info(name)) if info.get("islink") or info["size"] is None else info
+
+
+def _is_hidden(part: str) -> bool:
+    return part[0] in "._" and "=" not in part
+
+
+def _keys(folders: list[str]) -> dict[str, Any]:
+    pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:])
+    return {key: None if value == _NO_KEY else value for key, value in pairs}
+
+
+def _refuse_logged(filesystem: AbstractFileSystem, root: str, names: list[str], url: str) -> None:
+    while "=" in root.rpartition("/")[2]:  # a partition of such a table
+        root = root.rpartition("/")[0]
+    formats = [name for marker, name in _LOGGED.items() if names and info_of(filesystem, f"{root}/{marker}")]
+    formats += ["Delta" for name in names if "/_delta_log/" in name]
+    formats += ["Iceberg" for name in names if name.endswith(".metadata.json") and "/metadata/" in name]
+    if formats:
+        raise InputError(
+            f"{url} is a {formats[0]} table, whose folder may hold files that were replaced. Read it with "
+            "that format's library and pass the frame, or name its live files."
+        )
+
+
+def with_typed_keys(files: list[File]) -> list[File]:
+    """A key is a number if all its values are."""
+    text = {key for file in files for key, value in file.keys.items() if not _NUMBER.fullmatch(value or "0")}
+    return [
+        replace(file, keys={k: v if k in text else float(v or "nan") for k, v in file.keys.items()})
+        for file in files
+    ]

@@ -1,0 +1,56 @@
+"""Wrappers that make a Zarr store's reads patient, and its silences heard."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from zarr.abc.store import Store
+from zarr.storage import LocalStore, WrapperStore, ZipStore
+
+from daskivm.errors import redacted
+from daskivm.sources.remote import retried_async
+
+
+class PatientStore(WrapperStore):
+    """Retries each request by itself."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__(store)
+        self.inner = store
+
+    @property
+    def read_only(self) -> bool:
+        return True
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        return await retried_async(partial(self.inner.get, key, prototype, byte_range))
+
+    def __str__(self) -> str:
+        return redacted(str(self.inner))
+
+    __repr__ = __str__
+
+
+class WatchedStore(PatientStore):
+    """Notes the keys that were asked for and not found; Zarr itself reads those as the fill value."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__(store)
+        self.absent: set[str] = set()
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        value = await super().get(key, prototype, byte_range)
+        if value is None or not len(value):
+            self.absent.add(key)
+        return value
+
+
+def anchored(store: Store) -> Store:
+    """The bare store, under an absolute path, since a worker may sit in another folder."""
+    if isinstance(store, PatientStore):
+        return anchored(store.inner)
+    if type(store) is LocalStore:
+        return LocalStore(Path(store.root).absolute(), read_only=True)
+    if type(store) is ZipStore and store.path is not None:
+        return ZipStore(Path(store.path).absolute(), mode="r")
+    return store
