@@ -71,10 +71,8 @@ class Levels:
         keys = keyed(values)
         place = np.searchsorted(self.keys, keys)
         place[self.keys.take(place, mode="clip") != keys] = len(self.keys)
-        terms = (place == self._shown[:, None]).astype(float)
-        if len(self.labels) == len(self.keys):
-            terms[:, place == len(self.keys)] = self.shares[self._shown, None]
-        return terms
+        terms, other = place == self._shown[:, None], place == len(self.labels)
+        return np.where(other, self.shares[self._shown, None], terms) if other.any() else terms
 
     def names(self, column: str) -> list[str]:
         return [f"{column}={self.labels[k]}" for k in self._shown]

@@ -40,7 +40,9 @@ class Support:
     codes: Sequence[Code]
 
     def held(self, values: np.ndarray) -> np.ndarray:
-        return np.clip(values, self.low, self.high)
+        return np.clip(
+            values, -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
+        )
 
     def interval(self, mean: np.ndarray, ends: np.ndarray, tail: float) -> np.ndarray:
         """`ends`, shape (n, 2), within the bounds, and on one where it holds over `tail` of the rows."""

@@ -79,7 +79,9 @@ class Linearisation:
     def sums(self, columns: np.ndarray, *, sandwich: bool = False) -> FisherSums:
         """O(k^2 v^2) a row, for the k `columns`."""
         (score, weight, dispersion), sampling = self.derivatives, self.loss.sampling
-        jacobian = (self.z[:, columns, None] * self.slope[:, None, :]).reshape(len(score), -1)
+        chosen = self.z[:, columns, None]
+        in_place = chosen if self.function.n_indices == 1 else None  # fresh memory is dear on a worker
+        jacobian = np.multiply(chosen, self.slope[:, None, :], out=in_place).reshape(len(score), -1)
         return FisherSums(
             rows=len(score),
             pearson=dispersion * len(score),

@@ -14,7 +14,7 @@ from pandas.api import types
 
 from daskivm.errors import InputError, if_loaded, listed
 from daskivm.kernels.batch import as_block, dense, is_sparse
-from daskivm.sources.frames import Frame, is_numeric
+from daskivm.sources.frames import Frame, is_numeric, typed_kind
 from daskivm.sources.guards import guard_stores, warn_of_absent_chunks
 from daskivm.sources.labels import label_keys
 from daskivm.sources.stored import StoredArray
@@ -28,9 +28,18 @@ def as_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) -> T
     """For a caller that takes only numbers."""
     table = as_raw_table(X, y, weight, groups)
     for frame in table.frames.values():
-        others = {name: dtype for name, dtype in frame.dtypes.items() if dtype != np.dtype(object)}
+        others = {
+            name: dtype
+            for j, (name, dtype) in enumerate(frame.dtypes.items())
+            if dtype != np.dtype(object) or _holds_text(frame, j)
+        }
         require_numeric(others, "The published estimator needs numbers; the default one takes such columns.")
     return table.parsed({})
+
+
+def _holds_text(frame: Frame, place: int) -> bool:
+    """A lazy column of objects shows that only when it is read."""
+    return frame.in_memory is not None and typed_kind(pd.DataFrame(frame.in_memory).iloc[:, place]) is None
 
 
 def as_raw_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) -> Table:

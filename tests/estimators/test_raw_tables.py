@@ -198,7 +198,10 @@ def sparse_rows(n, d, seed=0):
     """A few common columns, two of which drive the spread, among many rare ones."""
     rng = np.random.default_rng(seed)
     X = sparse.hstack(
-        [sparse.random_array((n, k), density=share, rng=rng) for k, share in ((4, 0.2), (d - 4, 5 / d))]
+        [
+            sparse.random_array((n, k), density=share, random_state=rng)
+            for k, share in ((4, 0.2), (d - 4, 5 / d))
+        ]
     ).tocsr()
     return X, 2 * X[:, [0]].toarray()[:, 0] + np.exp(X[:, [1, 2]].sum(axis=1)) * rng.normal(size=n)
 
@@ -223,7 +226,7 @@ def test_sparse_x_gives_the_dense_fit(form, d):
 
 def test_rare_sparse_columns_are_found_though_a_uniform_sample_would_miss_them(small_sample):
     rng = np.random.default_rng(1)
-    X = (sparse.random_array((60_000, 3000), density=0.002, rng=rng) > 0).astype(float).tocsr()
+    X = (sparse.random_array((60_000, 3000), density=0.002, random_state=rng) > 0).astype(float).tocsr()
     true = 1.0 * (np.arange(3000) < 3)
     model = fit(X, np.exp(1.2 * (X @ true)) * rng.normal(size=60_000))
     assert model.verdict_ == "varies" and cosine_distance(model.variance_index_, true) < 0.02

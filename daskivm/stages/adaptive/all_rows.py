@@ -25,7 +25,10 @@ from daskivm.stages.adaptive.uncertainty import sandwich_model
 
 _MOST_PASSES = 4  # two steps suffice from a good start; this bounds the cost of a link that zigzags
 _TEST_PASS = 2  # by then the mean has had one step on all rows, so its error cannot pass for spread
-_LEFT_TO_GAIN = 2.0  # a chi-squared: far below the sampling error
+_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT = (
+    2.0,
+    0.1,
+)  # chi-squareds: far below the sampling error, of 1 a coefficient
 # Leaving the sample's optimum costs the sample a chi-squared of about one a parameter. The allowance is far
 # more, so that only a step that overshot is refused; the sample shows that without another pass.
 _ALLOWANCE, _ALLOWANCE_A_PARAMETER = 200, 20
@@ -118,7 +121,8 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     index = replace(state[role], fit=fit, covariance=wary.sandwich(fit.function.columns))
 
     nominated, significant, diffuse = _candidates(sample, point.function, sums.entry)
-    converged = left_to_gain(gain, progress.last_gain) < _LEFT_TO_GAIN and not progress.link_only
+    tolerance = max(_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT * fit.function.directions.size)
+    converged = left_to_gain(gain, progress.last_gain) < tolerance and not progress.link_only
     settled = converged and set(significant) <= set(progress.candidates)
     trying = diffuse and not (dense or sample.screened or progress.tried_all)
     candidates = (
