@@ -170,8 +170,8 @@ def _common_type(name: str, found: dict[pa.DataType, File]) -> pa.DataType:
 
 def open_arrow(
     files: list[File], kind: str, choice: Choice
-) -> tuple[Any, list[str], dict[str, Iterator[Any]]]:
-    """All the chosen columns, the names of the features among them, and the pieces of the copied ones."""
+) -> tuple[Any, list[str], dict[str, Iterator[Any]], int]:
+    """All the chosen columns, the features among them, the copied ones in pieces, and the decoded bytes."""
     import dask.dataframe as dd
     from dask.dataframe.utils import clear_known_categories
 
@@ -203,7 +203,8 @@ def open_arrow(
         frame = dd.from_map(
             _read_partition, partitions, meta=meta, label="read-table", enforce_metadata=False
         )
-    return frame, features, {name: _copies(partitions, name) for name in choice.copied}
+    decoded = _VALUE_BYTES * len(columns) * sum(sum(footer.lengths) for footer in footers)
+    return frame, features, {name: _copies(partitions, name) for name in choice.copied}, decoded
 
 
 def _own_names(footer: _Footer, names: list[str]) -> dict[str, str]:

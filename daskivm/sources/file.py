@@ -15,6 +15,7 @@ from daskivm.errors import InputError, is_about_access, redacted
 from daskivm.sources.remote import cause, retried
 
 _READ_AHEAD = 2**18  # bytes; decompressors ask for little at a time
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, BadZipFile)
 _CHANGES = ("size", "mtime", "ETag", "LastModified", "Last-Modified")
 
 
@@ -58,16 +59,12 @@ class File:
                 else io.BufferedReader(_Ranges(self), _READ_AHEAD) as stream
             ):
                 yield stream
-            return
         except Exception as error:
-            if not (
-                is_about_access(error)
-                or isinstance(error, EOFError | zlib.error | lzma.LZMAError | BadZipFile)
-            ):
+            if not (is_about_access(error) or isinstance(error, _DAMAGE)):
                 raise
+            # The first error may hold a credential, so it is not shown.
             why = cause(error, self.filesystem.storage_options)
-        # Raised out here, it does not carry the first error, which may hold a credential.
-        raise InputError(f"Could not read {self.path}: {why}. Every worker must see it, whole.")
+            raise InputError(f"Could not read {self.path}: {why}. Every worker must see it, whole.") from None
 
 
 class _Ranges(io.RawIOBase):

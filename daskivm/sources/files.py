@@ -19,7 +19,7 @@ from daskivm.sources.csv_files import open_csv
 from daskivm.sources.csv_layout import CsvOptions
 from daskivm.sources.file import File, is_local
 from daskivm.sources.listing import TABLE_SUFFIXES, info_of, list_files, suffixes_of, with_typed_keys
-from daskivm.sources.remote import cause
+from daskivm.sources.remote import cause, may_pass
 
 PathLike = str | os.PathLike[str]
 
@@ -31,6 +31,7 @@ _PACKAGES = {
     "gcs": "gcsfs",
 }
 _PACKAGES |= {"az": "adlfs", "abfs": "adlfs"}
+_USUAL_COMPRESSION = 4  # a file that unpacks to far more counts as larger than it is
 
 
 @dataclass(frozen=True)
@@ -100,8 +101,9 @@ def locate_dataset(
         if not is_about_access(error):
             raise
         why = cause(error, storage_options)
-    # Raised out here, it does not carry the first error, which may hold a credential.
-    raise InputError(f"Could not open {urls[0]}: {why}. Check the path and the storage options.")
+        raise InputError(
+            f"Could not open {urls[0]}: {why}. Check the path and the storage options."
+        ) from None
 
 
 def _table_dataset(
@@ -115,6 +117,7 @@ def _table_dataset(
     files = with_typed_keys(
         [file for url, root in zip(urls, roots, strict=True) for file in list_files(*root, url)]
     )
+    size = sum(file.size for file in files)
     if kind is None:
         with files[0].open() as stream:
             kind = MARKS.get(stream.read(4), "csv")
@@ -122,7 +125,8 @@ def _table_dataset(
         frame, features = open_csv(files, choice, csv_options)
         copies = {name: _chunks(frame[copy_of(name)]) for name in choice.copied}
     else:
-        frame, features, copies = open_arrow(files, kind, choice)
+        frame, features, copies, decoded = open_arrow(files, kind, choice)
+        size = max(size, decoded / _USUAL_COMPRESSION)
     y, weight, groups = (
         None if name is None else frame[name] for name in (choice.target, choice.weight, choice.group)
     )
@@ -131,9 +135,7 @@ def _table_dataset(
         for filesystem, path in [*roots, *((f.filesystem, f.path) for f in files)]
         if is_local(filesystem)
     ]
-    return Dataset(
-        frame[features], y, sum(file.size for file in files), True, local_paths, weight, groups, copies
-    )
+    return Dataset(frame[features], y, size, True, local_paths, weight, groups, copies)
 
 
 def _zarr_dataset(urls: list[str], storage_options: dict[str, Any], choice: Choice, array: str) -> Dataset:
@@ -177,7 +179,12 @@ def _is_zarr(filesystem: AbstractFileSystem, path: str) -> bool:
         return zarr_groups.folder_in_zip(File(filesystem, path, info)) is not None
     if suffixes[-1:] == [".zarr"] or TABLE_SUFFIXES.intersection(suffixes) or ("://" in path and "?" in path):
         return suffixes[-1:] == [".zarr"]
-    return any(info_of(filesystem, f"{path.rstrip('/')}/{marker}") for marker in zarr_groups.MARKERS)
+    try:
+        return any(info_of(filesystem, f"{path.rstrip('/')}/{marker}") for marker in zarr_groups.MARKERS)
+    except OSError as error:  # a server may refuse outright a name below a file
+        if may_pass(error):
+            raise
+        return False
 
 
 def _chunks(lazy: Any) -> Iterator[Any]:

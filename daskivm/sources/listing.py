@@ -56,7 +56,9 @@ def list_files(filesystem: AbstractFileSystem, path: str, url: str) -> list[File
     )
     search = filesystem.find if info else filesystem.glob
     found = retried(lambda: search(path, detail=True)) if info or root != path else {}
-    for folder in [name for name, one in found.items() if one["type"] == "directory"]:
+    for folder in [
+        name for name, one in found.items() if one["type"] == "directory" and "=" in name[len(root) :]
+    ]:
         found |= retried(partial(filesystem.find, folder, detail=True))
     _refuse_logged(filesystem, root, list(found), url)
     below = {
@@ -68,7 +70,10 @@ def list_files(filesystem: AbstractFileSystem, path: str, url: str) -> list[File
     names = [
         name for name, parts in below.items() if not any(map(_is_hidden, parts)) and found[name]["size"] != 0
     ]
-    names = [name for name in names if TABLE_SUFFIXES.intersection(suffixes_of(name))] or names
+    if info:
+        names = [name for name in names if TABLE_SUFFIXES.intersection(suffixes_of(name))] or names
+    elif _is_hidden(path.rpartition("/")[2]):  # the glob asks for such names
+        names = list(below)
     if not names:
         raise InputError(f"{url} does not exist, or holds no data files. Check the path.")
     return [
@@ -83,7 +88,7 @@ def _of_target(filesystem: AbstractFileSystem, name: str, info: dict[str, Any]) 
 
 
 def _is_hidden(part: str) -> bool:
-    return part[0] in "._" and "=" not in part
+    return part.startswith((".", "_")) and "=" not in part
 
 
 def _keys(folders: list[str]) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def first_fit(passes: Passes, settings: Settings, steps: Sequence[Step], working
         raise InputError(
             'A design is a law for plain numbers. With categories, dates or gaps, use design="auto".'
         )
-    if (rate := capacity(terms) / len(drawn)) < _ROOM_TO_SPARE:
+    if rates is None and (rate := capacity(terms) / len(drawn)) < _ROOM_TO_SPARE:
         weight = None if drawn.weight is None else drawn.weight / drawn.weight.mean()
         [drawn] = Sampler(rate, settings.seed + 1, NEIGHBOURS_DRAWN).compute(replace(drawn, weight=weight))
 
