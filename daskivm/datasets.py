@@ -220,7 +220,8 @@ class _Response:
         _paged(self._draw, [self.seed, 2], 4096, noise, block_info[0]["array-location"][0][0])
         # Not BLAS, whose rounding depends on the number of rows in the chunk.
         mean, *spreads = (
-            sum(x[:, j] * b for j, b in zip(self.active, index, strict=True) if b) for index in self.indices.T
+            sum((x[:, j] * b for j, b in zip(self.active, index, strict=True) if b), np.zeros(len(x)))
+            for index in self.indices.T
         )
         return self.mean_link(mean) + sum(map(self.variance_link, spreads)) * noise
 

@@ -38,10 +38,6 @@ def either(library: str, command: str) -> str:
     return f"\ue000{library}\ue001{command}\ue002"
 
 
-class NotFiniteScoreError(InputError):
-    """A kernel met a score that is NaN or infinite."""
-
-
 class DataWarning(UserWarning):
     """The work went on, but something about the data may make the result wrong."""
 

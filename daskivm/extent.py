@@ -31,8 +31,8 @@ class Extent:
         return cls(directions, low - _MARGIN * (high - low), high + _MARGIN * (high - low), len(x))
 
     def outside(self, x: np.ndarray) -> np.ndarray:
-        values = np.hstack([x, x @ self.directions])
-        return np.logical_or.reduce((values < self.low) | (values > self.high), axis=1)
+        values = np.vstack([x.T, self.directions.T @ x.T])
+        return np.logical_or.reduce((values < self.low[:, None]) | (values > self.high[:, None]))
 
     def warning(self, outside: int, rows: int) -> str | None:
         """None for as few as rows from the training law would give: each end is passed by one in n + 1."""

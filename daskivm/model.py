@@ -74,10 +74,10 @@ class Functions:
         terms = self.terms(x)
         return Rows(terms, self.scaling(terms))
 
-    def standardised(self, batch: Batch, sampling: Sampling) -> tuple[Rows, np.ndarray, np.ndarray]:
-        """For training rows: their columns, the standardised y, and its held-out residual."""
-        rows, y = self.rows(batch.x), standardise(batch.y, self.y_centre, self.y_scale)
-        return rows, y, y - self.mean.held_out(rows, sampling.units(batch.position))
+    def residuals(self, rows: Rows, batch: Batch, sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
+        """For a batch of training `rows`: the standardised y, and its held-out residual."""
+        y = standardise(batch.y, self.y_centre, self.y_scale)
+        return y, y - self.mean.held_out(rows, sampling.units(batch.position))
 
     @property
     def index_places(self) -> np.ndarray:

@@ -13,6 +13,7 @@ _ROWS_A_TAIL_ROW = 1000  # the tails are measured at the 0.1% quantiles
 _ROWS_A_RARE_VALUE = 100  # if fewer than one in so many leave the median either way, they are all tail
 _FENCE = 2.0  # times a tail's length: 6.2 deviations for a normal column, where only outliers go
 _MOST_TAIL_RATIO = 10  # a column with one short tail, such as a count, still gets some room on that side
+_CACHED_ENTRIES = 2**16
 _LARGEST_Y = 1e6  # scales; keeps sums of losses from losing their digits to one absurd value
 
 
@@ -47,7 +48,7 @@ class Scaling:
         centre, scale, low, high = measures
         return cls(columns, centre, scale, low, high, codes)
 
-    def __call__(self, x: np.ndarray, order: Literal["C", "F"] = "C") -> np.ndarray:
+    def __call__(self, x: np.ndarray, order: Literal["K", "F"] = "K") -> np.ndarray:
         z = np.minimum(x, self.high, order=order)
         np.maximum(z, self.low, out=z)
         z -= self.centre
@@ -56,6 +57,17 @@ class Scaling:
             j = np.searchsorted(self.columns, code.column)
             z[x[:, j] == code.value, j] = 0.0
         return z
+
+    def products(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """z' values, shape (d, q), by tiles of z that never leave the cache."""
+        if x.strides[0] < x.strides[1]:
+            width = max(_CACHED_ENTRIES // len(x), 1)
+            bands = np.array_split(np.arange(x.shape[1]), -(-x.shape[1] // width))
+            return np.vstack([self.only(j)(x[:, j[0] : j[-1] + 1]).T @ values for j in bands])
+        step = max(_CACHED_ENTRIES // x.shape[1], 1)
+        return np.sum(
+            [self(x[i : i + step]).T @ values[i : i + step] for i in range(0, len(x), step)], axis=0
+        )
 
     def clips(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Whether each row lies beyond a fence in one of the columns at `places`."""

@@ -1,35 +1,46 @@
 """The second-order pass against a bare Gram matrix, and the Fantope solver against plain ADMM."""
 
 import dask
-import dask.array as da
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from daskivm import fantope, soft_threshold, stein_moments
+from daskivm import SteinIndexEstimator, fantope, soft_threshold, stein_moments
+from daskivm.datasets import make_index_volatility
 from daskivm.designs import Gaussian
 
-from harness import heading, interleaved, row, run_parts, timed
+from harness import PassTimer, heading, row, run_parts, timed
 
 
 def moments(options):
-    heading("rows x columns", "bare X.T @ X, s", "second-order pass", "Dask's untruncated product")
+    heading(
+        "rows x columns", "bare X.T @ X, s", "the estimator's pass", 'penalty="auto"', "stein_moments", "Dask"
+    )
     for n, d, chunk in ((2_000_000, 100, 50_000), (100_000, 1_000, 10_000)):
-        seconds = _time_moments(n, d, chunk, options.repeats)
-        ratios = [f"{np.median(seconds[name] / seconds['bare']):.2f} x" for name in ("ours", "dask")]
-        row(f"{n:,} x {d:,}", np.median(seconds["bare"]), *ratios)
+        bare, *others = _time_moments(n, d, chunk, options.repeats).T
+        row(f"{n:,} x {d:,}", np.median(bare), *(f"{np.median(one / bare):.2f} x" for one in others))
 
 
 def _time_moments(n, d, chunk, repeats):
-    rng = da.random.default_rng(0)
-    X, w = dask.persist(rng.normal(size=(n, d), chunks=(chunk, d)), rng.normal(size=n, chunks=chunk))
+    """The seconds of each contender in each round. Taking turns spreads the machine's drift over all."""
+    X, y = dask.persist(*make_index_volatility(n, d, link="g4", chunks=chunk)[:2])
     grams = [dask.delayed(lambda x: x.T @ x)(block) for block in X.to_delayed().ravel()]
-    contenders = {
-        "bare": lambda: dask.compute(*grams),
-        "ours": lambda: stein_moments(X, w, design=Gaussian(), order=2, tau=25),
-        "dask": lambda: ((X * w[:, None]).T @ X).compute(),
-    }
+
+    def own_pass(penalty):
+        with PassTimer() as passes:
+            SteinIndexEstimator(split=False, penalty=penalty).fit(X, y)
+        return next(seconds for title, _, seconds in passes if title == "variance moment")
+
+    def one_round():
+        return [
+            timed(lambda: dask.compute(*grams))[0],
+            own_pass(0.2),
+            own_pass("auto"),
+            timed(lambda: stein_moments(X, y, design=Gaussian(), order=2, tau=25))[0],
+            timed(lambda: ((X * y[:, None]).T @ X).compute())[0],
+        ]
+
     with threadpool_limits(1):  # the baselines are quickest without BLAS threads, too
-        return interleaved(contenders, repeats)
+        return np.array([one_round() for _ in range(repeats + 1)][1:])
 
 
 def plain_admm(A, penalty, goal):

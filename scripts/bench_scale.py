@@ -1,15 +1,17 @@
-"""Tall and wide stores on clusters with memory limits. One read is da.from_zarr(X).sum() there."""
+"""Tall and wide data on clusters with memory limits, as multiples of the time that Dask takes to sum it."""
 
-import logging
 import shutil
 import sys
 import tempfile
+import warnings
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import psutil
 import zarr
@@ -24,19 +26,33 @@ from daskivm.metrics import cosine_distance
 from daskivm.sources.containers import as_table
 from daskivm.stages.moments import TruncatedMoment
 
-from harness import cramer_rao, heading, in_fresh_process, peak_memory, row, run_parts, timed
+from harness import PassTimer, cramer_rao, heading, in_fresh_process, peak_memory, row, run_parts, timed
 
+TALL = {"n_samples": 5_000_000, "chunks": 25_000}
 WIDE = {"n_samples": 10_000, "n_features": 100_000, "chunks": (2000, 5000), "dtype": "float32"}
+COLUMNS = ("data", "s", "one read, s", "reads", "passes", "cosine", "peak GB", "spilled", "restarts")
 
 
 @contextmanager
-def store(folder, **settings):
+def simulated(folder, write, **settings):
+    """Yields the path that `write` filled, and the true variance index."""
     X, y, truth = make_index_volatility(**{"link": "quadratic"} | settings)
     if shutil.disk_usage(folder).free < 1.2 * X.nbytes:
         sys.exit(f"{folder} needs {1.2 * X.nbytes / 1e9:.0f} GB free; name another with --folder.")
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        write_store(Path(scratch) / "data.zarr", X, y, truth)
-        yield f"{scratch}/data.zarr", truth.variance_index
+        path = Path(scratch) / ("data.zarr" if write is write_store else "data")
+        write(path, X, y, truth)
+        yield str(path), truth.variance_index
+
+
+def write_parquet(path, X, y, truth):
+    names = [*(f"x{j}" for j in range(X.shape[1])), "y"]
+    dd.from_dask_array(da.hstack([X, y[:, None]]).rechunk({1: -1}), names).to_parquet(path, write_index=False)
+
+
+def one_read(path):
+    data = da.from_zarr(f"{path}/X") if path.endswith(".zarr") else dd.read_parquet(path)
+    return data.sum().compute()
 
 
 def _bytes_spilled(dask_worker):
@@ -45,82 +61,92 @@ def _bytes_spilled(dask_worker):
     )
 
 
-def measure(source, estimator, memory, workers=2, pinned=False):
-    """Fit a store's path, or lazy data's settings, on a new cluster."""
+class Measured(NamedTuple):
+    result: object
+    seconds: float
+    read: float
+    passes: list
+    peak: float
+    spilled: int
+    restarts: int
+
+
+def measure(work, source, memory, workers=2, pinned=False):
+    """`work` of a path, or of lazy data's settings, on a new cluster. A read is timed before it and after."""
     with local_cluster(workers, memory) as client:
-        X, y = open_dataset(source) if isinstance(source, str) else make_index_volatility(**source)[:2]
         pids = client.run(lambda: psutil.Process().pid)
         for core, pid in zip(psutil.Process().cpu_affinity(), pids.values() if pinned else (), strict=False):
             for thread in psutil.Process(pid).threads():
                 psutil.Process(thread.id).cpu_affinity([core])
-        read = np.nan
-        if isinstance(source, str):
-            read = min(timed(da.from_zarr(f"{source}/X").sum().compute)[0] for _ in range(2))
+        client.run(lambda: IndexVolatilityRegressor and None)  # the workers' imports are not timed
+
+        def read():
+            return timed(partial(one_read, source))[0] if isinstance(source, str) else np.nan
+
+        before = min(read(), read())
         with peak_memory() as peak, PassTimer() as passes:
-            seconds, model = timed(lambda: estimator.fit(X, y))
-        return {
-            "read": read,
-            "seconds": seconds,
-            "passes": passes,
-            "model": model,
-            "peak": peak[0] / 1e9,
-            "spilled": sum(client.run(_bytes_spilled).values()),
-            "restarts": len(set(client.run(lambda: psutil.Process().pid).values()) - set(pids.values())),
-        }
+            seconds, result = timed(partial(work, source))
+        spilled = sum(client.run(_bytes_spilled).values())
+        restarts = len(set(client.run(lambda: psutil.Process().pid).values()) - set(pids.values()))
+        return Measured(result, seconds, (before + read()) / 2, passes, peak[0] / 1e9, spilled, restarts)
 
 
-class PassTimer(logging.Handler):
-    """Collects the title, task count and seconds of each graph, from the engine's log."""
-
-    def __enter__(self):
-        self.graphs = []
-        logging.getLogger("daskivm").setLevel(logging.INFO)
-        logging.getLogger("daskivm").addHandler(self)
-        return self.graphs
-
-    def __exit__(self, *_):
-        logging.getLogger("daskivm").removeHandler(self)
-
-    def emit(self, record):
-        self.graphs.append(record.args)
+def fit(estimator, source, target="y"):
+    data = open_dataset(source, target) if isinstance(source, str) else make_index_volatility(**source)[:2]
+    return estimator.fit(*data)
 
 
-COLUMNS = ("data", "fit, s", "one read, s", "reads", "passes", "cosine", "peak GB", "spilled", "restarts")
+def report(label, work, source, truth=None, memory="1GB", bound=None):
+    found = in_fresh_process(measure, work, source, memory)
+    distance = np.nan if truth is None else cosine_distance(found.result.variance_index_, truth)
+    times = found.seconds, found.read, found.seconds / found.read
+    extra = [distance / bound] if bound else []
+    passes = getattr(found.result, "n_passes_", "")
+    row(label, *times, passes, distance, found.peak, found.spilled, found.restarts, *extra)
+    print("   ", "; ".join(f"{t}: {n} tasks, {s:.1f} s" for t, n, s in found.passes), file=sys.stderr)
+    return found.result
 
 
-def report(label, source, truth, estimator, memory, *extra):
-    found = in_fresh_process(measure, source, estimator, memory)
-    distance = cosine_distance(found["model"].variance_index_, truth)
-    figures = [
-        found["seconds"],
-        found["read"],
-        found["seconds"] / found["read"],
-        found["model"].n_passes_,
-        distance,
-    ]
-    row(label, *figures, found["peak"], found["spilled"], found["restarts"], *(f(distance) for f in extra))
-    print("   ", "; ".join(f"{t}: {n} tasks, {s:.1f} s" for t, n, s in found["passes"]), file=sys.stderr)
-    return found["model"]
+default = partial(fit, IndexVolatilityRegressor())
+
+
+def _add_targets(path, truth):
+    """The mean of "rough" has a jump, which calls for trees. The spread of "flat" is constant."""
+    X = da.from_zarr(f"{path}/X")
+    noise = da.random.default_rng(1).normal(size=len(X), chunks=X.chunks[:1])
+    jump = 2 * da.where(X[:, 0] > 0.3, X[:, 1] + X[:, 2], X[:, 3] - X[:, 1])
+    targets = {"rough": jump + (0.5 + (X @ truth[:, 0]) ** 2) * noise, "flat": X[:, :10].sum(axis=1) + noise}
+    for name, y in dask.compute(targets)[0].items():
+        zarr.open_group(path).create_array(name, data=y, chunks=X.chunksize[:1])
 
 
 def tall(options):
     heading(*COLUMNS, "cosine / bound")
-    for n in (500_000, 5_000_000):
-        with store(options.folder, n_samples=n, chunks=25_000) as (path, truth):
-            report(f"{n:,} x 100", path, truth, IndexVolatilityRegressor(), "1GB", partial(over_bound, n))
-            report(
-                f"{n:,} x 100, published", path, truth, SteinIndexEstimator(), "1GB", partial(over_bound, n)
-            )
+    with simulated(options.folder, write_store, **TALL | {"n_samples": options.rows}) as (path, truth):
+        _add_targets(path, truth)
+        bound = cramer_rao("quadratic", options.rows)
+        report(f"{options.rows:,} x 100", default, path, truth, bound=bound)
+        report("with a constant spread", partial(default, target="flat"), path)
+        rough = report("with a jump in the mean", partial(default, target="rough"), path, truth, bound=bound)
+        assert rough._model.functions.mean.trees
+        report("the published estimator", partial(fit, SteinIndexEstimator()), path, truth, bound=bound)
 
 
-def over_bound(n, distance):
-    return distance / cramer_rao("quadratic", n)
+def _predict(model, path):
+    model.predict(open_dataset(path)[0]).compute()
 
 
-def huge(options):
-    heading(*COLUMNS, "cosine / bound")
-    with store(options.folder, n_samples=20_000_000, chunks=25_000) as (path, truth):
-        report("20,000,000 x 100", path, truth, IndexVolatilityRegressor(), "1GB", partial(over_bound, 2e7))
+def _fit_dasks_frame(path):
+    frame = dd.read_parquet(path)
+    return IndexVolatilityRegressor().fit(frame[list(frame.columns[:-1])], frame["y"])
+
+
+def parquet(options):
+    heading(*COLUMNS)
+    with simulated(options.folder, write_parquet, **TALL | {"n_features": 50, "chunks": 200_000}) as found:
+        model = report("5,000,000 x 50 in 25 files", default, *found)
+        report("predict", partial(_predict, model), found[0])
+        report("a fit from dd.read_parquet", _fit_dasks_frame, *found)
 
 
 def lazy(options):
@@ -128,47 +154,65 @@ def lazy(options):
     for n in (10_000_000, 100_000_000):
         settings = {"n_samples": n, "link": "quadratic"}
         truth = make_index_volatility(**settings)[2].variance_index
-        report(
-            f"{n:,} x 100, lazy", settings, truth, IndexVolatilityRegressor(), "1GB", partial(over_bound, n)
-        )
+        report(f"{n:,} x 100, lazy", default, settings, truth, bound=cramer_rao("quadratic", n))
 
 
 def wide(options):
     heading(*COLUMNS)
     for correlation in (0.0, 0.6):
-        with store(options.folder, **WIDE, correlation=correlation) as (path, truth):
-            report(f"10,000 x 100,000, AR({correlation})", path, truth, IndexVolatilityRegressor(), "1.5GB")
+        with simulated(options.folder, write_store, **WIDE, correlation=correlation) as found:
+            report(f"10,000 x 100,000, AR({correlation})", default, *found, "1.5GB")
+
+
+def _published(source):
+    with warnings.catch_warnings(record=True) as caught:
+        model = fit(SteinIndexEstimator(penalty="auto", mean_penalty=0.1, split=False), source)
+    print("    warnings:", [str(one.message)[:50] for one in caught], file=sys.stderr)
+    return model
 
 
 def tiled(options):
     heading(*COLUMNS)
-    settings = {"n_samples": 20_000, "dtype": "float32", "chunks": (2000, 2500)}
-    published = partial(SteinIndexEstimator, penalty="auto", mean_penalty=0.1, split=False)
-    with store(options.folder, n_features=20_000, **settings) as (path, truth):
-        report("20,000 x 20,000, tiled", path, truth, published(), "1.5GB")
-    with store(options.folder, n_features=3000, **settings) as (path, truth):
-        dense = report("20,000 x 3,000, dense", path, truth, published(), "1.5GB")
-        tiles = report("20,000 x 3,000, tiled", path, truth, published(memory_limit="200MB"), "1.5GB")
-    distance = cosine_distance(dense.variance_index_, tiles.variance_index_)
-    print(f"\nCosine distance between the two routes: {distance:.1e}")
+    settings = {"n_features": 20_000, "dtype": "float32", "chunks": (2000, 2500)}
+    for n in (20_000, 60_000):
+        with simulated(options.folder, write_store, n_samples=n, **settings) as found:
+            report(f"{n:,} x 20,000", _published, *found, "1.5GB")
+
+
+def _linear_regression(path):
+    from dask_ml.linear_model import LinearRegression
+
+    LinearRegression(solver="lbfgs").fit(*(da.from_zarr(f"{path}/{name}") for name in "Xy"))
+
+
+def _lightgbm(path):
+    """100 trees for y, then 100 under the Gamma loss for the squared residuals."""
+    from lightgbm import DaskLGBMRegressor
+
+    X, y = (da.from_zarr(f"{path}/{name}") for name in "Xy")
+    squares = ((y - DaskLGBMRegressor(verbosity=-1).fit(X, y).predict(X)) ** 2 + 1e-6).persist()
+    DaskLGBMRegressor(objective="gamma", verbosity=-1).fit(X, squares)
+
+
+def peers(options):
+    """Both peers hold the data in memory, so the workers are large."""
+    if any(stats.isup and "loopback" not in stats.flags for stats in psutil.net_if_stats().values()):
+        sys.exit(
+            "LightGBM listens on every interface. Run this part in a network namespace with only loopback."
+        )
+    heading(*COLUMNS)
+    with simulated(options.folder, write_store, **TALL) as (path, truth):
+        report("daskivm", default, path, truth, "10GB")
+        report("dask-ml", _linear_regression, path, memory="10GB")
+        report("LightGBM", _lightgbm, path, memory="10GB")
 
 
 def workers(options):
-    """Zarr decodes in threads of its own, so a lone worker uses a second core unless it is pinned to one."""
-    heading("workers", "passes on one, s", "passes on two, s", "speed-up", "one read's speed-up")
-    with store(options.folder, n_samples=2_000_000, chunks=25_000) as (path, _):
-        for pinned in (True, False):
-            runs = [
-                in_fresh_process(measure, path, IndexVolatilityRegressor(), "1GB", k, pinned) for k in (1, 2)
-            ]
-            one, two = (sum(seconds for *_, seconds in run["passes"]) for run in runs)
-            row(
-                "a core each" if pinned else "unpinned",
-                one,
-                two,
-                one / two,
-                runs[0]["read"] / runs[1]["read"],
-            )
+    heading("passes on one worker, s", "on two, s", "speed-up", "one read's speed-up")
+    with simulated(options.folder, write_store, **TALL | {"n_samples": 2_000_000}) as (path, _):
+        runs = [in_fresh_process(measure, default, path, "1GB", count, True) for count in (1, 2)]
+    one, two = (sum(seconds for *_, seconds in run.passes) for run in runs)
+    row(one, two, one / two, runs[0].read / runs[1].read)
 
 
 def graph(options):
@@ -184,4 +228,5 @@ def graph(options):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [tall, huge, lazy, wide, tiled, workers, graph], folder=tempfile.gettempdir())
+    parts = [tall, parquet, wide, lazy, tiled, peers, workers, graph]
+    run_parts(__doc__, parts, folder=tempfile.gettempdir(), rows=TALL["n_samples"])

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import logging
 import multiprocessing
 import threading
 import time
@@ -56,6 +57,22 @@ def peak_memory():
     finally:
         done.set()
         watcher.join()
+
+
+class PassTimer(logging.Handler):
+    """Collects the title, task count and seconds of each graph, from the engine's log."""
+
+    def __enter__(self):
+        self.graphs = []
+        logging.getLogger("daskivm").setLevel(logging.INFO)
+        logging.getLogger("daskivm").addHandler(self)
+        return self.graphs
+
+    def __exit__(self, *_):
+        logging.getLogger("daskivm").removeHandler(self)
+
+    def emit(self, record):
+        self.graphs.append(record.args)
 
 
 def simulate(seed, **settings):

@@ -10,6 +10,7 @@ import click
 from daskivm.cli.data import dataset_of, names_in, working_on
 from daskivm.designs import Design, Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
+from daskivm.engine.executor import Executor
 from daskivm.errors import InputError
 from daskivm.estimators.published import SteinIndexEstimator
 from daskivm.estimators.regressor import IndexVolatilityRegressor
@@ -54,7 +55,7 @@ def run_fit(options: dict[str, Any]) -> None:
 
     with working_on(dataset, options) as table:
         judged = _fit(estimator, table, options["holdout"], options["random_state"])
-        facts = describe(estimator) | {"target": table.target}
+        facts: dict[str, Any] = describe(estimator) | {"target": table.target}
         if options["holdout"]:
             facts["holdout"] = asdict(estimator._evaluate(judged, None))
             facts["n_dropped"] += facts["holdout"].pop("dropped")
@@ -76,8 +77,10 @@ def _fit(estimator: Any, table: Table, fraction: float | None, seed: int) -> Tab
     if not fraction:
         estimator.fit(table, None)
         return table
-    table = estimator._surveyed(table)
-    in_runs = Holdout(fraction, seed, False, held_out_run_length(int(table.x.shape[0])))
+    lengths = table.frames["x"].lengths if "x" in table.frames else None
+    if lengths is None:
+        table = estimator._census(table).taken(Executor(estimator.progress))
+    in_runs = Holdout(fraction, seed, False, held_out_run_length(sum(lengths or table.x.shape[:1])))
     holdout = in_runs if estimator.serial is True else replace(in_runs, run_rows=None)
     estimator.fit(replace(table, holdout=holdout), None)
     if estimator._findings.by_run and holdout is not in_runs:

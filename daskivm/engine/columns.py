@@ -51,7 +51,7 @@ class WithFactors(Statistic[T]):
 
     def compute(self, batch: Batch) -> T:
         places = slice(None) if self.factors.columns is None else self.factors.columns
-        values = self.factors.function(replace(batch, x=dense(batch.x[:, places])))
+        values = self.factors.function(replace(batch, x=dense(batch.x[:, places]).astype(float, copy=False)))
         return self.statistic.compute(replace(batch, factors=values))
 
     def footprint(self, width: int) -> Footprint:

@@ -25,19 +25,19 @@ _INPUT_OVER_RESULT = 4  # a task must read this many times the bytes that it ret
 class Planner:
     """Builds the graphs over one table. Their task names read well in the dashboard."""
 
-    def __init__(self, table: Table, executor: Executor) -> None:
+    def __init__(self, table: Table, executor: Executor, kept: Sequence[Key] = ()) -> None:
         self._table, self._executor = table, executor
-        self._upstream = upstream(list(table.arrays.values()))
+        self._upstream = upstream(list(table.arrays.values()), kept)
         self.layout = layout_of(table.x, executor)
 
     def plan(
         self,
         title: str,
         tasks: Sequence[tuple[RowTask[T], np.ndarray]],
-        window: Span,
+        windows: Sequence[Span],
         factors: RowFactors | None = None,
     ) -> Plan:
-        """An output for each task, run on its columns of the `window`. With `factors`, only X is read."""
+        """An output for each task, run on its columns of the `windows`. With `factors`, only X is read."""
         graph, outputs = dict(self._upstream), []
         steps: list[Key] = []
         label, token = title.replace(" ", "-"), uuid.uuid4().hex
@@ -48,14 +48,15 @@ class Planner:
         )
         for number, (task, columns) in enumerate(tasks):
             name = f"{token}{number:x}"
-            spans = self.layout.spans(window, columns, _INPUT_OVER_RESULT * task.footprint.result_bytes)
+            fewest_bytes = _INPUT_OVER_RESULT * task.footprint.result_bytes
+            spans = [span for window in windows for span in self.layout.spans(window, columns, fewest_bytes)]
             x = (
                 self.layout.inputs(graph, spans, columns, f"x-{name}")
                 if len(columns)
                 else [None] * len(spans)
             )
             others = [
-                self._inputs(graph, array, spans, window[0] if factors else 0, f"{role}-{name}")
+                self._inputs(graph, array, spans, factors.window[0] if factors else 0, f"{role}-{name}")
                 for role, array in beside_x.items()
             ]
             alone = self._executor.client is None and len(spans) == len(tasks) == 1

@@ -1,6 +1,6 @@
 """Cuts an array into tasks by bytes, whatever its chunks, and gets each task its rows."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
@@ -11,6 +11,7 @@ import numpy as np
 from dask.array.utils import meta_from_array
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
 from scipy import sparse
 
 from daskivm.engine.executor import Executor, Graph
@@ -234,13 +235,16 @@ def layout_of(array: Array, executor: Executor) -> Layout:
     return StoreLayout(array, executor) if isinstance(array, StoredArray) else ChunkLayout(array, executor)
 
 
-def upstream(arrays: list[Array]) -> Graph:
-    """The tasks behind the Dask arrays, optimised together so that what they share is computed once."""
+def upstream(arrays: list[Array], kept: Sequence[Key] = ()) -> Graph:
+    """The tasks behind the Dask arrays, optimised together so that what they share is computed once.
+
+    The `kept` tasks are not fused away.
+    """
     lazy = [array for array in arrays if isinstance(array, da.Array)]
     if not lazy:
         return {}
     graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in lazy))
-    keys = [key for array in lazy for key in flatten(array.__dask_keys__())]
+    keys = [*kept, *(key for array in lazy for key in flatten(array.__dask_keys__()))]
     tasks = dict(da.Array.__dask_optimize__(graph, keys))
     # The optimiser drops the futures of persisted chunks, and a key that a graph lacks is taken for a tuple.
     return tasks | {key: graph[key] for key in keys if key not in tasks}

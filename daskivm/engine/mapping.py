@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from math import prod
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
+from daskivm.engine.allocator import reusing_memory
 from daskivm.engine.audit import Audit, refuse_faults
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.executor import Executor, progress_bar
@@ -48,7 +50,7 @@ class _RowMap:
                 gaps = ~np.isfinite(block)
                 whole, faults = ~gaps.any(axis=1), faults + gaps.sum(axis=0)
             if whole.any():
-                used = block[np.ix_(whole, self.used)]
+                used = block[:, self.used] if whole.all() else block[np.ix_(whole, self.used)]
                 result[start : start + step][whole] = self.function(used)
                 new += [self.novelty.counts(used)] if self.novelty else []
         if faults.any():
@@ -60,8 +62,8 @@ class _RowMap:
 
 
 def _apply(x: np.ndarray, row_map: _RowMap) -> np.ndarray:
-    with one_blas_thread():
-        return row_map(x)
+    with reusing_memory(), one_blas_thread():
+        return row_map(x).reshape(x.shape[0], prod(row_map.shape))
 
 
 def columns_to_read(n_columns: int, used: np.ndarray) -> np.ndarray:
@@ -108,14 +110,10 @@ def map_rows(
     # The model is one node of the graph, however many blocks use it.
     token = uuid.uuid4().hex
     model = dask.delayed(row_map, traverse=False, name=f"model-{token}")
-    return x.map_blocks(
-        _apply,
-        model,
-        name=f"{title}-{token}",
-        chunks=(x.chunks[0], *((size,) for size in shape)),
-        drop_axis=() if shape else 1,
-        meta=np.empty((0,) * (1 + len(shape))),
-    )
+    # Dask would copy each block to drop an axis.
+    chunks = (x.chunks[0], (prod(shape),))
+    mapped = x.map_blocks(_apply, model, name=f"{title}-{token}", chunks=chunks, meta=np.empty((0, 0)))
+    return mapped if shape else mapped[:, 0]
 
 
 def _dense_columns(x: da.Array, columns: np.ndarray) -> da.Array:

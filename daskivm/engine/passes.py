@@ -1,8 +1,9 @@
 """Passes over a table: each reduces statistics over all rows. The first one also validates the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -14,7 +15,7 @@ from daskivm.engine.graphs import Planner
 from daskivm.engine.layout import Span
 from daskivm.engine.ledger import Ledger
 from daskivm.engine.probe import Probes
-from daskivm.engine.survey import with_known_lengths
+from daskivm.engine.survey import Census, with_known_lengths
 from daskivm.engine.task import Outcome, RowTask
 from daskivm.errors import InputError, warn_user
 from daskivm.kernels.batch import Batch
@@ -22,6 +23,8 @@ from daskivm.kernels.codes import IN_Y, Code
 from daskivm.kernels.statistic import Statistic, T, merge
 from daskivm.sources.stored import StoredArray, zeros_advice
 from daskivm.sources.table import Table
+
+_RUNS_IN_A_PART = 8  # more would each decode a whole chunk for a few of its rows
 
 
 class Passes:
@@ -37,13 +40,19 @@ class Passes:
         missing: str | None = None,
         support: tuple[float, float] | None = None,
         progress: bool = False,
+        census: Census | None = None,
     ) -> None:
+        """With a `census`, the table may be raw. Its `columns` are then sure only after the first pass."""
+        guess = census and census.guessed()
+        table = guess or (census.taken(Executor(progress)) if census else table)
+        self._census = census if guess and guess.columns else None
         in_memory = not any(isinstance(array, da.Array) for array in table.arrays.values())
         self.executor = Executor(progress, in_memory=in_memory)
         self.table = with_known_lengths(table, self.executor)
         self.n_columns, self.length = table.n_columns, _common_length(self.table)
         self.columns = self._or_all(columns)
-        self._planner = Planner(self.table, self.executor)
+        tallied = self._census.table.frames["x"].keys if self._census else []
+        self._planner = Planner(self.table, self.executor, tallied)
         self._ledger = Ledger(self.table, self.columns, missing, support)
         self._ledger.count_reading(slice(None), self.table.readings * self.length)
         self._keeps_gaps, self._probes = missing == "keep", Probes(self.n_columns)
@@ -75,14 +84,21 @@ class Passes:
 
     def reduce(self, title: str, statistic: Statistic[T]) -> T:
         """The statistic of all rows in use, in one pass."""
-        [outcome] = self._run(title, [statistic], (0, self.length))
+        [outcome] = self._run(title, [statistic], [(0, self.length)])
         self._ledger.close_pass(outcome.audit, self._or_all(statistic.columns))
         [value] = _found([outcome.value])
         return value
 
+    def reduce_part(self, title: str, statistic: Statistic[T], rows: int) -> T | None:
+        """The statistic of about this many rows, in a few long runs from all over a validated table."""
+        length = -(-rows // _RUNS_IN_A_PART)
+        starts = (self.length * (2 * k + 1) // (2 * _RUNS_IN_A_PART) for k in range(_RUNS_IN_A_PART))
+        runs = [(start - length // 2, start + length // 2) for start in starts]
+        return self._run(title, [statistic], runs)[0].value
+
     def reduce_given(self, title: str, statistics: Sequence[Statistic[T]], factors: RowFactors) -> list[T]:
         """Several statistics in one graph, over the rows for which an earlier pass found `factors`."""
-        return _found([outcome.value for outcome in self._run(title, statistics, factors.window, factors)])
+        return _found([outcome.value for outcome in self._run(title, statistics, [factors.window], factors)])
 
     def sweep(
         self, title: str, factors: Factors, statistic: Statistic[T], every_row: Batch | None = None
@@ -101,7 +117,7 @@ class Passes:
             found = self._factors_in(window, factors, every_row)
             audit += found.audit
             if found.value:
-                outcomes = self._run(title, statistics, window, RowFactors.of(found.value, window))
+                outcomes = self._run(title, statistics, [window], RowFactors.of(found.value, window))
                 totals = [merge(total, one.value) for total, one in zip(totals, outcomes, strict=True)]
                 for one in outcomes:
                     audit += Audit(gaps_in_x=one.audit.gaps_in_x, outside_support=one.audit.outside_support)
@@ -116,7 +132,7 @@ class Passes:
         self,
         title: str,
         statistics: Sequence[Statistic[T]],
-        window: Span | None = None,
+        runs: Sequence[Span] = (),
         factors: RowFactors | None = None,
     ) -> Plan:
         """The graph of a pass, built and not run."""
@@ -140,31 +156,48 @@ class Passes:
                 isinstance(self.table.x, StoredArray),
             )
             tasks.append((task, read))
-        return self._planner.plan(title, tasks, window or (0, self.length), factors)
+        return self._planner.plan(title, tasks, runs or [(0, self.length)], factors)
 
     def _run(
-        self, title: str, statistics: Sequence[Statistic[T]], window: Span, factors: RowFactors | None = None
+        self,
+        title: str,
+        statistics: Sequence[Statistic[T]],
+        runs: Sequence[Span],
+        factors: RowFactors | None = None,
     ) -> list[Outcome[T]]:
         """Every graph runs here, so no reading goes uncounted."""
-        outcomes = self.executor.run(title, partial(self.plan, title, statistics, window, factors))
+        plan = partial(self.plan, title, statistics, runs, factors)
+        outcomes = self._with_census(title, plan) or self.executor.run(title, plan)
+        rows = sum(stop - start for start, stop in runs)
         layout, placed = self._planner.layout, []
         for statistic, outcome in zip(statistics, outcomes, strict=True):
             columns = self._columns_read(statistic, factors)
             decoded = np.isin(layout.chunk_of_column, layout.chunk_of_column[columns])
-            self._ledger.count_reading(decoded, layout.rereads(columns) * (window[1] - window[0]))
+            self._ledger.count_reading(decoded, layout.rereads(columns) * rows)
             if outcome.audit.probe is not None:
-                has_y = factors is None and not isinstance(
-                    self.table.y, da.Array
-                )  # a graph may round otherwise
-                self._probes.compare(window, columns, outcome.audit.probe, has_y)
+                lazy_y = isinstance(self.table.y, da.Array)  # a graph may round otherwise
+                self._probes.compare(tuple(runs), columns, outcome.audit.probe, not (factors or lazy_y))
                 outcome = replace(outcome, audit=replace(outcome.audit, probe=None))
             placed.append(replace(outcome, audit=outcome.audit.over_table(columns, self.n_columns)))
         self._ledger.warn_of_absent_chunks(sum((outcome.audit for outcome in placed), Audit()))
         return placed
 
+    def _with_census(self, title: str, plan: Callable[[], Plan]) -> list[Outcome[Any]]:
+        """The plan's outcomes; none if there is no census to take, or if it overturns the guessed kinds."""
+        census, guess, self._census = self._census, self.table, None
+        if census is None:
+            return []
+        *outcomes, found = self.executor.run(title, lambda: census.riding_on(plan()))
+        self.table = census.checked(guess, found)
+        self._planner = Planner(self.table, self.executor)
+        if self.table.kinds == guess.kinds:
+            return outcomes
+        self._ledger.count_reading(slice(None), self.length)
+        return []
+
     def _factors_in(self, window: Span, factors: Factors, every_row: Batch | None) -> Outcome[list[Batch]]:
         if every_row is None:
-            return self._run("weigh rows", [factors], window)[0]
+            return self._run("weigh rows", [factors], [window])[0]
         inside = every_row.where((every_row.position >= window[0]) & (every_row.position < window[1]))
         return Outcome(factors.compute(inside) if len(inside) else None, Audit())
 

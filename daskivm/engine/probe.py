@@ -1,5 +1,7 @@
 """A checksum of a few rows of a store, so that a pass notices if it reads other data than an earlier one."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from daskivm.errors import InputError
@@ -22,10 +24,10 @@ def probe_of(batch: Batch) -> np.ndarray:
 class Probes:
     def __init__(self, n_columns: int) -> None:
         self._n_columns = n_columns
-        self._seen: dict[tuple[int, int], np.ma.MaskedArray] = {}
+        self._seen: dict[Hashable, np.ma.MaskedArray] = {}
 
-    def compare(self, window: tuple[int, int], columns: np.ndarray, probe: np.ndarray, has_y: bool) -> None:
-        seen = self._seen.setdefault(window, np.ma.masked_all(self._n_columns + 1, np.uint64))
+    def compare(self, rows: Hashable, columns: np.ndarray, probe: np.ndarray, has_y: bool) -> None:
+        seen = self._seen.setdefault(rows, np.ma.masked_all(self._n_columns + 1, np.uint64))
         places = np.append(columns, [-1] * has_y).astype(int)
         if np.ma.filled(seen[places] != probe[: len(places)], False).any():
             raise InputError(

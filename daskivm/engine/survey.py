@@ -1,8 +1,8 @@
-"""The reading that lazy frames need before any other: it counts rows, and finds what columns hold."""
+"""What lazy frames need before a fit: the count of their rows, and a census of what their columns hold."""
 
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -20,7 +20,7 @@ from daskivm.engine.layout import annotations, upstream
 from daskivm.errors import InputError, either, listed
 from daskivm.kinds import Kind
 from daskivm.sources.census import Column, Tally, decide, faults, tallies
-from daskivm.sources.frames import Frame
+from daskivm.sources.frames import Frame, is_numeric
 from daskivm.sources.table import Table
 
 _FAN_IN = 8  # a tally of a column of ids takes some megabytes
@@ -31,24 +31,64 @@ def with_known_lengths(table: Table, executor: Executor) -> Table:
     return _with_lengths(table, _read(table, executor, {})[0])
 
 
-def surveyed(table: Table, categorical: Sequence[int], missing: str, executor: Executor) -> Table:
-    """Parsed, with its lengths and its `columns` known. One error lists all that is wrong with its frames."""
-    lengths, found = _read(table, executor, {"x": list(categorical), "y": []})
-    columns = {j: decide(tally, table.date_order) for j, tally in enumerate(found.get("x", ()))}
-    if wrong := list(_faults(table, columns, found)):
-        in_x = [
-            tally.gaps * (columns[j].kind is not Kind.UNUSED) for j, tally in enumerate(found.get("x", ()))
-        ]
+@dataclass(frozen=True, eq=False)
+class Census:
+    """Of a table whose frames are yet to be parsed. One error lists all that is wrong with them."""
+
+    table: Table
+    categorical: Sequence[int]
+    missing: str
+
+    def taken(self, executor: Executor) -> Table:
+        """The table, parsed, with its lengths and `columns` known. Lazy frames take a reading."""
+        lengths, found = _read(self.table, executor, {"x": list(self.categorical), "y": []})
+        return _with_lengths(self._decided(found), lengths)
+
+    def guessed(self) -> Table | None:
+        """The table with all its text taken for categories, if a first pass can start from that."""
+        frames = self.table.frames
+        if "x" not in frames or not all(frame.lengths for frame in frames.values()):
+            return None
+        if "y" in frames and not is_numeric(frames["y"].dtypes.iloc[0]):
+            return None
+        dtypes = list(frames["x"].dtypes)
+        if any(dtype == np.dtype(object) for dtype in dtypes):  # its cells may be anything
+            return None
+        return self._parsed(
+            {
+                j: Column(self.table.date_order if dtype.kind == "M" else Kind.CATEGORY)
+                for j, dtype in enumerate(dtypes)
+                if not (is_numeric(dtype) or dtype.kind == "m")
+            }
+        )
+
+    def riding_on(self, plan: Plan) -> Plan:
+        """With the tallies of X as a last output."""
+        graph, name = dict(plan.graph), f"census-x-{uuid.uuid4().hex}"
+        outputs = [*plan.outputs, _add_census(graph, self.table.frames["x"], list(self.categorical), name)]
+        return plan._replace(graph=cull(graph, outputs)[0], outputs=outputs)
+
+    def checked(self, guess: Table, found: list[Tally]) -> Table:
+        """The table as the tallies of X show it, with the lengths that the `guess` was given."""
+        return self._decided({"x": found}).with_arrays({"weight": guess.weight, "groups": guess.groups})
+
+    def _decided(self, found: dict[str, list[Tally]]) -> Table:
+        table = self.table
+        columns = {j: decide(tally, table.date_order) for j, tally in enumerate(found.get("x", ()))}
+        if not (wrong := list(_faults(table, columns, found))):
+            return self._parsed(columns)
+        in_x = [found["x"][j].gaps * (column.kind is not Kind.UNUSED) for j, column in columns.items()]
         audit = Audit(gaps_in_y=sum(tally.gaps for tally in found.get("y", ())), gaps_in_x=np.array(in_x))
-        if missing == "raise" and (audit.gaps_in_y or len(audit.gappy_columns)):
-            wrong.append(gaps_message(table, audit, missing))
+        if self.missing == "raise" and (audit.gaps_in_y or len(audit.gappy_columns)):
+            wrong.append(gaps_message(table, audit, self.missing))
         raise InputError(
             wrong[0] if len(wrong) == 1 else "\n- ".join([f"The table has {len(wrong)} faults:", *wrong])
         )
-    columns = dict.fromkeys(categorical, Column(Kind.CATEGORY)) | table.columns | columns
-    columns = {j: column for j, column in columns.items() if column.kind is not Kind.NUMBER}
-    table = replace(table.parsed({j: column.kind for j, column in columns.items()}), columns=columns)
-    return _with_lengths(table, lengths)
+
+    def _parsed(self, columns: dict[int, Column]) -> Table:
+        columns = dict.fromkeys(self.categorical, Column(Kind.CATEGORY)) | self.table.columns | columns
+        table = replace(self.table, columns={j: c for j, c in columns.items() if c.kind is not Kind.NUMBER})
+        return table.parsed(table.kinds)
 
 
 def _faults(table: Table, columns: dict[int, Column], found: dict[str, list[Tally]]) -> Iterator[str]:
@@ -105,7 +145,7 @@ def _height(chunk: Any) -> int:
 def _add_census(graph: Graph, frame: Frame, categorical: list[int], name: str) -> Key:
     """A tally of each partition, merged in order. Returns the root's key."""
     level: Graph = {(name, 0, i): (partial(tallies, categorical), key) for i, key in enumerate(frame.keys)}
-    graph |= frame.graph | level
+    graph |= {key: task for key, task in frame.graph.items() if key not in graph} | level
     while len(keys := list(level)) > 1:
         level = {
             (name, keys[0][1] + 1, i): (_merged, keys[i : i + _FAN_IN]) for i in range(0, len(keys), _FAN_IN)

@@ -1,17 +1,18 @@
 """What one task does: read its rows, pair them, check them, and hand them to a statistic in batches."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
 
+from daskivm.engine.allocator import reusing_memory
 from daskivm.engine.audit import Audit
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.layout import MIB, Span, TaskInput, pieces, require_length
 from daskivm.engine.probe import probe_of
-from daskivm.errors import InputError, NotFiniteScoreError
+from daskivm.errors import InputError
 from daskivm.kernels.batch import LEAST_WEIGHT, Batch, dense, gaps_in, is_sparse, surely_finite
 from daskivm.kernels.codes import Code
 from daskivm.kernels.row_hash import Holdout, scramble
@@ -56,7 +57,7 @@ class RowTask(Generic[T]):
             factors=whole.get("factors"),
         )
         total: Outcome[T] = Outcome(None, Audit())
-        with nullcontext() if self.alone else one_blas_thread():
+        with reusing_memory(), nullcontext() if self.alone else one_blas_thread():
             for batch in self._batches(rows, x, reading):
                 if self.probes:
                     total += Outcome(None, Audit(probe=probe_of(batch)))
@@ -66,9 +67,6 @@ class RowTask(Generic[T]):
         return total + Outcome(None, Audit(absent_chunks=reading.absent))
 
     def _outcome(self, batch: Batch, in_use: np.ndarray | None, start: int) -> Outcome[T]:
-        if self.footprint.spots_gaps and surely_finite(batch.y):
-            with suppress(NotFiniteScoreError):
-                return Outcome(self.statistic.compute(batch), Audit(used=len(batch)))
         offered = len(batch)
         batch = batch if batch.weight is None else batch.where(batch.weight > 0)
         for code in self.codes:
@@ -90,7 +88,8 @@ class RowTask(Generic[T]):
         n, width = len(rows), max(self.width, 1)
         batch_rows = self.footprint.batch_rows or int(np.clip(_BATCH_ENTRIES // width, *_BATCH_ROWS))
         fewest_rows = max(MIB, self.footprint.result_bytes) // (FLOAT_BYTES * width)
-        done, buffer = 0, np.empty(0)
+        buffer: np.ndarray = np.empty(0)
+        done = 0
         for slab in pieces(x_input, reading, fewest_rows) if x_input else [rows.x]:
             height, stays_sparse = slab.shape[0], is_sparse(slab) and self.footprint.sparse_rows
             end = done + height
@@ -100,7 +99,7 @@ class RowTask(Generic[T]):
                 x = slab[first : first + step] if stays_sparse else dense(slab[first : first + step])
                 if stays_sparse:
                     x = x.astype(float)
-                elif x.dtype != float:
+                elif x.dtype != float and not (self.footprint.any_float and x.dtype == np.float32):
                     if self.footprint.keeps_rows or len(buffer) < len(x):
                         buffer = np.empty(x.shape)
                     buffer[: len(x)] = x

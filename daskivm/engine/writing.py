@@ -8,13 +8,13 @@ import dask.array as da
 import numpy as np
 from dask.core import flatten
 
-from daskivm.engine.executor import Executor, Plan
+from daskivm.engine.executor import Executor, Graph, Plan
 from daskivm.engine.layout import upstream
 
 
 def store_arrays(title: str, sources: list[da.Array], targets: list[Any], progress: bool) -> None:
     name = f"{title.replace(' ', '-')}-{uuid.uuid4().hex}"
-    writes = {
+    writes: Graph = {
         (name, number, *key[1:]): (partial(_write, target, key[1:]), key)
         for number, (source, target) in enumerate(zip(sources, targets, strict=True))
         for key in flatten(source.__dask_keys__())

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from daskivm.designs import Design
 from daskivm.engine.mapping import map_rows
 from daskivm.engine.passes import Passes
+from daskivm.engine.survey import Census
 from daskivm.errors import InputError, require_choice, require_count
 from daskivm.estimators.old_pickles import split_old_state
 from daskivm.estimators.records import FORMAT_VERSION, Record, from_record, to_record, upgraded
@@ -121,10 +122,9 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         return as_raw_table(X, y, weight, groups)
 
-    def _passes(self, table: Table, design: Design | None) -> Passes:
-        passes = Passes(
-            table, missing=self.missing, support=getattr(design, "support", None), progress=self.progress
-        )
+    def _passes(self, table: Table, design: Design | None, census: Census | None = None) -> Passes:
+        support = getattr(design, "support", None)
+        passes = Passes(table, missing=self.missing, support=support, progress=self.progress, census=census)
         require_enough(passes)
         return passes
 

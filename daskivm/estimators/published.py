@@ -14,6 +14,7 @@ from daskivm.estimators.records import Record
 from daskivm.sources.containers import as_table
 from daskivm.stages.limits import require_columns, require_dense_fits, widest_dense
 from daskivm.stages.moments import fitted_design, needs_fitting, require_design
+from daskivm.stages.published.heavy_rows import warn_if_fragile
 from daskivm.stages.published.mean_index import mean_index, mean_link
 from daskivm.stages.published.schedules import Schedule
 from daskivm.stages.published.split import split_rows
@@ -129,19 +130,20 @@ class SteinIndexEstimator(IndexEstimator):
         )
         if tile_memory:
             tiles = TiledMoment(passes, statistic, tile_memory)
-            moment, tally, penalty = None, tiles.tally, tiles.penalty
-            gamma = tiles.variance_index(self.n_indices)
+            moment, sums, penalty = None, tiles.sums, tiles.penalty
+            gamma, objective = tiles.variance_index(self.n_indices)
         else:
             moment, sums = variance_moment(passes, statistic)
-            tally = sums.tally
             if link is None:
                 moment = without_mean_index(moment, beta, kappa)
             penalty = noise_level(sums, self.order) if automatic else _or(self.penalty, paper.penalty)
-            gamma = variance_index(moment, self.n_indices, penalty)
-        warn_if_much_is_cut(tally, "tau", tau)
+            gamma, objective = variance_index(moment, self.n_indices, penalty)
+        warn_if_much_is_cut(sums.tally, "tau", tau)
+        if sums.noise:
+            warn_if_fragile(sums.noise.heaviest, sums.tally.rows, gamma, self.order, objective, penalty)
 
         self.mean_index_, self.variance_index_, self.moment_ = beta, gamma, moment
-        self.tau_, self.penalty_, self.n_truncated_ = tau, penalty, tally.cut_rows
+        self.tau_, self.penalty_, self.n_truncated_ = tau, penalty, sums.tally.cut_rows
         self._record_data(passes)
         return self
 

@@ -9,10 +9,9 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from daskivm.designs import Design
-from daskivm.engine.executor import Executor
 from daskivm.engine.mapping import columns_to_read, map_rows
 from daskivm.engine.passes import Passes
-from daskivm.engine.survey import surveyed
+from daskivm.engine.survey import Census
 from daskivm.errors import InputError, require_choice, require_count
 from daskivm.estimators.base import IndexEstimator, RandomState
 from daskivm.estimators.records import Record
@@ -105,14 +104,14 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         Rows that share a label in `groups` may be dependent, and need not be adjacent.
         """
         settings = self._settings()
-        table = self._surveyed(self._table_to_fit(X, y, sample_weight, groups))
+        table = self._table_to_fit(X, y, sample_weight, groups)
         if table.n_columns > WORKING_COLUMNS and not (
             settings.design is None or hasattr(settings.design, "select")
         ):
             raise InputError(
                 f'Beyond {WORKING_COLUMNS} columns a design needs a select method; use design="auto".'
             )
-        passes = self._passes(table, settings.design)
+        passes = self._passes(table, settings.design, self._census(table))
         model, findings = conclude(fit_default(passes, settings))
         self._record_data(passes)
         self._record(model, findings)
@@ -163,8 +162,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         check_is_fitted(self)
         return render(describe(self))
 
-    def _surveyed(self, table: Table) -> Table:
-        """With its frames parsed, and the kinds of its columns known."""
+    def _census(self, table: Table) -> Census:
         named = [self.categorical] if isinstance(self.categorical, str) else list(self.categorical)
         known = [table.column_name(j) for j in range(table.n_columns)] if named else []
         if bad := [
@@ -176,7 +174,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
                 f"categorical takes names of columns, or places below {len(known)}; got {bad[0]!r}."
             )
         places = places_of([j if isinstance(j, str) else known[j] for j in named], known, "X")
-        return surveyed(table, places, self.missing, Executor(self.progress))
+        return Census(table, places, self.missing)
 
     @property
     def _schema(self) -> Schema:

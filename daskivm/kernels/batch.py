@@ -29,11 +29,11 @@ def dense(block: Any) -> np.ndarray:
     return np.asarray(block.tocsr().toarray() if is_sparse(block) else block)
 
 
+@np.errstate(all="ignore")
 def surely_finite(values: np.ndarray | sparse.csr_array) -> bool:
-    """One BLAS dot product: far quicker than `isfinite`, and wrong only to the safe side, on overflow."""
-    flat = (values if isinstance(values, np.ndarray) else values.data).ravel(order="K")
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(np.dot(flat, flat)))
+    """One BLAS product: far quicker than `isfinite`, and wrong only to the safe side, on overflow."""
+    values = values if isinstance(values, np.ndarray) else values.data
+    return bool(np.isfinite(np.ones(len(values), values.dtype) @ values).all())
 
 
 def gaps_in(x: np.ndarray | sparse.csr_array) -> np.ndarray | sparse.csr_array:

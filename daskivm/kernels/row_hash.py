@@ -26,6 +26,7 @@ class Purpose(IntEnum):
     HALVES = 3
     CROSS_FIT = 4
     HOLDOUT = 5
+    TERMS = 6
 
 
 def scramble(values: np.ndarray) -> np.ndarray:

@@ -6,14 +6,14 @@ from math import comb
 import numpy as np
 from scipy import sparse
 
-from daskivm.kernels.batch import Batch, gaps_in, surely_finite
+from daskivm.kernels.batch import Batch, gaps_in
 from daskivm.kernels.statistic import Footprint, Statistic, merge
 
-_CACHED_ENTRIES = 2**15  # two buffers of this size stay in a core's own cache
-_NARROWEST_STRIP = 32  # columns; below this, NumPy's overhead outweighs the cache
+_CACHED_ENTRIES = 2**17  # two tiles of this size stay near a core
+_TILE_COLUMNS = 2**13  # leaves a tile enough rows to repay its sums
 _CENTRE_ROWS = 8  # any point near the data will do as a centre
-_BATCH_ENTRIES = 2**21
-_BATCH_ROWS = (64, 2048)  # enough to repay a merge; few enough for a strip to stay in the cache
+_BATCH_ENTRIES = 2**23
+_BATCH_ROWS = (64, 2**14)  # enough to repay a merge
 _SPARSE_ROWS = 2**14  # a batch costs O(d) however empty it is
 _BYTES_A_COLUMN = 256
 _TWO_POINT_SLACK = 1e-6  # the square of a +-1 column is constant, which would leave 0 / 0
@@ -92,31 +92,38 @@ class ColumnScreen(Statistic[ColumnSums]):
         factor_squares = np.sum(batch.factors**2, axis=0)
         if not isinstance(batch.x, np.ndarray):
             return _sparse_sums(batch.x, rows, factor_squares)
-        centre, whole = (
-            np.nan_to_num(batch.x[:_CENTRE_ROWS], posinf=0, neginf=0).mean(axis=0),
-            surely_finite(batch.x),
-        )
-        low, high = np.empty((3, len(rows), d)), np.empty((2, d))
-        low[0] = rows.sum(axis=1)[:, None]
-        width = min(max(_CACHED_ENTRIES // n, _NARROWEST_STRIP), d)
-        # Workers hand freed memory straight back to the system, which makes fresh temporaries dear.
-        buffers = np.empty((2, n, width))
-        for start in range(0, d, width):
-            some = slice(start, start + width)
-            centred, squares = buffers[:, :, : min(width, d - start)]
-            np.subtract(batch.x[:, some], centre[some], out=centred)
-            if not whole:
-                gaps = gaps_in(centred)
-                centred[gaps] = 0.0
-                low[0, :, some] -= rows @ gaps
-            np.multiply(centred, centred, out=squares)
-            low[1, :, some], low[2, :, some] = rows @ centred, rows @ squares
-            high[:, some] = np.einsum("ij,ij->j", squares, centred), np.einsum("ij,ij->j", squares, squares)
+        centre = np.nan_to_num(batch.x[:_CENTRE_ROWS].astype(float), posinf=0, neginf=0).mean(axis=0)
+        strips = np.array_split(np.arange(d), -(-d // _TILE_COLUMNS))
+        sums = np.hstack([_strip_sums(batch.x[:, j[0] : j[-1] + 1], centre[j], rows) for j in strips])
+        low, high = sums[:-2].reshape(3, len(rows), d), sums[-2:]
         return ColumnSums(centre, np.vstack([low[:, 0], high]), low[:, 1:], factor_squares, n)
 
     def footprint(self, width: int) -> Footprint:
         rows = int(np.clip(_BATCH_ENTRIES // width, *_BATCH_ROWS))
-        return Footprint(_BYTES_A_COLUMN * width, rows, keeps_rows=False, sparse_rows=_SPARSE_ROWS)
+        return Footprint(
+            _BYTES_A_COLUMN * width, rows, keeps_rows=False, any_float=True, sparse_rows=_SPARSE_ROWS
+        )
+
+
+def _strip_sums(x: np.ndarray, centre: np.ndarray, rows: np.ndarray, has_gaps: bool = False) -> np.ndarray:
+    """The sums of `rows` times the powers 0, 1 and 2 of x - centre, then those of its powers 3 and 4."""
+    (n, d), height = x.shape, _CACHED_ENTRIES // x.shape[1]
+    low, high, tiles = np.zeros((3, len(rows), d)), np.zeros((2, d)), np.empty((2, height, d))
+    low[0] = rows.sum(axis=1)[:, None]
+    for start in range(0, n, height):
+        (centred, squares), some = tiles[:, : n - start], rows[:, start : start + height]
+        centred[:] = x[start : start + height]
+        centred -= centre
+        if has_gaps:
+            gaps = gaps_in(centred)
+            centred[gaps] = 0.0
+            low[0] -= some @ gaps
+        np.square(centred, out=squares)
+        low[1:] += some @ tiles[:, : n - start]
+        high += np.einsum("kij,ij->kj", tiles[:, : n - start], squares)
+    if has_gaps or np.isfinite(low[1, 0]).all():
+        return np.vstack([*low, high])
+    return _strip_sums(x, centre, rows, has_gaps=True)
 
 
 def _sparse_sums(x: sparse.csr_array, rows: np.ndarray, factor_squares: np.ndarray) -> ColumnSums:

@@ -57,8 +57,8 @@ class Footprint:
     result_bytes: int = 0
     batch_rows: int | None = None  # None leaves it to the engine
     keeps_rows: bool = True  # False promises no view of x in the value, so that its memory can be reused
+    any_float: bool = False  # x may stay in single precision, as the statistic widens it piece by piece
     sparse_rows: int | None = None  # in a batch of sparse x; None asks for it dense
-    spots_gaps: bool = False  # `compute` raises NotFiniteScoreError on any NaN in x, which saves a scan
 
 
 @dataclass(frozen=True, eq=False)

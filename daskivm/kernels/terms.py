@@ -16,6 +16,7 @@ from daskivm.links.terms import Term, batches, design
 class TermSums(Sums):
     """The working response is y_i = value_i + s_i / w_i, for the loss's score s_i."""
 
+    rows: int
     gram: np.ndarray  # (p, p), sum of w_i D_i D_i'
     moment: np.ndarray  # (p,), sum of w_i y_i D_i
     squares: float  # sum of w_i y_i^2, with Pearson's statistic for the part that an outlier would rule
@@ -35,6 +36,6 @@ def term_sums(
         matrix *= root[rows]
         gram, moment = matrix @ matrix.T, matrix @ response[rows]
         meat = np.square(matrix, out=matrix) @ residual[rows] ** 2
-        return TermSums(gram, moment, float(squares[rows].sum()), meat)
+        return TermSums(matrix.shape[1], gram, moment, float(squares[rows].sum()), meat)
 
     return reduce(add, map(of, batches(len(values))))

@@ -10,10 +10,9 @@ import math
 import numpy as np
 from scipy import sparse
 
-from daskivm.errors import NotFiniteScoreError
+from daskivm.errors import InputError
 
-_CACHED_ENTRIES = 2**17  # 1 MiB
-_FEWEST_CACHED_ROWS = 384  # below this, NumPy's overhead outweighs the cache
+_CACHED_ENTRIES = 2**18  # 2 MiB
 _ROWS_A_COLUMN = 4  # a product must be this tall to repay its d x d result
 _UFUNC_BUFFER = 64  # with the default, NumPy copies the broadcast roots, which doubles the scaling's cost
 
@@ -24,46 +23,33 @@ def truncate(values: np.ndarray, tau: float) -> np.ndarray:
 
 
 def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """x' diag(weights) x, for weights of either sign."""
-    return _gram_of_small(x, weights, None)[0]
-
-
-def _gram_of_small(x: np.ndarray, weights: np.ndarray, cutoff: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted Gram matrix with entries beyond `cutoff` taken as zero, and the rows that hold them.
+    """x' diag(weights) x, for weights of either sign.
 
     NumPy computes `a.T @ a` by the half-cost symmetric product, so rows are split by the sign of their
-    weight and scaled by its root. They are gathered, checked and scaled while they sit in the cache.
+    weight and scaled by its root, a few at a time so that they stay in the cache.
     """
-    x = np.ascontiguousarray(x)
     n, d = x.shape
-    step = max(_CACHED_ENTRIES // d, _FEWEST_CACHED_ROWS)
-    height = step if step >= _ROWS_A_COLUMN * d else n
-    # Rows of zero weight add nothing, but their entries may still have to be checked.
-    added = weights > 0 if cutoff is None else weights >= 0
-    signs = [(np.add, np.flatnonzero(added)), (np.subtract, np.flatnonzero(weights < 0))]
-    buffer = np.empty((min(height, max(len(rows) for _, rows in signs)), d))
-    with_large = [np.empty(0, dtype=int)]
-
-    def gram(rows: np.ndarray) -> np.ndarray:
-        roots = np.sqrt(np.abs(weights[rows]))[:, None]
-        for start in range(0, len(rows), step):
-            some = rows[start : start + step]
-            part = x.take(some, axis=0, out=buffer[start : start + len(some)], mode="clip")
-            if cutoff is not None and _largest(part) > cutoff:
-                large = np.abs(part) > cutoff
-                with_large.append(some[large.any(axis=1)])
-                part[large] = 0.0
-            part *= roots[start : start + step]
-        scaled = buffer[: len(rows)]
-        return scaled.T @ scaled
-
+    height = max(_CACHED_ENTRIES // d, _ROWS_A_COLUMN * d)
+    total, buffer, roots = np.zeros((d, d)), np.empty((min(height, n), d)), np.sqrt(np.abs(weights))[:, None]
+    x, one_sign = np.ascontiguousarray(x), weights.min(initial=0) >= 0
     with np.errstate():
         np.setbufsize(_UFUNC_BUFFER)
-        total = np.zeros((d, d))
-        for accumulate, rows in signs:
+        for accumulate, chosen in ((np.add, weights >= 0), (np.subtract, weights < 0)):
+            rows = np.flatnonzero(chosen)
             for start in range(0, len(rows), height):
-                accumulate(total, gram(rows[start : start + height]), out=total)
-    return total, np.concatenate(with_large)
+                some = rows[start : start + height]
+                scaled = buffer[: len(some)]
+                part = x[start : start + height] if one_sign else x.take(some, 0, scaled, "clip")
+                np.multiply(part, roots[some], out=scaled)
+                accumulate(total, scaled.T @ scaled, out=total)
+    return total
+
+
+def rows_beyond(score: np.ndarray, limit: float) -> np.ndarray:
+    """The places of the rows that hold an entry larger than `limit`. Most batches have none."""
+    if _largest(score) <= limit:
+        return np.empty(0, dtype=int)
+    return np.flatnonzero((score.max(axis=1) > limit) | (score.min(axis=1) < -limit))
 
 
 def first_order_sum(score: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
@@ -73,11 +59,16 @@ def first_order_sum(score: np.ndarray, weights: np.ndarray, tau: float) -> np.nd
 
 @np.errstate(over="ignore")
 def second_order_sum(
-    score: np.ndarray, derivative: np.ndarray, weights: np.ndarray, tau: float
+    score: np.ndarray,
+    derivative: np.ndarray,
+    weights: np.ndarray,
+    tau: float,
+    beyond: np.ndarray | None = None,
 ) -> np.ndarray:
     """The sum of weights[i] * Psi_tau(H_i), shape (d, d).
 
     `derivative` is the diagonal of J, broadcastable to (n, d), or all of J, of shape (1, d, d) or (n, d, d).
+    `beyond`, if it is in hand, is `rows_beyond` at sqrt(tau).
     """
     largest_derivative = _largest(derivative)
     coupling = derivative[0] if derivative.ndim == 3 else None
@@ -85,9 +76,12 @@ def second_order_sum(
         return _row_by_row(score, derivative, weights, tau)
 
     cutoff = np.sqrt(tau if coupling is None else tau - largest_derivative)
-    total, with_large = _gram_of_small(score, weights, cutoff)
-    rows, large_weights = score[with_large], weights[with_large]
-    large = np.abs(rows) > cutoff
+    with_large = rows_beyond(score, cutoff) if beyond is None or coupling is not None else beyond
+    rows, large_weights, small_weights = score[with_large], weights[with_large], weights.copy()
+    large, small_weights[with_large] = np.abs(rows) > cutoff, 0.0
+    total = weighted_gram(score, small_weights)
+    if len(with_large):
+        total += weighted_gram(np.where(large, 0.0, rows), large_weights)
     if coupling is not None:
         total -= weights.sum() * coupling
     elif derivative.ndim < 2 and derivative.min() >= 0 and largest_derivative <= tau:
@@ -140,9 +134,7 @@ def _largest(values: np.ndarray) -> float:
     """The largest size of a score. Truncation would hide a NaN, so it is refused here."""
     largest = max(values.max(initial=0.0), -values.min(initial=0.0))
     if not math.isfinite(largest):
-        raise NotFiniteScoreError(
-            "The design gave a score that is NaN or infinite. Check that its law covers X."
-        )
+        raise InputError("The design gave a score that is NaN or infinite. Check that its law covers X.")
     return float(largest)
 
 

@@ -1,6 +1,6 @@
 """Smooth terms: tensor products of natural cubic splines, in one to three columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import prod
@@ -50,22 +50,34 @@ def column_of(column: int, z: np.ndarray, base: np.ndarray) -> np.ndarray:
     return z[:, column] if column >= 0 else base[:, BASE - column]
 
 
-def design(terms: Sequence[Term], z: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """The transposed design matrix, shape (p, n)."""
+def _factors(terms: Sequence[Term], z: np.ndarray, base: np.ndarray) -> Iterator[list[np.ndarray]]:
+    """For each term, the bases of its margins, which terms often share; for the constant, ones."""
     bases: dict[tuple[int, int], np.ndarray] = {}
-    matrix, start = np.empty((sum(map(size, terms)), len(z))), 0
     for term in terms:
         for margin in term:
             if (key := (margin.column, len(margin.knots))) not in bases:
                 bases[key] = margin.basis(column_of(margin.column, z, base))
-        factors = (bases[margin.column, len(margin.knots)] for margin in term)
-        matrix[start : start + size(term)] = reduce(_row_products, factors, np.ones((1, len(z))))
-        start += size(term)
+        yield [bases[margin.column, len(margin.knots)] for margin in term] or [np.ones((1, len(z)))]
+
+
+def design(terms: Sequence[Term], z: np.ndarray, base: np.ndarray) -> np.ndarray:
+    """The transposed design matrix, shape (p, n)."""
+    matrix, ends = np.empty((sum(map(size, terms)), len(z))), np.cumsum(list(map(size, terms)))
+    for part, factors in zip(np.split(matrix, ends[:-1]), _factors(terms, z, base), strict=True):
+        part[:] = reduce(_row_products, factors)
     return matrix
 
 
 def evaluate(terms: Sequence[Term], coefficients: np.ndarray, z: np.ndarray, base: np.ndarray) -> np.ndarray:
-    return np.concatenate([coefficients @ design(terms, z[some], base[some]) for some in batches(len(z))])
+    """coefficients @ design, summed out a margin at a time so that no product of bases is formed."""
+    values, of_term = np.zeros(len(z)), np.split(coefficients, np.cumsum(list(map(size, terms)))[:-1])
+    for some in batches(len(z)):
+        for theta, (*others, last) in zip(of_term, _factors(terms, z[some], base[some]), strict=True):
+            left = theta.reshape(-1, len(last)) @ last
+            for basis in reversed(others):
+                left = np.einsum("ikn,kn->in", left.reshape(-1, *basis.shape), basis)
+            values[some] += left[0]
+    return values
 
 
 def _row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ _LONGEST_STEP = {
     "l2": 0,
     "gamma": 1,
 }  # 0 is no limit; on a log link, Newton's step overshoots in a quiet leaf
+_ROWS_FOR_BINS = 20_000  # eighty to a bin; sorting more takes as long as a hundred rounds
 _ROUNDS_AT_ONCE = 10
 _PATIENCE = 15  # rounds without a new best; the joint loss of the folds is smooth at this scale
 _SEED_RANGE = 2**31  # LightGBM's
@@ -56,6 +57,7 @@ def boost(
         "bagging_freq": 1,
         "max_delta_step": _LONGEST_STEP[how.objective],
         "min_data_in_leaf": how.fewest_rows,
+        "bin_construct_sample_cnt": _ROWS_FOR_BINS,
         "boost_from_average": False,
         "seed": seed % _SEED_RANGE,
         # The folds share the cores. One thread each also keeps the trees the same on any machine.

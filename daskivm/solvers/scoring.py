@@ -26,6 +26,7 @@ _TIE_OVER_DISPERSION = 1e3  # holds it when the link is flat, and the informatio
 _TIE_DECIMALS = 9
 _PINV_TOLERANCE = 1e-13
 _SPENT_A_COLUMN = 3  # degrees of freedom: one that was chosen fits more noise than one that was given
+_HIDDEN_BY_NOISE = 0.2  # a gain below this share of its estimate's noise cannot be ruled out
 _Z_95 = 1.96
 
 
@@ -140,7 +141,21 @@ class QuadraticModel:
 
     def left_out(self) -> float:
         """Rao's score statistic for all the columns that the present function lacks, at once."""
-        return float(self._score @ self._inverse @ self._score / self.dispersion / self.design_effects.max())
+        return self._rao(self._score)
+
+    def gain_from(self, parts: np.ndarray) -> float:
+        """The chi-squared that the directions would gain from another score, the sum of `parts`, (p, G).
+
+        Each part's product with itself is left out, which takes the noise of the sum out of it.
+        """
+        efficient = self._efficient @ parts
+        noise = sum(map(self._rao, efficient.T))
+        return max(self._rao(efficient.sum(axis=1)) - noise, _HIDDEN_BY_NOISE * noise)
+
+    def _rao(self, efficient: np.ndarray) -> float:
+        return float(
+            efficient @ self._inverse @ efficient / self.dispersion / self.design_effects.max(initial=1)
+        )
 
     def step(self, penalty: float | None, length: float = 1.0) -> Step | None:
         """The optimum when each column in use pays `penalty`, a chi-squared; with None, only the link moves.

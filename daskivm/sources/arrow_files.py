@@ -1,8 +1,10 @@
 """Parquet and Feather files as a Dask DataFrame. Their footers settle names, types and tasks first."""
 
+import os
 import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -16,12 +18,13 @@ import pyarrow.parquet as pq
 
 from daskivm.errors import InputError, listed
 from daskivm.sources.choice import Choice, places_of
-from daskivm.sources.file import File
+from daskivm.sources.file import File, is_local
+from daskivm.sources.frames import NUMBERED_ROWS
 
 MARKS = {b"PAR1": "parquet", b"ARRO": "feather"}
-PARTITION_BYTES = 96 * 2**20  # decoded; a task holds about three copies
+PARTITION_BYTES = 96 * 2**20  # decoded; a task holds about two copies
 _VALUE_BYTES = 8
-_BATCHES_A_PARTITION = 8
+_BANDS = 16  # of columns; each then stays in the cache until it is copied
 _FOOTERS_AT_ONCE = 16
 _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
@@ -72,33 +75,36 @@ class _Footer:
             else pa.scalar(self.file.keys[name]).type
         )
 
-    def rows(self, start: int, stop: int, names: list[str]) -> Iterator[pa.Table]:
-        """Decoded a few at a time, so that a huge row group is never held whole."""
-        stored = (
-            list(dict.fromkeys(name for name in names if name in self.schema.names)) or self.schema.names[:1]
-        )
+    def columns(self, start: int, stop: int, names: list[str]) -> Iterator[pa.ChunkedArray]:
+        """Those rows of each. A few columns are decoded at a time, and no huge row group is held whole."""
         ends = list(accumulate(self.lengths))
-        groups = range(np.searchsorted(ends, start, "right"), np.searchsorted(ends, stop) + 1)
-        at = ends[groups[0]] - self.lengths[groups[0]]
-        with self.file.open() as stream:
-            if self.is_parquet:
-                size = max(_partition_rows(len(stored)) // _BATCHES_A_PARTITION, 1)
-                batches = pq.ParquetFile(stream).iter_batches(size, list(groups), stored, use_threads=False)
-            else:
-                batches = map(
-                    _feather(stream, sorted(map(self.schema.get_field_index, stored))).get_batch, groups
-                )
-            for batch in batches:
-                if at + len(batch) > start:
-                    some = batch[max(start - at, 0) : stop - at]
-                    columns = [
-                        some[n] if n in self.schema.names else pa.repeat(self.file.keys[n], len(some))
-                        for n in names
-                    ]
-                    yield pa.table(columns, names)
-                at += len(batch)
-                if at >= stop:
-                    return
+        groups = list(range(np.searchsorted(ends, start, "right"), np.searchsorted(ends, stop) + 1))
+        skipped = start - (ends[groups[0]] - self.lengths[groups[0]])
+        with self.file.open() as stream, ExitStack() as stack:
+            local, step = is_local(self.file.filesystem), -(-len(names) // _BANDS)
+            if local:  # Arrow reuses its own buffers; each of Python's is fresh memory
+                stream = stack.enter_context(pa.OSFile(os.fsencode(self.file.path)))
+            reader = pq.ParquetFile(stream, pre_buffer=not local) if self.is_parquet else None
+            for band in (names[first : first + step] for first in range(0, len(names), step)):
+                if stored := list(dict.fromkeys(name for name in band if name in self.schema.names)):
+                    if reader:
+                        batches = reader.iter_batches(stop - start, groups, stored, use_threads=False)
+                    else:
+                        fields = sorted(map(self.schema.get_field_index, stored))
+                        batches = map(_feather(stream, fields).get_batch, groups)
+                    table = pa.Table.from_batches(_sliced(batches, skipped, stop - start))
+                for name in band:
+                    key = self.file.keys.get(name)
+                    yield table[name] if name in stored else pa.chunked_array([pa.repeat(key, stop - start)])
+
+
+def _sliced(batches: Iterator[pa.RecordBatch], skipped: int, rows: int) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        if len(some := batch[skipped : skipped + rows]):
+            yield some
+        skipped, rows = max(skipped - len(batch), 0), rows - len(some)
+        if not rows:
+            return
 
 
 def _feather(stream: IO[bytes], fields: list[int]) -> Any:
@@ -114,6 +120,7 @@ class _Partition:
     footer: _Footer
     start: int
     stop: int
+    first_row: int  # in the whole table
     names: dict[str, str]  # each column's own, in this file
     schema: pa.Schema
 
@@ -123,20 +130,27 @@ class _Partition:
 
 def _read_partition(partition: _Partition, columns: list[str] | None = None) -> pd.DataFrame:
     wanted = list(partition.names) if columns is None else columns
-    if not wanted:
-        return pd.DataFrame(index=pd.RangeIndex(partition.stop - partition.start))
-    schema = pa.schema(map(partition.schema.field, wanted))
-    tables = partition.footer.rows(
-        partition.start, partition.stop, [partition.names[name] for name in wanted]
-    )
-    # An unsafe cast may round a large integer to a float, as the fit would anyway.
-    cast = (
-        [_cast(column, kind) for column, kind in zip(t.columns, schema.types, strict=True)] for t in tables
-    )
-    return _as_frame(pa.concat_tables(pa.table(columns, schema=schema) for columns in cast))
+    index = pd.RangeIndex(partition.first_row, partition.first_row + partition.stop - partition.start)
+    names = [partition.names[name] for name in wanted]
+    kinds = {name: partition.schema.field(name).type for name in wanted}
+    # Floats go straight into the block that pandas will hold, so that the partition is in memory only once.
+    floats = [name for name in wanted if kinds[name] == pa.float64()]
+    block, others = np.empty((len(floats), len(index))), {}
+    places = dict(zip(floats, block, strict=True))
+    found = partition.footer.columns(partition.start, partition.stop, names) if names else ()
+    for name, column in zip(wanted, found, strict=True):
+        if name in places:
+            places[name][:] = _cast(column, kinds[name]).to_numpy()
+        else:
+            others[name] = _cast(column, kinds[name])
+    frame = pd.DataFrame(block.T, index, floats, copy=False)
+    if not others:
+        return frame
+    return pd.concat([frame, _as_frame(pa.table(others)).set_axis(index)], axis=1)[wanted]
 
 
 def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    """An unsafe cast may round a large integer to a float, as the fit would anyway."""
     if pa.types.is_decimal(column.type):  # Arrow's own way to a float can miss the nearest one
         column = column.cast(pa.string())
     return column.cast(kind, safe=False)
@@ -193,17 +207,23 @@ def open_arrow(
         )
         for name in columns
     )
+    *first_rows, n_rows = accumulate((sum(footer.lengths) for footer in footers), initial=0)
     partitions = [
-        _Partition(footer, start, stop, names, schema)
-        for footer, names in zip(footers, own, strict=True)
+        _Partition(footer, start, stop, first_row + start, names, schema)
+        for footer, first_row, names in zip(footers, first_rows, own, strict=True)
         for start, stop in pairwise(_cuts(footer.lengths, _partition_rows(len(columns))))
     ]
     meta = clear_known_categories(_as_frame(schema.empty_table()))
     with dask.config.set({"dataframe.convert-string": False}):  # it would turn boxed booleans into text
         frame = dd.from_map(
-            _read_partition, partitions, meta=meta, label="read-table", enforce_metadata=False
+            _read_partition,
+            partitions,
+            meta=meta,
+            divisions=(*(partition.first_row for partition in partitions), n_rows - 1),
+            label=NUMBERED_ROWS,
+            enforce_metadata=False,
         )
-    decoded = _VALUE_BYTES * len(columns) * sum(sum(footer.lengths) for footer in footers)
+    decoded = _VALUE_BYTES * len(columns) * n_rows
     return frame, features, {name: _copies(partitions, name) for name in choice.copied}, decoded
 
 
@@ -227,5 +247,5 @@ def _copies(partitions: list[_Partition], name: str) -> Iterator[Any]:
     found = {part.footer.type_of(own[id(part.footer)]): part.footer.file for part in partitions}
     kind = next(iter(found)) if len(found) == 1 else _common_type(name, found)
     for part in partitions:
-        for table in part.footer.rows(part.start, part.stop, [own[id(part.footer)]]):
-            yield table[0].cast(kind)
+        [column] = part.footer.columns(part.start, part.stop, [own[id(part.footer)]])
+        yield column.cast(kind)

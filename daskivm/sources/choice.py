@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from daskivm.errors import InputError, listed, suggestion
@@ -17,11 +17,16 @@ def folded(name: str) -> str:
 
 
 def _matches(wanted: Sequence[str], known: Sequence[str]) -> list[list[int]]:
-    exact, loose = defaultdict(list), defaultdict(list)
-    for place, name in enumerate(known):
-        exact[name].append(place)
-        loose[folded(name)].append(place)
+    exact = _places_by_name(known if len(wanted) else ())
+    loose = _places_by_name(() if all(name in exact for name in wanted) else map(folded, known))
     return [exact.get(name) or loose.get(folded(name), []) for name in wanted]
+
+
+def _places_by_name(names: Iterable[str]) -> dict[str, list[int]]:
+    places = defaultdict(list)
+    for place, name in enumerate(names):
+        places[name].append(place)
+    return places
 
 
 def places_of(wanted: Sequence[str], known: Sequence[str], where: str) -> list[int]:

@@ -59,12 +59,13 @@ class File:
                 else io.BufferedReader(_Ranges(self), _READ_AHEAD) as stream
             ):
                 yield stream
+            return
         except Exception as error:
             if not (is_about_access(error) or isinstance(error, _DAMAGE)):
                 raise
-            # The first error may hold a credential, so it is not shown.
             why = cause(error, self.filesystem.storage_options)
-            raise InputError(f"Could not read {self.path}: {why}. Every worker must see it, whole.") from None
+        # Raised out here, it is not chained to the first error, which may hold a credential or not pickle.
+        raise InputError(f"Could not read {self.path}: {why}. Every worker must see it, whole.") from None
 
 
 class _Ranges(io.RawIOBase):

@@ -9,7 +9,9 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 from dask.base import tokenize
+from dask.core import get_dependencies
 from dask.typing import Key
+from dask.utils import key_split
 from pandas.api import types
 
 from daskivm.errors import InputError, either, listed
@@ -19,6 +21,7 @@ from daskivm.sources.labels import distinct_text, label_keys
 from daskivm.sources.numerals import read_number
 
 _BOXED_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+NUMBERED_ROWS = "read-numbered-rows"  # names the tasks of a reader whose index counts the rows
 CELLS_NAMED = 3
 _LONGEST_CELL = 40  # characters shown
 
@@ -36,6 +39,7 @@ class Frame:
     graph: dict[Key, Any]
     keys: list[Key]
     in_memory: Any = None
+    lengths: tuple[int, ...] | None = None  # of lazy partitions, if they are known without reading
 
     @classmethod
     def of(cls, frame: Any, optimise: bool = False) -> "Frame":
@@ -43,7 +47,8 @@ class Frame:
         if isinstance(frame, pd.DataFrame | pd.Series):
             return cls(dtypes, frame.ndim, {}, [], frame)
         partitions = frame.to_delayed(optimize_graph=optimise)
-        return cls(dtypes, frame.ndim, dict(partitions[0].__dask_graph__()), [one.key for one in partitions])
+        graph, keys = dict(partitions[0].__dask_graph__()), [one.key for one in partitions]
+        return cls(dtypes, frame.ndim, graph, keys, lengths=_lengths(frame.divisions, graph))
 
     def values(self, kinds: Mapping[int, Kind]) -> np.ndarray | da.Array:
         """Columns that `kinds` does not name hold numbers."""
@@ -54,8 +59,18 @@ class Frame:
             return function(self.in_memory)
         name, rest = "values-" + tokenize(self.keys, function), (0,) * (self.ndim - 1)
         graph = self.graph | {(name, i, *rest): (function, key) for i, key in enumerate(self.keys)}
-        chunks = ((np.nan,) * len(self.keys), *((len(self.dtypes),) for _ in rest))
+        chunks = (self.lengths or (np.nan,) * len(self.keys), *((len(self.dtypes),) for _ in rest))
         return da.Array(graph, name, chunks, dtype=float)
+
+
+def _lengths(divisions: tuple[Any, ...], graph: dict[Key, Any]) -> tuple[int, ...] | None:
+    """By the divisions, if only columns were chosen since the reading. A filter of rows has two inputs."""
+    steps = {key_split(key) for key in graph}
+    if steps - {"getitem"} != {NUMBERED_ROWS} or divisions[0] is None:
+        return None
+    if any(len(get_dependencies(graph, key)) > 1 for key in graph):
+        return None
+    return tuple(np.diff([*divisions[:-1], divisions[-1] + 1]).tolist())
 
 
 def is_numeric(dtype: Any) -> bool:
@@ -83,6 +98,8 @@ def typed_numbers(column: pd.Series) -> np.ndarray:
     """A duration is in seconds."""
     if column.dtype.kind == "m":
         column = column.dt.total_seconds()
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
+        return column.to_numpy(dtype=float)
     return column.mask(column.isna(), np.nan).to_numpy(dtype=float, na_value=np.nan)
 
 

@@ -42,6 +42,10 @@ class Table:
         found = {"x": self.x, "y": self.y, "weight": self.weight, "groups": self.groups}
         return {role: array for role, array in found.items() if array is not None}
 
+    @property
+    def kinds(self) -> dict[int, Kind]:
+        return {j: column.kind for j, column in self.columns.items()}
+
     def with_arrays(self, arrays: dict[str, Any]) -> "Table":
         return replace(self, **arrays)
 

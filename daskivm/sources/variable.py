@@ -9,6 +9,7 @@ import zarr
 from zarr.abc.store import Store
 
 from daskivm.errors import InputError, is_about_access, listed, redacted
+from daskivm.sources.local_chunks import LocalChunks
 from daskivm.sources.packing import Packing, masks_zeros
 from daskivm.sources.remote import cause, is_absent
 from daskivm.sources.stores import PatientStore, WatchedStore, anchored
@@ -94,24 +95,26 @@ class Variable:
 class Reading:
     """The arrays that one task has open, and the chunks that it found absent."""
 
-    _open: dict[int, tuple[Variable, zarr.Array, WatchedStore]] = field(default_factory=dict)
+    _open: dict[int, tuple[Variable, WatchedStore, zarr.Array, LocalChunks | None]] = field(
+        default_factory=dict
+    )
 
     @property
     def absent(self) -> list[str]:
-        return [f"{v.store}/{key}" for v, _, store in self._open.values() for key in store.absent]
+        return [f"{v.store}/{key}" for v, store, *_ in self._open.values() for key in store.absent]
 
     def rectangle(self, variable: Variable, rows: slice, columns: slice) -> np.ndarray:
-        array = self._array(variable)
-        raw = _attempt(_slice, array, variable.transposed, rows, columns)
+        array, quick = self._array(variable)
+        raw = _attempt(_slice, array if quick is None else quick, variable, rows, columns)
+        if isinstance(raw, Exception) and quick:
+            raw = _attempt(_slice, array, variable, rows, columns)
         if isinstance(raw, Exception):
             if refusal := variable.unreachable(raw):
                 raise refusal
             unit = variable.unit[0]
             stripes = (slice(at, at + unit) for at in range(rows.start // unit * unit, rows.stop, unit))
             broken = (
-                s
-                for s in stripes
-                if isinstance(_attempt(_slice, array, variable.transposed, s, columns), Exception)
+                s for s in stripes if isinstance(_attempt(_slice, array, variable, s, columns), Exception)
             )
             rows = next(broken, rows)
             raise InputError(
@@ -121,7 +124,7 @@ class Reading:
             )
         return variable.packing.unpack(raw) if variable.packing else raw
 
-    def _array(self, variable: Variable) -> zarr.Array:
+    def _array(self, variable: Variable) -> tuple[zarr.Array, LocalChunks | None]:
         if id(variable) not in self._open:
             store = WatchedStore(variable.store)
             # Reading the metadata again proves that this process sees the store.
@@ -136,14 +139,14 @@ class Reading:
                     "every worker finds it under the same path or URL."
                 )
             store.absent.clear()
-            self._open[id(variable)] = variable, array, store
-        return self._open[id(variable)][1]
+            self._open[id(variable)] = variable, store, array, LocalChunks.of(array, variable.store)
+        return self._open[id(variable)][2:]
 
 
-def _slice(array: zarr.Array, transposed: bool, rows: slice, columns: slice) -> np.ndarray:
-    if array.ndim == 1:
-        return np.asarray(array[rows])[:, None]
-    return np.asarray(array[columns, rows]).T if transposed else np.asarray(array[rows, columns])
+def _slice(array: zarr.Array | LocalChunks, variable: Variable, rows: slice, columns: slice) -> np.ndarray:
+    if len(variable.stored_shape) == 1:
+        return np.asarray(array[(rows,)])[:, None]
+    return np.asarray(array[columns, rows]).T if variable.transposed else np.asarray(array[rows, columns])
 
 
 def _attempt(action: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

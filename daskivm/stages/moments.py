@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskivm.designs import Design, Gaussian, ScoreMatching
+from daskivm.designs import Design, ScoreMatching
 from daskivm.engine.executor import Executor
 from daskivm.engine.passes import Passes
 from daskivm.engine.sample import draw_sample
@@ -18,11 +18,10 @@ from daskivm.kernels.truncated import first_order_sum, second_order_sum
 from daskivm.sources.containers import as_table
 from daskivm.stages.limits import require_dense_fits
 
-# Entries of x in a batch. The first two keep a score's temporaries near the cache.
-_FIRST_ORDER_ENTRIES = 2**18
-_SECOND_ORDER_ENTRIES = 2**19
+# Entries of x in a batch. Fewer would keep a score in the cache, but leave threads waiting for Python's lock.
+_FIRST_ORDER_ENTRIES = 2**19
+_SECOND_ORDER_ENTRIES = 2**21
 _MOST_ENTRIES = 2**22
-_UNCOPIED_ENTRIES = 2**23  # with no temporaries, fewer and larger products are quicker
 _JACOBIAN_ENTRIES = 2**21  # a Jacobian for each row is large, so it is asked for a few rows at a time
 _FEWEST_ROWS = 16
 _ROWS_A_COLUMN = 8  # adding up d x d results then costs little beside the products
@@ -62,21 +61,22 @@ class TruncatedMoment(Statistic[np.ndarray]):
         return self.of(batch.x, batch.y)
 
     def footprint(self, width: int) -> Footprint:
-        usual = moment_footprint(self.order, width)
-        if not (self.order == 2 and type(self.design) is Gaussian and self.design.standard):
-            return usual
-        # The score is x itself: the sum sees every NaN, and makes no temporary as large as the batch.
-        rows = max(_UNCOPIED_ENTRIES // width, width // _WIDTH_OVER_LEAST_ROWS)
-        return replace(usual, batch_rows=rows, spots_gaps=True)
+        return moment_footprint(self.order, width)
 
-    def of(self, x: np.ndarray, weights: np.ndarray, score: np.ndarray | None = None) -> np.ndarray:
-        """The sum with any `weights` for y. A `score` in hand saves computing it."""
+    def of(
+        self,
+        x: np.ndarray,
+        weights: np.ndarray,
+        score: np.ndarray | None = None,
+        beyond: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The sum with any `weights` for y. A `score` in hand, and its rows `beyond`, save finding them."""
         score = scores(self.design, x) if score is None else score
         if self.order == 1:
             return first_order_sum(score, weights, self.tau)
         probe = _derivative(self.design, x[:2])
         if probe.ndim <= 2 or len(probe) == 1:
-            return second_order_sum(score, _derivative(self.design, x), weights, self.tau)
+            return second_order_sum(score, _derivative(self.design, x), weights, self.tau, beyond)
         step = max(_JACOBIAN_ENTRIES // probe[0].size, 1)
         parts = (slice(start, start + step) for start in range(0, len(score), step))
         sums = (
@@ -97,7 +97,7 @@ def _derivative(design: Design, x: np.ndarray) -> np.ndarray:
 
 
 def moment_footprint(order: int, d: int) -> Footprint:
-    """Batches that stay near the cache at small d, and are tall enough to repay a d x d result at large d."""
+    """Batches that are bounded in bytes, yet tall enough to repay a d x d result at large d."""
     if order == 1:
         return Footprint(FLOAT_BYTES * d, max(_FIRST_ORDER_ENTRIES // d, _FEWEST_ROWS))
     repaying = min(_ROWS_A_COLUMN * d, _MOST_ENTRIES // d)

@@ -75,7 +75,7 @@ def test_large_inputs_are_sent_once_and_not_in_the_graph(client, small_sample, m
     )
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        assert fit(X, y).n_passes_ >= 3
+        assert fit(X, y).n_passes_ >= 2
         assert sum(part.nbytes for part in sent if isinstance(part, np.ndarray)) == X.nbytes + y.nbytes
         stein_moments(np.ones((5, 1300)), np.ones(5), design=Gaussian(cov=np.eye(1300) + 0.1), order=1)
 

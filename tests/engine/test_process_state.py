@@ -1,3 +1,5 @@
+import os
+import platform
 import subprocess
 import sys
 
@@ -87,3 +89,27 @@ def test_retries_asked_for_on_x_are_kept(clean, client, tmp_path):
         X = da.from_array(clean.X, (500, 8)).map_blocks(fails_at_first, meta=clean.X[:0])
     assert_same_fit(fit(X, clean.y), clean.model)
     assert len(list(tmp_path.iterdir())) == 4
+
+
+FAULTS = """
+import resource, numpy as np
+from daskivm.engine.allocator import reusing_memory
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        np.ones(2**17)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+with reusing_memory():
+    print(faults())
+print(faults())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_a_worker_reuses_memory_inside_a_task_and_hands_it_back_after():
+    as_a_worker = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    done = subprocess.run([sys.executable, "-c", FAULTS], capture_output=True, env=as_a_worker, check=True)
+    inside, after = map(int, done.stdout.split())
+    assert 10 * inside < after

@@ -36,7 +36,35 @@ def test_accuracy_comes_from_all_rows_not_the_sample(tall, small_sample, order):
     # The sample alone is good to about 3e-4, and all rows to 1.5e-5.
     assert cosine_distance(model.variance_index_, in_memory.variance_index_) < 3e-6
     np.testing.assert_allclose(model.variance_index_se_, in_memory.variance_index_se_, rtol=0.15)
-    assert 3 <= model.n_passes_ <= 5 and model.n_samples_ == 60_000
+    assert 2 <= model.n_passes_ <= 3 and model.n_samples_ == 60_000
+
+
+@pytest.mark.parametrize("link", ["exponential", "constant"])
+def test_a_clear_answer_takes_two_passes_and_a_third_would_change_little(monkeypatch, link):
+    monkeypatch.setattr("daskivm.engine.sample._MOST_ROWS", 20_000)
+    X, y, _ = simulated(200_000, link=link)
+    model = fit(X, y)
+    assert (model.n_passes_, model.verdict_) == (2, "constant" if link == "constant" else "varies")
+    monkeypatch.setattr("daskivm.stages.adaptive.all_rows._LEFT_TO_GAIN", -1)
+    monkeypatch.setattr("daskivm.stages.adaptive.all_rows._LEFT_A_COEFFICIENT", -1)
+    longer = fit(X, y)
+    assert longer.n_passes_ > 2
+    assert np.all(np.abs(model.mean_index_ - longer.mean_index_) <= 0.3 * longer.mean_index_se_)
+
+
+@pytest.mark.parametrize("order", ["as drawn", "by a level"])
+def test_a_very_tall_table_gets_a_pilot_step_that_reads_little(tmp_path, small_sample, order):
+    X, y, truth = simulated(400_000)
+    X = np.column_stack([X, np.random.default_rng(0).random(len(y)) < 0.03])
+    y = y + X[:, -1]
+    rows = np.argsort(X[:, -1], kind="stable") if order == "by a level" else slice(None)
+    write_group(tmp_path / "s", X[rows], y[rows], chunks=(4000, 9))
+    store = CountingStore(tmp_path / "s")
+    model = fit(*store.arrays())
+    reads = np.array(list(store.reads.values()))
+    assert model.n_passes_ == reads.max() == reads.min() + 1 and np.mean(reads == reads.max()) < 0.25
+    assert cosine_distance(model.variance_index_[:-1], truth.variance_index) < 5e-5
+    assert_same_fit(model, fit(X[rows], y[rows]))
 
 
 def test_several_indices_are_refined_on_all_rows(small_sample):
@@ -163,6 +191,6 @@ def test_tasks_are_sized_by_bytes_whatever_the_chunks(chunks, fewest, most):
     stored = zarr.create_array({}, shape=(2_000_000, 100), chunks=chunks, dtype=float)
     for X in (da.zeros(stored.shape, chunks=chunks), stored)[: 1 if chunks == stored.shape else 2]:
         with dask.config.set(num_workers=2):
-            _, _, steps = Passes(as_table(X)).plan("mean index", [Sampler(1.0, seed=0)])
+            steps = Passes(as_table(X)).plan("mean index", [Sampler(1.0, seed=0)]).steps
         assert fewest <= len(steps) <= most
         assert {dask.utils.key_split(key) for key in steps} == {"mean-index"}

@@ -1,3 +1,5 @@
+import warnings
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -178,3 +180,20 @@ def test_x_outside_the_support_is_named(clean):
 def test_bad_parameters_are_named(clean, parameters):
     with pytest.raises(ValueError, match=next(iter(parameters))):
         SteinIndexEstimator(**parameters).fit(clean.X, clean.y)
+
+
+@pytest.mark.parametrize("memory_limit", [None, "2MB"])
+def test_the_automatic_penalty_warns_when_a_few_heavy_rows_decide(memory_limit):
+    estimator = SteinIndexEstimator(penalty="auto", split=False, memory_limit=memory_limit)
+    X, y, truth = simulated(12_000, 200, link="quadratic", sparsity=5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        assert cosine_distance(estimator.fit(X, y).variance_index_, truth.variance_index) < 0.05
+    with pytest.warns(UserWarning, match="heaviest rows decide"):
+        estimator.fit(X[:600], y[:600])
+
+
+def test_the_automatic_penalty_warns_when_nothing_stands_out():
+    X, y, _ = simulated(20_000, 30, link="constant", mean_link="linear")
+    with pytest.warns(UserWarning, match="may be wrong"):
+        SteinIndexEstimator(penalty="auto").fit(X, y)

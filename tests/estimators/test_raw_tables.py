@@ -13,6 +13,7 @@ from scipy import sparse
 from daskivm import SteinIndexEstimator, load, open_dataset
 from daskivm.errors import DataWarning, InputError
 from daskivm.metrics import cosine_distance
+from daskivm.sources.file import File
 
 from support import assert_close, assert_same_fit, fit, simulated
 
@@ -89,6 +90,29 @@ def test_the_fit_is_the_same_from_any_source(source, route, tmp_path, request):
     assert_same_fit(model, expected)
     assert list(model.term_names_) == list(expected.term_names_) and model.n_passes_ == expected.n_passes_ + 1
     assert_close(model.predict_std(X).compute(), expected.predict_std(frame.drop(columns="y")), 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["numbers", "text", "category"])
+def test_parquet_costs_no_pass_to_count_rows_or_find_levels(kind, tmp_path, monkeypatch):
+    X, y, _ = shops(3600)
+    X = X.select_dtypes("number").join(X[["region"] * (kind != "numbers")])
+    X = X.astype({"region": kind}) if kind == "category" else X
+    dd.from_pandas(X.assign(y=y), npartitions=3).to_parquet(tmp_path, write_index=False)
+    opened, open_file = [], File.open
+    lazy = open_dataset(tmp_path)
+    monkeypatch.setattr(File, "open", lambda file: opened.append(file) or open_file(file))
+    model, expected = fit(*lazy, missing="keep"), fit(X, y, missing="keep")
+    assert_same_fit(model, expected)
+    assert list(model.term_names_) == list(expected.term_names_)
+    assert (model.n_passes_, len(opened)) == (1, 3)
+
+
+def test_rows_filtered_after_opening_are_counted_again(clean, tmp_path):
+    frame = clean.frame.assign(kept=clean.frame.a > -1)
+    dd.from_pandas(frame, npartitions=3).to_parquet(tmp_path, write_index=False)
+    lazy = open_dataset(tmp_path, target=None)[0]
+    lazy, frame = lazy[lazy["kept"]], frame[frame.kept]
+    assert_same_fit(fit(lazy[clean.names], lazy["y"]), fit(frame[clean.names], frame.y))
 
 
 def test_the_encoding_is_saved_and_unseen_levels_are_counted(shop, tmp_path):

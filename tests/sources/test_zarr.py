@@ -3,6 +3,7 @@ import sys
 import warnings
 
 import dask.array as da
+import numcodecs
 import numpy as np
 import pytest
 import xarray as xr
@@ -25,6 +26,37 @@ def test_formats_and_zips(tmp_path, clean, zarr_format, packing):
     X, y = open_dataset(path)
     assert np.array_equal(X[5:900:7, 1:].compute(), clean.X[5:900:7, 1:]) and y[3].compute() == clean.y[3]
     assert_same_fit(fit(X, y), clean.model)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_any_layout_reads_as_zarr_itself_reads_it(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    zarr_format, dtype = 2 + seed % 2, rng.choice(["<f8", ">f8", "<f4", "<i2", "u1"])
+    codecs = {
+        2: [None, numcodecs.Zstd(), numcodecs.Blosc(), numcodecs.Zlib()],
+        3: [None, zarr.codecs.ZstdCodec(checksum=True), zarr.codecs.BloscCodec(), zarr.codecs.GzipCodec()],
+    }
+    options = {
+        "compressors": codecs[zarr_format][seed // 2 % 4],
+        "chunks": tuple(rng.integers(1, 60, 2).tolist()),
+    }
+    if zarr_format == 2:
+        options |= {"order": str(rng.choice(["C", "F"])), "fill_value": None}
+    else:
+        options["serializer"] = zarr.codecs.BytesCodec(endian="big" if dtype[0] == ">" else "little")
+    values = rng.uniform(1, 200, (101, 7)).astype(dtype)
+    group = zarr.create_group(tmp_path / "s.zarr", zarr_format=zarr_format)
+    group.create_array("X", shape=values.shape, dtype=dtype, **options)[:] = values
+    X = open_dataset(tmp_path / "s.zarr", target=None)[0]
+    assert np.array_equal(X.compute(), values) and np.array_equal(X[17:93, 2:6].compute(), values[17:93, 2:6])
+
+
+@pytest.mark.parametrize("rows", [499, 501])
+def test_a_chunk_of_another_size_is_refused(tmp_path, clean, rows):
+    write_group(tmp_path / "s.zarr", clean.X, clean.y)
+    (tmp_path / "s.zarr/X/c/1/0").write_bytes(numcodecs.Zstd().encode(clean.X[:rows].tobytes()))
+    with pytest.raises(ValueError, match="rows 500 to 999"):
+        fit(*open_dataset(tmp_path / "s.zarr"))
 
 
 def test_shards_with_tiny_inner_chunks(tmp_path, clean):

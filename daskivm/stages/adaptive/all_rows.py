@@ -1,6 +1,7 @@
 """Finishes a fit with sums over all rows, so that its accuracy is theirs and not the sample's."""
 
 from dataclasses import dataclass, replace
+from math import isqrt
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from daskivm.kernels.fisher import EntryScores
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import Candidates, whole_blocks
-from daskivm.stages.adaptive.dependence import LEVEL, independence_pvalue
+from daskivm.stages.adaptive.dependence import DECIDED, LEVEL, independence_pvalue
 from daskivm.stages.adaptive.link import Fit, constant_fit, link_fit
 from daskivm.stages.adaptive.mean import measure_sample
 from daskivm.stages.adaptive.mean_correction import finish_terms
-from daskivm.stages.adaptive.refinement import calls_for_all, left_to_gain, line_search
+from daskivm.stages.adaptive.refinement import calls_for_all, line_search
 from daskivm.stages.adaptive.residuals import Transform
 from daskivm.stages.adaptive.row_sums import ResidualMoments, RoleSums, Scoring, Snapshot, TermStep
 from daskivm.stages.adaptive.sample import Sample
@@ -23,12 +24,15 @@ from daskivm.stages.adaptive.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.stein import Evidence
 from daskivm.stages.adaptive.uncertainty import sandwich_model
 
-_MOST_PASSES = 4  # two steps suffice from a good start; this bounds the cost of a link that zigzags
-_TEST_PASS = 2  # by then the mean has had one step on all rows, so its error cannot pass for spread
-_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT = (
-    2.0,
-    0.1,
-)  # chi-squareds: far below the sampling error, of 1 a coefficient
+_MOST_PASSES = 4  # one step suffices from a good start; this bounds the cost of a link that zigzags
+_SECOND_TEST = 2  # by this pass the mean has had a step on all rows, so its error cannot pass for spread
+_BEYOND_ERROR = 10  # times that error; the fitted spread keeps part of what the sample's noise gave it
+_ALIGNED = 0.9  # a correlation; from further off, steps on a weak effect wander
+# Chi-squareds: far below the sampling error, of 1 a coefficient.
+_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT = 2.0, 0.1
+# A step from m rows to n leaves a chi-squared in proportion to n / m^2. Beyond this n / m, a pilot step on
+# sqrt(n m) rows comes first, after which that is the same for any n.
+_LONGEST_LEAP = 64
 # Leaving the sample's optimum costs the sample a chi-squared of about one a parameter. The allowance is far
 # more, so that only a step that overshot is refused; the sample shows that without another pass.
 _ALLOWANCE, _ALLOWANCE_A_PARAMETER = 200, 20
@@ -40,7 +44,6 @@ class Progress:
 
     candidates: np.ndarray  # the columns that the next pass takes sums for
     link_only: bool = False  # a link fresh from the sample is too rough to steer the directions
-    last_gain: float = 0.0
     settled: bool = False
     trying_all: bool = False  # the candidates are all the columns, in case they matter together
     tried_all: bool = False
@@ -73,31 +76,51 @@ def measure_all_rows(passes: Passes, state: FitState, transform: Transform) -> E
 
 
 def refine_on_all_rows(passes: Passes, state: FitState) -> FitState:
-    """A Fisher step a pass, until nothing is left to gain. One pass also repeats the tests on all rows."""
+    """A Fisher step a pass, until little is left to gain. Tests that the sample left open ride along."""
+    if passes.n_rows > _LONGEST_LEAP * len(state.sample):
+        state = _after_pilot(passes, state)
     progress = {role: Progress.starting(state, role) for role in Role}
-    done, most = 0, _MOST_PASSES
-    while done < _TEST_PASS or (done < most and not all(one.settled for one in progress.values())):
+    done, most, tests = 0, _MOST_PASSES, _tests(state)
+    while tests or (done < most and not all(one.settled for one in progress.values())):
         done += 1
-        scoring = Scoring(
-            Snapshot.of(state),
-            state.stein.kernel,
-            {role: one.candidates for role, one in progress.items()},
-            _tests(state) if done == _TEST_PASS else {},
-            TermStep.of(state) if done < _TEST_PASS else None,
-            columns=state.functions().columns,
-        )
+        scoring = _scoring(state, progress, tests, TermStep.of(state) if done == 1 else None)
         sums = passes.reduce(f"refine indices {done}", scoring)
-        state = replace(state, n_clipped=sums.clipped)
+        state, earlier_mean = replace(state, n_clipped=sums.clipped), state.mean_values
         for role in Role:
             state, progress[role] = fisher_step(state, role, sums[role], progress[role])
         if sums.terms:
             state = finish_terms(state, sums.terms)
+        tested, tests = state, {}
         for role in (SPREAD, MEAN):
             if moments := sums[role].moments:
-                before, state = state[role], retested(state, role, state.stein.evidence(moments))
-                if state[role] is not before:
-                    progress[role] = Progress.starting(state, role, link_only=True)
-                    most = _TEST_PASS + _MOST_PASSES
+                tested = retested(tested, role, state.stein.evidence(moments))
+        changed = [role for role in Role if tested[role] is not state[role]]
+        if done < _SECOND_TEST and (changed or _in_doubt(state, earlier_mean)) and (tests := _tests(state)):
+            continue
+        state = tested
+        for role in changed:
+            progress[role], most = Progress.starting(state, role, link_only=True), done + _MOST_PASSES
+    return state
+
+
+def _scoring(
+    state: FitState, progress: dict[Role, Progress], tests: dict[Role, Transform], terms: TermStep | None
+) -> Scoring:
+    candidates = {role: one.candidates for role, one in progress.items()}
+    columns = state.functions().columns
+    return Scoring(Snapshot.of(state), state.stein.kernel, candidates, tests, terms, columns=columns)
+
+
+def _after_pilot(passes: Passes, state: FitState) -> FitState:
+    """The sample's sums are added, since a few runs of a sorted table may leave a column constant."""
+    progress = {role: Progress.starting(state, role) for role in Role}
+    rows = isqrt(passes.n_rows * len(state.sample)) * passes.length // passes.n_rows
+    sums = passes.reduce_part("pilot step", _scoring(state, progress, {}, None), rows)
+    if sums is None:  # those rows were all dropped
+        return state
+    for role, one in progress.items():
+        fisher = sums[role].fisher + state.linearised(role).sums(one.candidates, sandwich=True)
+        state = fisher_step(state, role, replace(sums[role], fisher=fisher), one)[0]
     return state
 
 
@@ -113,7 +136,7 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
         point.function, sums.fisher, progress.candidates, sample.covariance, dense, sample.blocks
     )
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
-    moved, gain, _ = line_search(point, model, None if progress.link_only else penalty, allowance)
+    moved, length, gain, _ = line_search(point, model, None if progress.link_only else penalty, allowance)
     fit = Fit(moved.function, moved.values, model.smoothing.degrees_of_freedom, dense)
     wary = sandwich_model(
         state.with_fit(role, replace(state[role].fit, dense=dense)), role, sums.fisher, progress.candidates
@@ -122,7 +145,9 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
 
     nominated, significant, diffuse = _candidates(sample, point.function, sums.entry)
     tolerance = max(_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT * fit.function.directions.size)
-    converged = left_to_gain(gain, progress.last_gain) < tolerance and not progress.link_only
+    left = model.gain_from(point.remainders(moved, progress.candidates) * sums.fisher.rows / len(sample))
+    # A shortened step also leaves about as much as it gained.
+    converged = left + gain * (length < 1) < tolerance and not progress.link_only
     settled = converged and set(significant) <= set(progress.candidates)
     trying = diffuse and not (dense or sample.screened or progress.tried_all)
     candidates = (
@@ -130,34 +155,60 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
         if dense or trying
         else np.union1d(nominated, whole_blocks(fit.function.columns, sample.blocks))
     )
-    progress = Progress(candidates, False, gain, settled and not trying, trying, trying or progress.tried_all)
+    progress = Progress(candidates, False, settled and not trying, trying, trying or progress.tried_all)
     return state.with_index(role, index), progress
 
 
 def _tests(state: FitState) -> dict[Role, Transform]:
-    tests = (
-        {} if state.jumps else {SPREAD: state.transform(SPREAD, state.residual)}
-    )  # that sees only the core
+    """Of the spread, unless the sample has decided it or it lies in jumps; and of a mean that seems flat."""
+    tests = {} if state.jumps or _is_evident(state) else {SPREAD: state.transform(SPREAD, state.residual)}
     if state.index_is_mean and not state.mean.varies:
         tests[MEAN] = state.transform(MEAN, state.standardised_residual)
     return tests
 
 
+def _is_evident(state: FitState) -> bool:
+    """Whether the sample's present residuals leave no doubt of the spread."""
+    if not state.spread.varies or state.pvalue >= DECIDED:
+        return False
+    if state.index_is_mean:
+        return True
+    evidence = measure_sample(state, state.transform(SPREAD, state.residual))
+    return independence_pvalue(state.stein, evidence, state.mean.function) < DECIDED
+
+
+def _in_doubt(state: FitState, earlier_mean: np.ndarray) -> bool:
+    """Whether the spread is slight enough to be the squared error that the mean has just shed."""
+    error = np.sqrt(state.sample.mean((state.mean_values - earlier_mean) ** 4))
+    return state.spread.varies and np.exp(state.spread.fit.values).std() < _BEYOND_ERROR * error
+
+
 def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
-    """All rows can show an effect too weak for the sample, or undo its false alarm."""
+    """All rows can show an effect too weak for the sample, point it better, or undo its false alarm."""
     pvalue, index = independence_pvalue(state.stein, evidence, state.mean.function), state[role]
     if role is SPREAD:
         # The sample may know as much: it spans the same clusters, or holds the rare columns' entries.
         if state.sample.sampling.dependent or state.sample.exhausted is not None:
             pvalue = min(pvalue, state.pvalue)
         state = replace(state, pvalue=pvalue)
-    if (pvalue < LEVEL) == index.varies:
+    if pvalue >= LEVEL and not index.varies:
         return state
     sample, loss = state.sample, state.loss(role)
-    if index.varies:
+    if pvalue >= LEVEL:
         fit = constant_fit(sample, loss)
     else:
-        v = (role is SPREAD and state.settings.n_indices) or 1
-        fits = (link_fit(sample, loss, start) for start in stein_directions(state.stein, evidence.start, v))
-        fit = next(filter(None, fits), index.fit)
+        starts = stein_directions(
+            state.stein, evidence.start, (role is SPREAD and state.settings.n_indices) or 1
+        )
+        if index.varies and (pvalue >= DECIDED or not _is_astray(state, index.function, starts)):
+            return state
+        fit = next(filter(None, (link_fit(sample, loss, start) for start in starts)), index.fit)
     return state.with_index(role, replace(index, fit=fit, guess=index.guess or index.function))
+
+
+def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray]) -> bool:
+    """Whether a lone index, which a faint sample gave, is far from every direction that all rows point to."""
+    if function.n_indices > 1 or not state.index_is_mean:
+        return False
+    indices = state.sample.z @ np.hstack([function.directions_over(state.sample.places), *starts])
+    return bool(np.all(np.abs(np.corrcoef(indices.T)[0, 1:]) < _ALIGNED))

@@ -128,7 +128,7 @@ def finish_terms(state: FitState, sums: TermSums) -> FitState:
     """The step of IRLS that all rows call for: theta += (G + ridge)^-1 (score - ridge theta). Trees stay."""
     mean, sample = state.corrected_mean, state.sample
     assert mean is not None and state.flexible_mean is not None
-    ridge = ridge_for(sums, sums.squares / sample.n_rows)
+    ridge = ridge_for(sums, sums.squares / sums.rows)
     theta = mean.coefficients + ridge_inverse(sums.gram, ridge) @ (sums.moment - ridge * mean.coefficients)
     smooth = evaluate(mean.terms, theta, sample.z, mean.base(sample.rows))
     mean = replace(mean, coefficients=theta, bounds=_bounds(smooth))

@@ -35,6 +35,7 @@ _SPREAD_SETTLED = 20  # a smaller gain changes the mean's weights too little to 
 
 class Move(NamedTuple):
     point: Linearisation
+    length: float
     predicted_gain: float
     gain: float
 
@@ -93,7 +94,7 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
         model = QuadraticModel(
             point.function, point.sums(columns), columns, sample.covariance, fit.dense, sample.blocks
         )
-        moved, _, gain = line_search(point, model, penalty)
+        moved, *_, gain = line_search(point, model, penalty)
         if moved is point:
             break
         point, gained = moved, gained + gain
@@ -104,13 +105,13 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
         if drift > _DRIFT or needs_more_knots(sample, loss, fit):
             fit, knots_laid_for = relinked(sample, loss, fit, rounds=1), directions
             point = Linearisation(fit.function, sample.z, loss)
-        elif left_to_gain(gain, last_gain) < tolerance and gain < most_last_gain:
+        elif _left_to_gain(gain, last_gain) < tolerance and gain < most_last_gain:
             break
         last_gain = gain
     return fit, gained
 
 
-def left_to_gain(gain: float, last_gain: float) -> float:
+def _left_to_gain(gain: float, last_gain: float) -> float:
     """Fisher scoring converges linearly, so two gains tell the next."""
     return gain * (min(gain / last_gain, 1.0) if last_gain > 0 else _FIRST_RATE)
 
@@ -134,5 +135,5 @@ def line_search(
             moved = Linearisation(step.function, point.z, point.loss)
             gain = criterion(point) - criterion(moved)
             if gain > -allowance:
-                return Move(moved, step.gain, gain)
-    return Move(point, 0.0, 0.0)
+                return Move(moved, length, step.gain, gain)
+    return Move(point, 0.0, 0.0, 0.0)

@@ -35,8 +35,8 @@ _CHANCE_EFFECT = 2.0  # a larger design effect is real, and grows with the rows 
 
 def screen(passes: Passes, seed: int, fit: Callable[[WorkingSet], FitState]) -> FitState:
     """The `fit` to a working set that no other column improves."""
-    not_numbers = np.array(list(passes.table.columns), dtype=int)  # a sweep cannot judge these
     wanted, entries = _first_choice(passes, seed)
+    not_numbers = np.array(list(passes.table.columns), dtype=int)  # a sweep cannot judge these
     for done in range(_MOST_ROUNDS):
         chosen = WorkingSet.of(np.append(not_numbers, wanted), entries, passes.n_rows)
         state = fit(chosen)
@@ -99,7 +99,7 @@ def _against_fit(passes: Passes, state: FitState) -> np.ndarray:
     """Shape (2, d): for the mean and for the spread, as part of an index or as the start of one."""
     sample, snapshot, residual = state.sample, Snapshot.of(state), state.standardised_residual
     read = snapshot.functions.places_read
-    trimmed = replace(snapshot, functions=snapshot.functions.over(read), clustering=Clustering())
+    trimmed = replace(snapshot.over(read), clustering=Clustering())
     level, spread = (state.transform(role, residual) for role in Role)
     function = partial(_fit_factors, trimmed, level, spread)
     columns = trimmed.functions.columns
@@ -121,7 +121,7 @@ def _against_fit(passes: Passes, state: FitState) -> np.ndarray:
 
 
 def _fit_factors(snapshot: Snapshot, level: Transform, spread: Transform, batch: Batch) -> np.ndarray:
-    at = snapshot.at(batch)
+    at = snapshot.at(batch, snapshot.functions.rows(batch.x))
     residual = at.standardised_residual
     marginal = weighted(np.column_stack([level(residual), spread(residual)]), batch.weight)
     return np.column_stack([marginal, at.mean.index_scores, at.spread.index_scores])

@@ -11,7 +11,7 @@ from daskivm.engine.sample import Sampler, capacity
 from daskivm.errors import DataWarning, InputError
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.statistic import Footprint, Range, Statistic, Sums
-from daskivm.kernels.truncated import first_order_sum, truncate
+from daskivm.kernels.truncated import first_order_sum, rows_beyond, truncate
 from daskivm.links.local_linear import LocalLinearLink, fit_local_linear
 from daskivm.solvers.threshold import soft_threshold
 from daskivm.stages.limits import require_enough
@@ -56,7 +56,7 @@ class _MeanMoment(Statistic[_MeanSums]):
         if len(rows):
             score = scores(self.design, rows.x)
             moment = first_order_sum(score, truncate(rows.y, self.tau), self.tau)
-            tally = Tally.of(np.abs(rows.y) > self.tau, score, self.tau)
+            tally = Tally.of(np.abs(rows.y) > self.tau, score[rows_beyond(score, self.tau)], self.tau)
         sample = self.link_sample.compute(batch) if self.link_sample else []
         return _MeanSums(Range.of(batch.y), sample, tally, moment)
 

@@ -97,22 +97,23 @@ class TiledMoment:
         sums = passes.reduce("weigh rows", replace(statistic, in_tiles=True))
         require_rows(sums.tally.rows)
         self._factors = RowFactors.of(sums.factors, (0, passes.length))
-        self.tally, self.penalty = sums.tally, noise_level(sums, 2)
+        self.sums, self.penalty = replace(sums, factors=[]), noise_level(sums, 2)
 
-    def variance_index(self, rank: int) -> np.ndarray:
+    def variance_index(self, rank: int) -> tuple[np.ndarray, float]:
+        """With its penalised objective."""
         excess = self._excess()
         size = min(max(_FIRST_BLOCK, _BLOCK_COLUMNS_A_RANK * rank), self._widest)
         while True:
             columns = _leading_columns(excess, rank, max(size, 2 * rank))
             [block] = self._passes.reduce_given("dense block", [self._tile(columns, columns)], self._factors)
-            result, gap = _solve(block / self.tally.rows, columns, excess, rank, self.penalty)
+            result, gap = _solve(block / self.sums.tally.rows, columns, excess, rank, self.penalty)
             if gap <= fantope.TOLERANCE or size >= min(self._widest, self._passes.n_columns):
                 break
             size = min(2 * size, self._widest)
         fantope.warn_if_open(gap, fantope.TOLERANCE)
         index = np.zeros((self._passes.n_columns, rank))
         index[columns] = result.components
-        return index
+        return index, result.objective
 
     def _tile(self, left: np.ndarray, right: np.ndarray) -> _Tile:
         other = None if right is left else select_design(self._design, right)
@@ -121,7 +122,7 @@ class TiledMoment:
 
     def _excess_in(self, left: np.ndarray, right: np.ndarray) -> _Excess:
         tile = self._tile(left, right)
-        return _Excess(tile, (left[0], right[0]), self.tally.rows, self.penalty, columns=tile.columns)
+        return _Excess(tile, (left[0], right[0]), self.sums.tally.rows, self.penalty, columns=tile.columns)
 
     def _excess(self) -> sparse.csr_array:
         """The moment's diagonal, and its soft threshold elsewhere."""

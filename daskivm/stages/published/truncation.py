@@ -19,8 +19,9 @@ class Tally(Sums):
 
     @classmethod
     def of(cls, cut_rows: np.ndarray, score: np.ndarray, limit: float) -> "Tally":
-        cut_entries = np.count_nonzero(score > limit) + np.count_nonzero(score < -limit)
-        return cls(len(score), int(np.count_nonzero(cut_rows)), int(cut_entries) / score.shape[1])
+        """`score` need hold only the rows with an entry beyond `limit`."""
+        cut_entries = np.count_nonzero(np.abs(score) > limit)
+        return cls(len(cut_rows), int(np.count_nonzero(cut_rows)), int(cut_entries) / score.shape[1])
 
 
 def warn_if_much_is_cut(tally: Tally, name: str, tau: float) -> None:

@@ -11,11 +11,12 @@ from daskivm.designs import Design
 from daskivm.engine.passes import Passes
 from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
-from daskivm.kernels.statistic import Footprint, Range, Statistic, Sums
-from daskivm.kernels.truncated import soft_truncated_sum, truncate
+from daskivm.kernels.statistic import Footprint, Statistic, Sums
+from daskivm.kernels.truncated import rows_beyond, soft_truncated_sum, truncate
 from daskivm.solvers.fantope import TOLERANCE, solve_either_sign, warn_if_open
 from daskivm.solvers.threshold import soft_threshold
 from daskivm.stages.moments import TruncatedMoment, moment_footprint, scores
+from daskivm.stages.published.heavy_rows import Heaviest
 from daskivm.stages.published.mean_index import require_rows, thresholded_direction
 from daskivm.stages.published.split import Part
 from daskivm.stages.published.truncation import Tally
@@ -28,8 +29,8 @@ class NoiseSums(Sums):
     """For the noise level of the moment, where w is a row's squared residual."""
 
     w_squares: float
-    w_range: Range
     squares: np.ndarray  # (d,), the sum of w^2 Psi(S)^2
+    heaviest: Heaviest
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +65,14 @@ class VarianceMoment(Statistic[VarianceSums]):
         fitted, score = self._fitted_mean(batch), scores(self.design, batch.x)
         w = (truncate(batch.y, self.tau) - truncate(fitted, self.tau)) ** 2
         cut = np.maximum(np.abs(batch.y), np.abs(fitted)) > self.tau
-        sums = VarianceSums(Tally.of(cut, score, self.tau ** (1 / self.order)))
+        beyond = rows_beyond(score, limit := self.tau ** (1 / self.order))
+        sums = VarianceSums(Tally.of(cut, score[beyond], limit))
         if self.measure_noise:
-            sums = replace(sums, noise=NoiseSums(w @ w, Range.of(w), w**2 @ truncate(score, self.tau) ** 2))
+            squares = np.square(truncate(score, self.tau) if len(beyond) else score)
+            sums = replace(sums, noise=NoiseSums(w @ w, w**2 @ squares, Heaviest.of(w, score)))
         if self.in_tiles:
             return replace(sums, factors=[batch.only_factors(w[:, None])])
-        return replace(sums, moment=self._moment(batch.x, w, score))
+        return replace(sums, moment=self._moment(batch.x, w, score, beyond))
 
     def footprint(self, width: int) -> Footprint:
         return moment_footprint(1 if self.in_tiles else self.order, width)
@@ -84,9 +87,9 @@ class VarianceMoment(Statistic[VarianceSums]):
             )
         return fitted
 
-    def _moment(self, x: np.ndarray, w: np.ndarray, score: np.ndarray) -> np.ndarray:
+    def _moment(self, x: np.ndarray, w: np.ndarray, score: np.ndarray, beyond: np.ndarray) -> np.ndarray:
         if self.kappa is None:
-            return TruncatedMoment(self.design, self.order, self.tau).of(x, w, score)
+            return TruncatedMoment(self.design, self.order, self.tau).of(x, w, score, beyond)
         precision = np.asarray(self.design.score_derivative(x[:2]))
         if precision.ndim > 1 or np.ptp(precision) > 0:
             raise InputError('truncation="soft" needs a Gaussian design whose covariance is a multiple of I.')
@@ -116,7 +119,7 @@ def noise_level(sums: VarianceSums, order: int) -> float:
     # The heaviest row adds w x x' to the sum. At a penalty of w t that spike gains about w d E(x^2 - t)+,
     # which on wide data can beat the signal; t is set so that it gains only one penalty.
     t = brentq(lambda t: d * (chdtrc(3, t) - t * chdtrc(1, t)) - t, 0, _BEYOND_ANY_SQUARE)
-    return float(max(many_rows, t * noise.w_range.high * score_variance) / n)
+    return float(max(many_rows, t * noise.heaviest.w[0] * score_variance) / n)
 
 
 def without_mean_index(moment: np.ndarray, index: np.ndarray, kappa: float) -> np.ndarray:
@@ -126,10 +129,14 @@ def without_mean_index(moment: np.ndarray, index: np.ndarray, kappa: float) -> n
     return moment - (index @ moment @ index) * np.outer(index, index)
 
 
-def variance_index(moment: np.ndarray, n_indices: int, penalty: float) -> np.ndarray:
-    """Orthonormal columns, shape (d, v). With no penalty, the Fantope's solution is the top eigenvectors."""
+def variance_index(moment: np.ndarray, n_indices: int, penalty: float) -> tuple[np.ndarray, float]:
+    """Orthonormal columns, shape (d, v), and their penalised objective.
+
+    With no penalty, the Fantope's solution is the top eigenvectors.
+    """
     if moment.ndim == 1:
-        return thresholded_direction(moment, penalty, "variance")[:, None]
+        index = thresholded_direction(moment, penalty, "variance")
+        return index[:, None], float(np.linalg.norm(soft_threshold(moment, penalty)))
     result = solve_either_sign(moment, n_indices, penalty)
     warn_if_open(result.gap, TOLERANCE)
-    return result.components
+    return result.components, result.objective
