@@ -1,5 +1,6 @@
 """What a fit of the default estimator found, beside the model that predicts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -30,6 +31,18 @@ class ReportedIndex:
         return full[0], full[1]
 
 
+@dataclass(frozen=True)
+class Effect:
+    """The spread is `ratio` times as large where a column is `loud` as where it is `quiet`."""
+
+    columns: list[int]  # it, then the twins that move with it
+    part: str  # of a date, such as "weekday"; else empty
+    quiet: str
+    loud: str
+    ratio: float  # with the other columns held fixed
+    overall: float | None  # of a number, between the rows that have about those values
+
+
 @dataclass(frozen=True, eq=False)
 class Drivers:
     """The table's `columns` that the spread uses, the most important first."""
@@ -37,6 +50,7 @@ class Drivers:
     columns: np.ndarray
     importance: np.ndarray  # sums to 1
     std_ratio: np.ndarray  # the factor on the deviation, from the 10% quantile to the 90%, or between levels
+    effects: Sequence[Effect] = ()  # of the leading ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,3 +68,6 @@ class Findings:
     constant_std: float  # the residuals' root mean square: the baseline for the spread
     by_group: bool = False  # whether tests and errors allow for dependence within groups,
     by_run: bool = False  # and between neighbouring rows
+    target: str = "y"
+    r_squared: float | None = None  # of the mean, on the sample
+    gain: float | None = None  # in Gaussian log-likelihood a row over a constant spread, on the sample

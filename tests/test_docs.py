@@ -1,31 +1,50 @@
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from daskivm import load
+from daskivm.metrics import cosine_distance
 
 from support import ROOT
 
 
-def test_the_readmes_example_runs(tmp_path, monkeypatch, capsys):
-    [example] = re.findall(
-        r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL
-    )
-    monkeypatch.chdir(tmp_path)
+def run_python_of(page):
     names = {}
-    exec(example, names)
-    assert "The variance depends on x" in capsys.readouterr().out
-    assert names["cosine_distance"](load("model.json").variance_index_, names["truth"].variance_index) < 3e-4
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, names)
+    return SimpleNamespace(**names)
+
+
+def test_the_readmes_example_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    truth = run_python_of("README.md").truth
+    assert "The spread of y varies" in capsys.readouterr().out
+    assert cosine_distance(load("model.json").variance_index_, truth.variance_index) < 3e-4
+
+
+def test_the_dask_ml_recipes_run_and_give_what_they_promise(client):
+    found = run_python_of("docs/dask-ml.md")
+    assert found.indices.shape == (2000, 2) and found.indices.std().compute() == pytest.approx(1, abs=0.1)
+    assert found.search.best_params_ == {"n_indices": 2}
+    np.testing.assert_allclose(found.mean.compute(), found.wrapped.estimator.predict(found.X_test.compute()))
+    assert found.wrapped.transform(found.X_test).compute().shape == (2000, 1)
+    assert found.wrapped.score(found.X_test, found.y_test) > 0.1
 
 
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
 )
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings]
 
 
 def test_the_quick_experiments_show_errors_falling_with_n(tmp_path):

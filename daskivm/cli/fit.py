@@ -12,9 +12,11 @@ from daskivm.designs import Design, Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
 from daskivm.engine.executor import Executor
 from daskivm.errors import InputError
+from daskivm.estimators.facts import Facts, describe
 from daskivm.estimators.published import SteinIndexEstimator
 from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.estimators.summary import describe, render
+from daskivm.estimators.sections import Summary
+from daskivm.estimators.wording import summary_sections
 from daskivm.kernels.clusters import held_out_run_length
 from daskivm.kernels.row_hash import Holdout
 from daskivm.outputs import check_output, whole_or_nothing
@@ -55,7 +57,7 @@ def run_fit(options: dict[str, Any]) -> None:
 
     with working_on(dataset, options) as table:
         judged = _fit(estimator, table, options["holdout"], options["random_state"])
-        facts: dict[str, Any] = describe(estimator) | {"target": table.target}
+        facts: Facts = describe(estimator) | {"target": table.target}
         if options["holdout"]:
             facts["holdout"] = asdict(estimator._evaluate(judged, None))
             facts["n_dropped"] += facts["holdout"].pop("dropped")
@@ -69,7 +71,7 @@ def run_fit(options: dict[str, Any]) -> None:
                 from daskivm.report.page import render_page
 
                 drafts["report"].write_text(render_page(estimator, judged, None, facts), encoding="utf-8")
-    click.echo(json.dumps(facts, indent=2) if options["json"] else render(facts))
+    click.echo(json.dumps(facts, indent=2) if options["json"] else Summary.of(summary_sections(facts)))
 
 
 def _fit(estimator: Any, table: Table, fraction: float | None, seed: int) -> Table:

@@ -61,7 +61,7 @@ def run_demo(rows: int) -> None:
         model = IndexVolatilityRegressor(progress=True).fit(*open_dataset(store))
         seconds = time.perf_counter() - started
 
-    click.echo(model.summary() + "\n")
+    click.echo(f"{model.summary()}\n")
     for label, index in (("Columns found:", model.variance_index_), ("True columns: ", truth.variance_index)):
         click.echo(f"{label} {listed((f'x{j}' for j in np.flatnonzero(index)), 20)}")
     distance = cosine_distance(model.variance_index_, truth.variance_index)

@@ -11,7 +11,7 @@ from daskivm.designs import Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
 from daskivm.encoding import Calendar, LeftOut, Levels, Number
 from daskivm.extent import Extent
-from daskivm.findings import Drivers, Findings, ReportedIndex
+from daskivm.findings import Drivers, Effect, Findings, ReportedIndex
 from daskivm.intervals import Shape, Support
 from daskivm.kernels.codes import Code
 from daskivm.links.bases import RadialBasis, SplineBasis
@@ -48,9 +48,10 @@ _LAYOUTS = {
     "findings": _Layout(
         Findings,
         "verdict pvalue cautions drivers index_share follows_mean mean_index variance_index n_clipped "
-        "std_range constant_std by_group by_run",
+        "std_range constant_std by_group by_run target r_squared gain",
     ),
-    "drivers": _Layout(Drivers, "columns importance std_ratio"),
+    "drivers": _Layout(Drivers, "columns importance std_ratio effects"),
+    "effect": _Layout(Effect, "columns part quiet loud ratio overall"),
     "corrected-mean": _Layout(CorrectedMean, "indices terms coefficients bounds trees"),
     "margin": _Layout(Margin, "column knots"),
     "corrected-spread": _Layout(SpreadCorrection, "trees bounds shift"),

@@ -14,8 +14,10 @@ from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census
 from daskivm.errors import InputError, require_choice, require_count
 from daskivm.estimators.base import IndexEstimator, RandomState
+from daskivm.estimators.facts import describe, feature_names
 from daskivm.estimators.records import Record
-from daskivm.estimators.summary import describe, feature_names, render
+from daskivm.estimators.sections import Summary
+from daskivm.estimators.wording import Z_95, summary_sections
 from daskivm.findings import Findings
 from daskivm.links.bases import MOST_INDICES
 from daskivm.links.cross_fitted import CrossFittedRegressor
@@ -157,10 +159,31 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         index = pd.Index([names[j] for j in found.columns], name="column", dtype=object)
         return pd.DataFrame({"importance": found.importance, "std_ratio": found.std_ratio}, index)
 
-    def summary(self) -> str:
-        """The verdict, the drivers, any cautions, both indices, and the rows used, as text to read."""
+    def coef_table(self, which: str = "variance", number: int = 0) -> "pd.DataFrame":
+        """The selected terms of the "mean" index or of a "variance" index, the largest first.
+
+        `coefficient` is in the units of X, with its `se` and a 95% interval from `lower` to `upper`.
+        `standardised` is for columns of unit deviation. Both have unit length, so they are not slopes.
+        """
+        import pandas as pd
+
         check_is_fitted(self)
-        return render(describe(self))
+        require_choice("which", which, ("variance", "mean"))
+        facts = describe(self)
+        indices = [facts["mean_index"]] if which == "mean" else facts["variance_indices"] or [[]]
+        require_choice("number", number, range(len(indices)))
+        fields = ["coefficient", "se", "lower", "upper", "standardised", "standardised_se"]
+        names = pd.Index([term["name"] for term in indices[number]], name="term", dtype=object)
+        table = pd.DataFrame(indices[number], names, fields, dtype=float)
+        table = table.replace({"se": 0.0, "standardised_se": 0.0}, np.nan)  # format 1 left some unestimated
+        return table.assign(
+            lower=table.coefficient - Z_95 * table.se, upper=table.coefficient + Z_95 * table.se
+        )
+
+    def summary(self) -> str:
+        """The answer, any cautions, the fit's quality and the indices. A notebook displays it as tables."""
+        check_is_fitted(self)
+        return Summary.of(summary_sections(describe(self)))
 
     def _census(self, table: Table) -> Census:
         named = [self.categorical] if isinstance(self.categorical, str) else list(self.categorical)

@@ -1,19 +1,47 @@
 """One self-contained HTML page about a fit."""
 
-import base64
 import io
 import os
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from daskivm.encoding import Levels
+from daskivm.estimators import wording
+from daskivm.estimators.facts import Facts, describe
 from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.estimators.summary import describe, encoding_notes, row_counts, sections, verdict
+from daskivm.estimators.sections import Grid, Section, as_html
 from daskivm.outputs import whole_or_nothing
 from daskivm.report import plots
+from daskivm.spelling import spelled
+from daskivm.stages.curves import MISSING, Curve, PartialDependence
+from daskivm.stages.diagnostics import Points
 
-_MOST_TABLE_ROWS = 200
+_MOST_TERMS = 60
+_MOST_CURVES, _LEAST_IMPORTANCE = 6, 0.01
+_CURVE_ROWS = 200  # the band's ends are then good to two percentiles
+_CURVE_LEVELS = np.linspace(0.01, 0.99, 50)  # beyond these, few rows hold a curve up
+_FEW_VALUES = 4  # a line between so few would show values that no row has
+_MOST_LEVELS = 24
+_INCHES = (5.4, 3.6)
+# Text stays text, so that the browser finds a font for any script. A fixed salt makes the page repeatable.
+_SVG: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "daskivm",
+    "svg.image_inline": True,
+    "text.usetex": False,
+}
+
+
+class Panel(NamedTuple):
+    title: str
+    html: str
+    axis: str = ""  # a column's name, which the browser wraps
+    note: str = ""
 
 
 def write_report(model: IndexVolatilityRegressor, X: Any, y: Any, path: str | os.PathLike[str]) -> None:
@@ -23,46 +51,90 @@ def write_report(model: IndexVolatilityRegressor, X: Any, y: Any, path: str | os
         draft.write_text(page, encoding="utf-8")
 
 
-def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: dict[str, Any]) -> str:
+def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: Facts) -> str:
     from jinja2 import Environment, PackageLoader
 
     points = plots.points_of(model, X, y)
-    *spreads, mean = sections(facts)
-    indices = [(*section, ("variance", number)) for number, section in enumerate(spreads)] + [
-        (*mean, ("mean", 0))
-    ]
-    pictures = {
-        name: _picture(partial(getattr(plots, f"plot_{name}"), model, points, None))
-        for name in ("variance_link", "mean_link", "calibration", "residuals")
+    rows = f"{len(points.y):,} {'held-out' if 'holdout' in facts else 'sampled'} rows"
+    failure = _calibration_failure(points, rows)
+    shown = ["calibration", "residuals", "mean_link", *["variance_link"] * facts["index_varies"]]
+    parts = {
+        "answer": [*wording.answer(facts), *wording.cautions(facts["cautions"] + failure)],
+        "quality": wording.quality(facts),
+        "indices": wording.indices(facts, _MOST_TERMS),
+        "counts": [wording.counts(facts)],
     }
-    template = Environment(loader=PackageLoader("daskivm.report", ""), autoescape=True).get_template(
-        "page.html"
-    )
-    return template.render(
+    environment = Environment(loader=PackageLoader("daskivm.report", ""), autoescape=True)
+    return environment.get_template("page.html").render(
         facts=facts,
-        target=points.target,
-        verdict=" ".join(verdict(facts)),
-        row_counts=" ".join([row_counts(facts), *encoding_notes(facts)]),
-        sampled=len(points.y),
-        pictures=pictures,
-        most_rows=_MOST_TABLE_ROWS,
-        indices=[
-            (heading, terms, terms and _picture(partial(plots.plot_index, model, *which), len(terms)))
-            for heading, terms, which in indices
-        ],
+        rows=rows,
+        calibrated=not failure,
+        parts={name: "".join(map(as_html, sections)) for name, sections in parts.items()},
+        curves=list(_curves(points, facts)),
+        pictures={name: _svg(partial(getattr(plots, f"plot_{name}"), model, points, None)) for name in shown},
     )
 
 
-def _picture(draw: Callable[..., Any], bars: int | None = None) -> str:
-    """A plot as a data URL."""
+def _calibration_failure(points: Points, rows: str) -> list[str]:
+    for coverage in points.coverages:
+        if len(misses := coverage.misses):
+            worst = misses[np.abs(misses - coverage.nominal).argmax()]
+            return [
+                f"The calibration check fails. On {rows}, the {coverage.nominal:.0%} intervals hold too "
+                f"many or too few in {len(misses)} of {len(coverage.shares)} groups, at worst {worst:.0%}. "
+                "Treat the intervals as rough; the calibration plot below shows where. More columns, a "
+                "transformed target, or a fit to rows more like these may mend it."
+            ]
+    return []
+
+
+def _curves(points: Points, facts: Facts) -> Iterator[Panel]:
+    dependence = PartialDependence(points.model, points.x)
+    for effect in facts["effects"][:_MOST_CURVES]:
+        if effect["importance"] < _LEAST_IMPORTANCE:
+            return
+        title, place = wording.title(effect), int(np.searchsorted(points.model.columns, effect["columns"][0]))
+        curve = dependence.curve(place, _CURVE_LEVELS, _CURVE_ROWS)
+        if curve.values is None or np.isfinite(curve.values).sum() <= _FEW_VALUES:
+            yield _levels(title, curve, by_size=isinstance(dependence.encoding(place), Levels))
+            continue
+        gap = f"Where it is missing: {spelled(np.exp(curve.typical[-1]))}." * (curve.labels[-1] == MISSING)
+        yield Panel(
+            title, _svg(partial(plots.draw_curve, curve, points.x[:, place])), effect["names"][0], gap
+        )
+
+
+def _levels(name: str, curve: Curve, by_size: bool) -> Panel:
+    order = np.argsort(-curve.typical, kind="stable") if by_size else np.arange(len(curve.labels))
+    if hidden := max(len(order) - _MOST_LEVELS, 0) * by_size:
+        order = np.delete(order, np.arange(hidden) + _MOST_LEVELS // 2)
+    low, high = np.exp(np.quantile(curve.h[order], plots.BAND, axis=1))
+    typical = np.exp(curve.typical[order])
+    grid = Grid(
+        [curve.part or "value", "standard deviation"],
+        [[curve.labels[k], spelled(std)] for k, std in zip(order, typical, strict=True)],
+        bars=list(zip(low, typical, high, strict=True)),
+        bars_heading="with the middle 80% of the rows",
+    )
+    note = f"The loudest and the quietest levels; {hidden:,} more lie between." * bool(hidden)
+    return Panel(
+        name + f", by {curve.part}" * bool(curve.part), as_html(Section("levels", grid=grid)), note=note
+    )
+
+
+def _svg(draw: Callable[..., Any]) -> str:
+    """A plot as markup to stand inside the page."""
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure = Figure(
-        (5.6, 3.9 if bars is None else 1.2 + 0.26 * min(bars, plots.MOST_BARS)), layout="constrained"
-    )
-    draw(ax=figure.subplots())
-    content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the table beside the plot shows such names
-        figure.savefig(content, format="png", dpi=150, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
+    content = io.StringIO()
+    with rc_context(_SVG), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(_INCHES, layout="constrained")
+        draw(ax=figure.subplots())
+        figure.savefig(
+            content, format="svg", dpi=150, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        )
+    opening, rest = content.getvalue().partition("<svg")[2].split(">", 1)
+    [box] = re.findall(r'viewBox="[^"]*"', opening)
+    return f"<svg {box}>{rest}"

@@ -1,21 +1,31 @@
 """The plots. Those that take X and y draw a sample of the rows, in one pass."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from daskivm.errors import require_choice
+from daskivm.estimators.facts import describe
 from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.estimators.summary import describe
-from daskivm.stages.diagnostics import Points, sample_points
+from daskivm.estimators.sections import BLUE, GREY, ORANGE
+from daskivm.estimators.wording import Z_95
+from daskivm.spelling import spelled
+from daskivm.stages.curves import Curve
+from daskivm.stages.diagnostics import Points, bins, sample_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_BARS = 20
-_MOST_DOTS = 2500
-_FIT, _SEEN, _FAINT = "#1f5fa8", "#d1541c", "#8a949e"
+BAND = (0.1, 0.9)  # of the rows, around a curve
+_BULK = (0.005, 0.995)  # the axes span these quantiles, so that no outlier squeezes the rest
+_MARGIN = 0.04  # of an axis, on each side
+_HEADROOM = 0.3  # of an axis, for its legend
+_MOST_BARS, _MOST_DOTS, _MOST_BINS = 20, 2500, 25
+_NAME_WIDTH = 32  # characters in a line
+_GRID_SIDE = 90
+_BLANK_BEYOND = 0.06  # of a heat map's side; so far from every row, the surface is only extrapolation
 
 
 def points_of(model: IndexVolatilityRegressor, X: Any, y: Any) -> Points:
@@ -27,25 +37,35 @@ def plot_index(
 ) -> "Axes":
     """The largest standardised coefficients of the "mean" index or a "variance" index, with 95% intervals."""
     require_choice("which", which, ("variance", "mean"))
-    facts = describe(model)
-    indices = [facts["mean_index"]] if which == "mean" else facts["variance_indices"]
-    if not facts["mean_varies" if which == "mean" else "index_varies"]:
+    if not describe(model)["mean_varies" if which == "mean" else "index_varies"]:
         return _note(_axis(ax), f"No {which} index was found.")
-    require_choice("number", number, range(len(indices)))
-    terms, ax = indices[number][:MOST_BARS], _axis(ax)
-    sizes, errors = (np.array([term[key] for term in terms]) for key in ("standardised", "standardised_se"))
-    ax.barh(
-        range(len(terms)), sizes, 0.6, xerr=1.96 * errors, color=np.where(sizes > 0, _FIT, _SEEN), capsize=2
-    )
-    ax.set_yticks(range(len(terms)), [_short(term["name"]) for term in terms], parse_math=False)
+    table, ax = model.coef_table(which, number), _axis(ax)
+    sizes, errors = table[["standardised", "standardised_se"]][:_MOST_BARS].to_numpy().T
+    places = range(len(sizes))
+    ax.barh(places, sizes, 0.6, xerr=Z_95 * errors, color=np.where(sizes > 0, BLUE, ORANGE), capsize=2)
+    ax.set_yticks(places, map(_wrapped, table.index[:_MOST_BARS]), parse_math=False)
     ax.axvline(0, color="black", linewidth=0.8)
-    shown = f" (largest {len(terms)} of {len(indices[number])})" if len(terms) < len(indices[number]) else ""
-    name = f"{which.capitalize()} index{f' {number + 1}' if len(indices) > 1 else ''}"
+    shown = f" (largest {len(sizes)} of {len(table)})" * (len(sizes) < len(table))
+    numbered = f" {number + 1}" * (which == "variance" and model.n_indices_ > 1)
     ax.set(
-        ylim=(len(terms) - 0.4, -0.6),
+        ylim=(len(sizes) - 0.4, -0.6),
         xlabel="standardised coefficient, with 95% interval",
-        title=name + shown,
+        title=f"{which.capitalize()} index{numbered}{shown}",
     )
+    return ax
+
+
+def draw_curve(curve: Curve, column: np.ndarray, ax: "Axes") -> "Axes":
+    """The deviation against a column of numbers, with a mark at each of its deciles."""
+    assert curve.values is not None
+    real, ax = np.isfinite(curve.values), _axis(ax)
+    values, (low, high) = curve.values[real], np.exp(np.quantile(curve.h[real], BAND, axis=1))
+    ax.fill_between(values, low, high, color=BLUE, alpha=0.15, linewidth=0)
+    ax.plot(values, np.exp(curve.typical[real]), color=BLUE, linewidth=2)
+    deciles = np.quantile(column[np.isfinite(column)], np.arange(1, 10) / 10)
+    ax.vlines(deciles, 0, 0.04, color="black", linewidth=0.8, transform=ax.get_xaxis_transform())
+    ax.set(ylabel="standard deviation", ylim=(0, (1 + _MARGIN) * high.max()))
+    _plain_ticks(ax)
     return ax
 
 
@@ -58,13 +78,15 @@ def plot_mean_link(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes
         points.axes_of(functions.mean_index, model._findings.mean_index)[0][:, 0] if by_index else points.mean
     )
     if np.ptp(along) == 0:
-        return _note(ax, "The mean does not vary with x.")
+        return _note(ax, "No change in the mean was found.")
     _dots(ax, along, points.y, "sampled rows")
     order = np.argsort(along)
-    ax.plot(along[order], points.mean[order], color=_FIT, linewidth=2, label="fitted mean")
+    ax.plot(along[order], points.mean[order], color=BLUE, linewidth=2, label="fitted mean")
     ax.set(title="Mean link", xlabel="mean index (standard deviations)" if by_index else "predicted mean")
-    ax.set_ylabel(_short(points.target), parse_math=False)
+    ax.set_ylabel(_wrapped(points.target), parse_math=False)
+    ax.set(xlim=_bulk(along), ylim=_bulk(points.y, _HEADROOM / 2))
     ax.legend(edgecolor="none")
+    _plain_ticks(ax)
     return ax
 
 
@@ -85,16 +107,18 @@ def plot_variance_link(
     label = "fitted standard deviation" + ", by the index alone" * bool(
         points.model.functions.spread_correction
     )
-    ax.plot(index[order], std, color=_FIT, linewidth=2, label=label)
-    bins = _bins(index)
-    seen = [np.sqrt(np.mean(residual[rows] ** 2)) for rows in bins]
-    ax.plot(
-        [index[rows].mean() for rows in bins], seen, "o", color=_SEEN, markersize=4, label="observed, in bins"
+    ax.plot(index[order], std, color=BLUE, linewidth=2, label=label)
+    groups = bins(index, _MOST_BINS)
+    seen = [np.sqrt(np.mean(residual[rows] ** 2)) for rows in groups]
+    middles = [np.median(index[rows]) for rows in groups]
+    ax.plot(middles, seen, "o", color=ORANGE, markersize=4, label="observed, in bins")
+    top = (1 + _HEADROOM) * max(np.quantile(values, _BULK[1]) for values in (np.abs(residual), std))
+    ax.set(
+        title="Variance link", xlabel="variance index (standard deviations)", xlim=_bulk(index), ylim=(0, top)
     )
-    top = 1.15 * max(np.quantile(np.abs(residual), 0.995), *seen, 1e-300)
-    ax.set(title="Variance link", xlabel="variance index (standard deviations)", ylim=(0, top))
-    ax.set_ylabel(f"spread of {_short(points.target)}", parse_math=False)
-    ax.legend(edgecolor="none")
+    ax.set_ylabel(_wrapped(f"spread of {points.target}"), parse_math=False)
+    ax.legend(edgecolor="none", loc="upper center")
+    _plain_ticks(ax)
     return ax
 
 
@@ -103,19 +127,21 @@ def _heat_map(ax: "Axes", points: Points, along: np.ndarray, to_link: np.ndarray
     from matplotlib.ticker import LogFormatter
     from scipy.spatial import KDTree
 
-    low, high = np.quantile(along[:, :2], [0.002, 0.998], axis=0)
-    first, second = np.meshgrid(*np.linspace(low, high, 90).T)
+    low, high = np.quantile(along[:, :2], _BULK, axis=0)
+    first, second = np.meshgrid(*np.linspace(low, high, _GRID_SIDE).T)
     grid = np.tile(np.median(along, axis=0), (first.size, 1))
     grid[:, 0], grid[:, 1] = first.ravel(), second.ravel()
     std = points.model.std_at(grid @ to_link)
-    # Far from every row the surface is only extrapolation, so it is left blank.
-    std[KDTree(along[:, :2] / (high - low)).query(grid[:, :2] / (high - low))[0] > 0.06] = np.nan
-    mesh = ax.pcolormesh(first, second, std.reshape(first.shape), norm=LogNorm(), cmap="viridis")
+    std[KDTree(along[:, :2] / (high - low)).query(grid[:, :2] / (high - low))[0] > _BLANK_BEYOND] = np.nan
+    mesh = ax.pcolormesh(
+        first, second, std.reshape(first.shape), norm=LogNorm(), cmap="viridis", rasterized=True
+    )
     bar = ax.figure.colorbar(
         mesh, ax=ax, label="fitted standard deviation", format=LogFormatter(minor_thresholds=(2, 1))
     )
     bar.minorformatter = LogFormatter(minor_thresholds=(2, 1))
-    ax.plot(*along[:: max(len(along) // 600, 1), :2].T, ".", color="white", markersize=1.5, alpha=0.6)
+    some = along[:: -(-len(along) // _MOST_DOTS), :2]
+    ax.plot(*some.T, ".", color="white", markersize=1, alpha=0.4, rasterized=True)
     title = "Variance link" + (" (other indices at their medians)" if along.shape[1] > 2 else "")
     ax.set(
         title=title,
@@ -130,20 +156,13 @@ def _heat_map(ax: "Axes", points: Points, along: np.ndarray, to_link: np.ndarray
 def plot_calibration(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
     """How often the intervals hold y, from the quietest rows to the loudest."""
     points, ax = points_of(model, X, y), _axis(ax)
-    groups = _bins(points.std, 10)
-    for nominal, colour in ((0.9, _FIT), (0.5, _SEEN)):
-        covered = points.covered(nominal)
-        margin = 1.96 * np.sqrt(nominal * (1 - nominal) / len(groups[0]))
-        ax.axhspan(100 * (nominal - margin), 100 * (nominal + margin), color=colour, alpha=0.15, linewidth=0)
-        shares = [100 * covered[rows].mean() for rows in groups]
-        label = f"{nominal:.0%} intervals: {covered.mean():.1%} in all"
-        ax.plot(range(1, len(groups) + 1), shares, "o-", color=colour, markersize=4, label=label)
-    ax.set(
-        title="Calibration",
-        xlabel="rows in equal groups, by rising predicted spread",
-        ylabel="rows covered (%)",
-    )
-    ax.set(ylim=(0, 101), xticks=range(1, len(groups) + 1))
+    for coverage, colour in zip(points.coverages, (BLUE, ORANGE), strict=True):
+        groups = range(1, len(coverage.shares) + 1)
+        ax.axhspan(*(100 * end for end in coverage.band), color=colour, alpha=0.15, linewidth=0)
+        label = f"{coverage.nominal:.0%} intervals: {coverage.overall:.1%} in all"
+        ax.plot(groups, 100 * coverage.shares, "o-", color=colour, markersize=4, label=label)
+    xlabel = f"rows in equal groups, by rising predicted {'spread' if points.spread_varies else 'mean'}"
+    ax.set(title="Calibration", xlabel=xlabel, ylabel="rows covered (%)", ylim=(0, 102), xticks=groups)
     ax.legend(frameon=False, loc="lower left")
     return ax
 
@@ -151,18 +170,22 @@ def plot_calibration(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Ax
 def plot_residuals(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
     """The quantiles of the standardised residuals against the normal's."""
     points, ax = points_of(model, X, y), _axis(ax)
-    end = -ndtri(1 / (len(points.y) + 1))
+    end = -ndtri(max(1 / (len(points.y) + 1), _BULK[0] / 5))
     normal = np.linspace(-end, end, 81)
-    ax.plot(normal, normal, color=_FAINT, label="normal noise")
+    ax.plot(normal, normal, color=GREY, label="normal noise")
     ax.plot(
         normal,
         np.quantile(points.standardised, ndtr(normal)),
         "o",
-        color=_FIT,
+        color=BLUE,
         markersize=3,
         label="observed",
     )
-    ax.set(title="Standardised residuals", xlabel="normal quantile", ylabel="(y - mean) / std")
+    ax.set(
+        title="Standardised residuals",
+        xlabel="normal quantile",
+        ylabel="residual / predicted standard deviation",
+    )
     ax.legend(edgecolor="none")
     return ax
 
@@ -182,16 +205,25 @@ def _note(ax: "Axes", text: str) -> "Axes":
     return ax
 
 
-def _short(name: str) -> str:
-    name = " ".join(name.split())
-    return name if len(name) <= 28 else name[:27] + "…"
+def _wrapped(name: str) -> str:
+    return textwrap.fill(name, _NAME_WIDTH)
+
+
+def _bulk(values: np.ndarray, headroom: float = 0.0) -> tuple[float, float]:
+    low, high = np.quantile(values, _BULK)
+    width = high - low or np.ptp(values) or 1.0
+    return low - _MARGIN * width, high + (_MARGIN + headroom) * width
+
+
+def _plain_ticks(ax: "Axes") -> None:
+    """An offset or a power of ten in the corner is easily missed."""
+    ax.xaxis.set_major_formatter(lambda value, _: spelled(value, np.ptp(ax.get_xlim())))
+    ax.yaxis.set_major_formatter(lambda value, _: spelled(value, np.ptp(ax.get_ylim())))
+    ax.locator_params(nbins=6)
 
 
 def _dots(ax: "Axes", along: np.ndarray, values: np.ndarray, label: str) -> None:
     step = -(-len(along) // _MOST_DOTS)
-    ax.plot(along[::step], values[::step], ".", color=_FAINT, markersize=3, alpha=0.45, label=label)
-
-
-def _bins(values: np.ndarray, most: int = 25) -> list[np.ndarray]:
-    """Rows in groups of equal size, by rising value."""
-    return np.array_split(np.argsort(values, kind="stable"), int(np.clip(len(values) // 40, 1, most)))
+    ax.plot(
+        along[::step], values[::step], ".", color=GREY, markersize=3, alpha=0.45, label=label, rasterized=True
+    )

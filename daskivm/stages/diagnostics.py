@@ -1,6 +1,8 @@
 """What a model makes of a sample of rows: the numbers behind the plots."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +12,12 @@ from daskivm.findings import ReportedIndex
 from daskivm.kernels.clusters import systematic_resample
 from daskivm.links.index_function import IndexFunction
 from daskivm.model import Model
+from daskivm.stages.evaluation import COVERAGE
 
 _ROWS = 20_000  # ten groups then each show their coverage to about one point
+_GROUPS, _ROWS_A_BIN = 10, 40
+_TOLERANCES = {0.9: 0.03, 0.5: 0.05}  # for each coverage, an error too small to mislead
+_BY_CHANCE = 0.00025  # for each side of twenty checks: a right model fails one page in a hundred
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +45,44 @@ class Points:
         directions /= np.where(deviations > 0, deviations, 1.0)
         return self.z[:, function.columns] @ directions, np.linalg.lstsq(directions, function.directions)[0]
 
-    def covered(self, nominal: float) -> np.ndarray:
-        """Whether each row lies inside its interval of this nominal coverage."""
-        *_, lower, upper = self.model.predict_all(nominal, self.x).T
-        return (self.y >= lower) & (self.y <= upper)
+    @cached_property
+    def coverages(self) -> list["Coverage"]:
+        """Of the 90% and the 50% intervals, in groups from the quietest rows to the loudest."""
+        from scipy.stats import binom
+
+        groups, found = bins(self.std if self.spread_varies else self.mean, _GROUPS), []
+        for nominal, tolerance in _TOLERANCES.items():
+            *_, lower, upper = self.model.predict_all(nominal, self.x).T
+            covered, rows = (self.y >= lower) & (self.y <= upper), len(groups[-1])
+            low, high = binom.ppf([_BY_CHANCE, 1 - _BY_CHANCE], rows, nominal) / rows
+            # An interval that ends on a value which many rows share must cover more than was asked.
+            ties = np.mean((self.y == lower) | (self.y == upper)) > tolerance / 10
+            band = min(low, nominal - tolerance), 1.0 if ties else max(high, nominal + tolerance)
+            shares = np.array([covered[group].mean() for group in groups])
+            found.append(Coverage(nominal, float(covered.mean()), shares, band))
+        return found
+
+    @property
+    def spread_varies(self) -> bool:
+        return bool(np.ptp(self.std) > 0)
+
+
+class Coverage(NamedTuple):
+    nominal: float
+    overall: float
+    shares: np.ndarray  # by group
+    band: tuple[float, float]  # what chance or a harmless error allows a group
+
+    @property
+    def misses(self) -> np.ndarray:
+        return self.shares[(self.shares < self.band[0]) | (self.shares > self.band[1])]
+
+
+def bins(values: np.ndarray, most: int) -> list[np.ndarray]:
+    """Rows in groups of equal size, by rising value."""
+    return np.array_split(
+        np.argsort(values, kind="stable"), int(np.clip(len(values) // _ROWS_A_BIN, 1, most))
+    )
 
 
 def sample_points(passes: Passes, model: Model, seed: int = 0) -> Points:
@@ -51,4 +91,5 @@ def sample_points(passes: Passes, model: Model, seed: int = 0) -> Points:
     batch = batch.take(systematic_resample(batch))
     x = batch.x[:, np.searchsorted(passes.columns, model.columns)]
     z = model.functions.rows(x).z
-    return Points(model, passes.table.target, x, z, batch.y, model.predict_mean(x), model.predict_std(x))
+    mean, std, *_ = model.predict_all(COVERAGE, x).T
+    return Points(model, passes.table.target, x, z, batch.y, mean, std)

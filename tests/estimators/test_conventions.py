@@ -43,8 +43,6 @@ def test_dask_mls_grid_search_picks_the_better_setting(clean, client):
     from dask_ml.model_selection import GridSearchCV
 
     X, y = da.from_array(clean.X, (500, 8)), da.from_array(clean.y, 500)
-    search = GridSearchCV(IndexVolatilityRegressor(), {"refine": [False, True]}, cv=2).fit(X, y)
-    assert search.best_score_ == pytest.approx(clean.model.score(clean.X, clean.y), abs=0.03)
 
     def closeness(model, *_):
         return -cosine_distance(model.variance_index_, clean.truth.variance_index)

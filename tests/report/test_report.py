@@ -1,13 +1,17 @@
-import base64
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 from sklearn.linear_model import Ridge
 
 from daskivm import report
+from daskivm.report.plots import draw_curve
+from daskivm.stages.curves import PartialDependence
 
 from support import fit, simulated
 
@@ -15,35 +19,35 @@ from support import fit, simulated
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.texts, self.links = set(), [], []
+        self.tags, self.texts, self.links = [], [], []
         self.feed(Path(path).read_text(encoding="utf-8"))
+        self.text = " ".join(self.texts)
 
     def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href", "xlink:href")]
 
     def handle_data(self, data):
         self.texts.append(data)
 
 
+def page_of(model, X, y, folder):
+    report.write_report(model, X, y, folder / "r.html")
+    return Page(folder / "r.html")
+
+
 def test_hostile_names_stay_text_and_the_page_works_offline(daskivm, clean):
-    hostile = ["<script>alert(1)</script>", "=cmd()", r"$\frac{$"]
-    used = np.array(clean.names)[clean.truth.variance_index[:, 0] != 0]
-    clean.frame.rename(columns=dict(zip(used, hostile, strict=True)) | {"y": "<b>$y^{$"}).to_csv(
+    hostile = ["<script>alert(1)</script>", "=cmd() 気温の平均値" + " and so on" * 20, r"$\frac{$"]
+    used, target = np.array(clean.names)[clean.truth.variance_index[:, 0] != 0], "</text><b>$y^{$"
+    clean.frame.rename(columns=dict(zip(used, hostile, strict=True)) | {"y": target}).to_csv(
         "t.csv", index=False
     )
-    assert (
-        daskivm(
-            "fit", "t.csv", "--target", "<b>$y^{$", "--report", "r.html", "--out", "m.json", "--holdout", 0.2
-        ).status
-        == 0
-    )
+    flags = "--target", target, "--report", "r.html", "--out", "m.json", "--holdout", 0.2
+    assert daskivm("fit", "t.csv", *flags).status == 0
     page = Page("r.html")
-    assert not page.tags & {"script", "b", "link"} and set(hostile) <= set(page.texts)
-    assert len(page.links) == 6
-    assert all(
-        base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] == b"PNG" for link in page.links
-    )
+    assert not set(page.tags) & {"script", "b", "link"} and {target, *hostile} <= set(page.texts)
+    assert page.tags.count("svg") == 7 and "Calibration" in page.texts
+    assert all(link.startswith(("#", "data:image/png")) for link in page.links)
     assert daskivm("predict", "m.json", "t.csv", "--out", "p.csv").status == 0
     assert "cmd" not in Path("p.csv").read_text()
 
@@ -51,15 +55,63 @@ def test_hostile_names_stay_text_and_the_page_works_offline(daskivm, clean):
 @pytest.mark.parametrize(
     ("data", "parameters", "pictures"),
     [
-        ({"link": "quadratic", "n_indices": 2}, {"n_indices": 2}, 7),
-        ({"link": "constant", "mean_link": "flat"}, {"n_indices": "auto"}, 4),
-        ({"d": 5000}, {"mean": Ridge()}, 6),
+        ({"link": "quadratic", "n_indices": 2}, {"n_indices": 2}, 10),
+        ({"link": "constant", "mean_link": "flat"}, {"n_indices": "auto"}, 3),
+        ({"d": 5000}, {"mean": Ridge()}, 7),
     ],
 )
 def test_every_kind_of_fit_gives_a_small_page(tmp_path, data, parameters, pictures):
     X, y, _ = simulated(**data)
-    report.write_report(fit(X, y, **parameters), X, y, tmp_path / "r.html")
-    assert len(Page(tmp_path / "r.html").links) == pictures and (tmp_path / "r.html").stat().st_size < 1e6
+    page = page_of(fit(X, y, **parameters), X, y, tmp_path)
+    assert page.tags.count("svg") == pictures and (tmp_path / "r.html").stat().st_size < 1e6
+
+
+def test_the_page_says_at_its_top_when_the_calibration_fails(clean, tmp_path):
+    assert "check passes" in page_of(clean.model, clean.X, clean.y, tmp_path).text
+    louder = clean.y + 0.7 * (clean.y - clean.model.predict(clean.X))
+    text = page_of(clean.model, clean.X, louder, tmp_path).text
+    assert text.index("The calibration check fails") < text.index("against each leading column")
+
+
+def test_counts_whose_intervals_must_cover_more_pass_the_check(clean, tmp_path):
+    counts = np.random.default_rng(0).poisson(np.exp(clean.X[:, 0] / 2 - 0.5))
+    assert "check passes" in page_of(fit(clean.X, counts), clean.X, counts, tmp_path).text
+
+
+def test_curves_and_ratios_match_the_true_partial_dependence(tmp_path):
+    rng, n = np.random.default_rng(0), 30_000
+    X = pd.DataFrame({"age": rng.normal(40, 10, n), "dose": rng.uniform(0, 2, n)})
+    X["site"] = rng.choice(["east", "north", "south"], n)
+    parts = 0.04 * (X.age - 40), -0.5 * X.dose, 0.6 * (X.site == "north")
+    y = X.age + 3 * np.exp(sum(parts)) * rng.normal(size=n)
+    model = fit(X, y)
+    ratios = {"age": np.exp(0.8 * ndtri(0.9)), "dose": np.exp(-0.8), "site": np.exp(0.6)}
+    assert model.drivers().std_ratio.to_dict() == pytest.approx(ratios, rel=0.05)
+
+    x = report.plots.points_of(model, X, y).x
+    ax = draw_curve(
+        PartialDependence(model._model, x).curve(0, np.linspace(0.01, 0.99, 9), 2000),
+        x[:, 0],
+        Figure().subplots(),
+    )
+    age, std = ax.lines[0].get_data()
+    others = parts[1] + parts[2]
+    np.testing.assert_allclose(std, 3 * np.exp(0.04 * (age - 40) + others.mean()), rtol=0.05)
+    assert age[[0, -1]] == pytest.approx(np.quantile(X.age, [0.01, 0.99]), abs=0.5)
+    along, edge = ax.collections[0].get_paths()[0].vertices.T
+    band = 3 * np.exp(0.04 * (age[4] - 40) + np.quantile(others, [0.1, 0.9]))
+    np.testing.assert_allclose(np.unique(edge[along == age[4]]), band, rtol=0.06)
+
+    text = page_of(model, X, y, tmp_path).text
+    north, east = (float(re.search(rf"{level} ([\d.]+) ", text)[1]) for level in ("north", "east"))
+    assert [north, east] == pytest.approx(3 * np.exp([0.1, -0.5]), rel=0.1)
+
+
+def test_axes_follow_the_bulk_of_the_rows(clean):
+    X, y = clean.X, clean.y.copy()
+    y[0] = 1e6
+    for plot in (report.plot_mean_link, report.plot_variance_link):
+        assert plot(clean.model, X, y, ax=Figure().subplots()).get_ylim()[1] < 3 * np.abs(clean.y).max()
 
 
 def test_plots_draw_the_models_own_numbers_on_a_given_axis(clean):

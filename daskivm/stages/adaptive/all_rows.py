@@ -144,6 +144,10 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     index = replace(state[role], fit=fit, covariance=wary.sandwich(fit.function.columns))
 
     nominated, significant, diffuse = _candidates(sample, point.function, sums.entry)
+    if sample.sampling.dependent:  # a column is worth a pass only if it stands out beyond its design effect
+        effects = sample.sampling.design_effects(point.derivatives.score, sample.z, sample.places)
+        deflated = sums.entry.scores / np.sqrt(sample.on_all_rows(effects))[:, None]
+        _, significant, diffuse = _candidates(sample, point.function, replace(sums.entry, scores=deflated))
     tolerance = max(_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT * fit.function.directions.size)
     left = model.gain_from(point.remainders(moved, progress.candidates) * sums.fisher.rows / len(sample))
     # A shortened step also leaves about as much as it gained.

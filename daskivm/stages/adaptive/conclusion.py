@@ -23,15 +23,16 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
     sample, by_index = state.sample, calibrate_index(state)
     log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
     model = _model(state, by_index, log_variance)
-    drivers = find_drivers(
-        model, sample.resampled(sample.inputs[:, np.searchsorted(sample.columns, model.columns)])
-    )
+    x = sample.inputs[:, np.searchsorted(sample.columns, model.columns)]
+    drivers = find_drivers(model, sample.resampled(x), sample.resampled(log_variance))
     judgement = judge(state, log_variance, drivers)
     mean_index = checked_index(state, MEAN, state.mean.fit.values)
     variance_index = checked_index(state, SPREAD, by_index.log_variance)
     # An index that only describes a corrected mean gets its wider errors, and needs no caution.
     moving = {SPREAD: variance_index.moving} | ({MEAN: mean_index.moving} if state.index_is_mean else {})
     clipped_share = np.mean(sample.scaling.clips(sample.batch.x, state.functions().index_places))
+    squares = state.residual**2
+    variance = max(float(sample.mean(squares)), TINY_DEVIATION**2)
     return model, Findings(
         verdict=judgement.verdict,
         pvalue=state.pvalue,
@@ -43,9 +44,12 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         variance_index=variance_index.reported,
         n_clipped=round(clipped_share * sample.n_rows) if state.n_clipped is None else state.n_clipped,
         std_range=np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), _RANGE_LEVELS),
-        constant_std=sample.y_scale * max(float(np.sqrt(sample.mean(state.residual**2))), TINY_DEVIATION),
+        constant_std=sample.y_scale * float(np.sqrt(variance)),
         by_group=sample.clustering.edges is not None,
         by_run=sample.clustering.serial_rows is not None,
+        target=sample.table.target,
+        r_squared=1 - variance / float(sample.mean((sample.y - sample.mean(sample.y)) ** 2)),
+        gain=float(np.log(variance) + 1 - sample.mean(log_variance + squares * np.exp(-log_variance))) / 2,
     )
 
 

@@ -24,6 +24,7 @@ from daskivm.stages.limits import FEWEST_ROWS, FEWEST_WEIGHTED_ROWS, require_eno
 LEAST_VARIANCE = 1e-12  # of something standardised; below it, that thing is constant
 NEIGHBOURS_DRAWN = 4  # together, so that even a thin sample shows whether neighbouring rows are dependent
 _FEW_COPIES = 0.05  # of the rows; they change a standard error by under 5%
+_CHANCE_EFFECT = 2.0  # a larger design effect is real, and grows with the rows in a cluster
 
 
 class Sample:
@@ -150,6 +151,11 @@ class Sample:
     def varying(self) -> np.ndarray:
         """The places of the columns that are not constant."""
         return np.flatnonzero(np.diagonal(self.covariance) > LEAST_VARIANCE)
+
+    def on_all_rows(self, design_effects: np.ndarray) -> np.ndarray:
+        """What the sample's own would be for the whole table."""
+        real = design_effects > _CHANCE_EFFECT
+        return np.where(real, design_effects * self.n_rows / len(self), design_effects)
 
     def candidates(self, function: IndexFunction, entry: EntryScores) -> Candidates:
         penalty = self.selection_penalty(function.n_indices)

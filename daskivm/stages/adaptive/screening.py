@@ -30,7 +30,6 @@ _MOST_ROUNDS = 5  # each costs two passes, and a sparse index needs two rounds
 _MARGIN = 4.0  # above the selection penalty, so that chance alone seldom buys another round
 _FEW_ENTRIES = 1000  # over so few, the sum of an unbounded score is far from normal
 _MOST_COLUMNS = 0.9  # the quantile of the columns' design effects that is taken for all
-_CHANCE_EFFECT = 2.0  # a larger design effect is real, and grows with the rows in a cluster
 
 
 def screen(passes: Passes, seed: int, fit: Callable[[WorkingSet], FitState]) -> FitState:
@@ -61,7 +60,7 @@ def _design_effects(state: FitState) -> np.ndarray:
     sample, residual = state.sample, state.standardised_residual
     scores = (sample.sampling.weigh(state.transform(role, residual)(residual)) for role in Role)
     on_sample = np.array([[np.quantile(state.stein.design_effects(w), _MOST_COLUMNS)] for w in scores])
-    return np.where(on_sample > _CHANCE_EFFECT, on_sample * sample.n_rows / len(sample), on_sample)
+    return sample.on_all_rows(on_sample)
 
 
 def _entries(panels: list[ColumnSums]) -> np.ndarray | None:

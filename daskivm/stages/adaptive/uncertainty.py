@@ -11,7 +11,7 @@ from daskivm.kernels.fisher import FisherSums
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.stages.adaptive.state import SPREAD, FitState, Role
 
-_LEAST_BEND = 1.0  # degrees of freedom
+_LEAST_BEND = 2.0  # degrees of freedom; with one, the errors beside an indicator were 5% too small
 _UNDETERMINED = 1.0  # no entry of a unit vector can be less certain than this
 
 

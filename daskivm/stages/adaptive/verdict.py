@@ -88,7 +88,8 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
         error = error + error_of_regressor(state)
     rows = np.unique(sample.resampled(np.arange(len(sample))))  # the lightest rows are thinned out
     rows = rows[:: -(-len(rows) // _MOST_ROWS)]
-    error = error[rows] + sampling_variance(state, rows)
+    # A lone far row can have a huge estimated error, but no error explains more spread than was fitted.
+    error = np.minimum(error[rows] + sampling_variance(state, rows), variance.max())
     values = variance[rows], error, _shared_along(state, drivers, variance, rows), state.residual[rows] ** 2
     ranked = _Ranked(*np.array(values)[:, np.argsort(-variance[rows], kind="stable")])
     real = _real_in_bulk(ranked) or _real_in_loudest(ranked, _overlap(state, drivers))
