@@ -73,7 +73,7 @@ def evaluate(terms: Sequence[Term], coefficients: np.ndarray, z: np.ndarray, bas
     values, of_term = np.zeros(len(z)), np.split(coefficients, np.cumsum(list(map(size, terms)))[:-1])
     for some in batches(len(z)):
         for theta, (*others, last) in zip(of_term, _factors(terms, z[some], base[some]), strict=True):
-            left = theta.reshape(-1, len(last)) @ last
+            left = theta.reshape(prod(map(len, others)), len(last)) @ last
             for basis in reversed(others):
                 left = np.einsum("ikn,kn->in", left.reshape(-1, *basis.shape), basis)
             values[some] += left[0]

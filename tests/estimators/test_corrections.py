@@ -216,7 +216,7 @@ def test_a_corrected_model_saves_reports_and_predicts_from_the_command(corrected
     np.testing.assert_allclose(pd.read_parquet("p.parquet")["std"], model.predict_std(X))
     report.write_report(model, X, corrected.y[:500], "r.html")
     with open("r.html", encoding="utf-8") as page:
-        assert "Drivers of the spread" in page.read()
+        assert "What drives it" in page.read()
 
 
 def test_the_command_takes_both_choices_and_prints_the_verdict(daskivm):

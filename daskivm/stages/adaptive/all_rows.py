@@ -7,27 +7,24 @@ import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.passes import Passes
-from daskivm.kernels.fisher import EntryScores
+from daskivm.kernels.fisher import EntryScores, Linearisation
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import Candidates, whole_blocks
-from daskivm.stages.adaptive.dependence import DECIDED, LEVEL, independence_pvalue
-from daskivm.stages.adaptive.link import Fit, constant_fit, link_fit
+from daskivm.stages.adaptive.link import Fit
 from daskivm.stages.adaptive.mean import measure_sample
 from daskivm.stages.adaptive.mean_correction import finish_terms
-from daskivm.stages.adaptive.refinement import calls_for_all, line_search
+from daskivm.stages.adaptive.refinement import calls_for_all, has_turned, left_to_gain, line_search
 from daskivm.stages.adaptive.residuals import Transform
+from daskivm.stages.adaptive.retesting import in_doubt, open_tests, retested
 from daskivm.stages.adaptive.row_sums import ResidualMoments, RoleSums, Scoring, Snapshot, TermStep
 from daskivm.stages.adaptive.sample import Sample
-from daskivm.stages.adaptive.start import stein_directions
 from daskivm.stages.adaptive.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.stein import Evidence
 from daskivm.stages.adaptive.uncertainty import sandwich_model
 
 _MOST_PASSES = 4  # one step suffices from a good start; this bounds the cost of a link that zigzags
 _SECOND_TEST = 2  # by this pass the mean has had a step on all rows, so its error cannot pass for spread
-_BEYOND_ERROR = 10  # times that error; the fitted spread keeps part of what the sample's noise gave it
-_ALIGNED = 0.9  # a correlation; from further off, steps on a weak effect wander
 # Chi-squareds: far below the sampling error, of 1 a coefficient.
 _LEFT_TO_GAIN, _LEFT_A_COEFFICIENT = 2.0, 0.1
 # A step from m rows to n leaves a chi-squared in proportion to n / m^2. Beyond this n / m, a pilot step on
@@ -44,6 +41,7 @@ class Progress:
 
     candidates: np.ndarray  # the columns that the next pass takes sums for
     link_only: bool = False  # a link fresh from the sample is too rough to steer the directions
+    last_gain: float = 0.0
     settled: bool = False
     trying_all: bool = False  # the candidates are all the columns, in case they matter together
     tried_all: bool = False
@@ -80,7 +78,7 @@ def refine_on_all_rows(passes: Passes, state: FitState) -> FitState:
     if passes.n_rows > _LONGEST_LEAP * len(state.sample):
         state = _after_pilot(passes, state)
     progress = {role: Progress.starting(state, role) for role in Role}
-    done, most, tests = 0, _MOST_PASSES, _tests(state)
+    done, most, tests = 0, _MOST_PASSES, open_tests(state)
     while tests or (done < most and not all(one.settled for one in progress.values())):
         done += 1
         scoring = _scoring(state, progress, tests, TermStep.of(state) if done == 1 else None)
@@ -95,7 +93,11 @@ def refine_on_all_rows(passes: Passes, state: FitState) -> FitState:
             if moments := sums[role].moments:
                 tested = retested(tested, role, state.stein.evidence(moments))
         changed = [role for role in Role if tested[role] is not state[role]]
-        if done < _SECOND_TEST and (changed or _in_doubt(state, earlier_mean)) and (tests := _tests(state)):
+        if (
+            done < _SECOND_TEST
+            and (changed or in_doubt(state, earlier_mean))
+            and (tests := open_tests(state))
+        ):
             continue
         state = tested
         for role in changed:
@@ -127,92 +129,45 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
 @one_blas_thread()
 def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress) -> tuple[FitState, Progress]:
     """The step that all rows call for, shortened if the sample shows it to overshoot, and its sandwich."""
-    sample, point = state.sample, state.linearised(role)
+    sample, point, columns = state.sample, state.linearised(role), progress.candidates
     penalty = sample.selection_penalty(point.function.n_indices)
     dense = state[role].fit.dense or (
         progress.trying_all and calls_for_all(sample, point.function, sums.fisher)
     )
-    model = QuadraticModel(
-        point.function, sums.fisher, progress.candidates, sample.covariance, dense, sample.blocks
-    )
+    model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense, sample.blocks)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
     moved, length, gain, _ = line_search(point, model, None if progress.link_only else penalty, allowance)
     fit = Fit(moved.function, moved.values, model.smoothing.degrees_of_freedom, dense)
     wary = sandwich_model(
-        state.with_fit(role, replace(state[role].fit, dense=dense)), role, sums.fisher, progress.candidates
+        state.with_fit(role, replace(state[role].fit, dense=dense)), role, sums.fisher, columns
     )
     index = replace(state[role], fit=fit, covariance=wary.sandwich(fit.function.columns))
 
-    nominated, significant, diffuse = _candidates(sample, point.function, sums.entry)
-    if sample.sampling.dependent:  # a column is worth a pass only if it stands out beyond its design effect
-        effects = sample.sampling.design_effects(point.derivatives.score, sample.z, sample.places)
-        deflated = sums.entry.scores / np.sqrt(sample.on_all_rows(effects))[:, None]
-        _, significant, diffuse = _candidates(sample, point.function, replace(sums.entry, scores=deflated))
+    # The sample forecasts the next step, unless this one was too long for that.
+    if length < 1 or has_turned(
+        sample, *(at.function.directions_over(sample.places) for at in (point, moved))
+    ):
+        left = left_to_gain(gain, progress.last_gain)
+    else:
+        left = model.gain_from(point.remainders(moved, columns) * sums.fisher.rows / len(sample))
     tolerance = max(_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT * fit.function.directions.size)
-    left = model.gain_from(point.remainders(moved, progress.candidates) * sums.fisher.rows / len(sample))
-    # A shortened step also leaves about as much as it gained.
-    converged = left + gain * (length < 1) < tolerance and not progress.link_only
-    settled = converged and set(significant) <= set(progress.candidates)
+    nominated, significant, diffuse = _next_candidates(sample, point, sums.entry)
+    settled = left < tolerance and not progress.link_only and set(significant) <= set(columns)
     trying = diffuse and not (dense or sample.screened or progress.tried_all)
     candidates = (
         sample.varying
         if dense or trying
         else np.union1d(nominated, whole_blocks(fit.function.columns, sample.blocks))
     )
-    progress = Progress(candidates, False, settled and not trying, trying, trying or progress.tried_all)
+    progress = Progress(candidates, False, gain, settled and not trying, trying, trying or progress.tried_all)
     return state.with_index(role, index), progress
 
 
-def _tests(state: FitState) -> dict[Role, Transform]:
-    """Of the spread, unless the sample has decided it or it lies in jumps; and of a mean that seems flat."""
-    tests = {} if state.jumps or _is_evident(state) else {SPREAD: state.transform(SPREAD, state.residual)}
-    if state.index_is_mean and not state.mean.varies:
-        tests[MEAN] = state.transform(MEAN, state.standardised_residual)
-    return tests
-
-
-def _is_evident(state: FitState) -> bool:
-    """Whether the sample's present residuals leave no doubt of the spread."""
-    if not state.spread.varies or state.pvalue >= DECIDED:
-        return False
-    if state.index_is_mean:
-        return True
-    evidence = measure_sample(state, state.transform(SPREAD, state.residual))
-    return independence_pvalue(state.stein, evidence, state.mean.function) < DECIDED
-
-
-def _in_doubt(state: FitState, earlier_mean: np.ndarray) -> bool:
-    """Whether the spread is slight enough to be the squared error that the mean has just shed."""
-    error = np.sqrt(state.sample.mean((state.mean_values - earlier_mean) ** 4))
-    return state.spread.varies and np.exp(state.spread.fit.values).std() < _BEYOND_ERROR * error
-
-
-def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
-    """All rows can show an effect too weak for the sample, point it better, or undo its false alarm."""
-    pvalue, index = independence_pvalue(state.stein, evidence, state.mean.function), state[role]
-    if role is SPREAD:
-        # The sample may know as much: it spans the same clusters, or holds the rare columns' entries.
-        if state.sample.sampling.dependent or state.sample.exhausted is not None:
-            pvalue = min(pvalue, state.pvalue)
-        state = replace(state, pvalue=pvalue)
-    if pvalue >= LEVEL and not index.varies:
-        return state
-    sample, loss = state.sample, state.loss(role)
-    if pvalue >= LEVEL:
-        fit = constant_fit(sample, loss)
-    else:
-        starts = stein_directions(
-            state.stein, evidence.start, (role is SPREAD and state.settings.n_indices) or 1
-        )
-        if index.varies and (pvalue >= DECIDED or not _is_astray(state, index.function, starts)):
-            return state
-        fit = next(filter(None, (link_fit(sample, loss, start) for start in starts)), index.fit)
-    return state.with_index(role, replace(index, fit=fit, guess=index.guess or index.function))
-
-
-def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray]) -> bool:
-    """Whether a lone index, which a faint sample gave, is far from every direction that all rows point to."""
-    if function.n_indices > 1 or not state.index_is_mean:
-        return False
-    indices = state.sample.z @ np.hstack([function.directions_over(state.sample.places), *starts])
-    return bool(np.all(np.abs(np.corrcoef(indices.T)[0, 1:]) < _ALIGNED))
+def _next_candidates(sample: Sample, point: Linearisation, entry: EntryScores) -> Candidates:
+    """Among dependent rows, a column is worth another pass only if it stands out beyond its design effect."""
+    found = _candidates(sample, point.function, entry)
+    if not sample.sampling.dependent:
+        return found
+    effects = sample.sampling.design_effects(point.derivatives.score, sample.z, sample.places)
+    deflated = replace(entry, scores=entry.scores / np.sqrt(sample.on_all_rows(effects))[:, None])
+    return _candidates(sample, point.function, deflated)._replace(columns=found.columns)

@@ -100,18 +100,22 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
         point, gained = moved, gained + gain
         fit = Fit(point.function, point.values, model.smoothing.degrees_of_freedom, fit.dense)
         directions = fit.function.directions_over(sample.places)
-        drift = len(directions.T) - np.trace(knots_laid_for.T @ sample.covariance @ directions)
         most_last_gain = tolerance * (_MOST_LAST_GAIN if np.array_equal(fit.function.columns, active) else 1)
-        if drift > _DRIFT or needs_more_knots(sample, loss, fit):
+        if has_turned(sample, knots_laid_for, directions) or needs_more_knots(sample, loss, fit):
             fit, knots_laid_for = relinked(sample, loss, fit, rounds=1), directions
             point = Linearisation(fit.function, sample.z, loss)
-        elif _left_to_gain(gain, last_gain) < tolerance and gain < most_last_gain:
+        elif left_to_gain(gain, last_gain) < tolerance and gain < most_last_gain:
             break
         last_gain = gain
     return fit, gained
 
 
-def _left_to_gain(gain: float, last_gain: float) -> float:
+def has_turned(sample: Sample, before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether whitened directions over all the working columns have moved far."""
+    return bool(len(after.T) - np.trace(before.T @ sample.covariance @ after) > _DRIFT)
+
+
+def left_to_gain(gain: float, last_gain: float) -> float:
     """Fisher scoring converges linearly, so two gains tell the next."""
     return gain * (min(gain / last_gain, 1.0) if last_gain > 0 else _FIRST_RATE)
 
