@@ -93,9 +93,8 @@ def _fit_folder(folder, numeric):
     with local_cluster(2, "1GB") as client, peak_memory() as peak:
         workers = set(client.nthreads())
         X, y = open_dataset(folder, exclude=[f"c{k}" for k in range(10)] * numeric)
-        seconds, model = timed(
-            partial(IndexVolatilityRegressor(mean="index" if numeric else "auto").fit, X, y)
-        )
+        estimator = IndexVolatilityRegressor(mean="index" if numeric else "auto")
+        seconds, model = timed(partial(estimator.fit, X, y))
         restarted = workers != set(client.nthreads())
     return (
         len(model.term_names_),

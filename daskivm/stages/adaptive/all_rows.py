@@ -144,9 +144,8 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     index = replace(state[role], fit=fit, covariance=wary.sandwich(fit.function.columns))
 
     # The sample forecasts the next step, unless this one was too long for that.
-    if length < 1 or has_turned(
-        sample, *(at.function.directions_over(sample.places) for at in (point, moved))
-    ):
+    before, after = (at.function.directions_over(sample.places) for at in (point, moved))
+    if length < 1 or has_turned(sample, before, after):
         left = left_to_gain(gain, progress.last_gain)
     else:
         left = model.gain_from(point.remainders(moved, columns) * sums.fisher.rows / len(sample))
