@@ -142,11 +142,12 @@ def _fit_dasks_frame(path):
 
 
 def parquet(options):
+    """Dask's own sum of these files stalls on workers of 1 GB."""
     heading(*COLUMNS)
     with simulated(options.folder, write_parquet, **TALL | {"n_features": 50, "chunks": 200_000}) as found:
-        model = report("5,000,000 x 50 in 25 files", default, *found)
-        report("predict", partial(_predict, model), found[0])
-        report("a fit from dd.read_parquet", _fit_dasks_frame, *found)
+        model = report("5,000,000 x 50 in 25 files", default, *found, "3GB")
+        report("predict", partial(_predict, model), found[0], memory="3GB")
+        report("a fit from dd.read_parquet", _fit_dasks_frame, *found, "3GB")
 
 
 def lazy(options):
