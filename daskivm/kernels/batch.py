@@ -50,14 +50,12 @@ def weighted(values: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """n aligned rows of float64 values. Never write to them: they may be the user's memory."""
+    """n aligned rows, in float64 unless a statistic asks otherwise. Never write to them: they may be the user's memory."""
 
     x: np.ndarray  # (n, d); finite unless gaps are kept, and sparse only if the statistic takes that
     y: np.ndarray  # (n,); zeros in a pass that does not read y
     position: np.ndarray  # (n,), each row's place in the whole table
-    weight: np.ndarray | None = (
-        None  # (n,), positive, of mean one over the table; None if all rows count alike
-    )
+    weight: np.ndarray | None = None  # (n,), positive, of mean one over the table; None if all are alike
     group: np.ndarray | None = None  # (n,), the hash of each row's label; None without groups
     factors: np.ndarray | None = None  # (n, q): numbers found earlier for each row, to multiply columns by
 

@@ -36,9 +36,8 @@ class Margin:
         return np.ascontiguousarray(self._splines(np.clip(values, self.knots[0], self.knots[-1])).T)
 
 
-Term = Sequence[
-    Margin
-]  # a coefficient for each point on the grid of its margins' knots; with none, the constant
+# It has a coefficient for each point on the grid of its margins' knots; with none, it is the constant.
+Term = Sequence[Margin]
 
 
 def size(term: Term) -> int:

@@ -15,10 +15,8 @@ if TYPE_CHECKING:
 
 _RATE = 0.1  # a lower one gains about 1% of the error, for twice the trees
 _COLUMN_SHARE, _ROW_SHARE = 0.5, 0.7  # each split and each tree sees a random part, which steadies the sum
-_LONGEST_STEP = {
-    "l2": 0,
-    "gamma": 1,
-}  # 0 is no limit; on a log link, Newton's step overshoots in a quiet leaf
+# 0 is no limit; on a log link, Newton's step overshoots in a quiet leaf.
+_LONGEST_STEP = {"l2": 0, "gamma": 1}
 _ROWS_FOR_BINS = 20_000  # eighty to a bin; sorting more takes as long as a hundred rounds
 _ROUNDS_AT_ONCE = 10
 _PATIENCE = 15  # rounds without a new best; the joint loss of the folds is smooth at this scale

@@ -117,9 +117,8 @@ class QuadraticModel:
         effects = np.ones(k)
         for mixing in (np.eye(len(self._score)), self._inverse):
             plain = np.sum(mixing @ self._information * mixing, axis=1)
-            plain += _DEPENDENT * np.sum(
-                mixing @ self._tied_information() * mixing, axis=1
-            )  # a lone column has none
+            # A lone column has none.
+            plain += _DEPENDENT * np.sum(mixing @ self._tied_information() * mixing, axis=1)
             found = clusters.design_effects(self.dispersion * plain, (mixing @ self._efficient).T)
             effects = np.maximum(effects, found.reshape(k, -1).mean(axis=1))
         spent = np.sum(1 - 1 / effects[self._present.any(axis=1)]) / clusters.degrees

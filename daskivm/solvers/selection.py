@@ -21,6 +21,11 @@ def ranked(values: np.ndarray) -> np.ndarray:
     return np.argsort(-values.round(_TIE_DECIMALS), kind="stable")
 
 
+def first_seen(values: np.ndarray) -> np.ndarray:
+    """Without repeats, in their order."""
+    return values[np.sort(np.unique(values, return_index=True)[1])]
+
+
 @cache
 def selection_penalty(n_rows: int, n_columns: int, n_indices: int) -> float:
     """The chi-squared that a column must earn: the larger of RIC's 2 log d and BIC's log n.

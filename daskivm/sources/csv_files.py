@@ -157,9 +157,8 @@ def open_csv(files: list[File], choice: Choice, options: CsvOptions) -> tuple[An
         tasks += [
             partial(_read_partition, keys, meta, _Partition(file, parser, cuts, k)) for k in range(len(cuts))
         ]
-    with dask.config.set(
-        {"dataframe.convert-string": False}
-    ):  # it would turn numbers beside a stray into text
+    # That setting would turn numbers beside a stray into text.
+    with dask.config.set({"dataframe.convert-string": False}):
         return dd.from_map(_call, tasks, meta=meta, label="read-csv", enforce_metadata=False), features
 
 

@@ -46,9 +46,7 @@ class Variable:
             mode="r",
             zarr_format=array.metadata.zarr_format,
         )
-        array = (
-            array if isinstance(fresh, Exception) else fresh
-        )  # it may have come from stale consolidated metadata
+        array = array if isinstance(fresh, Exception) else fresh  # consolidated metadata may be stale
         unit = array.chunks
         if array.shards and np.prod(array.shards) * array.dtype.itemsize <= _LARGEST_WHOLE_SHARD:
             unit = array.shards

@@ -136,7 +136,8 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     )
     model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense, sample.blocks)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
-    moved, length, gain, _ = line_search(point, model, None if progress.link_only else penalty, allowance)
+    move = line_search(point, model, None if progress.link_only else penalty, allowance)
+    moved, gain = move.point, move.predicted_gain
     fit = Fit(moved.function, moved.values, model.smoothing.degrees_of_freedom, dense)
     wary = sandwich_model(
         state.with_fit(role, replace(state[role].fit, dense=dense)), role, sums.fisher, columns
@@ -145,7 +146,7 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
 
     # The sample forecasts the next step, unless this one was too long for that.
     before, after = (at.function.directions_over(sample.places) for at in (point, moved))
-    if length < 1 or has_turned(sample, before, after):
+    if move.length < 1 or has_turned(sample, before, after):
         left = left_to_gain(gain, progress.last_gain)
     else:
         left = model.gain_from(point.remainders(moved, columns) * sums.fisher.rows / len(sample))

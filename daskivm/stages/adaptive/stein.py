@@ -55,10 +55,8 @@ class SteinKernel:
         return t
 
     def sums(self, batch: Batch, sampling: Sampling, t: np.ndarray, w: np.ndarray) -> SteinSums:
-        in_first, w = (
-            folds(sampling.units(batch.position), 2, self.seed, Purpose.HALVES) == 0,
-            sampling.weigh(w),
-        )
+        in_first = folds(sampling.units(batch.position), 2, self.seed, Purpose.HALVES) == 0
+        w = sampling.weigh(w)
         halves = np.stack([in_first, ~in_first]) * w
         design_first, design_second = (
             None

@@ -8,9 +8,8 @@ from daskivm.stages.adaptive.state import FitState, Role
 from daskivm.stages.adaptive.uncertainty import information
 
 _ALIKE = 0.9  # a correlation
-_SETTLED = (
-    36  # at an expected chi-squared of s, the wrong column wins with chance Phi(-sqrt(s) / 2): 1 in 700
-)
+# At an expected chi-squared of s, the wrong column wins with chance Phi(-sqrt(s) / 2): here 1 in 700.
+_SETTLED = 36
 
 
 class Twins(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskivm.engine.sample import capacity
-from daskivm.solvers.selection import ranked
+from daskivm.solvers.selection import first_seen, ranked
 
 WORKING_COLUMNS = 512  # no more are screened: their sample still has 24,000 rows, and d x d work is quick
 _ENTRIES_DRAWN = 400  # of a rare column of sparse X; a uniform sample might hold a dozen
@@ -22,7 +22,7 @@ class WorkingSet(NamedTuple):
     @classmethod
     def of(cls, wanted: np.ndarray, entries: np.ndarray | None, n_rows: int) -> "WorkingSet":
         """From columns in order of merit, and the counts of `entries` in each column of a sparse table."""
-        wanted, most = wanted[np.sort(np.unique(wanted, return_index=True)[1])], capacity(WORKING_COLUMNS)
+        wanted, most = first_seen(wanted), capacity(WORKING_COLUMNS)
         if entries is None or n_rows <= most:
             return cls(np.sort(wanted), most)
         rates = np.minimum(_ENTRIES_DRAWN / np.maximum(entries, 1), 1)
@@ -35,5 +35,4 @@ class WorkingSet(NamedTuple):
 
 def leading(statistics: np.ndarray, count: int) -> np.ndarray:
     """The best columns by each row of `statistics` in turn, so that no strong effect crowds out another."""
-    turns = ranked(statistics)[:, :count].T.ravel()
-    return turns[np.sort(np.unique(turns, return_index=True)[1])[:count]]
+    return first_seen(ranked(statistics)[:, :count].T.ravel())[:count]

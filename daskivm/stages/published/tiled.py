@@ -21,6 +21,7 @@ from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic
 from daskivm.kernels.truncated import cross_sum
 from daskivm.solvers import fantope
 from daskivm.solvers.admm import relative_gap
+from daskivm.solvers.selection import first_seen
 from daskivm.solvers.spectrum import top_eigenpairs
 from daskivm.solvers.threshold import soft_threshold
 from daskivm.stages.limits import require_dense_fits, widest_dense
@@ -161,8 +162,7 @@ def _leading_columns(excess: sparse.csr_array, rank: int, size: int) -> np.ndarr
         np.maximum.at(best, component, gershgorin)
         loading = np.sum(top_eigenpairs(signed, rank)[1] ** 2, axis=1)
         orders.append(np.lexsort((-gershgorin, -loading.round(_TIE_DECIMALS), component, -best[component])))
-    interleaved = np.column_stack(orders).ravel()
-    return np.sort(interleaved[np.sort(np.unique(interleaved, return_index=True)[1])[:size]])
+    return np.sort(first_seen(np.column_stack(orders).ravel())[:size])
 
 
 def _solve(
