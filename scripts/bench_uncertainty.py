@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from dask.system import CPU_COUNT
 from scipy.signal import lfilter
+from scipy.stats import norm, sem
 from threadpoolctl import threadpool_limits
 
 from daskivm import IndexVolatilityRegressor
@@ -368,7 +369,12 @@ def flights(options):
 def returns(options):
     """Runs the manual's recipe: the held-out log-likelihood a day."""
     page = (Path(__file__).parent.parent / "docs/real-rows.md").read_text(encoding="utf-8")
-    exec(page.split("```python")[1].split("```")[0], {})
+    found = {}
+    exec(page.split("```python")[1].split("```")[0], found)
+    model, fixed, future = found["model"], found["fixed"], found["future"]
+    ours = norm.logpdf(found["y"][future], *model.predict(found["X"][future], return_std=True))
+    lead = norm.logpdf(fixed.resid, 0, fixed.conditional_volatility)[-len(ours) :] - ours
+    print(f"The last peer leads by {lead.mean():.4f}, with a standard error of {sem(lead):.4f}.")
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def weighted(values: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """n aligned rows, in float64 unless a statistic asks otherwise. Never write to them: they may be the user's memory."""
+    """n aligned rows, as a rule in float64. Never write to them: they may be the user's memory."""
 
     x: np.ndarray  # (n, d); finite unless gaps are kept, and sparse only if the statistic takes that
     y: np.ndarray  # (n,); zeros in a pass that does not read y

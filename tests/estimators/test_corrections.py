@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression
 
 from daskivm import load, report
 from daskivm.metrics import cosine_distance
+from daskivm.stages.adaptive.mean_error import sampling_variance
 
 from support import assert_same_fit, fit, simulated, write_group
 
@@ -142,6 +143,16 @@ def test_a_link_of_many_cycles_is_found_though_no_moment_shows_it():
     model = fit(X, y)
     assert model.verdict_ == "varies" and list(model.drivers().index) == ["x5"]
     assert rms(np.log(model.predict_std(X) / std)) < 0.12
+
+
+def test_the_leverage_of_a_few_far_rows_does_not_make_a_plain_spread_unclear(monkeypatch):
+    X, y, *_ = noisy("product", lambda x: x[4] / 2)
+    far = 1e4 * (np.arange(len(y)) == X[:, 4].argmax())
+    monkeypatch.setattr(
+        "daskivm.stages.adaptive.verdict.sampling_variance",
+        lambda state, rows: sampling_variance(state, rows) + far[rows],
+    )
+    assert fit(X, y).verdict_ == "varies"
 
 
 def test_drivers_match_the_formulas_for_a_log_linear_spread():

@@ -22,6 +22,7 @@ from daskivm.stages.adaptive.state import FitState
 
 _CLEAR_MISS = 0.03  # of the residual variance; a smaller miss is weighed like any other error
 _FLATTENED = 0.1  # of the link's variance; what the calibration leaves of it is then mostly its own noise
+_MOST_ERROR = 0.999  # a quantile of the fitted variance; a few far rows' leverage must not rule the estimate
 _MOST_ROWS = 40_000  # bounds the search for neighbours
 _MOST_DIMENSIONS = 6  # in more, no rows are near
 _UNSEEN = 500  # a chi-squared; ten times what the check on the sample can miss
@@ -88,8 +89,7 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
         error = error + error_of_regressor(state)
     rows = np.unique(sample.resampled(np.arange(len(sample))))  # the lightest rows are thinned out
     rows = rows[:: -(-len(rows) // _MOST_ROWS)]
-    # A lone far row can have a huge estimated error, but no error explains more spread than was fitted.
-    error = np.minimum(error[rows] + sampling_variance(state, rows), variance.max())
+    error = np.minimum(error[rows] + sampling_variance(state, rows), np.quantile(variance, _MOST_ERROR))
     values = variance[rows], error, _shared_along(state, drivers, variance, rows), state.residual[rows] ** 2
     ranked = _Ranked(*np.array(values)[:, np.argsort(-variance[rows], kind="stable")])
     real = _real_in_bulk(ranked) or _real_in_loudest(ranked, _overlap(state, drivers))
