@@ -174,10 +174,11 @@ def counts(facts: Facts) -> Section:
         "Left out": [f"{name} ({why})" for name, why in facts.get("left_out", {}).items()],
     }
     lines = [f"{heading}: {', '.join(items)}." for heading, items in notes.items() if items]
+    capped = " (an extreme value was capped)" * bool(facts["n_truncated"])
     held_out = f"{facts['holdout']['rows']:,} held out, " if "holdout" in facts else ""
     lines.append(
         f"Rows: {facts['n_samples']:,} used, {held_out}{facts['n_dropped']:,} dropped, "
-        f"{facts['n_truncated']:,} truncated (an extreme value was capped)."
+        f"{facts['n_truncated']:,} truncated{capped}."
     )
     lines.append(f"Columns: {facts['n_features']:,}. Passes over the data: {facts['n_passes']}.")
     kinds = {"by_group": "within groups", "serial": "between neighbouring rows"}

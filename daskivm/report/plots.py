@@ -162,6 +162,7 @@ def plot_calibration(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Ax
         label = f"{coverage.nominal:.0%} intervals: {coverage.overall:.1%} in all"
         ax.plot(groups, 100 * coverage.shares, "o-", color=colour, markersize=4, label=label)
     xlabel = f"rows in equal groups, by rising predicted {'spread' if points.spread_varies else 'mean'}"
+    xlabel = xlabel if len(groups) > 1 else "all rows, which are too few to split"
     ax.set(title="Calibration", xlabel=xlabel, ylabel="rows covered (%)", ylim=(0, 102), xticks=groups)
     ax.legend(frameon=False, loc="lower left")
     return ax
