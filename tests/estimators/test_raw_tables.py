@@ -107,6 +107,14 @@ def test_parquet_costs_no_pass_to_count_rows_or_find_levels(kind, tmp_path, monk
     assert (model.n_passes_, len(opened)) == (1, 3)
 
 
+@pytest.mark.parametrize("slip", ["eu", "EU.", "\uff25\uff35"])
+def test_a_level_typed_another_way_is_named(slip):
+    X, y, _ = shops(1200)
+    X.loc[3, "region"] = slip
+    [caution] = fit(X, y, missing="keep").cautions_
+    assert f"{slip!r} beside 'EU' in 'region'" in caution
+
+
 def test_rows_filtered_after_opening_are_counted_again(clean, tmp_path):
     frame = clean.frame.assign(kept=clean.frame.a > -1)
     dd.from_pandas(frame, npartitions=3).to_parquet(tmp_path, write_index=False)

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from daskivm.encoding import Levels
 from daskivm.errors import listed
 from daskivm.kernels.codes import IN_Y, Code
+from daskivm.sources.choice import folded
 from daskivm.stages.adaptive.sample import Sample
 from daskivm.stages.adaptive.state import MEAN, FitState, Role
 from daskivm.stages.adaptive.twins import find_twins
@@ -75,12 +77,26 @@ def _of_values(sample: Sample) -> Iterator[str]:
             f"{listed(map(repr, dated))} may hold dates, as a spreadsheet's serial numbers or as YYYYMMDD, "
             "but was read as a number. Write dates as 2024-01-31 to get terms for the month and weekday."
         )
+    if slips := list(_misspelt_levels(sample)):
+        yield (
+            f"Some rare levels differ from a common one only in how they are typed: {listed(slips, 3)}. They "
+            "count as other levels. If they mean the same, spell them alike."
+        )
     y = sample.batch.y
     if np.all((y == y.min()) | (y == y.max())):
         yield (
             f"{sample.table.target!r} is binary: it takes only two values, so its spread is fixed by its "
             "mean and says nothing more. Use a classifier, such as logistic regression."
         )
+
+
+def _misspelt_levels(sample: Sample) -> Iterator[str]:
+    for j, encoding in sample.schema.by_column.items():
+        if isinstance(encoding, Levels):
+            common = {folded(label).rstrip("."): label for label in encoding.labels}
+            for name in sorted({*(sample.table.columns[j].levels or {}).values()} - {*encoding.labels}):
+                if like := common.get(folded(name).rstrip(".")):
+                    yield f"{name!r} beside {like!r} in {sample.table.column_name(j)!r}"
 
 
 def _numbered_dates(sample: Sample) -> Iterator[str]:
