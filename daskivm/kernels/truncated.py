@@ -12,7 +12,7 @@ from scipy import sparse
 
 from daskivm.errors import InputError
 
-_CACHED_ENTRIES = 2**18  # 2 MiB
+_CACHED_ENTRIES = 2**17  # 1 MiB: a second look at such a tile finds it in a core's own cache
 _ROWS_A_COLUMN = 4  # a product must be this tall to repay its d x d result
 _UFUNC_BUFFER = 64  # with the default, NumPy copies the broadcast roots, which doubles the scaling's cost
 
@@ -46,10 +46,12 @@ def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def rows_beyond(score: np.ndarray, limit: float) -> np.ndarray:
-    """The places of the rows that hold an entry larger than `limit`. Most batches have none."""
-    if _largest(score) <= limit:
-        return np.empty(0, dtype=int)
-    return np.flatnonzero((score.max(axis=1) > limit) | (score.min(axis=1) < -limit))
+    """The places of the rows that hold an entry larger than `limit`. Most tiles have none."""
+    step, found = max(_CACHED_ENTRIES // score.shape[1], 1), [np.empty(0, dtype=int)]
+    for start in range(0, len(score), step):
+        if _largest(tile := score[start : start + step]) > limit:
+            found.append(start + np.flatnonzero((np.abs(tile) > limit).any(axis=1)))
+    return np.concatenate(found)
 
 
 def first_order_sum(score: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
