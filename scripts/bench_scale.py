@@ -71,13 +71,10 @@ class Measured(NamedTuple):
     restarts: int
 
 
-def measure(work, source, memory, workers=2, pinned=False):
+def measure(work, source, memory):
     """`work` of a path, or of lazy data's settings, on a new cluster. A read is timed before it and after."""
-    with local_cluster(workers, memory) as client:
+    with local_cluster(2, memory) as client:
         pids = client.run(lambda: psutil.Process().pid)
-        for core, pid in zip(psutil.Process().cpu_affinity(), pids.values() if pinned else (), strict=False):
-            for thread in psutil.Process(pid).threads():
-                psutil.Process(thread.id).cpu_affinity([core])
         client.run(lambda: IndexVolatilityRegressor and None)  # the workers' imports are not timed
 
         def read():
@@ -208,14 +205,6 @@ def peers(options):
         report("LightGBM", _lightgbm, path, memory="10GB")
 
 
-def workers(options):
-    heading("passes on one worker, s", "on two, s", "speed-up", "one read's speed-up")
-    with simulated(options.folder, write_store, **TALL | {"n_samples": 2_000_000}) as (path, _):
-        runs = [in_fresh_process(measure, default, path, "1GB", count, True) for count in (1, 2)]
-    one, two = (sum(seconds for *_, seconds in run.passes) for run in runs)
-    row(one, two, one / two, runs[0].read / runs[1].read)
-
-
 def graph(options):
     """The graph of one pass over 10^10 rows for 100 workers, built on an empty store and not run."""
     heading("rows", "tasks", "build, s")
@@ -229,5 +218,5 @@ def graph(options):
 
 
 if __name__ == "__main__":
-    parts = [tall, parquet, wide, lazy, tiled, peers, workers, graph]
+    parts = [tall, parquet, wide, lazy, tiled, peers, graph]
     run_parts(__doc__, parts, folder=tempfile.gettempdir(), rows=TALL["n_samples"])

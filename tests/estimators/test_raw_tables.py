@@ -115,6 +115,16 @@ def test_a_level_typed_another_way_is_named(slip):
     assert f"{slip!r} beside 'EU' in 'region'" in caution
 
 
+def test_parquet_too_large_to_hold_gets_the_same_holdout_and_report(daskivm, monkeypatch):
+    X, y, _ = shops(2400)
+    X.assign(y=y).to_parquet("t.parquet")
+    flags = "fit", "t.parquet", "--holdout", 0.3, "--json", "--report", "r.html", "--overwrite"
+    held = json.loads(daskivm(*flags).out)
+    monkeypatch.setattr("daskivm.cli.data._PARSED_ONCE", 0)
+    lazy = json.loads(daskivm(*flags).out)
+    assert lazy["holdout"] == pytest.approx(held["holdout"]) and lazy["left_out"] == held["left_out"]
+
+
 def test_rows_filtered_after_opening_are_counted_again(clean, tmp_path):
     frame = clean.frame.assign(kept=clean.frame.a > -1)
     dd.from_pandas(frame, npartitions=3).to_parquet(tmp_path, write_index=False)
