@@ -15,7 +15,6 @@ def _libraries() -> list[LibController]:
 
 
 def _limit() -> Undo:
-    """threadpoolctl's own limiter must be lifted by the thread that set it."""
     before = [(library, library.num_threads) for library in _libraries()]
     for library, _ in before:
         library.set_num_threads(1)
@@ -28,4 +27,5 @@ def _limit() -> Undo:
     return lift
 
 
-one_blas_thread = SharedSetting(_limit).held
+# From version 3.8, threadpoolctl heeds only one thread, and would ignore a lift by another.
+one_blas_thread = SharedSetting(_limit, by_one_thread=True).held

@@ -9,10 +9,11 @@ Undo = Callable[[], None]
 
 
 class SharedSetting:
-    """The first task in applies it, and the last one out undoes it. Those may be on different threads."""
+    """The first task in applies it, and the last one out undoes it; or the same one, if `by_one_thread`."""
 
-    def __init__(self, apply: Callable[[], Undo]) -> None:
-        self._apply, self._lock, self._inside = apply, threading.Lock(), 0
+    def __init__(self, apply: Callable[[], Undo], *, by_one_thread: bool = False) -> None:
+        self._apply, self._by_one_thread = apply, by_one_thread
+        self._lock, self._inside = threading.Lock(), 0
         self._undo: Undo | None = None
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._forget_parent)
@@ -20,6 +21,7 @@ class SharedSetting:
     @contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
+            applied = self._undo is None
             self._undo = self._undo or self._apply()
             self._inside += 1
         try:
@@ -27,7 +29,7 @@ class SharedSetting:
         finally:
             with self._lock:
                 self._inside = max(self._inside - 1, 0)
-                if not self._inside:
+                if applied if self._by_one_thread else not self._inside:
                     self._lift()
 
     def _forget_parent(self) -> None:

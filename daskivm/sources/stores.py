@@ -25,6 +25,9 @@ class PatientStore(WrapperStore):
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         return await retried_async(partial(self.inner.get, key, prototype, byte_range))
 
+    if hasattr(Store, "get_ranges"):  # a wrapper's own would pass by `get`
+        get_ranges = getattr(Store, "get_ranges")  # noqa: B009 (older versions of Zarr lack it)
+
     def __str__(self) -> str:
         return redacted(str(self.inner))
 

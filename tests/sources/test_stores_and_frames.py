@@ -1,3 +1,5 @@
+import warnings
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -113,7 +115,12 @@ def test_lost_chunks_are_noticed_behind_other_readers(tmp_path, clean, route):
     }[route]
     assert_same_fit(fit(opened(), clean.y), clean.model)
     (path / "X/c/1/0").write_bytes(b"") if "shard" in route else (path / "X/c/1/0").unlink()
-    with pytest.warns(DataWarning, match="missing"):
+    # Zarr itself refuses an empty shard in later versions.
+    loud = "missing|rows 500 to 999" if "shard" in route else "missing"
+    with (
+        warnings.catch_warnings(action="error", category=DataWarning),
+        pytest.raises((DataWarning, ValueError) if "shard" in route else DataWarning, match=loud),
+    ):
         fit(opened(), clean.y, missing="drop")
 
 
