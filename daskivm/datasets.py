@@ -10,7 +10,9 @@ import numpy as np
 from dask.base import tokenize
 
 from daskivm.designs import Design, Gamma, Gaussian, StudentT
+from daskivm.designs.laws import WIDEST_COVARIANCE
 from daskivm.errors import InputError, require_choice, require_count, require_number
+from daskivm.kernels.statistic import FLOAT_BYTES
 
 __all__ = ["Truth", "make_index_volatility"]
 
@@ -18,6 +20,9 @@ Link = Callable[[np.ndarray], np.ndarray]
 
 _CHUNK_BYTES = 32 * 2**20
 _PAGE_ENTRIES = 2**16  # rows are drawn a page at a time, so that the chunks do not change them
+_NOISE_PAGE_ROWS = 4096
+_CHUNKS_A_PIECE = 4  # rows are drawn whole, so a stripe of very wide chunks is drawn in pieces this large
+_USUAL_SPARSITY = 10  # the paper's
 
 
 def _logistic_density(u: np.ndarray) -> np.ndarray:
@@ -42,7 +47,8 @@ MEAN_LINKS: dict[str, Link] = {
     "square": np.square,
     "flat": np.zeros_like,
 }
-DESIGNS: dict[str, Design] = {"gaussian": Gaussian(), "t": StudentT(13), "gamma": Gamma(13, 2)}
+_T, _GAMMA = StudentT(13), Gamma(13, 2)
+DESIGNS: dict[str, Design] = {"gaussian": Gaussian(), "t": _T, "gamma": _GAMMA}
 
 
 @dataclass(frozen=True)
@@ -107,15 +113,14 @@ def make_index_volatility(
         _link("link", link, VARIANCE_LINKS),
         _law(design, correlation, n_features),
     )
-    page_rows = max(_PAGE_ENTRIES // n_features, 1)
+    page_rows, row_bytes = max(_PAGE_ENTRIES // n_features, 1), FLOAT_BYTES * n_features
     if chunks is None:
-        chunks = page_rows * max(_CHUNK_BYTES // (8 * n_features * page_rows), 1)
+        chunks = page_rows * max(_CHUNK_BYTES // (row_bytes * page_rows), 1)
     rows, columns = chunks if isinstance(chunks, tuple | list) and len(chunks) == 2 else (chunks, n_features)
     for size in (rows, columns):
         require_count("chunks", n_features if size == -1 else size)
     row_chunks = da.empty(n_samples, chunks=rows).chunks[0]
-    # Rows are drawn whole, so a stripe of very wide chunks is drawn in several pieces.
-    most_rows = max(4 * _CHUNK_BYTES // (8 * n_features), 1) if 0 < columns < n_features else n_samples
+    most_rows = max(_CHUNKS_A_PIECE * _CHUNK_BYTES // row_bytes, 1) if 0 < columns < n_features else n_samples
     drawn = tuple(size for stripe in row_chunks for size in _pieces(stripe, most_rows))
     active = np.flatnonzero((beta != 0) | gammas.any(axis=1))
     indices = np.column_stack([beta, gammas])[active]
@@ -144,14 +149,14 @@ def _link(name: str, link: str | Link, known: dict[str, Link]) -> Link:
 def _law(design: str, correlation: float, d: int) -> Design | None:
     if correlation == 0:
         return DESIGNS[design]
-    if design != "gaussian" or d > 2048:
+    if design != "gaussian" or d > WIDEST_COVARIANCE:
         return None
     return Gaussian(cov=correlation ** np.abs(np.subtract.outer(np.arange(d), np.arange(d))))
 
 
 def _indices(d: int, s: int | None, v: int, orthogonal: bool, seed: int) -> tuple[np.ndarray, np.ndarray]:
     groups = v + orthogonal
-    s = max(min(10, d // groups), 1) if s is None else s
+    s = max(min(_USUAL_SPARSITY, d // groups), 1) if s is None else s
     require_count("sparsity", s)
     if s * groups > d:
         raise InputError(f"{groups} indices of {s} columns each need n_features >= {s * groups}; got {d}.")
@@ -194,13 +199,15 @@ class _Covariates:
     def _draw(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
         if self.design == "gaussian":
             x = rng.standard_normal(shape)
+        elif self.design == "t":
+            x = rng.standard_t(_T.df, shape)
         else:
-            x = rng.standard_t(13, shape) if self.design == "t" else rng.gamma(13, 2, shape)
+            x = rng.gamma(_GAMMA.shape, _GAMMA.scale, shape)
         if self.correlation == 0:
             return x
         from scipy.signal import lfilter
 
-        centre = 26.0 if self.design == "gamma" else 0.0
+        centre = _GAMMA.shape * _GAMMA.scale if self.design == "gamma" else 0.0
         x -= centre
         x[:, 1:] *= np.sqrt(1 - self.correlation**2)
         return centre + lfilter([1.0], [1.0, -self.correlation], x, axis=1)
@@ -217,7 +224,7 @@ class _Response:
 
     def __call__(self, x: np.ndarray, block_info: Any = None) -> np.ndarray:
         noise = np.empty(len(x))
-        _paged(self._draw, [self.seed, 2], 4096, noise, block_info[0]["array-location"][0][0])
+        _paged(self._draw, [self.seed, 2], _NOISE_PAGE_ROWS, noise, block_info[0]["array-location"][0][0])
         # Not BLAS, whose rounding depends on the number of rows in the chunk.
         mean, *spreads = (
             sum((x[:, j] * b for j, b in zip(self.active, index, strict=True) if b), np.zeros(len(x)))

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskivm.links.bases import TREND_MARGIN
 from daskivm.scaling import Scaling
 
-_MARGIN = 0.1  # of a range: as far as the mean's trend runs on
-_SPARE_ROWS = 3
+_SPARE_ROWS = 3  # beyond the expected count, so that chance seldom raises the warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,8 @@ class Extent:
         directions = directions / scaling.scale[:, None]
         values = np.vstack([x.T, directions.T @ x.T])
         low, high = values.min(axis=1), values.max(axis=1)
-        return cls(directions, low - _MARGIN * (high - low), high + _MARGIN * (high - low), len(x))
+        margin = TREND_MARGIN * (high - low)
+        return cls(directions, low - margin, high + margin, len(x))
 
     def outside(self, x: np.ndarray) -> np.ndarray:
         values = np.vstack([x.T, self.directions.T @ x.T])

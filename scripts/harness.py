@@ -114,9 +114,8 @@ def two_stage_lightgbm(X, y, new):
     fitted, mean = _fold_models(X, y, new, learning_rate=0.1)
     squares = (y - fitted) ** 2
     settings = {"objective": "gamma", "learning_rate": 0.05, "num_leaves": 8}
-    variance = _fold_models(np.c_[X, fitted], squares + 1e-6 * squares.mean(), np.c_[new, mean], **settings)[
-        1
-    ]
+    target = squares + 1e-6 * squares.mean()  # the Gamma loss needs it positive
+    _, variance = _fold_models(np.c_[X, fitted], target, np.c_[new, mean], **settings)
     return mean, np.sqrt(variance)
 
 

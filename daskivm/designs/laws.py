@@ -8,7 +8,8 @@ from scipy import linalg
 
 from daskivm.errors import InputError, require_number
 
-_WIDEST_ESTIMATED_COVARIANCE = 2048
+WIDEST_COVARIANCE = 2048  # columns: 34 MB, which travels to every worker
+_RIDGE = 1e-6  # of a variance; collinear columns must not make an estimate singular
 
 
 @runtime_checkable
@@ -100,10 +101,10 @@ class EstimatedGaussian(Gaussian):
     def fit(self, x: np.ndarray) -> Gaussian:
         n, d = x.shape
         variances = np.where(np.ptp(x, axis=0) > 0, x.var(axis=0), 1.0)
-        if d > min(_WIDEST_ESTIMATED_COVARIANCE, n // 2):
+        if d > min(WIDEST_COVARIANCE, n // 2):
             return Gaussian(x.mean(axis=0), variances)
         cov = np.atleast_2d(np.cov(x, rowvar=False, bias=True))
-        np.fill_diagonal(cov, variances * (1 + 1e-6))  # collinear columns must not make it singular
+        np.fill_diagonal(cov, variances * (1 + _RIDGE))
         return Gaussian(x.mean(axis=0), cov)
 
 

@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 from daskivm.errors import InputError, require_choice, require_number
 from daskivm.links.table import bin_linearly, interpolate
 
-_CENTRES = 101
-_SPACING = 0.25
-_WIDTH = 0.5
+_CENTRES, _SPACING, _WIDTH, _FIRST_CENTRE = 101, 0.25, 0.5, -5.0  # the paper's kernels
 _MARGIN = 6 * _WIDTH  # beyond it every kernel has died away
-_STEP = 1 / 64
+_STEP = 1 / 64  # of the table: a line between nodes then misses a kernel by 1e-4 of its height
 _GRID = np.arange(-_MARGIN, (_CENTRES - 1) * _SPACING + _MARGIN + _STEP / 2, _STEP)
-_MOST_COLUMNS = 4096
+_MOST_COLUMNS = 4096  # their tables take 130 MB
+_BULK = (0.001, 0.999)  # quantiles; an outlier must not stretch the kernels
 
 
 class ScoreMatching:
@@ -52,9 +51,9 @@ class ScoreMatching:
         if x.shape[1] > _MOST_COLUMNS:
             raise InputError(f"ScoreMatching takes at most {_MOST_COLUMNS:,} columns; name a law instead.")
         if self.basis == "published":
-            self._origin, self._unit = np.full(x.shape[1], -5.0), np.ones(x.shape[1])
+            self._origin, self._unit = np.full(x.shape[1], _FIRST_CENTRE), np.ones(x.shape[1])
         else:
-            low, median, high = np.quantile(x, [0.001, 0.5, 0.999], axis=0, method="nearest")
+            low, high, median = np.quantile(x, [*_BULK, 1 / 2], axis=0, method="nearest")
             self._unit = np.where(high > low, np.clip(x, low, high).std(axis=0), 1.0)
             self._origin = median - self._unit * _SPACING * (_CENTRES // 2)
 

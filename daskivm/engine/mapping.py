@@ -96,13 +96,10 @@ def map_rows(
         rows = StoreLayout(table.x, executor).slab_rows(read)
         x = da.from_array(stored, chunks=(rows, -1), name=False, meta=np.empty((0, 0), stored.dtype))
     else:
-        x = (
-            _dense_columns(table.x, read)
-            if holds_sparse(table.x)
-            else table.x
-            if everything
-            else table.x[:, read]
-        )
+        if holds_sparse(table.x):
+            x = _dense_columns(table.x, read)
+        else:
+            x = table.x if everything else table.x[:, read]
         stripe_rows = np.max(x.chunks[0])
         too_large = x.numblocks[1] > 1 and stripe_rows * len(read) * x.dtype.itemsize > LARGE_PIECE
         rows = max(SMALL_TASK // (len(read) * x.dtype.itemsize), 1)

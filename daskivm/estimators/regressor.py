@@ -17,13 +17,14 @@ from daskivm.estimators.base import IndexEstimator, RandomState
 from daskivm.estimators.facts import describe, feature_names
 from daskivm.estimators.records import Record
 from daskivm.estimators.sections import Summary
-from daskivm.estimators.wording import Z_95, summary_sections
+from daskivm.estimators.wording import summary_sections
 from daskivm.findings import Findings
 from daskivm.links.bases import MOST_INDICES
 from daskivm.links.cross_fitted import CrossFittedRegressor
 from daskivm.model import PREDICTIONS, Model
 from daskivm.novelty import Novelty
 from daskivm.schema import Schema
+from daskivm.solvers.scoring import Z_95
 from daskivm.sources.choice import places_of
 from daskivm.sources.table import Table
 from daskivm.stages.adaptive.conclusion import conclude

@@ -3,10 +3,10 @@
 from daskivm.errors import listed
 from daskivm.estimators.facts import Facts
 from daskivm.estimators.sections import Grid, Section
+from daskivm.solvers.scoring import Z_95
 from daskivm.spelling import cells, spelled
 from daskivm.stages.adaptive.dependence import DECIDED, LEVEL
 
-Z_95 = 1.959963984540054
 _MOST_TERMS = 25
 _MOST_NAMED = 20
 _LONGEST_REPEATED = 20  # characters of a name that its sentence repeats

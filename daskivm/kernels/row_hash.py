@@ -10,7 +10,7 @@ import numpy as np
 
 from daskivm.kernels.batch import Batch
 
-_WORD_BITS, _MANTISSA_BITS = 64, 53
+WORD_BITS, MANTISSA_BITS = 64, 53
 _STREAMS_A_SEED = 16
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill [0, 1) most evenly
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
@@ -38,9 +38,9 @@ def scramble(values: np.ndarray) -> np.ndarray:
 
 def uniform(position: np.ndarray, seed: int, purpose: Purpose) -> np.ndarray:
     """A number in [0, 1) for each row."""
-    stream = (seed * _STREAMS_A_SEED + int(purpose)) % 2**_WORD_BITS
+    stream = (seed * _STREAMS_A_SEED + int(purpose)) % 2**WORD_BITS
     bits = scramble(scramble(np.array([stream], dtype=np.uint64)) + position.astype(np.uint64) * _INCREMENT)
-    return (bits >> np.uint64(_WORD_BITS - _MANTISSA_BITS)) * 2.0**-_MANTISSA_BITS
+    return (bits >> np.uint64(WORD_BITS - MANTISSA_BITS)) * 2.0**-MANTISSA_BITS
 
 
 def folds(unit: np.ndarray, count: int, seed: int, purpose: Purpose) -> np.ndarray:

@@ -7,15 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from daskivm.kernels.batch import Batch, gaps_in
-from daskivm.kernels.statistic import Footprint, Statistic, merge
+from daskivm.kernels.statistic import CACHED_ENTRIES, Footprint, Statistic, merge
 
-_CACHED_ENTRIES = 2**17  # two tiles of this size stay near a core
 _TILE_COLUMNS = 2**13  # leaves a tile enough rows to repay its sums
 _CENTRE_ROWS = 8  # any point near the data will do as a centre
-_BATCH_ENTRIES = 2**23
+_BATCH_ENTRIES = 2**23  # only tiles of a batch are copied, so it can be large
 _BATCH_ROWS = (64, 2**14)  # enough to repay a merge
 _SPARSE_ROWS = 2**14  # a batch costs O(d) however empty it is
-_BYTES_A_COLUMN = 256
+_BYTES_A_COLUMN = 256  # of the sums, with the most factors that a fit has
 _TWO_POINT_SLACK = 1e-6  # the square of a +-1 column is constant, which would leave 0 / 0
 _LUMP_SLACK = (1e-10, 0.02)  # above rounding; a normal column has 0.67, and a sparse one over 0.1
 _ROUNDING = 1e-14  # a column that varies by less than this share of its level is constant
@@ -107,7 +106,7 @@ class ColumnScreen(Statistic[ColumnSums]):
 
 def _strip_sums(x: np.ndarray, centre: np.ndarray, rows: np.ndarray, has_gaps: bool = False) -> np.ndarray:
     """The sums of `rows` times the powers 0, 1 and 2 of x - centre, then those of its powers 3 and 4."""
-    (n, d), height = x.shape, _CACHED_ENTRIES // x.shape[1]
+    (n, d), height = x.shape, CACHED_ENTRIES // x.shape[1]
     low, high, tiles = np.zeros((3, len(rows), d)), np.zeros((2, d)), np.empty((2, height, d))
     low[0] = rows.sum(axis=1)[:, None]
     for start in range(0, n, height):

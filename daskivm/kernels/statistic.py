@@ -9,6 +9,7 @@ import numpy as np
 from daskivm.kernels.batch import Batch
 
 FLOAT_BYTES = 8
+CACHED_ENTRIES = 2**17  # 1 MiB: a second look at such a tile finds it in a core's own cache
 
 
 class Mergeable(Protocol):

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from daskivm.errors import InputError
+from daskivm.kernels.statistic import CACHED_ENTRIES
 
-_CACHED_ENTRIES = 2**17  # 1 MiB: a second look at such a tile finds it in a core's own cache
 _ROWS_A_COLUMN = 4  # a product must be this tall to repay its d x d result
 _UFUNC_BUFFER = 64  # with the default, NumPy copies the broadcast roots, which doubles the scaling's cost
 
@@ -29,10 +29,10 @@ def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     weight and scaled by its root, a few at a time so that they stay in the cache.
     """
     n, d = x.shape
-    height = max(_CACHED_ENTRIES // d, _ROWS_A_COLUMN * d)
+    height = max(CACHED_ENTRIES // d, _ROWS_A_COLUMN * d)
     total, buffer, roots = np.zeros((d, d)), np.empty((min(height, n), d)), np.sqrt(np.abs(weights))[:, None]
     x, one_sign = np.ascontiguousarray(x), weights.min(initial=0) >= 0
-    with np.errstate():
+    with np.errstate():  # restores the size of the buffer
         np.setbufsize(_UFUNC_BUFFER)
         for accumulate, chosen in ((np.add, weights >= 0), (np.subtract, weights < 0)):
             rows = np.flatnonzero(chosen)
@@ -47,7 +47,7 @@ def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def rows_beyond(score: np.ndarray, limit: float) -> np.ndarray:
     """The places of the rows that hold an entry larger than `limit`. Most tiles have none."""
-    step, found = max(_CACHED_ENTRIES // score.shape[1], 1), [np.empty(0, dtype=int)]
+    step, found = max(CACHED_ENTRIES // score.shape[1], 1), [np.empty(0, dtype=int)]
     for start in range(0, len(score), step):
         if _largest(tile := score[start : start + step]) > limit:
             found.append(start + np.flatnonzero((np.abs(tile) > limit).any(axis=1)))
@@ -153,7 +153,7 @@ def _large_products(
     rows, columns = np.nonzero(large)
     touched, slots = np.unique(columns, return_inverse=True)
     total = np.zeros((len(touched), right.shape[1]))
-    step = max(_CACHED_ENTRIES // right.shape[1], len(touched), 1)
+    step = max(CACHED_ENTRIES // right.shape[1], len(touched), 1)
     for start in range(0, len(rows), step):
         i, j, slot = (part[start : start + step] for part in (rows, columns, slots))
         products = right[i] * left[i, j][:, None]

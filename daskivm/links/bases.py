@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
+from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.links.table import locate
 
 # The first three are part of the model format.
 _DEGREE = 3
 _NODES_A_KNOT = 16  # a line between nodes then misses a cubic piece by about a thousandth of its height
 _FEWEST_NODES = 512
+TREND_MARGIN = 0.1  # of the sample's range: the mean runs on this far past it, and is then held flat
 _LEAST_RANGE = 1e-6  # a constant index still needs distinct knots
 _EVEN_SHARE = 0.1  # this much of the spacing is always even, which keeps knots apart where the index has ties
 _EDGE_SLACK = 1e-6  # in nodes: rounding must not push the sample's own ends off the table
@@ -25,7 +27,6 @@ _BULK = 0.98  # farthest-point placing would otherwise spend the centres on outl
 _WIDE_BUMPS_AN_INDEX = 4
 _WIDTH_OVER_GAP = (1.1, 1.5)  # narrow and wide bumps; neighbours must overlap to give a smooth sum
 _LEAST_GAP = 0.1  # standard deviations; a discrete index runs out of distinct points
-_TIE_DECIMALS = 9  # so that rounding cannot break a tie between rows
 _BOX_SLACK = 1e-9
 _LEAST_EXPONENT = -100  # products of denormals are very slow
 
@@ -152,7 +153,7 @@ class RadialBasis:
         distances = np.full(len(some), np.inf)
         for _ in range(count):
             distances = np.minimum(distances, np.sum((some - some[chosen[-1]]) ** 2, axis=1))
-            chosen.append(int(distances.round(_TIE_DECIMALS).argmax()))
+            chosen.append(int(distances.round(TIE_DECIMALS).argmax()))
             gaps.append(max(np.sqrt(distances.max()), _LEAST_GAP))
         wide = min(_WIDE_BUMPS_AN_INDEX * v, count)
         centres = some[chosen[:count] + chosen[:wide]]

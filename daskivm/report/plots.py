@@ -10,7 +10,7 @@ from daskivm.errors import require_choice
 from daskivm.estimators.facts import describe
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.estimators.sections import BLUE, GREY, ORANGE
-from daskivm.estimators.wording import Z_95
+from daskivm.solvers.scoring import Z_95
 from daskivm.spelling import spelled
 from daskivm.stages.curves import Curve
 from daskivm.stages.diagnostics import Points, bins, sample_points

@@ -11,9 +11,14 @@ import numpy as np
 from daskivm.solvers.spectrum import refine_eigenpairs, top_eigenpairs
 
 _SMALL = 64  # below this a full eigendecomposition is the quickest
-_SPARE_VECTORS = 3
-_RELAXATION = 1.6
-_CHECK_EVERY = 5
+_SIZE_OVER_GUESS = 8  # the same holds unless the matrix is this many times as wide as the vectors sought
+_SPARE_VECTORS = 3  # tracked beyond those in use, so that one which rises is seen
+_RELAXATION = 1.6  # over-relaxation, in the usual range of 1.5 to 1.8
+_CHECK_EVERY = 5  # iterations; a certificate costs about as much as one
+_LEAST_OBJECTIVE = 1e-3  # keeps an objective of zero within reach of a relative gap
+_STEP_RANGE = (1e-9, 1.0)  # of the first step, for A scaled to a largest entry of 1
+_FADING_ITERATIONS = 200  # by then, the step may change by only a half at a time
+_TINY = 1e-300
 SLIGHT = 0.02  # a penalty that costs less than this share of the objective leaves V dense
 
 
@@ -30,8 +35,8 @@ class Point:
 
 
 def relative_gap(objective: float, bound: float) -> float:
-    """For A scaled to a largest entry of 1. The floor keeps an objective of zero within reach."""
-    return max(bound - objective, 0.0) / max(abs(objective), abs(bound), 1e-3)
+    """For A scaled to a largest entry of 1."""
+    return max(bound - objective, 0.0) / max(abs(objective), abs(bound), _LEAST_OBJECTIVE)
 
 
 def solve(
@@ -48,7 +53,7 @@ def solve(
     guess = _led_by(vectors, np.random.default_rng(0).normal(size=(len(a), rank + _SPARE_VECTORS)))
     if penalty * np.abs(sparse_copy).sum() < SLIGHT * best.objective:
         dual = penalty * np.sign(sparse_copy)  # the optimal Z, if the penalty zeroes no entry
-    step = float(np.clip(penalty * len(a) / 2, 1e-9, 1.0))
+    step = float(np.clip(penalty * len(a) / 2, *_STEP_RANGE))
 
     iteration = 0
     while relative_gap(best.objective, bound) > tol and bound >= floor and iteration < max_iter:
@@ -103,7 +108,7 @@ def _point(a: np.ndarray, penalty: float, vectors: np.ndarray, weights: np.ndarr
 
 
 def _eigenpairs(matrix: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if len(matrix) > max(_SMALL, 8 * guess.shape[1]):
+    if len(matrix) > max(_SMALL, _SIZE_OVER_GUESS * guess.shape[1]):
         return refine_eigenpairs(matrix, guess)
     values, vectors = np.linalg.eigh(matrix)
     return values[::-1], vectors[:, ::-1]
@@ -136,6 +141,6 @@ def _rebalance(
 ) -> float:
     """The factor on the step that evens the relative residuals. It fades, so that ADMM still converges."""
     primal = np.linalg.norm(feasible - sparse_copy) / np.linalg.norm(feasible)
-    dual = np.linalg.norm(sparse_copy - previous) / (np.linalg.norm(multiplier) + 1e-300)
-    limit = 1 + 1 / (1 + (iteration / 200) ** 2)
-    return float(np.clip(np.sqrt(primal / (dual + 1e-300)), 1 / limit, limit))
+    dual = np.linalg.norm(sparse_copy - previous) / (np.linalg.norm(multiplier) + _TINY)
+    limit = 1 + 1 / (1 + (iteration / _FADING_ITERATIONS) ** 2)
+    return float(np.clip(np.sqrt(primal / (dual + _TINY)), 1 / limit, limit))

@@ -16,8 +16,11 @@ from daskivm.solvers.threshold import soft_threshold
 
 TOLERANCE = 1e-4
 MAX_ITER = 3000
-_FIRST_SET = 32
-_ITER_A_SET = 200
+_FIRST_SET, _SET_A_RANK = 32, 4  # variables: room for a sparse solution, and quick to solve
+_ITER_A_SET = 200  # a set that needs more probably lacks a variable
+_LOADING_LEFT_OUT = 0.1  # a new set takes in all but this share of the loading outside the old one
+_DECOUPLING_STEPS, _DECOUPLING_LENGTH = 30, 1.8  # of alternating projections, which converge below length 2
+_ASYMMETRY = 1e-6  # of the largest entry; rounding in single precision gives less
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ def fantope(
         raise InputError(f"A must be a square matrix; got shape {matrix.shape}.")
     if not np.isfinite(matrix).all():
         raise InputError("A holds NaN or infinity.")
-    if np.abs(matrix - matrix.T).max(initial=0) > 1e-6 * np.abs(matrix).max(initial=0):
+    if np.abs(matrix - matrix.T).max(initial=0) > _ASYMMETRY * np.abs(matrix).max(initial=0):
         raise InputError("A must be symmetric; pass (A + A.T) / 2.")
     require_count("rank", rank)
     if rank > len(matrix):
@@ -150,8 +153,8 @@ def _grown(working: np.ndarray, slack: np.ndarray, vectors: np.ndarray, rank: in
     outside = np.ones(len(slack), dtype=bool)
     outside[working] = False
     heavy = np.sort(loading[outside])
-    needed = int(np.count_nonzero(np.cumsum(heavy) > 0.1 * heavy.sum()))
-    size = len(working) + max(len(working), needed, _FIRST_SET, 4 * rank)
+    needed = int(np.count_nonzero(np.cumsum(heavy) > _LOADING_LEFT_OUT * heavy.sum()))
+    size = len(working) + max(len(working), needed, _FIRST_SET, _SET_A_RANK * rank)
     if size > len(slack) / 2:
         return np.arange(len(slack))
     order = np.lexsort((-np.diagonal(slack), -loading, outside))
@@ -169,8 +172,8 @@ def _decouple(
     rest = np.setdiff1d(np.arange(len(a)), working)
     cross = a[np.ix_(rest, working)]
     residual = soft_threshold(cross, penalty)
-    for _ in range(30):
-        moved = residual - 1.8 * (residual @ vectors) @ vectors.T
+    for _ in range(_DECOUPLING_STEPS):
+        moved = residual - _DECOUPLING_LENGTH * (residual @ vectors) @ vectors.T
         residual = np.clip(moved, cross - penalty, cross + penalty)
     slack[np.ix_(rest, working)] = residual
     slack[np.ix_(working, rest)] = residual.T

@@ -13,21 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from daskivm.kernels.fisher import FisherSums
+from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.selection import column_penalties, whole_blocks
 from daskivm.solvers.smoothing import choose_smoothing
 from daskivm.solvers.stepwise import select_groups
 
+Z_95 = 1.959963984540054  # standard errors on each side of a 95% interval
 _ROWS_A_COEFFICIENT = 5  # with fewer, stepwise selection fits the noise
 _DEPENDENT = 1e-10  # indices are dependent if their least variance is this share of their greatest,
 _CONSTANT = 1e-12  # or this share of the directions' squared length
 _TIE_OVER_INFORMATION = 100  # stiff enough to hold the constraint to 1%, and not so stiff as to cost digits
 _TIE_OVER_DISPERSION = 1e3  # holds it when the link is flat, and the information is zero
-_TIE_DECIMALS = 9
 _PINV_TOLERANCE = 1e-13
 _SPENT_A_COLUMN = 3  # degrees of freedom: one that was chosen fits more noise than one that was given
 _HIDDEN_BY_NOISE = 0.2  # a gain below this share of its estimate's noise cannot be ruled out
-_Z_95 = 1.96
 
 
 def whitened(directions: np.ndarray, covariance: np.ndarray) -> np.ndarray | None:
@@ -170,7 +170,7 @@ class QuadraticModel:
                 shrunk = np.linalg.solve(information + self._ridge * np.eye(len(target)), target)
                 directions = shrunk.reshape(-1, v)
             else:
-                sizes = np.linalg.norm(directions, axis=1).round(_TIE_DECIMALS)
+                sizes = np.linalg.norm(directions, axis=1).round(TIE_DECIMALS)
                 in_use = np.argsort(-sizes, kind="stable")[: len(start.columns)]
                 most = max(self._sums.rows // (_ROWS_A_COEFFICIENT * v), v)
                 penalties = self._penalties(penalty) * self.dispersion
@@ -198,6 +198,6 @@ class QuadraticModel:
         meat, clusters = self._sums.meat, self._sums.by_cluster
         if meat is None:
             assert clusters is not None
-            meat = clusters.deviations.T @ clusters.deviations * clusters.widening(_Z_95)
+            meat = clusters.deviations.T @ clusters.deviations * clusters.widening(Z_95)
         n, spent = self._sums.rows, self.smoothing.degrees_of_freedom + kept.sum()
         return influence @ meat @ influence.T * n / max(n - spent, 1)

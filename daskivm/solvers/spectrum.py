@@ -5,7 +5,10 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import eigsh
 
 _LARGEST_DIRECT = 1500  # Lanczos can miss a repeated eigenvalue, so it serves only where LAPACK is slow
-_LARGEST_DIRECT_FOR_ONE = 300
+_LARGEST_DIRECT_FOR_ONE = 300  # a repeated value does no harm when only one is sought
+_SIZE_OVER_COUNT = {"lanczos": 10, "subset": 3}  # each beats a full decomposition only for so few pairs
+_LANCZOS_TOLERANCE = 1e-8  # far below any duality gap that is asked for
+_KRYLOV_DEPTH = 4  # the guess is the last iteration's answer, so few products mend it
 
 
 def top_eigenpairs(matrix: np.ndarray | sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -32,10 +35,12 @@ def _top_of_block(block: np.ndarray | sparse.csr_array, count: int) -> tuple[np.
     size = block.shape[0]
     if size == 0:
         return np.empty(0), np.empty((0, 0))
-    if size > (_LARGEST_DIRECT if count > 1 else _LARGEST_DIRECT_FOR_ONE) and count < size // 10:
-        return eigsh(block, count, which="LA", v0=np.random.default_rng(0).normal(size=size), tol=1e-8)
+    large = size > (_LARGEST_DIRECT if count > 1 else _LARGEST_DIRECT_FOR_ONE)
+    if large and count < size // _SIZE_OVER_COUNT["lanczos"]:
+        start = np.random.default_rng(0).normal(size=size)
+        return eigsh(block, count, which="LA", v0=start, tol=_LANCZOS_TOLERANCE)
     dense = block if isinstance(block, np.ndarray) else block.toarray()
-    if size > 3 * count:
+    if size > _SIZE_OVER_COUNT["subset"] * count:
         values, vectors = linalg.eigh(dense, subset_by_index=(size - count, size - 1), check_finite=False)
         if len(values) == count:  # LAPACK can return fewer from a cluster of equal eigenvalues
             return values, vectors
@@ -43,10 +48,10 @@ def _top_of_block(block: np.ndarray | sparse.csr_array, count: int) -> tuple[np.
     return values[-count:], vectors[:, -count:]
 
 
-def refine_eigenpairs(matrix: np.ndarray, guess: np.ndarray, depth: int = 4) -> tuple[np.ndarray, np.ndarray]:
+def refine_eigenpairs(matrix: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ritz pairs, in falling order, from a short block Krylov space around a good guess."""
     blocks = [guess]
-    for _ in range(depth):
+    for _ in range(_KRYLOV_DEPTH):
         image = matrix @ blocks[-1]
         known = np.hstack(blocks)
         blocks.append(np.linalg.qr(image - known @ (known.T @ image))[0])

@@ -17,13 +17,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from daskivm.errors import InputError, listed
+from daskivm.kernels.statistic import FLOAT_BYTES
 from daskivm.sources.choice import Choice, places_of
 from daskivm.sources.file import File, is_local
 from daskivm.sources.frames import NUMBERED_ROWS
 
 MARKS = {b"PAR1": "parquet", b"ARRO": "feather"}
 PARTITION_BYTES = 96 * 2**20  # decoded; a task holds about two copies
-_VALUE_BYTES = 8
 _BANDS = 16  # of columns; each then stays in the cache until it is copied
 _FOOTERS_AT_ONCE = 16
 _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -112,7 +112,7 @@ def _feather(stream: IO[bytes], fields: list[int]) -> Any:
 
 
 def _partition_rows(width: int) -> int:
-    return max(PARTITION_BYTES // (_VALUE_BYTES * width), 1)
+    return max(PARTITION_BYTES // (FLOAT_BYTES * width), 1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -173,10 +173,9 @@ def _common_type(name: str, found: dict[pa.DataType, File]) -> pa.DataType:
     ):
         return pa.float64()
     values = [pa.timestamp("s") if pa.types.is_date(kind) else kind for kind in values]
+    schemas = [pa.schema({name: kind}) for kind in values]
     try:
-        return pa.unify_schemas([pa.schema({name: kind}) for kind in values], promote_options="permissive")[
-            0
-        ].type
+        return pa.unify_schemas(schemas, promote_options="permissive").field(name).type
     except pa.ArrowException:
         types = listed(f"{kind} in {found[kind]}" for kind in kinds)
         raise InputError(f"Column {name!r} is {types}. Give it one type, or leave it out.") from None
@@ -223,7 +222,7 @@ def open_arrow(
             label=NUMBERED_ROWS,
             enforce_metadata=False,
         )
-    decoded = _VALUE_BYTES * len(columns) * n_rows
+    decoded = FLOAT_BYTES * len(columns) * n_rows
     return frame, features, {name: _copies(partitions, name) for name in choice.copied}, decoded
 
 

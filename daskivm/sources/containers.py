@@ -78,16 +78,13 @@ def as_raw_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) 
         _warn_of_column_vector()
         y = y[y.columns[0]]
     response, target = deferred(y, "y")
+    response = _one_column(response)
+    if weight is not None:
+        weight = _vector(_numbers(weight, "sample_weight", optimise), "sample_weight")
+    if groups is not None:
+        groups = _vector(_labels(groups, optimise), "groups")
     return Table(
-        x,
-        _one_column(response),
-        names,
-        target[0] if target else "y",
-        weight=None
-        if weight is None
-        else _vector(_numbers(weight, "sample_weight", optimise), "sample_weight"),
-        groups=None if groups is None else _vector(_labels(groups, optimise), "groups"),
-        frames=frames,
+        x, response, names, target[0] if target else "y", weight=weight, groups=groups, frames=frames
     )
 
 

@@ -24,8 +24,14 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _CONTROLS = re.compile(r"[\x00-\x08]")
-_ROWS_EXAMINED = 300
-_CELLS_EXAMINED = 20_000
+_TEXT_A_ZERO = 500  # characters; a text file may hold a stray zero byte, and a binary one holds many
+_MOST_ACCENTED = 1 / 3  # of the letters in a western language; another script read as cp1252 gives more
+# What each guess looks at: enough to settle it, and bounded so that a very wide table opens quickly.
+_ROWS_EXAMINED, _CELLS_EXAMINED = 300, 20_000
+_MAGIC_CHARACTERS, _BYTES_FOR_UTF_16, _BYTES_FOR_CODE_PAGE = 20, 4096, 20_000
+_DIALECT_LINES, _DIALECT_CHARACTERS = 40, 300
+_BODY_ROWS, _BODY_CELLS = 10, 50
+_HEADER_ROWS, _HEADER_NAMES = 30, 20
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,7 @@ def detect_layout(head: bytes, whole: bool, label: str, wanted: Sequence[str], o
     text = decoded(head, encoding)
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
-    if text.count("\0") > max(len(text) / 500, 1) or _CONTROLS.search(text[:20]):
+    if text.count("\0") > max(len(text) / _TEXT_A_ZERO, 1) or _CONTROLS.search(text[:_MAGIC_CHARACTERS]):
         raise InputError(f"{label} is not a text table. Save it as CSV or Parquet, or set the encoding.")
     if not text.strip():
         raise InputError(f"{label} is empty.")
@@ -117,7 +123,7 @@ def _encoding(head: bytes, wanted: Sequence[str], given: str | None) -> tuple[st
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
     if marked:
         return marked, False
-    zeros = [head[start:4096:2].count(0) for start in (0, 1)]
+    zeros = [head[start:_BYTES_FOR_UTF_16:2].count(0) for start in (0, 1)]
     byte_order = "be" if zeros[0] > zeros[1] else "le"
     if given:
         try:
@@ -125,7 +131,7 @@ def _encoding(head: bytes, wanted: Sequence[str], given: str | None) -> tuple[st
         except LookupError:
             raise InputError(f"Unknown encoding {given!r}; try utf-8, utf-16 or cp1252.") from None
         return f"{name}-{byte_order}" if name in ("utf-16", "utf-32") else name, False
-    if max(zeros) > min(len(head), 4096) / 4:
+    if max(zeros) > min(len(head), _BYTES_FOR_UTF_16) / 4:  # half the characters are then ASCII
         return f"utf-16-{byte_order}", False
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
     # Other encodings seldom make valid UTF-8 by chance, so a few stray bytes do not count against it.
@@ -138,13 +144,14 @@ def _code_page(head: bytes, wanted: Sequence[str]) -> str:
     """A table has little text to go by, so the names asked for come first, then the commonest code page."""
     from charset_normalizer import from_bytes
 
-    words = b"\n".join(line for line in head.splitlines() if not line.isascii())[:20_000]
+    words = b"\n".join(line for line in head.splitlines() if not line.isascii())[:_BYTES_FOR_CODE_PAGE]
     likely = [
         name for match in from_bytes(words) for name in match.could_be_from_charset if "utf" not in name
     ]
     western = words.decode("cp1252", errors="replace")
     accented = sum(not letter.isascii() for letter in western)
-    if "\ufffd" not in western and ("cp1252" in likely or accented < sum(map(str.isalpha, western)) / 3):
+    few_accents = accented < _MOST_ACCENTED * sum(map(str.isalpha, western))
+    if "\ufffd" not in western and ("cp1252" in likely or few_accents):
         likely.insert(0, "cp1252")
     pages = [*likely, "cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp850", "mac_roman"]
     foreign = [name for name in wanted if not name.isascii()]
@@ -162,10 +169,9 @@ def _dialects(text: str, given: str | None) -> list[tuple[str, str]]:
         if len(given) != 1:
             raise InputError(f"The delimiter must be one character, or 'tab'; got {given!r}.")
         return [(given, '"')]
-    lines = text.splitlines()[:40]
-    dialect = Detector().detect(
-        "\n".join(line[:300].replace("\0", "") for line in lines), delimiters=_DELIMITERS[:-1]
-    )
+    lines = text.splitlines()[:_DIALECT_LINES]
+    starts = "\n".join(line[:_DIALECT_CHARACTERS].replace("\0", "") for line in lines)
+    dialect = Detector().detect(starts, delimiters=_DELIMITERS[:-1])
     found = [(dialect.delimiter, dialect.quotechar or '"')] if dialect and dialect.delimiter else []
     # The detector can take decimal commas for delimiters; the true one leaves the fewest cells as text.
     return sorted(
@@ -179,10 +185,8 @@ def _text_share(lines: list[str], delimiter: str, quote: str) -> tuple[bool, flo
         rows = [row for _, row in _rows("\n".join(lines), delimiter, quote)]
     except csv.Error:
         return True, 1.0
-    cells = [cell for row in rows[-10:] for cell in row[:50]]
-    return not any(map(readings, cells)), round(
-        1 - sum(map(bool, map(readings, cells))) / max(len(cells), 1), 1
-    )
+    numeric = [bool(readings(cell)) for row in rows[-_BODY_ROWS:] for cell in row[:_BODY_CELLS]]
+    return not any(numeric), round(1 - sum(numeric) / max(len(numeric), 1), 1)
 
 
 def _filled(row: list[str]) -> int:
@@ -195,8 +199,8 @@ def _header_place(rows: list[list[str]], wanted: Sequence[str]) -> int:
         return 0
     usual = Counter(map(_filled, rows[len(rows) // 2 :])).most_common(1)[0][0]
     full = [place for place, row in enumerate(rows) if _filled(row) >= min(usual, max(usual - 1, 2))]
-    sought = {folded(name) for name in wanted[:20]}
-    named = (place for place in full[:30] if sought & set(map(folded, rows[place])))
+    sought = {folded(name) for name in wanted[:_HEADER_NAMES]}
+    named = (place for place in full[:_HEADER_ROWS] if sought & set(map(folded, rows[place])))
     return next(named, full[0])
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from daskivm.errors import InputError, either, listed, warn_user
 from daskivm.sources.csv_layout import Layout
 from daskivm.sources.csv_quotes import ends_within_quotes
-from daskivm.sources.frames import CELLS_NAMED
+from daskivm.sources.frames import CELLS_NAMED, quoted
 from daskivm.sources.numerals import MISSING, is_ambiguous, read_number, readings
 
 TEXT = "string[pyarrow]"
@@ -21,6 +21,8 @@ TOTAL = re.compile(r'[\s"]*(grand )?(totals?|sum|summe|gesamt)[:\s"]*', re.IGNOR
 _FEWEST_LABELLED = 4  # rows, with the total
 LONGEST_LINE = 2**24  # bytes: room for half a million columns
 _FEWEST_SUMMED = 20  # rows; fewer could add up by chance
+_SUM_TOLERANCE = 1e-6  # a spreadsheet rounds what it writes
+_LAST_CHARACTERS = 2**16  # hold the start of any row that has a label for totals
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,7 +58,7 @@ class Parser:
 
         The `earlier` partitions are read only if the row lies outside the range of those beside it.
         """
-        earlier, ending = iter(earlier), self._trimmed(text[-(2**16) :]).splitlines()[-1:]
+        earlier, ending = iter(earlier), self._trimmed(text[-_LAST_CHARACTERS:]).splitlines()[-1:]
         labels = [cell.strip('" ') for line in ending for cell in line.split(self.layout.delimiter)]
         # A level may be called "total"; then other rows have it too.
         if any(TOTAL.fullmatch(label) and text.count(label) == 1 for label in labels):
@@ -72,7 +74,7 @@ class Parser:
             part = part[names].apply(pd.to_numeric, errors="coerce")
             sums, nonzero, rows = sums + part.sum(), nonzero + (part.abs() > 0).sum(), rows + len(part)
         # One column of few nonzero values can match by chance; most columns of many cannot.
-        telling = np.isclose(sums, last, rtol=1e-6, atol=0) & (np.asarray(nonzero) > 2)
+        telling = np.isclose(sums, last, rtol=_SUM_TOLERANCE, atol=0) & (np.asarray(nonzero) > 2)
         return rows >= _FEWEST_SUMMED and telling.sum() > max(len(telling) / 2, 1)
 
     def _plain(self, text: str) -> pd.DataFrame | None:
@@ -177,9 +179,9 @@ class Parser:
                 f"Set the decimal mark ({either('decimal=', '--decimal')})."
             )
         elif not self.strays_stay:
-            others = listed((f"{cells[i][:40]!r} on line {lines[i]:,}" for i in strays[1:]), CELLS_NAMED)
+            others = listed((f"{quoted(cells[i])} on line {lines[i]:,}" for i in strays[1:]), CELLS_NAMED)
             faults.append(
-                f"{where}: column {name!r} holds the text {cell[:40]!r}{f', then {others}' * bool(others)}. "
+                f"{where}: column {name!r} holds the text {quoted(cell)}{f', then {others}' * bool(others)}. "
                 "Mend it, or exclude the column."
             )
         return np.where(pd.isna(values), distinct, values)[codes]

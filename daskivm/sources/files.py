@@ -29,8 +29,9 @@ _PACKAGES = {
     "s3": "s3fs",
     "gs": "gcsfs",
     "gcs": "gcsfs",
+    "az": "adlfs",
+    "abfs": "adlfs",
 }
-_PACKAGES |= {"az": "adlfs", "abfs": "adlfs"}
 _USUAL_COMPRESSION = 4  # a file that unpacks to far more counts as larger than it is
 
 

@@ -103,13 +103,16 @@ def typed_numbers(column: pd.Series) -> np.ndarray:
     return column.mask(column.isna(), np.nan).to_numpy(dtype=float, na_value=np.nan)
 
 
+def quoted(cell: object) -> str:
+    return repr(str(cell)[:_LONGEST_CELL])
+
+
 def named_cells(column: pd.Series, marked: np.ndarray) -> list[str]:
     """The first few. A reader may label its rows by their lines."""
     some = column[marked][:CELLS_NAMED]
     place = column.index.name if str(column.index.name).endswith("line") else "row"
     return [
-        f"{str(cell)[:_LONGEST_CELL]!r} ({place} {f'{at:,}' if isinstance(at, int) else at})"
-        for at, cell in some.items()
+        f"{quoted(cell)} ({place} {f'{at:,}' if isinstance(at, int) else at})" for at, cell in some.items()
     ]
 
 

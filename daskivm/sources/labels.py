@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from daskivm.kernels.row_hash import scramble
+from daskivm.kernels.row_hash import MANTISSA_BITS, WORD_BITS, scramble
 
-_WORD_BITS, _EXACT_BITS = 64, 53  # the latter are a float's
 # As programs write numbers; so "007" and "1.50" stay text.
 _WHOLE_NUMBER = r"(?:0|-?[1-9][0-9]{0,19})(?:\.0)?"
 _FRACTION = r"-?(?:0|[1-9][0-9]{0,14})\.[0-9]{0,16}[1-9]"
@@ -37,15 +36,15 @@ def label_keys(labels: ArrayLike) -> np.ndarray:
     keys = _as_float(pd.util.hash_array(text.to_numpy(dtype=object), categorize=False))
     whole, fraction = (text.str.fullmatch(form).to_numpy(dtype=bool) for form in (_WHOLE_NUMBER, _FRACTION))
     numbers = np.array([int(one.removesuffix(".0")) for one in text[whole]], dtype=object)
-    keys[whole] = _whole_keys(numbers.astype(float), (numbers % 2**_WORD_BITS).astype(np.uint64))
+    keys[whole] = _whole_keys(numbers.astype(float), (numbers % 2**WORD_BITS).astype(np.uint64))
     keys[fraction] = list(map(float, text[fraction]))
     keys[(text == "").to_numpy(dtype=bool)] = np.nan
     return keys[codes]
 
 
 def _whole_keys(rounded: np.ndarray, words: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(rounded) < 2**_EXACT_BITS, rounded, _as_float(scramble(words)))
+    return np.where(np.abs(rounded) < 2**MANTISSA_BITS, rounded, _as_float(scramble(words)))
 
 
 def _as_float(hashes: np.ndarray) -> np.ndarray:
-    return (hashes % np.uint64(2**_EXACT_BITS)).astype(float)
+    return (hashes % np.uint64(2**MANTISSA_BITS)).astype(float)

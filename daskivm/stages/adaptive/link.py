@@ -7,7 +7,7 @@ import numpy as np
 from daskivm.errors import InputError
 from daskivm.kernels.fisher import cluster_sums
 from daskivm.kernels.losses import LEAST_DISPERSION, HuberLoss, Loss
-from daskivm.links.bases import Basis, BasisRows, RadialBasis, SplineBasis
+from daskivm.links.bases import TREND_MARGIN, Basis, BasisRows, RadialBasis, SplineBasis
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.scoring import whitened
 from daskivm.solvers.selection import column_penalties, whole_blocks
@@ -20,9 +20,6 @@ CLEAR = 10.0  # the chi-squared by which an index must pay for itself: chance gi
 AIC = 2.0  # the charge for each degree of freedom of a link
 _ALIKE = 0.98  # a cosine; starts this close are refined to the same optimum
 _TIE = 1e-3  # a chi-squared; so that rounding cannot decide between starts
-# The mean's trend runs on this far past the sample's range. The spread's does so only if a level lies at an
-# end, since a step could take all its rows to where the link is flat, and its coefficient free.
-_MARGIN = 0.1
 _KNOT_FACTOR, _KNOT_GROWTH = 1.4, 1 / 3  # 38 knots at 20,000 rows: ample, so that the penalty sets the fit
 _FIRST_KNOTS = (4, 60)
 _MOST_KNOTS = 160  # a step costs their cube
@@ -127,8 +124,10 @@ def _basis(index: np.ndarray, loss: Loss, knots: int | None) -> Basis:
     n, v = index.shape
     if v == 1:
         knots = knots or int(np.clip(_KNOT_FACTOR * n**_KNOT_GROWTH, *_FIRST_KNOTS))
+        # The spread runs on too if a level lies at an end. A step could else take all its rows to where the
+        # link is flat, and leave its coefficient free.
         tied = any(np.count_nonzero(index == end) > 1 for end in (index.min(), index.max()))
-        return SplineBasis.over(index, knots, _MARGIN if isinstance(loss, HuberLoss) or tied else 0.0)
+        return SplineBasis.over(index, knots, TREND_MARGIN if isinstance(loss, HuberLoss) or tied else 0.0)
     return RadialBasis.over(index) if v else RadialBasis.constant()
 
 

@@ -7,6 +7,7 @@ from scipy.optimize import nnls
 
 from daskivm.kernels.losses import HuberLoss
 from daskivm.kernels.terms import TermSums
+from daskivm.links.bases import TREND_MARGIN
 from daskivm.links.index_function import IndexFunction
 from daskivm.links.terms import BASE, CorrectedMean, evaluate
 from daskivm.links.trees import MOST_LEAVES, CrossFittedTrees, Forest
@@ -21,7 +22,6 @@ from daskivm.stages.adaptive.spread import fit_variance_indices
 from daskivm.stages.adaptive.state import MEAN, FitState, HeldOutFit
 
 _LINEAR_STARTS = 20  # the index's own values stand for its lighter columns
-_BOUND_MARGIN = 0.1  # of the fitted range, as for the index's link
 _FEW_ROWS = 5000  # terms chosen on fewer flatter themselves, and trees cost under a second
 # The trees on top only mend edges. Both counts of rounds bound the cost of a row.
 _ON_TOP = Boosting("l2", leaves=MOST_LEAVES // 2, most_rounds=100, fewest_rows=10)
@@ -75,7 +75,7 @@ def _held_out(indices: list[IndexFunction], search: TermSearch, fit: TermFit, lo
 
 
 def _bounds(values: np.ndarray) -> np.ndarray:
-    margin = _BOUND_MARGIN * np.ptp(values)
+    margin = TREND_MARGIN * np.ptp(values)
     return np.array([values.min() - margin, values.max() + margin])
 
 

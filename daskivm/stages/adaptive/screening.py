@@ -29,7 +29,7 @@ _NEWCOMERS = 200  # a round's; the first takes twice as many, and both leave roo
 _MOST_ROUNDS = 5  # each costs two passes, and a sparse index needs two rounds
 _MARGIN = 4.0  # above the selection penalty, so that chance alone seldom buys another round
 _FEW_ENTRIES = 1000  # over so few, the sum of an unbounded score is far from normal
-_MOST_COLUMNS = 0.9  # the quantile of the columns' design effects that is taken for all
+_EFFECT_QUANTILE = 0.9  # of the columns' design effects; it is taken for all
 
 
 def screen(passes: Passes, seed: int, fit: Callable[[WorkingSet], FitState]) -> FitState:
@@ -59,7 +59,7 @@ def _design_effects(state: FitState) -> np.ndarray:
     """Shape (2, 1), a role each. A sweep cannot sum by cluster, so the working columns stand for all."""
     sample, residual = state.sample, state.standardised_residual
     scores = (sample.sampling.weigh(state.transform(role, residual)(residual)) for role in Role)
-    on_sample = np.array([[np.quantile(state.stein.design_effects(w), _MOST_COLUMNS)] for w in scores])
+    on_sample = np.array([[np.quantile(state.stein.design_effects(w), _EFFECT_QUANTILE)] for w in scores])
     return sample.on_all_rows(on_sample)
 
 

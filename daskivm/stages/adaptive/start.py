@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.solvers.fantope import solve_either_sign
 from daskivm.solvers.selection import ranked, whole_blocks
 from daskivm.solvers.threshold import soft_threshold
@@ -17,7 +18,6 @@ _FANTOPE_TOLERANCE, _FANTOPE_ITERATIONS = 0.05, 10  # only the support is used, 
 _LEAST_LOADING = 0.02  # what so rough a solution leaves on columns outside its support
 _RANKING_THRESHOLD = 2.0  # a z-value; without it, the noise of d entries would decide a column's rank
 _MARGINAL_SHARE = 1e-3  # breaks the ties between collinear columns, whose partial z-values vanish
-_TIE_DECIMALS = 9
 
 
 class _Supports(NamedTuple):
@@ -76,5 +76,5 @@ def _leading_directions(
     vectors = np.linalg.eigh(with_second * u @ u + 2 * with_first * np.outer(m, m))[1]
     directions = np.zeros((len(moments.first), v))
     directions[columns] = root @ vectors[:, ::-1][:, :v]
-    largest = directions[np.abs(directions).round(_TIE_DECIMALS).argmax(axis=0), np.arange(v)]
+    largest = directions[np.abs(directions).round(TIE_DECIMALS).argmax(axis=0), np.arange(v)]
     return directions * np.where(largest < 0, -1, 1)
