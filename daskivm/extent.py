@@ -41,5 +41,5 @@ class Extent:
             return None
         return (
             f"{outside:,} of {rows:,} rows lie well outside the range of the training data. The mean and the "
-            "spread are held flat there, so their intervals may miss. Fit again with such rows included."
+            "spread are only guesses there, so their intervals may miss. Fit again with such rows included."
         )

@@ -121,6 +121,7 @@ class Calibration:
     levels: np.ndarray
     quantiles: np.ndarray  # of the standardised residuals, at those levels
     shape: Shape | None = None  # if they change with x
+    loudest: float | None = None  # the greatest log-variance in training; None never widens a far row
 
     def interval(self, tail: float, z: np.ndarray, mean: np.ndarray, log_variance: np.ndarray) -> np.ndarray:
         """The ends that a standardised residual passes with chance `tail` each; shape (2,) or (n, 2)."""
@@ -147,13 +148,18 @@ class Model:
         return self._in_units(self.functions.mean.predict(self.functions.rows(x)))
 
     def predict_std(self, x: np.ndarray) -> np.ndarray:
-        return self.std_of(self.functions.rows(x))
+        rows = self.functions.rows(x)
+        return self._widened(rows, self._std_of(rows))
+
+    def fitted_std(self, x: np.ndarray) -> np.ndarray:
+        """The spread of y alone, without the doubt about far rows."""
+        return self._std_of(self.functions.rows(x))
 
     def predict_all(self, coverage: float, x: np.ndarray) -> np.ndarray:
         """A column for each of `PREDICTIONS`; the last two bound an interval of this `coverage`."""
         rows = self.functions.rows(x)
         standardised = self.functions.mean.predict(rows)
-        mean, std = self._in_units(standardised), self.std_of(rows, standardised)
+        mean, std = self._in_units(standardised), self._widened(rows, self._std_of(rows, standardised))
         tail, log_variance = (1 - coverage) / 2, 2 * np.log(std / self.functions.y_scale)
         centre = self.functions.y_centre + self.functions.y_scale * standardised  # that of the residuals
         ends = centre[:, None] + std[:, None] * self.calibration.interval(
@@ -173,7 +179,23 @@ class Model:
     def _in_units(self, mean: np.ndarray) -> np.ndarray:
         return self.support.held(self.functions.y_centre + self.functions.y_scale * mean)
 
-    def std_of(self, rows: Rows, mean: np.ndarray | None = None) -> np.ndarray:
+    def _widened(self, rows: Rows, std: np.ndarray) -> np.ndarray:
+        """A value beyond a fence is an error, or lies where the functions are only held flat.
+
+        Either way the prediction may be as far off as that for the reflected row x' is from it. So the
+        variance is max(std(x), std(x'))^2 + (mean(x) - mean(x'))^2, up to the loudest in training.
+        """
+        functions, loudest = self.functions, self.calibration.loudest
+        if loudest is None or not (far := functions.scaling.clips(rows.x)).any():
+            return std
+        x = functions.scaling.reflected(rows.x[far])
+        inside = Rows(x, functions.scaling(x))
+        change = functions.mean.predict(inside) - functions.mean.predict(Rows(rows.x[far], rows.z[far]))
+        doubt = np.hypot(np.maximum(std[far], self._std_of(inside)), functions.y_scale * change)
+        std[far] = np.maximum(std[far], np.minimum(doubt, functions.y_scale * np.exp(loudest / 2)))
+        return std
+
+    def _std_of(self, rows: Rows, mean: np.ndarray | None = None) -> np.ndarray:
         """The standardised `mean`, if it is in hand, saves predicting it for a correction."""
         functions = self.functions
         h = self._log_variance_at(functions.spread_index.index(rows.z))

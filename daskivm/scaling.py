@@ -69,10 +69,15 @@ class Scaling:
             [self(x[i : i + step]).T @ values[i : i + step] for i in range(0, len(x), step)], axis=0
         )
 
-    def clips(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def clips(self, x: np.ndarray, places: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Whether each row lies beyond a fence in one of the columns at `places`."""
         some = x[:, places]
-        return ((some < self.low[places]) | (some > self.high[places])).any(axis=1)
+        return np.logical_or.reduce((some < self.low[places]) | (some > self.high[places]), axis=1)
+
+    def reflected(self, x: np.ndarray) -> np.ndarray:
+        """Each value beyond a fence is moved as far inside it, but not past the centre."""
+        held = np.clip(x, self.low, self.high)
+        return np.clip(held - (x - held), np.minimum(held, self.centre), np.maximum(held, self.centre))
 
     def only(self, places: np.ndarray) -> "Scaling":
         columns = self.columns[places]

@@ -62,7 +62,7 @@ _LAYOUTS = {
     "spline": _Layout(SplineBasis, "knots"),
     "radial": _Layout(RadialBasis, "centres widths low high"),
     "cross-fitted": _Layout(CrossFittedRegressor, "regressors seed names columns y_centre y_scale"),
-    "noise": _Layout(Calibration, "reach=index_bounds fitted log_variance levels quantiles shape"),
+    "noise": _Layout(Calibration, "reach=index_bounds fitted log_variance levels quantiles shape loudest"),
     "shape": _Layout(Shape, "columns coefficients knots quantiles"),
     "support": _Layout(Support, "low high means masses codes"),
     "extent": _Layout(Extent, "directions low high rows"),

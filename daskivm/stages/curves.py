@@ -65,7 +65,7 @@ class PartialDependence:
         """h, shape (m, n), at n rows whose k `places` are set to `values`, broadcastable to (m, n, k)."""
         x = np.tile(self.rows[:n], (len(values), 1, 1))
         x[:, :, places] = values
-        return np.log(self.model.predict_std(np.concatenate(x))).reshape(x.shape[:2])
+        return np.log(self.model.fitted_std(np.concatenate(x))).reshape(x.shape[:2])
 
     def at(self, place: int, values: np.ndarray, n: int) -> np.ndarray:
         """h, shape (m, n), with the column at each of m `values`. Rows with such values lend the twins."""

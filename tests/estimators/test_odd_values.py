@@ -234,3 +234,22 @@ def test_predict_counts_the_rows_beyond_the_training_range(client):
     with pytest.warns(DataWarning, match="30[01] of 5,000 rows"):
         model.predict_std(da.from_array(new)).compute()
         client.run_on_scheduler(lambda: None)  # the warning travels apart from the result
+
+
+@pytest.mark.filterwarnings("ignore:.*well outside")
+def test_a_slipped_decimal_point_widens_the_spread_as_far_as_it_could_move_the_mean(tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(6000, 3))
+    model = fit(X, 0.5 * X[:, 0] + np.exp(0.6 * X[:, 1]) * rng.normal(size=6000))
+    loudest = model.predict_std(X).max()
+    usual, slipped, unread, edge, both = np.array(
+        [[2, -2, 0], [20, -2, 0], [2, -2, 20], [4, -2, 0], [20, -20, 0]], dtype=float
+    )
+    mean, std = model.predict([usual, slipped, unread, edge, both], return_std=True)
+    assert std[0] == pytest.approx(np.exp(-1.2), rel=0.15) and std[0] == std[2] == std[3]
+    assert std[1] == pytest.approx(np.hypot(std[0], mean[1] - model.predict([[0, -2, 0]])[0]), rel=0.02)
+    assert std[1] < std[4] <= loudest
+    lower, upper = model.predict_interval([slipped])[0]
+    assert lower < 0.5 * usual[0] - std[0] < upper
+    model.save(tmp_path / "model.json")
+    assert daskivm.load(tmp_path / "model.json").predict_std([slipped]) == pytest.approx(std[1], rel=1e-12)

@@ -60,8 +60,7 @@ def _model(state: FitState, by_index: IndexCalibration, log_variance: np.ndarray
     read = np.union1d(functions.places_read, shape.columns) if shape else functions.places_read
     directions = np.hstack([index.function.directions_over(read) for index in (state.mean, state.spread)])
     functions = functions.over(read)
-    calibration = Calibration(
-        by_index.index_bounds, by_index.fitted, by_index.table, LEVELS, quantiles, shape and shape.over(read)
-    )
+    tables = by_index.index_bounds, by_index.fitted, by_index.table, LEVELS, quantiles
+    calibration = Calibration(*tables, shape and shape.over(read), float(log_variance.max()))
     extent = Extent.of(state.sample.batch.x[:, read], functions.scaling, directions)
     return Model(functions, calibration, fit_support(state), extent)

@@ -26,7 +26,7 @@ def find_drivers(model: Model, x: np.ndarray, log_variance: np.ndarray) -> Drive
     together, and share that effect in proportion to their own.
     """
     functions, dependence = model.functions, PartialDependence(model, x)
-    h = np.log(model.predict_std(dependence.rows[:_ROWS]))
+    h = np.log(model.fitted_std(dependence.rows[:_ROWS]))
     # Draws by rank reach both ends of a column, so even a rare indicator is seen to change.
     ranks = np.random.default_rng(0).permutation(np.linspace(0, len(x) - 1, len(h)).astype(int))
 
