@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import contextmanager
+from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from harness import run_parts
 
 ROOT = Path(__file__).resolve().parent.parent
 RUN_BY_CI = "scripts/test"
+ALIKE = 0.8  # of a line; rounding differs between machines, and moves the last digits of a fit
 
 
 @contextmanager
@@ -31,13 +33,14 @@ def new_user():
 
 
 def manual(options):
-    """Every block runs. The lines of a `text` block must be among what the block before it printed."""
+    """Every block runs. Each line of a `text` block must be like one that the block before it printed."""
     with new_user() as (clone, run):
         for page in ("README.md", "docs/tutorial.md"):
             printed = ""
             for language, code in re.findall(r"```(\w+)\n(.*?)```", (clone / page).read_text(), re.DOTALL):
                 if language == "text":
-                    if stale := [line for line in code.splitlines() if line not in printed + "\n..."]:
+                    lines, shown = [*printed.splitlines(), "..."], code.splitlines()
+                    if stale := [line for line in shown if not get_close_matches(line, lines, 1, ALIKE)]:
                         sys.exit(f"{page} shows {stale}, but the output was:\n{printed}")
                 elif not code.startswith(RUN_BY_CI):
                     printed = run([*{"sh": ["bash", "-ec"], "python": ["python", "-c"]}[language], code])
