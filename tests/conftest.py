@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 from daskivm.cli.main import main
 
-from support import fit, simulated
+from support import LOOPBACK, fit, simulated
 
 
 @pytest.fixture(scope="session")
@@ -22,10 +22,7 @@ def clean():
 
 @pytest.fixture(scope="session")
 def cluster():
-    ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, memory_limit="1.5GB", host="127.0.0.1", **ports
-    ) as running:
+    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1.5GB", **LOOPBACK) as running:
         yield running
 
 

@@ -21,6 +21,9 @@ from daskivm.metrics import cosine_distance
 from daskivm.solvers.scoring import whitened
 
 ROOT = Path(__file__).parent.parent
+LOOPBACK = {"host": "127.0.0.1"} | dict.fromkeys(
+    ["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0"
+)
 
 
 def simulated(n=2000, d=8, *, link="exponential", sparsity=3, **settings):

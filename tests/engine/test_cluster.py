@@ -18,7 +18,7 @@ from daskivm import SteinIndexEstimator, open_dataset, stein_moments
 from daskivm.designs import Gaussian
 from daskivm.metrics import sine_distance
 
-from support import assert_close, assert_same_fit, fit, simulated, write_group
+from support import LOOPBACK, assert_close, assert_same_fit, fit, simulated, write_group
 
 
 @pytest.fixture
@@ -142,11 +142,8 @@ def test_fit_inside_a_task_on_one_thread_finishes(clean, lazy):
     def task(X, y):
         return fit(da.from_array(X, (500, 8)) if lazy else X, y)
 
-    ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(
-            n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", host="127.0.0.1", **ports
-        ) as one,
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **LOOPBACK) as one,
         Client(one) as client,
     ):
         assert_same_fit(client.submit(task, clean.X, clean.y).result(timeout=60), clean.model)

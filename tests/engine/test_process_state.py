@@ -10,13 +10,8 @@ from distributed import Client, LocalCluster
 
 from daskivm.engine.executor import Executor
 
-from support import assert_same_fit, fit
+from support import LOOPBACK, assert_same_fit, fit
 
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "dashboard_address": "127.0.0.1:0",
-    "worker_dashboard_address": "127.0.0.1:0",
-}
 SCRIPT = """
 import multiprocessing, sys
 from concurrent.futures import ThreadPoolExecutor
