@@ -253,3 +253,41 @@ def test_a_slipped_decimal_point_widens_the_spread_as_far_as_it_could_move_the_m
     assert lower < 0.5 * usual[0] - std[0] < upper
     model.save(tmp_path / "model.json")
     assert daskivm.load(tmp_path / "model.json").predict_std([slipped]) == pytest.approx(std[1], rel=1e-12)
+
+
+def test_a_run_of_equal_ratings_does_not_make_the_spread_vanish():
+    """Were one row in twenty a step away there, these 50 would still all agree once in 13 tables."""
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.permutation(1000), rng.normal(size=1000)])
+    ratings = 5 + rng.integers(-1, 2, 1000) * (X[:, 0] >= 50)
+    stepped, smooth = (
+        fit(X, y).predict_std([[20, 0], [500, 0]]) for y in (ratings, ratings + rng.normal(size=1000) / 50)
+    )
+    assert smooth[0] < 0.1 < np.sqrt(1 / 20) < stepped[0] < 0.5
+    assert stepped[1] == pytest.approx(np.sqrt(2 / 3), rel=0.1)
+
+
+@pytest.mark.parametrize("route", ["memory", "tall"])
+@pytest.mark.parametrize("law", ["normal", "uniform", "whole"])
+def test_a_total_of_other_columns_is_called_exact_and_not_varying(law, route, request):
+    if route == "tall":
+        request.getfixturevalue("small_sample")
+    rng = np.random.default_rng(0)
+    X = rng.integers(0, 50, (6000, 5)) if law == "whole" else getattr(rng, law)(size=(6000, 5))
+    y = X[:, 0] - X[:, 2]
+    model = fit(X, y)
+    assert model.verdict_ == "unclear" and model.drivers().empty
+    assert "exact function" in model.cautions_[0] and "'x0', 'x2'" in model.cautions_[0]
+    assert np.quantile(np.abs(model.predict_interval(X) - y[:, None]), 0.99) < 1e-4 * y.std()
+
+
+def test_faint_noise_keeps_its_driver():
+    X, y, _ = plain(n=2000, spread=2 * SPREAD)
+    model = fit(X, X @ MEAN + 1e-4 * (y - X @ MEAN))
+    assert model.verdict_ == "varies" and cosine_distance(model.variance_index_, SPREAD) < 0.01
+
+
+def test_the_deviation_stays_on_the_scale_of_y_where_a_few_residuals_dwarf_the_rest(monkeypatch):
+    monkeypatch.setattr("daskivm.stages.adaptive.state._EXACT", 0)
+    X = plain(n=3000)[0]
+    assert fit(X, X @ MEAN, mean="index", spread="index").predict_std(X).max() < np.ptp(X @ MEAN)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskivm.kernels.losses import StudentLoss
-from daskivm.kernels.robust import TINY_DEVIATION, outlier_threshold
+from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE, outlier_threshold
 from daskivm.links.index_function import IndexFunction
 from daskivm.stages.adaptive.link import AIC, ROUNDS_TO_CONVERGE, smoothed
 from daskivm.stages.adaptive.sample import Sample
@@ -17,6 +17,7 @@ _TABLE_SIZE = 257
 _EXTREME_ROWS, _ROWS_AN_EXTREME = 6, 200
 # Too small a spread costs far more than too large a one, so the smallest must rest on enough rows.
 _QUIETEST_ROWS, _ROWS_A_QUIETEST = 30, 40
+_UNSEEN_STEPS = 3  # the rule of three: an event that k rows did not show may have a chance of 3 / k
 _MOST_SHARE_SPENT = 0.5  # with more parameters than this, the formula for the widening diverges
 
 _TINY_FLOOR = 1e-6  # of the median square; only keeps the log of a zero residual finite
@@ -41,7 +42,10 @@ def calibrate_index(state: FitState) -> IndexCalibration:
     values = floored(sample, spread.function.guarded_link(index, bounds))
     fitted = np.linspace(values.min(), values.max(), _TABLE_SIZE if spread.varies else 1)
     curve = _recalibration(state, values) if spread.varies else None
-    table = (fitted if curve is None else curve.link(fitted[:, None])) * _shrinkage(state)
+    # Where a few residuals dwarf the link, the recalibration can overshoot every square.
+    possible = np.log(TINY_VARIANCE + np.array([0, np.max(state.residual**2)]))
+    table = (fitted if curve is None else np.clip(curve.link(fitted[:, None]), *possible)) * _shrinkage(state)
+    table = np.maximum(table, least_for_steps(state, np.interp(values, fitted, table)))
     log_variance = np.interp(values, fitted, table)
     shift = log_scale(state, log_variance)
     return IndexCalibration(bounds, fitted, table + shift, log_variance + shift)
@@ -50,6 +54,23 @@ def calibrate_index(state: FitState) -> IndexCalibration:
 def floored(sample: Sample, log_variance: np.ndarray) -> np.ndarray:
     place = min(_QUIETEST_ROWS, len(log_variance) // _ROWS_A_QUIETEST)
     return np.maximum(log_variance, np.partition(sample.resampled(log_variance), place)[place])
+
+
+def least_for_steps(state: FitState, log_variance: np.ndarray) -> float:
+    """A floor for a log-variance on the sample, if y moves in steps of h, as a rating or a count does.
+
+    The k quietest rows can then share one value by chance, and a direction of p free coefficients can steer
+    round about 2 p rows that do not (Cover's capacity). So their variance is at least (3 + 2 p) h^2 / k.
+    """
+    sample, fit = state.sample, state.spread.fit
+    distinct, counts = np.unique(sample.y, return_counts=True)
+    if len(distinct) == len(sample) or len(distinct) == 1:
+        return -np.inf
+    squared_step = np.median(np.diff(distinct)) ** 2 * counts[counts > 1].sum() / len(sample)
+    steps = _UNSEEN_STEPS + 2 * (fit.degrees - fit.link_degrees)
+    hidden = steps * squared_step / np.arange(1, len(sample) + 1)
+    floors = np.log(hidden + TINY_VARIANCE) - log_scale(state, log_variance)
+    return float(np.maximum(np.sort(sample.resampled(log_variance)), floors).min())
 
 
 def log_scale(state: FitState, log_variance: np.ndarray) -> float:

@@ -18,6 +18,7 @@ _FEW_GROUPS = 15  # their standard errors are then uncertain by a fifth, and the
 _DATE_NAME = re.compile(r"(?<![a-z])(date|datum|day|time|timestamp)(?![a-z])|(?-i:Date)", re.IGNORECASE)
 _DATE_NUMBERS = ((25_569, 54_789), (19_000_101, 20_991_231))  # serial numbers from 1970 to 2050; YYYYMMDD
 _FEW_ROWS = 100  # effective ones
+_SLIGHT_WEIGHT = 1e-4  # in an index of unit deviation; far above what rounding gives
 
 
 def cautions(state: FitState, judgement: Judgement, moving: dict[Role, np.ndarray]) -> list[str]:
@@ -31,7 +32,13 @@ def cautions(state: FitState, judgement: Judgement, moving: dict[Role, np.ndarra
 
 
 def _of_verdict(state: FitState, judgement: Judgement) -> Iterator[str]:
-    if judgement.missed_share is not None:
+    if state.is_exact:
+        yield (
+            f"{state.sample.table.target!r} is an exact function of the columns, up to rounding, so it has "
+            f"no spread to explain. Check whether it is computed from {listed(map(repr, _in_mean(state)))}, "
+            "or one of those from it, and leave that column out."
+        )
+    elif judgement.missed_share is not None:
         mean = "The mean index" if state.index_is_mean else "Your mean regressor"
         yield (
             f"{mean} misses part of the mean: about {judgement.missed_share:.0%} of the residual variance is "
@@ -54,6 +61,15 @@ def _of_verdict(state: FitState, judgement: Judgement) -> Iterator[str]:
             "on without them. Install its OpenMP library (`apt-get install libgomp1`, `dnf install libgomp` "
             "or `brew install libomp`), run `pip install lightgbm`, and fit again."
         )
+
+
+def _in_mean(state: FitState) -> list[str]:
+    """The names of its columns. With no noise to judge them by, an index also selects some for rounding."""
+    functions = state.functions()
+    places = functions.mean.columns
+    if state.index_is_mean:
+        places = places[np.abs(functions.mean_index.directions[:, 0]) > _SLIGHT_WEIGHT]
+    return list(map(state.sample.table.column_name, functions.columns_at(places)))
 
 
 def _of_values(sample: Sample) -> Iterator[str]:

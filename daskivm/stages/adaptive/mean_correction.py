@@ -30,7 +30,7 @@ _ALONE = Boosting("l2", leaves=MOST_LEAVES, most_rounds=400, fewest_rows=10)
 
 def correct_with_terms(state: FitState) -> FitState:
     """Data that the index fits leaves after the check."""
-    if not check_mean(state):
+    if state.is_exact or not check_mean(state):
         return state
     state = replace(state, mean_in_doubt=True)
     first, loss = _first_terms(state), state.correction_loss

@@ -19,7 +19,8 @@ _ALIGNED = 0.9  # a correlation; from further off, steps on a weak effect wander
 
 def open_tests(state: FitState) -> dict[Role, Transform]:
     """Of the spread, unless the sample has decided it or it lies in jumps; and of a mean that seems flat."""
-    tests = {} if state.jumps or _is_evident(state) else {SPREAD: state.transform(SPREAD, state.residual)}
+    closed = state.jumps or state.is_exact or _is_evident(state)
+    tests = {} if closed else {SPREAD: state.transform(SPREAD, state.residual)}
     if state.index_is_mean and not state.mean.varies:
         tests[MEAN] = state.transform(MEAN, state.standardised_residual)
     return tests

@@ -67,7 +67,7 @@ def _without_codes(passes: Passes, state: FitState) -> Batch | None:
 def _notices_serial(state: FitState) -> bool:
     """In a table sorted by a column, a slow change may be what the indices miss there; so that is fitted."""
     by_index = state.spread.fit.values
-    if not is_serial(state, by_index):
+    if state.is_exact or not is_serial(state, by_index):
         return False
     if not any(map(is_sorted, state.sample.inputs.T)) or is_serial(state, by_index, detrended=True):
         return True

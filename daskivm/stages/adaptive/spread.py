@@ -21,9 +21,9 @@ def fit_variance_indices(state: FitState, measure: Measure = measure_sample) -> 
     """The spread stays constant unless the test finds that it depends on x."""
     sample, stein, wanted = state.sample, state.stein, state.settings.n_indices
     evidence = measure(state, state.transform(SPREAD, state.residual))
-    pvalue, found = independence_pvalue(stein, evidence, state.mean.function), None
+    pvalue, found = 1.0 if state.is_exact else independence_pvalue(stein, evidence, state.mean.function), None
     loss = StudentLoss.initial(state.residual, sample.sampling)
-    if pvalue < LEVEL or _masked(state, evidence):
+    if pvalue < LEVEL or (not state.is_exact and _masked(state, evidence)):
         candidates = stein_directions(stein, evidence.start, 1) + mean_directions(state)
         found = replace(
             state,

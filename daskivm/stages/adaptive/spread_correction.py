@@ -9,7 +9,7 @@ from daskivm.links.terms import BASE
 from daskivm.links.trees import CrossFittedTrees
 from daskivm.model import SpreadCorrection
 from daskivm.solvers.boosting import Boosting, loading_error
-from daskivm.stages.adaptive.calibration import calibrate_index, floored, log_scale
+from daskivm.stages.adaptive.calibration import calibrate_index, floored, least_for_steps, log_scale
 from daskivm.stages.adaptive.lack_of_fit import Lead
 from daskivm.stages.adaptive.layers import by_weight, check_index, grow, pays, tree_columns
 from daskivm.stages.adaptive.link import CLEAR, advantage, best_start, constant_fit
@@ -26,6 +26,8 @@ _LEAST_SQUARE = 1e-4  # of the median: the Gamma loss needs positive targets
 
 def correct_spread(state: FitState) -> FitState:
     """Data that the indices fit leaves after the check. If the mean was in doubt, trees are tried."""
+    if state.is_exact:
+        return state
     leads = check_index(state, SPREAD)
     if leads and not state.spread.varies and state.settings.n_indices in (1, None):
         state = _with_index_from(state, leads)
@@ -61,6 +63,7 @@ def _with_trees(state: FitState, leads: list[Lead]) -> FitState:
         return state
 
     total = floored(state.sample, by_index + correction)
+    total = np.maximum(total, least_for_steps(state, total))
     shift = log_scale(state, total)
     trees = CrossFittedTrees(columns, forests, state.settings.seed)
     function = SpreadCorrection(trees, np.array([total.min(), total.max()]), shift)

@@ -13,6 +13,7 @@ from daskivm.designs import Design
 from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.fisher import Linearisation
 from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss, tempered_variance
+from daskivm.kernels.robust import winsorized_rms
 from daskivm.kernels.row_hash import Purpose, folds
 from daskivm.links.function import FittedFunction
 from daskivm.links.index_function import IndexFunction
@@ -31,6 +32,7 @@ class Role(StrEnum):
 
 MEAN, SPREAD = Role.MEAN, Role.SPREAD
 _FOLDS = 5  # each copy of a cross-fitted function then sees 80% of the rows
+_EXACT = 3e-6  # of y's scale; the mean's solver, or single precision, leaves residuals of up to a third of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +131,12 @@ class FitState:
     @property
     def residual(self) -> np.ndarray:
         return self.sample.y - self.mean_values
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether the mean leaves only rounding, whose pattern would pass for spread."""
+        has_mean = self.mean.varies or not self.index_is_mean
+        return has_mean and winsorized_rms(self.sample.resampled(self.residual)) < _EXACT
 
     @property
     def standardised_residual(self) -> np.ndarray:

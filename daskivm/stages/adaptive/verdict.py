@@ -68,6 +68,8 @@ class _Ranked(NamedTuple):
 
 def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgement:
     """`log_variance` is the fitted spread, on the sample."""
+    if state.is_exact:
+        return Judgement("unclear")
     sample, variance = state.sample, np.exp(log_variance)
     in_doubt, error = state.mean_in_doubt, np.zeros(len(sample))
     if not state.settings.corrects_mean and check_mean(state):  # the user's own choice is checked only here
