@@ -1,9 +1,5 @@
-"""Verdicts, errors and intervals on rows that are dependent, weighted or odd: n = 5,000 and d = 10.
+"""Verdicts, errors and intervals on rows that are dependent, weighted or odd: n = 5,000 and d = 10."""
 
-With an earlier release on PYTHONPATH it gives that release's figures, with the groups left out.
-"""
-
-import inspect
 import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -23,19 +19,18 @@ from harness import heading, row, run_parts, simulate
 N, D = 5000, 10
 MEAN = np.r_[1, 0.5, -0.5, np.zeros(D - 3)]
 SPREAD = np.r_[0, 0, 0, 0.3, 0.2, np.zeros(D - 5)]
-KNOWS_GROUPS = "groups" in inspect.signature(IndexVolatilityRegressor.fit).parameters
 
 
 def fit(X, y, n_indices=1, **beside):
-    return IndexVolatilityRegressor(n_indices).fit(X, y, **beside if KNOWS_GROUPS else {})
+    return IndexVolatilityRegressor(n_indices).fit(X, y, **beside)
 
 
 def varies(model):
-    return getattr(model, "verdict_", "varies" if model.heteroscedasticity_pvalue_ < 0.01 else "") == "varies"
+    return model.verdict_ == "varies"
 
 
 def cautioned(model, *words):
-    return any(all(word in caution for word in words) for caution in getattr(model, "cautions_", ()))
+    return any(all(word in caution for word in words) for caution in model.cautions_)
 
 
 def covered(found, errors, true):
