@@ -190,8 +190,9 @@ class Model:
             return std
         x = functions.scaling.reflected(rows.x[far])
         inside = Rows(x, functions.scaling(x))
-        change = functions.mean.predict(inside) - functions.mean.predict(Rows(rows.x[far], rows.z[far]))
-        doubt = np.hypot(np.maximum(std[far], self._std_of(inside)), functions.y_scale * change)
+        mean = functions.mean.predict(inside)
+        change = mean - functions.mean.predict(Rows(rows.x[far], rows.z[far]))
+        doubt = np.hypot(np.maximum(std[far], self._std_of(inside, mean)), functions.y_scale * change)
         std[far] = np.maximum(std[far], np.minimum(doubt, functions.y_scale * np.exp(loudest / 2)))
         return std
 

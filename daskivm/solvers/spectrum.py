@@ -6,7 +6,7 @@ from scipy.sparse.linalg import eigsh
 
 _LARGEST_DIRECT = 1500  # Lanczos can miss a repeated eigenvalue, so it serves only where LAPACK is slow
 _LARGEST_DIRECT_FOR_ONE = 300  # a repeated value does no harm when only one is sought
-_SIZE_OVER_COUNT = {"lanczos": 10, "subset": 3}  # each beats a full decomposition only for so few pairs
+_LANCZOS_ROWS_A_PAIR, _SUBSET_ROWS_A_PAIR = 10, 3  # with fewer, a full decomposition is as quick
 _LANCZOS_TOLERANCE = 1e-8  # far below any duality gap that is asked for
 _KRYLOV_DEPTH = 4  # the guess is the last iteration's answer, so few products mend it
 
@@ -36,11 +36,11 @@ def _top_of_block(block: np.ndarray | sparse.csr_array, count: int) -> tuple[np.
     if size == 0:
         return np.empty(0), np.empty((0, 0))
     large = size > (_LARGEST_DIRECT if count > 1 else _LARGEST_DIRECT_FOR_ONE)
-    if large and count < size // _SIZE_OVER_COUNT["lanczos"]:
+    if large and count < size // _LANCZOS_ROWS_A_PAIR:
         start = np.random.default_rng(0).normal(size=size)
         return eigsh(block, count, which="LA", v0=start, tol=_LANCZOS_TOLERANCE)
     dense = block if isinstance(block, np.ndarray) else block.toarray()
-    if size > _SIZE_OVER_COUNT["subset"] * count:
+    if size > _SUBSET_ROWS_A_PAIR * count:
         values, vectors = linalg.eigh(dense, subset_by_index=(size - count, size - 1), check_finite=False)
         if len(values) == count:  # LAPACK can return fewer from a cluster of equal eigenvalues
             return values, vectors

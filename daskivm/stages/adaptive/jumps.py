@@ -19,8 +19,10 @@ _SHARE_OF_LEVEL = 0.1  # so that the test of the core keeps its power
 
 def follow_jumps(state: FitState) -> FitState:
     """If the tails depend on a column, the indices are fitted again to the variance itself."""
+    if state.is_exact:
+        return state
     pvalue, column = _tail_test(state)
-    if pvalue >= LEVEL or state.is_exact:
+    if pvalue >= LEVEL:
         return state
     sample, core = state.sample, state.spread
     jumpy = replace(state, jumps=True, pvalue=min(state.pvalue, pvalue))
