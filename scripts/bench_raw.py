@@ -1,8 +1,6 @@
 """Raw tables through the command, categories at scale, and sparse X."""
 
 import json
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -20,7 +18,7 @@ from daskivm.kernels.clusters import held_out_run_length
 from daskivm.kernels.row_hash import Holdout
 from daskivm.metrics import cosine_distance
 
-from harness import catboost, heading, in_fresh_process, peak_memory, row, run_parts, timed
+from harness import catboost, command, heading, in_fresh_process, peak_memory, row, run_parts, timed
 
 TARGETS = {
     "penguins": "body_mass_g",
@@ -30,11 +28,6 @@ TARGETS = {
     "diamonds": "price",
     "flights": "arr_delay",
 }
-
-
-def command(*arguments):
-    words = [sys.executable, "-m", "daskivm", *map(str, arguments), "--quiet", "--overwrite"]
-    return subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def peer_on_the_same_rows(frame, target, serial):

@@ -4,6 +4,8 @@ import argparse
 import io
 import logging
 import multiprocessing
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -23,6 +25,18 @@ def timed(work):
     started = time.perf_counter()
     result = work()
     return time.perf_counter() - started, result
+
+
+def processor_timed(work):
+    """The seconds of all threads together."""
+    started = time.process_time()
+    result = work()
+    return time.process_time() - started, result
+
+
+def command(*arguments):
+    words = [sys.executable, "-m", "daskivm", *map(str, arguments), "--quiet", "--overwrite"]
+    return subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def interleaved(contenders, repeats):
@@ -109,24 +123,25 @@ def catboost(X, y, new, categories=None):
     return centre + scale * mean, scale * np.sqrt(variance)
 
 
-def two_stage_lightgbm(X, y, new):
+def two_stage_lightgbm(X, y, new, categories=()):
     """The mean and deviation at `new`: trees for y, then under the Gamma loss for the out-of-fold squares."""
-    fitted, mean = _fold_models(X, y, new, learning_rate=0.1)
+    fitted, mean = _fold_models(X, y, new, categories, learning_rate=0.1)
     squares = (y - fitted) ** 2
     settings = {"objective": "gamma", "learning_rate": 0.05, "num_leaves": 8}
     target = squares + 1e-6 * squares.mean()  # the Gamma loss needs it positive
-    _, variance = _fold_models(np.c_[X, fitted], target, np.c_[new, mean], **settings)
+    _, variance = _fold_models(np.c_[X, fitted], target, np.c_[new, mean], categories, **settings)
     return mean, np.sqrt(variance)
 
 
-def _fold_models(X, y, new, **settings):
+def _fold_models(X, y, new, categories, **settings):
     """Out-of-fold values, and the mean prediction of the five models. Each stops early by its own fold."""
     import lightgbm
 
     settings |= {"verbosity": -1, "num_threads": 1}
 
     def of_fold(held):
-        training, judging = (lightgbm.Dataset(X[rows], y[rows], params=settings) for rows in (~held, held))
+        training = lightgbm.Dataset(X[~held], y[~held], categorical_feature=list(categories), params=settings)
+        judging = training.create_valid(X[held], y[held], params=settings)
         stop = lightgbm.early_stopping(30, verbose=False)
         model = lightgbm.train(settings, training, 600, valid_sets=[judging], callbacks=[stop])
         fitted[held] = model.predict(X[held], num_threads=1)
