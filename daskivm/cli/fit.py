@@ -12,16 +12,16 @@ from daskivm.designs import Design, Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
 from daskivm.engine.executor import Executor
 from daskivm.errors import InputError
-from daskivm.estimators.facts import Facts, describe
 from daskivm.estimators.published import SteinIndexEstimator
 from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.estimators.sections import Summary
-from daskivm.estimators.wording import summary_sections
 from daskivm.kernels.clusters import held_out_run_length
 from daskivm.kernels.row_hash import Holdout
 from daskivm.outputs import check_output, whole_or_nothing
 from daskivm.sources.choice import Choice
 from daskivm.sources.table import Table
+from daskivm.summary.facts import Facts, describe
+from daskivm.summary.sections import Summary
+from daskivm.summary.wording import summary_sections
 
 _ONLY_PUBLISHED = (
     "order",

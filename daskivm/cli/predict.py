@@ -16,7 +16,7 @@ from daskivm.errors import InputError, listed
 from daskivm.estimators.loading import load
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.kinds import Kind
-from daskivm.model import PREDICTIONS
+from daskivm.model.predictor import PREDICTIONS
 from daskivm.outputs import check_output, whole_or_nothing
 from daskivm.sources.choice import Choice
 from daskivm.sources.table import Table

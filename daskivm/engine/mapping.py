@@ -19,7 +19,7 @@ from daskivm.engine.executor import Executor, progress_bar
 from daskivm.engine.layout import LARGE_PIECE, SMALL_TASK, StoreLayout, holds_sparse
 from daskivm.errors import warn_user
 from daskivm.kernels.batch import as_block, dense, surely_finite
-from daskivm.novelty import Novelty
+from daskivm.model.novelty import Novelty
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
 

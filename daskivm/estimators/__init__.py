@@ -1,1 +1,1 @@
-"""The two estimators, their summaries and their saved form."""
+"""The two estimators, and `load`."""

@@ -14,10 +14,10 @@ from daskivm.engine.mapping import map_rows
 from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census
 from daskivm.errors import InputError, require_choice, require_count
-from daskivm.estimators.old_pickles import split_old_state
-from daskivm.estimators.records import FORMAT_VERSION, Record, from_record, to_record, upgraded
-from daskivm.estimators.storage import write_model
-from daskivm.schema import PLAIN, Encoder, Schema
+from daskivm.model.older.pickles import split_old_state
+from daskivm.model.records import FORMAT_VERSION, Record, from_record, to_record, upgraded
+from daskivm.model.schema import PLAIN, Encoder, Schema
+from daskivm.model.storage import write_model
 from daskivm.sources.containers import as_raw_table
 from daskivm.sources.table import Table
 from daskivm.stages.limits import require_enough

@@ -6,9 +6,9 @@ import numpy as np
 
 from daskivm.errors import InputError
 from daskivm.estimators.published import SteinIndexEstimator
-from daskivm.estimators.records import from_record
 from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.estimators.storage import from_json, read_document
+from daskivm.model.records import from_record
+from daskivm.model.storage import from_json, read_document
 
 _ESTIMATORS = {kind.SAVED_AS: kind for kind in (IndexVolatilityRegressor, SteinIndexEstimator)}
 

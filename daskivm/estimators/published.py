@@ -10,7 +10,7 @@ from daskivm.designs import Design, Gaussian
 from daskivm.engine.executor import Executor
 from daskivm.errors import InputError, require_choice, require_count, require_number
 from daskivm.estimators.base import IndexEstimator, RandomState
-from daskivm.estimators.records import Record
+from daskivm.model.records import Record
 from daskivm.sources.containers import as_table
 from daskivm.stages.limits import require_columns, require_dense_fits, widest_dense
 from daskivm.stages.moments import fitted_design, needs_fitting, require_design

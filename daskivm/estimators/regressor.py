@@ -14,25 +14,25 @@ from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census
 from daskivm.errors import InputError, require_choice, require_count
 from daskivm.estimators.base import IndexEstimator, RandomState
-from daskivm.estimators.facts import describe, feature_names
-from daskivm.estimators.records import Record
-from daskivm.estimators.sections import Summary
-from daskivm.estimators.wording import summary_sections
-from daskivm.findings import Findings
 from daskivm.links.bases import MOST_INDICES
 from daskivm.links.cross_fitted import CrossFittedRegressor
-from daskivm.model import PREDICTIONS, Model
-from daskivm.novelty import Novelty
-from daskivm.schema import Schema
+from daskivm.model.findings import Findings
+from daskivm.model.novelty import Novelty
+from daskivm.model.predictor import PREDICTIONS, Model
+from daskivm.model.records import Record
+from daskivm.model.schema import Schema
 from daskivm.solvers.scoring import Z_95
 from daskivm.sources.choice import places_of
 from daskivm.sources.table import Table
-from daskivm.stages.adaptive.conclusion import conclude
-from daskivm.stages.adaptive.routes import fit_default
-from daskivm.stages.adaptive.state import Settings
-from daskivm.stages.adaptive.working_set import WORKING_COLUMNS
+from daskivm.stages.adaptive.driver import fit_default
+from daskivm.stages.adaptive.findings.conclusion import conclude
+from daskivm.stages.adaptive.indices.state import Settings
+from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS
 from daskivm.stages.evaluation import COVERAGE, Scores, evaluate
 from daskivm.stages.moments import require_design
+from daskivm.summary.facts import describe, feature_names
+from daskivm.summary.sections import Summary
+from daskivm.summary.wording import summary_sections
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskivm.encoding import Levels
 from daskivm.estimators import wording
-from daskivm.estimators.facts import Facts, describe
 from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.estimators.sections import Grid, Section, as_html
+from daskivm.model.encoding import Levels
 from daskivm.outputs import whole_or_nothing
 from daskivm.report import plots
 from daskivm.spelling import spelled
 from daskivm.stages.curves import MISSING, Curve, PartialDependence
 from daskivm.stages.diagnostics import Points
+from daskivm.summary.facts import Facts, describe
+from daskivm.summary.sections import Grid, Section, as_html
 
 _MOST_TERMS = 60
 _MOST_CURVES, _LEAST_IMPORTANCE = 6, 0.01

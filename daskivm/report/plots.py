@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from daskivm.errors import require_choice
-from daskivm.estimators.facts import describe
 from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.estimators.sections import BLUE, GREY, ORANGE
 from daskivm.solvers.scoring import Z_95
 from daskivm.spelling import spelled
 from daskivm.stages.curves import Curve
 from daskivm.stages.diagnostics import Points, bins, sample_points
+from daskivm.summary.facts import describe
+from daskivm.summary.sections import BLUE, GREY, ORANGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.fisher import FisherSums
 from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.links.index_function import IndexFunction
+from daskivm.solvers.fisher import FisherSums
 from daskivm.solvers.selection import column_penalties, whole_blocks
 from daskivm.solvers.smoothing import choose_smoothing
 from daskivm.solvers.stepwise import select_groups

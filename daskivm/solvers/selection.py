@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from daskivm.kernels.fisher import EntryScores
+from daskivm.solvers.fisher import EntryScores
 
 _TIE_DECIMALS = 6  # so that rounding, which changes with the chunks, cannot break a tie
 _FEWEST_NEWCOMERS = 24  # a step costs the square of its columns; this many add little to a sparse index

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from daskivm.encoding import CALENDAR, Calendar, Encoding, Levels, Number, calendar_part
 from daskivm.kernels.bins import between_squares
-from daskivm.model import Model
+from daskivm.model.encoding import CALENDAR, Calendar, Encoding, Levels, Number, calendar_part
+from daskivm.model.predictor import Model
 from daskivm.spelling import spelled
 
 MISSING = "missing"

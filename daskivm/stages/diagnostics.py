@@ -8,10 +8,10 @@ import numpy as np
 
 from daskivm.engine.passes import Passes
 from daskivm.engine.sample import draw_sample
-from daskivm.findings import ReportedIndex
 from daskivm.kernels.clusters import systematic_resample
 from daskivm.links.index_function import IndexFunction
-from daskivm.model import Model
+from daskivm.model.findings import ReportedIndex
+from daskivm.model.predictor import Model
 from daskivm.stages.evaluation import COVERAGE
 
 _ROWS = 20_000  # ten groups then each show their coverage to about one point

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from daskivm.engine.passes import Passes
 from daskivm.kernels.batch import Batch, weighted
 from daskivm.kernels.statistic import Statistic, Sums
-from daskivm.model import Model
+from daskivm.model.predictor import Model
 
 COVERAGE = 0.9
 _ROUNDING = 1e-12  # a y that varies by less than this share of its squares is constant

@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression
 
 from daskivm import load, report
 from daskivm.metrics import cosine_distance
-from daskivm.stages.adaptive.mean_error import sampling_variance
+from daskivm.stages.adaptive.findings.mean_error import sampling_variance
 
 from support import assert_same_fit, fit, simulated, write_group
 
@@ -149,7 +149,7 @@ def test_the_leverage_of_a_few_far_rows_does_not_make_a_plain_spread_unclear(mon
     X, y, *_ = noisy("product", lambda x: x[4] / 2)
     far = 1e4 * (np.arange(len(y)) == X[:, 4].argmax())
     monkeypatch.setattr(
-        "daskivm.stages.adaptive.verdict.sampling_variance",
+        "daskivm.stages.adaptive.findings.verdict.sampling_variance",
         lambda state, rows: sampling_variance(state, rows) + far[rows],
     )
     assert fit(X, y).verdict_ == "varies"

@@ -288,6 +288,6 @@ def test_faint_noise_keeps_its_driver():
 
 
 def test_the_deviation_stays_on_the_scale_of_y_where_a_few_residuals_dwarf_the_rest(monkeypatch):
-    monkeypatch.setattr("daskivm.stages.adaptive.state._EXACT", 0)
+    monkeypatch.setattr("daskivm.stages.adaptive.indices.state._EXACT", 0)
     X = plain(n=3000)[0]
     assert fit(X, X @ MEAN, mean="index", spread="index").predict_std(X).max() < np.ptp(X @ MEAN)

@@ -9,7 +9,7 @@ from daskivm.links.terms import BASE, Margin, design
 from daskivm.links.trees import Forest
 from daskivm.solvers.boosting import as_forest
 from daskivm.solvers.elimination import eliminate
-from daskivm.stages.adaptive.mean_error import shared_with_neighbours
+from daskivm.stages.adaptive.findings.mean_error import shared_with_neighbours
 
 from support import assert_close
 

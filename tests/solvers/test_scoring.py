@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from daskivm.kernels.fisher import Linearisation
+from daskivm.solvers.fisher import Linearisation
 from daskivm.solvers.scoring import QuadraticModel, whitened
-from daskivm.stages.adaptive.refinement import line_search
+from daskivm.stages.adaptive.indices.refinement import line_search
 
 from support import assert_close, index_problem, numerical_jacobian
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daskivm.encoding import CALENDAR, calendar_part
+from daskivm.model.encoding import CALENDAR, calendar_part
 from daskivm.sources.dates import spelled_seconds, typed_seconds
 
 TIMES = pd.Series(pd.to_datetime(np.random.default_rng(0).integers(0, 2 * 10**9, 300), unit="s"))

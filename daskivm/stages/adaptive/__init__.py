@@ -1,1 +1,1 @@
-"""The steps of the default estimator: a Stein start, then Fisher scoring."""
+"""The default fit. A room imports only those before it: sample, indices, corrections, all_rows, findings."""

@@ -1,0 +1,1 @@
+"""What outlives a fit: the functions that predict, the findings, and their saved form."""

@@ -1,0 +1,45 @@
+"""The region that the training rows covered. Beyond it, a model's functions are only guesses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskivm.links.bases import TREND_MARGIN
+from daskivm.model.scaling import Scaling
+
+_SPARE_ROWS = 3  # beyond the expected count, so that chance seldom raises the warning
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Bounds on each of the model's k columns, then on its m indices x @ `directions`, shape (k, m)."""
+
+    directions: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    rows: int  # that they were measured on
+
+    @classmethod
+    def of(cls, x: np.ndarray, scaling: Scaling, directions: np.ndarray) -> "Extent":
+        """From training rows x, and `directions` in the standardised columns."""
+        for code in scaling.codes:
+            j = np.searchsorted(scaling.columns, code.column)
+            x = np.where((x == code.value) & (np.arange(x.shape[1]) == j), scaling.centre, x)
+        directions = directions / scaling.scale[:, None]
+        values = np.vstack([x.T, directions.T @ x.T])
+        low, high = values.min(axis=1), values.max(axis=1)
+        margin = TREND_MARGIN * (high - low)
+        return cls(directions, low - margin, high + margin, len(x))
+
+    def outside(self, x: np.ndarray) -> np.ndarray:
+        values = np.vstack([x.T, self.directions.T @ x.T])
+        return np.logical_or.reduce((values < self.low[:, None]) | (values > self.high[:, None]))
+
+    def warning(self, outside: int, rows: int) -> str | None:
+        """None for as few as rows from the training law would give: each end is passed by one in n + 1."""
+        if outside <= rows * min((2 * len(self.low) + _SPARE_ROWS) / self.rows, 1 / 2):
+            return None
+        return (
+            f"{outside:,} of {rows:,} rows lie well outside the range of the training data. The mean and the "
+            "spread are only guesses there, so their intervals may miss. Fit again with such rows included."
+        )

@@ -1,0 +1,206 @@
+"""A fitted index volatility model, as plain NumPy functions of rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from daskivm.kernels.batch import Batch, surely_finite
+from daskivm.kernels.clusters import Sampling
+from daskivm.links.function import FittedFunction, Rows
+from daskivm.links.index_function import IndexFunction
+from daskivm.links.trees import CrossFittedTrees
+from daskivm.model.extent import Extent
+from daskivm.model.intervals import UNBOUNDED, Shape, Support
+from daskivm.model.scaling import Scaling, standardise
+from daskivm.model.schema import PLAIN, Encoder, Schema
+
+PREDICTIONS = ("mean", "std", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False)
+class SpreadCorrection:
+    """The log-variance clip(h + trees(z, mean, h), bounds) + shift, where h is that of the indices alone."""
+
+    trees: CrossFittedTrees
+    bounds: np.ndarray  # (2,), the range on the training rows
+    shift: float
+
+    def log_variance(self, z: np.ndarray, mean: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return np.clip(h + self.trees.predict(z, np.column_stack([mean, h])), *self.bounds) + self.shift
+
+    def over(self, places: np.ndarray) -> "SpreadCorrection":
+        return replace(self, trees=self.trees.over(places))
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """The mean and the log-variance of the standardised y, as functions of the terms `scaling.columns`.
+
+    Methods take x with the table's `columns`, from which the `schema` makes those terms.
+    """
+
+    scaling: Scaling
+    y_centre: float
+    y_scale: float
+    mean_index: IndexFunction
+    spread_index: IndexFunction
+    flexible_mean: FittedFunction | None = None  # predicts in place of the index, which then only describes
+    spread_correction: SpreadCorrection | None = None
+    schema: Schema = PLAIN
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        return Encoder(self.schema, self.scaling.columns)
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self._encoder.columns
+
+    def columns_at(self, places: np.ndarray) -> np.ndarray:
+        """The table's columns behind the terms at these places."""
+        return np.unique(self.schema.column_of(self.scaling.columns[places]))
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """A gap in a column that had none in the sample gets the column's mean."""
+        terms = self._encoder(x)
+        return terms if surely_finite(terms) else np.where(np.isfinite(terms), terms, self.scaling.centre)
+
+    @property
+    def mean(self) -> FittedFunction:
+        return self.flexible_mean or self.mean_index
+
+    def rows(self, x: np.ndarray) -> Rows:
+        terms = self.terms(x)
+        return Rows(terms, self.scaling(terms))
+
+    def residuals(self, rows: Rows, batch: Batch, sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
+        """For a batch of training `rows`: the standardised y, and its held-out residual."""
+        y = standardise(batch.y, self.y_centre, self.y_scale)
+        return y, y - self.mean.held_out(rows, sampling.units(batch.position))
+
+    @property
+    def index_places(self) -> np.ndarray:
+        """The places, among the model's columns, of those in an index."""
+        return np.union1d(self.mean_index.columns, self.spread_index.columns)
+
+    @property
+    def spread_places(self) -> np.ndarray:
+        """Those that can move the spread. A correction also sees the mean."""
+        if self.spread_correction is None:
+            return self.spread_index.columns
+        return np.unique(
+            np.concatenate(
+                [self.spread_index.columns, self.spread_correction.trees.columns, self.mean.columns]
+            )
+        )
+
+    @property
+    def places_read(self) -> np.ndarray:
+        return np.unique(np.concatenate([self.index_places, self.spread_places, self.mean.columns]))
+
+    def over(self, places: np.ndarray) -> "Functions":
+        """The same functions of only `places`, a sorted superset of the columns that they read."""
+        return replace(
+            self,
+            scaling=self.scaling.only(places),
+            mean_index=self.mean_index.over(places),
+            spread_index=self.spread_index.over(places),
+            flexible_mean=self.flexible_mean and self.flexible_mean.over(places),
+            spread_correction=self.spread_correction and self.spread_correction.over(places),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What turns the fitted link into a standard deviation and intervals: two tables to interpolate."""
+
+    index_bounds: np.ndarray  # (2, v): beyond these, the spread does not fall
+    fitted: np.ndarray  # values of the link, over the range that it took on the training rows
+    log_variance: np.ndarray  # at those values
+    levels: np.ndarray
+    quantiles: np.ndarray  # of the standardised residuals, at those levels
+    shape: Shape | None = None  # if they change with x
+    loudest: float | None = None  # the greatest log-variance in training; None never widens a far row
+
+    def interval(self, tail: float, z: np.ndarray, mean: np.ndarray, log_variance: np.ndarray) -> np.ndarray:
+        """The ends that a standardised residual passes with chance `tail` each; shape (2,) or (n, 2)."""
+        tails = np.array([tail, 1 - tail])
+        if self.shape is None:
+            return np.interp(tails, self.levels, self.quantiles)
+        return self.shape.ends(tails, self.levels, z, mean, log_variance)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Predictions in the units of y. Methods take x with the table's `columns`."""
+
+    functions: Functions
+    calibration: Calibration
+    support: Support = UNBOUNDED
+    extent: Extent | None = None
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self.functions.columns
+
+    def predict_mean(self, x: np.ndarray) -> np.ndarray:
+        return self._in_units(self.functions.mean.predict(self.functions.rows(x)))
+
+    def predict_std(self, x: np.ndarray) -> np.ndarray:
+        rows = self.functions.rows(x)
+        return self._widened(rows, self._std_of(rows))
+
+    def fitted_std(self, x: np.ndarray) -> np.ndarray:
+        """The spread of y alone, without the doubt about far rows."""
+        return self._std_of(self.functions.rows(x))
+
+    def predict_all(self, coverage: float, x: np.ndarray) -> np.ndarray:
+        """A column for each of `PREDICTIONS`; the last two bound an interval of this `coverage`."""
+        rows = self.functions.rows(x)
+        standardised = self.functions.mean.predict(rows)
+        mean, std = self._in_units(standardised), self._widened(rows, self._std_of(rows, standardised))
+        tail, log_variance = (1 - coverage) / 2, 2 * np.log(std / self.functions.y_scale)
+        centre = self.functions.y_centre + self.functions.y_scale * standardised  # that of the residuals
+        ends = centre[:, None] + std[:, None] * self.calibration.interval(
+            tail, rows.z, standardised, log_variance
+        )
+        return np.column_stack([mean, std, self.support.interval(mean, ends, tail)])
+
+    def std_at(self, index: np.ndarray) -> np.ndarray:
+        """The standard deviation of y by the variance indices alone, at their values of shape (n, v)."""
+        return self.functions.y_scale * np.exp(self._log_variance_at(index) / 2)
+
+    def _log_variance_at(self, index: np.ndarray) -> np.ndarray:
+        table = self.calibration
+        fitted = self.functions.spread_index.guarded_link(index, table.index_bounds)
+        return np.interp(fitted, table.fitted, table.log_variance)
+
+    def _in_units(self, mean: np.ndarray) -> np.ndarray:
+        return self.support.held(self.functions.y_centre + self.functions.y_scale * mean)
+
+    def _widened(self, rows: Rows, std: np.ndarray) -> np.ndarray:
+        """A value beyond a fence is an error, or lies where the functions are only held flat.
+
+        Either way the prediction may be as far off as that for the reflected row x' is from it. So the
+        variance is max(std(x), std(x'))^2 + (mean(x) - mean(x'))^2, up to the loudest in training.
+        """
+        functions, loudest = self.functions, self.calibration.loudest
+        if loudest is None or not (far := functions.scaling.clips(rows.x)).any():
+            return std
+        x = functions.scaling.reflected(rows.x[far])
+        inside = Rows(x, functions.scaling(x))
+        mean = functions.mean.predict(inside)
+        change = mean - functions.mean.predict(Rows(rows.x[far], rows.z[far]))
+        doubt = np.hypot(np.maximum(std[far], self._std_of(inside, mean)), functions.y_scale * change)
+        std[far] = np.maximum(std[far], np.minimum(doubt, functions.y_scale * np.exp(loudest / 2)))
+        return std
+
+    def _std_of(self, rows: Rows, mean: np.ndarray | None = None) -> np.ndarray:
+        """The standardised `mean`, if it is in hand, saves predicting it for a correction."""
+        functions = self.functions
+        h = self._log_variance_at(functions.spread_index.index(rows.z))
+        if functions.spread_correction:
+            mean = functions.mean.predict(rows) if mean is None else mean
+            h = functions.spread_correction.log_variance(rows.z, mean, h)
+        return functions.y_scale * np.exp(h / 2)

@@ -1,0 +1,144 @@
+"""The versioned record of a fit: dicts, lists, arrays and plain values, which JSON and pickles both hold.
+
+The names here are the format. The classes behind them are free to change.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskivm.designs import Gamma, Gaussian, ScoreMatching, StudentT
+from daskivm.designs.laws import EstimatedGaussian
+from daskivm.kernels.codes import Code
+from daskivm.links.bases import RadialBasis, SplineBasis
+from daskivm.links.cross_fitted import CrossFittedRegressor
+from daskivm.links.index_function import IndexFunction
+from daskivm.links.terms import CorrectedMean, Margin
+from daskivm.links.trees import CrossFittedTrees, Forest
+from daskivm.model.encoding import Calendar, LeftOut, Levels, Number
+from daskivm.model.extent import Extent
+from daskivm.model.findings import Drivers, Effect, Findings, ReportedIndex
+from daskivm.model.intervals import Shape, Support
+from daskivm.model.predictor import Calibration, Functions, Model, SpreadCorrection
+from daskivm.model.scaling import Scaling
+from daskivm.model.schema import Schema
+
+FORMAT_VERSION = 2
+
+Record = dict[str, Any]
+
+
+class _Layout(NamedTuple):
+    """`keys` are the arguments of `kind`, or `key=name` if they differ. One with a default may be absent."""
+
+    kind: type
+    keys: str
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in self.keys.split()}
+
+
+# The only types that a record can ask for.
+_LAYOUTS = {
+    "model": _Layout(Model, "functions calibration support extent"),
+    "functions": _Layout(
+        Functions, "scaling y_centre y_scale mean_index spread_index flexible_mean spread_correction schema"
+    ),
+    "findings": _Layout(
+        Findings,
+        "verdict pvalue cautions drivers index_share follows_mean mean_index variance_index n_clipped "
+        "std_range constant_std by_group by_run target r_squared gain",
+    ),
+    "drivers": _Layout(Drivers, "columns importance std_ratio effects"),
+    "effect": _Layout(Effect, "columns part quiet loud ratio overall"),
+    "corrected-mean": _Layout(CorrectedMean, "indices terms coefficients bounds trees"),
+    "margin": _Layout(Margin, "column knots"),
+    "corrected-spread": _Layout(SpreadCorrection, "trees bounds shift"),
+    "trees": _Layout(CrossFittedTrees, "columns forests seed"),
+    "forest": _Layout(Forest, "splits thresholds leaves"),
+    "scaling": _Layout(Scaling, "columns centre scale low high codes"),
+    "function": _Layout(IndexFunction, "columns directions basis coefficients"),
+    "spline": _Layout(SplineBasis, "knots"),
+    "radial": _Layout(RadialBasis, "centres widths low high"),
+    "cross-fitted": _Layout(CrossFittedRegressor, "regressors seed names columns y_centre y_scale"),
+    "noise": _Layout(Calibration, "reach=index_bounds fitted log_variance levels quantiles shape loudest"),
+    "shape": _Layout(Shape, "columns coefficients knots quantiles"),
+    "support": _Layout(Support, "low high means masses codes"),
+    "extent": _Layout(Extent, "directions low high rows"),
+    "schema": _Layout(Schema, "encoded encodings"),
+    "number": _Layout(Number, "fill marked"),
+    "levels": _Layout(Levels, "keys labels shares seen"),
+    "calendar": _Layout(Calendar, "reading trend parts"),
+    "left-out": _Layout(LeftOut, "why keeps_row"),
+    "code": _Layout(Code, "column value rows"),
+    "index": _Layout(ReportedIndex, "columns coefficients errors standardised standardised_errors"),
+    "gaussian": _Layout(Gaussian, "mean cov"),
+    "estimated-gaussian": _Layout(EstimatedGaussian, ""),
+    "student-t": _Layout(StudentT, "df"),
+    "gamma": _Layout(Gamma, "shape scale"),
+    "score-matching": _Layout(ScoreMatching, "basis ridge"),
+}
+_NAMES = {layout.kind: name for name, layout in _LAYOUTS.items()}
+
+
+def to_record(value: Any) -> Any:
+    """An object of the user's own passes through as it is."""
+    if type(value) in _NAMES:
+        name = _NAMES[type(value)]
+        paths = _LAYOUTS[name].attributes
+        return {"type": name} | {key: to_record(getattr(value, path)) for key, path in paths.items()}
+    if isinstance(value, dict):
+        return {key: to_record(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_record(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def from_record(value: Any) -> Any:
+    if isinstance(value, list):
+        return [from_record(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    parts = {key: from_record(item) for key, item in value.items()}
+    if "type" not in parts:
+        return parts
+    layout = _LAYOUTS[parts["type"]]
+    return layout.kind(**{name: parts[key] for key, name in layout.attributes.items() if key in parts})
+
+
+def upgraded(fitted: Record, version: int) -> Record:
+    """The record of a fit in today's version. The published estimator's has never changed."""
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"unknown format_version {version!r}")
+    return _from_version_1(fitted) if version == 1 and "model" in fitted else fitted
+
+
+def _from_version_1(fitted: Record) -> Record:
+    """It had no corrections and no drivers, and its test was its verdict."""
+    model = fitted["model"]
+    functions = {key: model[key] for key in ("scaling", "y_centre", "y_scale")} | {
+        "type": "functions",
+        "mean_index": model["mean"],
+        "spread_index": model["spread"],
+        "flexible_mean": model.get("flexible_mean"),
+        "spread_correction": None,
+    }
+    findings = {
+        "type": "findings",
+        "verdict": "varies" if model["spread"]["directions"].size else "constant",
+        "pvalue": fitted["heteroscedasticity_pvalue"],
+        "cautions": [],
+        "drivers": None,
+        "index_share": 1.0,
+        "follows_mean": False,
+        "mean_index": fitted["indices"]["mean"],
+        "variance_index": fitted["indices"]["spread"],
+        "n_clipped": fitted["n_truncated"],
+        "std_range": fitted["spread_range"],
+        "constant_std": fitted["constant_std"],
+    }
+    return fitted | {
+        "model": {"type": "model", "functions": functions, "calibration": model["noise"]},
+        "findings": findings,
+    }

@@ -1,0 +1,73 @@
+"""Repeats on all rows the tests that a sample leaves open: whether the spread varies, and the mean."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskivm.links.index_function import IndexFunction
+from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL, independence_pvalue
+from daskivm.stages.adaptive.indices.link import constant_fit, link_fit
+from daskivm.stages.adaptive.indices.mean import measure_sample
+from daskivm.stages.adaptive.indices.residuals import Transform
+from daskivm.stages.adaptive.indices.start import stein_directions
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.indices.stein import Evidence
+
+_BEYOND_ERROR = 10  # times the mean's squared error; a fitted spread keeps part of the sample's noise
+_ALIGNED = 0.9  # a correlation; from further off, steps on a weak effect wander
+
+
+def open_tests(state: FitState) -> dict[Role, Transform]:
+    """Of the spread, unless the sample has decided it or it lies in jumps; and of a mean that seems flat."""
+    closed = state.jumps or state.is_exact or _is_evident(state)
+    tests = {} if closed else {SPREAD: state.transform(SPREAD, state.residual)}
+    if state.index_is_mean and not state.mean.varies:
+        tests[MEAN] = state.transform(MEAN, state.standardised_residual)
+    return tests
+
+
+def _is_evident(state: FitState) -> bool:
+    """Whether the sample's present residuals leave no doubt of the spread."""
+    if not state.spread.varies or state.pvalue >= DECIDED:
+        return False
+    if state.index_is_mean:
+        return True
+    evidence = measure_sample(state, state.transform(SPREAD, state.residual))
+    return independence_pvalue(state.stein, evidence, state.mean.function) < DECIDED
+
+
+def in_doubt(state: FitState, earlier_mean: np.ndarray) -> bool:
+    """Whether the spread is slight enough to be the squared error that the mean has just shed."""
+    error = np.sqrt(state.sample.mean((state.mean_values - earlier_mean) ** 4))
+    return state.spread.varies and np.exp(state.spread.fit.values).std() < _BEYOND_ERROR * error
+
+
+def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
+    """All rows can show an effect too weak for the sample, point it better, or undo its false alarm."""
+    pvalue, index = independence_pvalue(state.stein, evidence, state.mean.function), state[role]
+    if role is SPREAD:
+        # The sample may know as much: it spans the same clusters, or holds the rare columns' entries.
+        if state.sample.sampling.dependent or state.sample.exhausted is not None:
+            pvalue = min(pvalue, state.pvalue)
+        state = replace(state, pvalue=pvalue)
+    if pvalue >= LEVEL and not index.varies:
+        return state
+    sample, loss = state.sample, state.loss(role)
+    if pvalue >= LEVEL:
+        fit = constant_fit(sample, loss)
+    else:
+        starts = stein_directions(
+            state.stein, evidence.start, (role is SPREAD and state.settings.n_indices) or 1
+        )
+        if index.varies and (pvalue >= DECIDED or not _is_astray(state, index.function, starts)):
+            return state
+        fit = next(filter(None, (link_fit(sample, loss, start) for start in starts)), index.fit)
+    return state.with_index(role, replace(index, fit=fit, guess=index.guess or index.function))
+
+
+def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray]) -> bool:
+    """Whether a lone index, which a faint sample gave, is far from every direction that all rows point to."""
+    if function.n_indices > 1 or not state.index_is_mean:
+        return False
+    indices = state.sample.z @ np.hstack([function.directions_over(state.sample.places), *starts])
+    return bool(np.all(np.abs(np.corrcoef(indices.T)[0, 1:]) < _ALIGNED))

@@ -1,0 +1,192 @@
+"""The statistics of a fit in progress, which the workers take over all rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.clusters import Clustering, Sampling
+from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning, tempered_variance
+from daskivm.kernels.row_hash import Purpose, uniform
+from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
+from daskivm.kernels.terms import TermSums, term_sums
+from daskivm.links.function import Rows
+from daskivm.links.terms import CorrectedMean
+from daskivm.model.predictor import Functions
+from daskivm.solvers.fisher import EntryScores, FisherSums, Linearisation
+from daskivm.stages.adaptive.indices.residuals import Transform
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.indices.stein import SteinKernel, SteinSums
+
+_BATCH_ENTRIES = 3 * 2**20
+_BATCH_ROWS = (2**11, 2**15)  # enough to repay a link's Gram matrix, or a regressor's call on a fifth of them
+_BESIDE_TREES = 4  # samples' worth of rows for the smooth terms, whose error is then small beside the trees'
+_MATRICES_A_RESULT = 4  # d x d: two halves of the rows, for two roles
+
+
+class Linearised(NamedTuple):
+    """Both index functions at a batch, with its residuals."""
+
+    mean: Linearisation
+    spread: Linearisation
+    rows: Rows
+    residual: np.ndarray
+    sampling: Sampling
+
+    @property
+    def standardised_residual(self) -> np.ndarray:
+        return self.residual * np.exp(-self.spread.values / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """What a worker needs of a state: its functions and the tuning of its losses, without the sample."""
+
+    functions: Functions
+    mean_tuning: HuberTuning
+    spread_tuning: StudentTuning
+    index_is_mean: bool
+    clustering: Clustering
+
+    @classmethod
+    def of(cls, state: FitState) -> "Snapshot":
+        tunings = state.mean_loss.tuning, state.spread_loss.tuning
+        return cls(state.functions(), *tunings, state.index_is_mean, state.sample.clustering)
+
+    def over(self, places: np.ndarray) -> "Snapshot":
+        return replace(self, functions=self.functions.over(places))
+
+    def at(self, batch: Batch, rows: Rows) -> Linearised:
+        sampling = self.clustering.sampling(batch)
+        y, residual = self.functions.residuals(rows, batch, sampling)
+        spread = Linearisation(
+            self.functions.spread_index, rows.z, StudentLoss(residual**2, self.spread_tuning, sampling)
+        )
+        variance = np.exp(spread.values) if self.index_is_mean else np.ones(len(y))
+        mean = Linearisation(
+            self.functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning, sampling)
+        )
+        return Linearised(mean, spread, rows, residual, sampling)
+
+
+@dataclass(frozen=True, eq=False)
+class _OfFit(Statistic[T]):
+    snapshot: Snapshot
+    stein: SteinKernel
+
+    def footprint(self, width: int) -> Footprint:
+        width = max(width, len(self.stein.centre))  # in terms
+        widest = max(width, len(self.snapshot.functions.spread_index.coefficients))
+        rows = int(np.clip(_BATCH_ENTRIES // widest, *_BATCH_ROWS))
+        return Footprint(
+            _MATRICES_A_RESULT * FLOAT_BYTES * width * (width + self.snapshot.clustering.count),
+            rows,
+            keeps_rows=False,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualMoments(_OfFit[SteinSums]):
+    """The Stein moments of the transformed residual."""
+
+    transform: Transform
+
+    def compute(self, batch: Batch) -> SteinSums:
+        sampling, rows = self.snapshot.clustering.sampling(batch), self.snapshot.functions.rows(batch.x)
+        residual = self.snapshot.functions.residuals(rows, batch, sampling)[1]
+        return self.stein.sums(batch, sampling, self.stein.truncated(rows.z), self.transform(residual))
+
+
+@dataclass(frozen=True, eq=False)
+class TermStep:
+    """The sums for one step of a corrected mean's smooth terms. Its residual is their response."""
+
+    mean: CorrectedMean
+    median_log_variance: float
+    tuning: HuberTuning
+    every: int  # of the rows, one in so many counts
+
+    @classmethod
+    def of(cls, state: FitState) -> "TermStep | None":
+        if state.corrected_mean is None:
+            return None
+        without_trees = replace(state.corrected_mean, trees=None)
+        every = (
+            state.sample.n_rows // (_BESIDE_TREES * len(state.sample)) if state.corrected_mean.trees else 1
+        )
+        return cls(without_trees, state.median_log_variance, state.correction_loss.tuning, max(every, 1))
+
+    def over(self, places: np.ndarray) -> "TermStep":
+        return replace(self, mean=self.mean.over(places))
+
+    def sums(self, at: Linearised, position: np.ndarray) -> TermSums | None:
+        some = np.flatnonzero(uniform(position, 0, Purpose.TERMS) * self.every < 1)
+        if not len(some):
+            return None
+        rows, zero = Rows(*(values[some] for values in at.rows)), np.zeros(len(some))
+        weight = None if at.sampling.weight is None else at.sampling.weight[some]
+        variance = tempered_variance(at.spread.values[some], self.median_log_variance)
+        loss = HuberLoss(at.residual[some], variance, self.tuning, Sampling(weight))
+        return term_sums(self.mean.terms, rows.z, self.mean.base(rows), zero, loss.derivatives(zero))
+
+
+@dataclass(frozen=True, eq=False)
+class RoleSums(Sums):
+    fisher: FisherSums
+    entry: EntryScores
+    moments: SteinSums | None  # if this pass tests the role
+
+
+@dataclass(frozen=True, eq=False)
+class ScoringSums(Sums):
+    mean: RoleSums
+    spread: RoleSums
+    clipped: int  # rows beyond a fence, in a column of an index
+    terms: TermSums | None
+
+    def __getitem__(self, role: Role) -> RoleSums:
+        return self.mean if role is MEAN else self.spread
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring(_OfFit[ScoringSums]):
+    """The sums for a Fisher step of both functions over their `candidates`, and the moments for `tests`."""
+
+    candidates: dict[Role, np.ndarray]
+    tests: dict[Role, Transform]
+    terms: TermStep | None
+
+    @cached_property
+    def _narrow(self) -> tuple[np.ndarray, Snapshot, TermStep | None]:
+        """Only the entry scores and the tests need all d terms. These are the places that the rest read."""
+        read = [self.snapshot.functions.places_read, *self.candidates.values()]
+        places = np.unique(np.concatenate(read)).astype(int)
+        return places, self.snapshot.over(places), self.terms and self.terms.over(places)
+
+    def compute(self, batch: Batch) -> ScoringSums:
+        (places, snapshot, terms), functions = self._narrow, self.snapshot.functions
+        x, narrow = functions.terms(batch.x), snapshot.functions
+        few = x[:, places]
+        at = snapshot.at(batch, Rows(few, narrow.scaling(few, order="F")))
+        moments = {}
+        if self.tests:
+            t = self.stein.truncated(functions.scaling(x))
+            residuals = {MEAN: at.standardised_residual, SPREAD: at.residual}
+            moments = {
+                role: self.stein.sums(batch, at.sampling, t, w(residuals[role]))
+                for role, w in self.tests.items()
+            }
+        scores = at.mean.index_scores, at.spread.index_scores
+        products = np.hsplit(functions.scaling.products(x, np.hstack(scores)), [scores[0].shape[1]])
+        mean, spread = (
+            RoleSums(
+                point.sums(np.searchsorted(places, self.candidates[role]), sandwich=True),
+                EntryScores(with_columns, own.T @ own),
+                moments.get(role),
+            )
+            for role, point, own, with_columns in zip(Role, at[:2], scores, products, strict=True)
+        )
+        clipped = int(narrow.scaling.clips(few, narrow.index_places).sum())
+        return ScoringSums(mean, spread, clipped, terms.sums(at, batch.position) if terms else None)

@@ -1,0 +1,1 @@
+"""What the indices miss: one check, then one stack, for the mean and for the spread."""

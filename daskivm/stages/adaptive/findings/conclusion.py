@@ -1,0 +1,66 @@
+"""From the last state of a fit to what outlives it: the model, and the findings."""
+
+import numpy as np
+
+from daskivm.engine.blas import one_blas_thread
+from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.model.extent import Extent
+from daskivm.model.findings import Findings
+from daskivm.model.predictor import Calibration, Model
+from daskivm.stages.adaptive.corrections.calibration import IndexCalibration, calibrate_index
+from daskivm.stages.adaptive.findings.cautions import cautions
+from daskivm.stages.adaptive.findings.drivers import find_drivers, follows_mean
+from daskivm.stages.adaptive.findings.noise import LEVELS, fit_noise, fit_support
+from daskivm.stages.adaptive.findings.stability import checked_index
+from daskivm.stages.adaptive.findings.verdict import judge
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState
+
+_RANGE_LEVELS = (0.01, 0.5, 0.99)
+
+
+@one_blas_thread()
+def conclude(state: FitState) -> tuple[Model, Findings]:
+    sample, by_index = state.sample, calibrate_index(state)
+    log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
+    model = _model(state, by_index, log_variance)
+    x = sample.inputs[:, np.searchsorted(sample.columns, model.columns)]
+    drivers = find_drivers(model, sample.resampled(x), sample.resampled(log_variance))
+    judgement = judge(state, log_variance, drivers)
+    mean_index = checked_index(state, MEAN, state.mean.fit.values)
+    variance_index = checked_index(state, SPREAD, by_index.log_variance)
+    # An index that only describes a corrected mean gets its wider errors, and needs no caution.
+    moving = {SPREAD: variance_index.moving} | ({MEAN: mean_index.moving} if state.index_is_mean else {})
+    clipped_share = np.mean(sample.scaling.clips(sample.batch.x, state.functions().index_places))
+    squares = state.residual**2
+    variance = max(float(sample.mean(squares)), TINY_DEVIATION**2)
+    return model, Findings(
+        verdict=judgement.verdict,
+        pvalue=state.pvalue,
+        cautions=cautions(state, judgement, moving),
+        drivers=drivers,
+        index_share=state.corrected_spread.index_share if state.corrected_spread else 1.0,
+        follows_mean=follows_mean(sample.resampled(state.mean_values), sample.resampled(log_variance)),
+        mean_index=mean_index.reported,
+        variance_index=variance_index.reported,
+        n_clipped=round(clipped_share * sample.n_rows) if state.n_clipped is None else state.n_clipped,
+        std_range=np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), _RANGE_LEVELS),
+        constant_std=sample.y_scale * float(np.sqrt(variance)),
+        by_group=sample.clustering.edges is not None,
+        by_run=sample.clustering.serial_rows is not None,
+        target=sample.table.target,
+        r_squared=1 - variance / float(sample.mean((sample.y - sample.mean(sample.y)) ** 2)),
+        gain=float(np.log(variance) + 1 - sample.mean(log_variance + squares * np.exp(-log_variance))) / 2,
+    )
+
+
+def _model(state: FitState, by_index: IndexCalibration, log_variance: np.ndarray) -> Model:
+    """Over only the columns that it reads."""
+    quantiles, shape = fit_noise(state, log_variance)
+    functions = state.functions()
+    read = np.union1d(functions.places_read, shape.columns) if shape else functions.places_read
+    directions = np.hstack([index.function.directions_over(read) for index in (state.mean, state.spread)])
+    functions = functions.over(read)
+    tables = by_index.index_bounds, by_index.fitted, by_index.table, LEVELS, quantiles
+    calibration = Calibration(*tables, shape and shape.over(read), float(log_variance.max()))
+    extent = Extent.of(state.sample.batch.x[:, read], functions.scaling, directions)
+    return Model(functions, calibration, fit_support(state), extent)

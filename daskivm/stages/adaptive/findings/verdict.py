@@ -1,0 +1,147 @@
+"""Whether the spread is real. A mean that errs by delta(x) adds delta(x)^2 to the residuals' variance.
+
+With enough rows any delta is significant, so the verdict compares sizes: louder rows' excess of variance over
+quieter ones, against their excess of estimated delta^2.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.kernels.robust import TINY_VARIANCE, median_square, winsorized_rms
+from daskivm.model.findings import Drivers, Verdict
+from daskivm.stages.adaptive.corrections.stack import check_mean
+from daskivm.stages.adaptive.findings.mean_error import (
+    error_of_regressor,
+    fold_of,
+    missed_by_terms,
+    sampling_variance,
+    shared_with_neighbours,
+)
+from daskivm.stages.adaptive.indices.state import FitState
+
+_CLEAR_MISS = 0.03  # of the residual variance; a smaller miss is weighed like any other error
+_FLATTENED = 0.1  # of the link's variance; what the calibration leaves of it is then mostly its own noise
+_MOST_ERROR = 0.999  # a quantile of the fitted variance; a few far rows' leverage must not rule the estimate
+_MOST_ROWS = 40_000  # bounds the search for neighbours
+_MOST_DIMENSIONS = 6  # in more, no rows are near
+_UNSEEN = 500  # a chi-squared; ten times what the check on the sample can miss
+
+# A mean errs most in the tails and at edges. With the loudest fifth of the rows set aside, its errors seldom
+# moved the median squared residual by more than a fifth in simulations.
+_BULK = (0.2, 0.6)  # the louder rows lie between these shares, and the quieter ones beyond
+_BULK_EXCESS = 0.2
+_MEDIAN_ERROR = 5.2  # over sqrt(n): the standard error of the ratio of those medians, for normal noise
+_SAFETY = 3  # the estimates catch only part of an error
+# Among the loudest rows of those simulations, the squared bias was often 50 times the sampling variance.
+_LOUDEST = (0.5, 0.2, 0.05, 0.01)
+_BIAS_OVER_VARIANCE = 100
+
+
+class Judgement(NamedTuple):
+    verdict: Verdict
+    missed_share: float | None = None  # of the residual variance, if the user's mean clearly misses
+    only_shape: bool = False  # the core of the noise changes, but its tails make up for that
+
+
+class _Ranked(NamedTuple):
+    """Values at some rows, from the loudest to the quietest."""
+
+    variance: np.ndarray  # fitted
+    error: np.ndarray  # delta^2, as far as the fit can tell
+    shared: np.ndarray  # delta^2, as neighbours show it
+    squares: np.ndarray  # of the residuals
+
+    def excesses(self, start: float, stop: float) -> list[float]:
+        """Of the first three: the mean between two shares of the rows, less the mean beyond them."""
+        louder, quieter = self.groups(start, stop)
+        return [
+            float(one[louder].mean() - one[quieter].mean())
+            for one in (self.variance, self.error, self.shared)
+        ]
+
+    def groups(self, start: float, stop: float) -> tuple[slice, slice]:
+        n = len(self.variance)
+        cut = max(int(stop * n), 2)
+        return slice(int(start * n), cut), slice(cut, n)
+
+
+def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgement:
+    """`log_variance` is the fitted spread, on the sample."""
+    if state.is_exact:
+        return Judgement("unclear")
+    sample, variance = state.sample, np.exp(log_variance)
+    in_doubt, error = state.mean_in_doubt, np.zeros(len(sample))
+    if not state.settings.corrects_mean and check_mean(state):  # the user's own choice is checked only here
+        in_doubt, error = True, missed_by_terms(state) ** 2
+    missed = float(sample.mean(error))
+    missed_share = missed / max(winsorized_rms(sample.resampled(state.residual)) ** 2, missed, TINY_VARIANCE)
+    if missed_share > _CLEAR_MISS:
+        return Judgement("unclear", missed_share)
+    if not (state.spread.varies or state.corrected_spread):
+        return Judgement("constant")
+    if not state.corrected_spread and log_variance.var() < _FLATTENED * state.spread.fit.values.var():
+        return Judgement("unclear", only_shape=True)
+    if state.index_is_mean and not in_doubt:
+        # Rows beyond the sample can show the spread of an error that is too small for the check.
+        unseen = _UNSEEN * (1 / len(sample) - 1 / sample.n_rows) * variance.mean()
+        return Judgement("varies" if np.ptp(variance) >= unseen else "unclear")
+
+    if state.settings.regressor is not None:
+        error = error + error_of_regressor(state)
+    rows = np.unique(sample.resampled(np.arange(len(sample))))  # the lightest rows are thinned out
+    rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+    error = np.minimum(error[rows] + sampling_variance(state, rows), np.quantile(variance, _MOST_ERROR))
+    values = variance[rows], error, _shared_along(state, drivers, variance, rows), state.residual[rows] ** 2
+    ranked = _Ranked(*np.array(values)[:, np.argsort(-variance[rows], kind="stable")])
+    real = _real_in_bulk(ranked) or _real_in_loudest(ranked, _overlap(state, drivers))
+    return Judgement("varies" if real else "unclear")
+
+
+def _shared_along(state: FitState, drivers: Drivers, variance: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """An error that passes for spread is a function of the drivers, so neighbours are sought along those."""
+    sample = state.sample
+    owners, h = sample.schema.column_of(sample.scaling.columns), np.log(variance[rows])
+    along = []
+    for column, importance in zip(drivers.columns[:_MOST_DIMENSIONS], drivers.importance, strict=False):
+        z = sample.z[np.ix_(rows, owners == column)]
+        if z.shape[1] > 1:  # of several terms, the combination that the spread follows
+            z = z @ (z.T @ (h - h.mean()))[:, None]
+            z /= z.std() or 1
+        along.append(z[:, 0] * np.sqrt(np.sqrt(importance)))  # importance goes as delta^4
+    points, fold = np.reshape(along, (-1, len(rows))).T, fold_of(state)[rows]
+    return shared_with_neighbours(points, fold, sample.units[rows], state.residual[rows], variance[rows])
+
+
+def _overlap(state: FitState, drivers: Drivers) -> float:
+    """The share of the spread's importance that lies in columns which the mean is known to use."""
+    mean = state.corrected_mean
+    in_terms = mean.term_columns if mean else []
+    in_indices = [function.columns for function in (mean.indices if mean else [state.mean.function])]
+    in_mean = state.functions().columns_at(np.concatenate([in_terms, *in_indices]).astype(int))
+    return float(drivers.importance[np.isin(drivers.columns, in_mean)].sum())
+
+
+def _real_in_bulk(ranked: _Ranked) -> bool:
+    """A real effect moves even the typical residual of ordinary rows. An error moves a few, by much."""
+    excess, error, shared = ranked.excesses(0, _BULK[0])
+    if error + abs(shared) > excess / 2:  # errors that rule the loudest rows also reach into the bulk
+        return False
+    excess, error, shared = ranked.excesses(*_BULK)
+    louder, quieter = (median_square(ranked.squares[rows]) for rows in ranked.groups(*_BULK))
+    typical = louder / quieter - 1 - 2 * _MEDIAN_ERROR / np.sqrt(len(ranked.squares))
+    broad = min(excess / float(np.median(ranked.variance)), typical) > _BULK_EXCESS
+    return broad and excess > _SAFETY * (error + max(shared, 0))
+
+
+def _real_in_loudest(ranked: _Ranked, overlap: float) -> bool:
+    """A slight or a narrow effect is real only in other columns than the mean's, or if the mean is sure."""
+    for share in _LOUDEST:
+        (_, error, shared), groups = ranked.excesses(0, share), ranked.groups(0, share)
+        excess = np.subtract(*(np.median(ranked.variance[rows]) for rows in groups))  # no few rows decide
+        scale = np.sqrt(sum(1 / len(ranked.error[rows]) for rows in groups))
+        doubt = max(error - 2 * scale * ranked.error.std(), overlap * ranked.error[groups[0]].mean())
+        shared_error = np.sqrt(sum(ranked.shared[rows].var() / len(ranked.shared[rows]) for rows in groups))
+        if excess > _BIAS_OVER_VARIANCE * doubt + _SAFETY * (max(shared, 0) + 2 * shared_error):
+            return True
+    return False

@@ -1,0 +1,1 @@
+"""The levels' effects and the indices, fitted on the sample."""

@@ -1,0 +1,183 @@
+"""Smooths a link on the sample for given directions, and compares such fits."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskivm.errors import InputError
+from daskivm.kernels.losses import LEAST_DISPERSION, HuberLoss, Loss
+from daskivm.links.bases import TREND_MARGIN, Basis, BasisRows, RadialBasis, SplineBasis
+from daskivm.links.index_function import IndexFunction
+from daskivm.solvers.fisher import cluster_sums
+from daskivm.solvers.scoring import whitened
+from daskivm.solvers.selection import column_penalties, whole_blocks
+from daskivm.solvers.smoothing import choose_smoothing
+from daskivm.stages.adaptive.sample.rows import Sample
+
+STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)  # backtracking; a direction that fails at a twentieth is given up
+CLEAR = 10.0  # the chi-squared by which an index must pay for itself: chance gives it once in 600
+
+AIC = 2.0  # the charge for each degree of freedom of a link
+_ALIKE = 0.98  # a cosine; starts this close are refined to the same optimum
+_TIE = 1e-3  # a chi-squared; so that rounding cannot decide between starts
+_KNOT_FACTOR, _KNOT_GROWTH = 1.4, 1 / 3  # 38 knots at 20,000 rows: ample, so that the penalty sets the fit
+_FIRST_KNOTS = (4, 60)
+_MOST_KNOTS = 160  # a step costs their cube
+_ROWS_A_KNOT = 10
+_MOST_KNOTS_SPENT = 0.7  # degrees of freedom a knot; beyond it, the basis limits the fit
+_ROUNDS_TO_COMPARE = 2  # of IRLS: enough to rank starts, which are refined afterwards
+ROUNDS_TO_CONVERGE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A function, its values on the sample, and the effective degrees of freedom of its link."""
+
+    function: IndexFunction
+    values: np.ndarray
+    link_degrees: float
+    dense: bool = False  # its columns are shrunk, not selected
+
+    @property
+    def degrees(self) -> float:
+        """The link's, and the k v - v^2 of a span of v directions in k columns."""
+        return self.link_degrees + self.function.directions.size - self.function.n_indices**2
+
+    def charge(self, sample: Sample, score: np.ndarray) -> float:
+        """The chi-squared that the fit must earn: AIC's for the link, and the selection penalty a column.
+
+        Both grow by the design effects under the rows' `score`.
+        """
+        v, columns = self.function.n_indices, whole_blocks(self.function.columns, sample.blocks)
+        penalties = column_penalties(sample.selection_penalty(v), v, sample.blocks[columns])
+        effects = sample.sampling.design_effects(score, sample.z, columns)
+        for_columns = AIC * effects.sum() if self.dense else penalties @ effects
+        return AIC * (1 + (self.link_degrees - 1) * effects.max(initial=1)) + for_columns
+
+
+def advantage(sample: Sample, loss: Loss, fit: Fit, rival: Fit) -> float:
+    """The quasi-likelihood ratio statistic of `fit` against `rival`, less the difference of their charges."""
+    totals = [loss.total(one.values) for one in (fit, rival)]
+    score, _, dispersion = loss.derivatives((fit, rival)[int(np.argmin(totals))].values)
+    return 2 * (totals[1] - totals[0]) / dispersion + rival.charge(sample, score) - fit.charge(sample, score)
+
+
+def constant_fit(sample: Sample, loss: Loss) -> Fit:
+    return smoothed(sample.z, loss, np.empty(0, dtype=int), np.empty((0, 0)), None, ROUNDS_TO_CONVERGE)
+
+
+def link_fit(sample: Sample, loss: Loss, directions: np.ndarray) -> Fit | None:
+    """The link for fixed directions of shape (d, v). None if they are dependent."""
+    columns = sample.varying[directions[sample.varying].any(axis=1)]
+    white = whitened(directions[columns], sample.covariance[np.ix_(columns, columns)])
+    return None if white is None else smoothed(sample.z, loss, columns, white, None, _ROUNDS_TO_COMPARE)
+
+
+def best_start(sample: Sample, loss: Loss, candidates: list[np.ndarray]) -> Fit | None:
+    """The candidate that fits best. One that nearly repeats a sparser one is not tried."""
+    best = None
+    tried: list[np.ndarray] = []
+    for directions in sorted(candidates, key=lambda directions: np.count_nonzero(directions.any(axis=1))):
+        white = whitened(directions, sample.covariance)
+        if white is None:
+            continue
+        if all(np.linalg.svd(white.T @ sample.covariance @ other)[1][-1] < _ALIKE for other in tried):
+            tried.append(white)
+            fit = link_fit(sample, loss, white)
+            if fit is not None and (best is None or advantage(sample, loss, fit, best) > _TIE):
+                best = fit
+    return best
+
+
+def required(fit: Fit | None, v: int) -> Fit:
+    if fit is None:
+        raise InputError(
+            f"X has fewer than {v} independent column(s) that vary, so there is no room for {v} index(es). "
+            "Check for constant or collinear columns, or lower n_indices."
+        )
+    return fit
+
+
+def relinked(sample: Sample, loss: Loss, fit: Fit, rounds: int = _ROUNDS_TO_COMPARE) -> Fit:
+    """The same directions, with the link fitted again on a basis laid over the present indices."""
+    function = fit.function
+    knots = len(function.basis.knots) if isinstance(function.basis, SplineBasis) else None
+    if knots and needs_more_knots(sample, loss, fit):
+        knots = min(2 * knots, _most_knots(sample))
+    fresh = smoothed(sample.z, loss, function.columns, function.directions, fit.values, rounds, knots)
+    return replace(fresh, dense=fit.dense)
+
+
+def needs_more_knots(sample: Sample, loss: Loss, fit: Fit) -> bool:
+    """Whether the knots, not the penalty, may limit the mean link. What it misses would pass for spread."""
+    basis = fit.function.basis
+    if not (isinstance(loss, HuberLoss) and isinstance(basis, SplineBasis)):
+        return False
+    return len(basis.knots) < min(fit.link_degrees / _MOST_KNOTS_SPENT, _most_knots(sample))
+
+
+def _most_knots(sample: Sample) -> int:
+    return min(len(sample) // _ROWS_A_KNOT, _MOST_KNOTS)
+
+
+def _basis(index: np.ndarray, loss: Loss, knots: int | None) -> Basis:
+    n, v = index.shape
+    if v == 1:
+        knots = knots or int(np.clip(_KNOT_FACTOR * n**_KNOT_GROWTH, *_FIRST_KNOTS))
+        # The spread runs on too if a level lies at an end. A step could else take all its rows to where the
+        # link is flat, and leave its coefficient free.
+        tied = any(np.count_nonzero(index == end) > 1 for end in (index.min(), index.max()))
+        return SplineBasis.over(index, knots, TREND_MARGIN if isinstance(loss, HuberLoss) or tied else 0.0)
+    return RadialBasis.over(index) if v else RadialBasis.constant()
+
+
+def smoothed(
+    z: np.ndarray,
+    loss: Loss,
+    columns: np.ndarray,
+    directions: np.ndarray,
+    values: np.ndarray | None,
+    rounds: int,
+    knots: int | None = None,
+) -> Fit:
+    """Penalised IRLS: theta = (M'WM + P)^-1 M'W (values + score / weight), for the basis M at the index.
+
+    It starts from earlier `values`, or else from the loss's pilot response. Each round chooses P afresh.
+    """
+    index = z[:, columns] @ directions
+    basis = _basis(index, loss, knots)
+    rows = basis.at(index)
+    coefficients = weight = None
+    for _ in range(rounds):
+        if values is None:
+            response, by_cluster = loss.pilot(), None
+            fresh = loss.derivatives(response).weight
+            squares = (response - np.average(response, weights=fresh)) ** 2 * fresh
+            dispersion = float(np.mean(loss.sampling.weigh(squares)))
+        else:
+            score, fresh, dispersion = loss.derivatives(values)
+            response, by_cluster = values + score / fresh, cluster_sums(rows, score, loss.sampling)
+        if weight is None or not np.array_equal(weight, fresh):
+            weight, gram = fresh, rows.gram(fresh)
+        moment = rows.cross(weight * response)
+        smoothing = choose_smoothing(
+            gram, moment, basis.roughness, max(dispersion, LEAST_DISPERSION), by_cluster
+        )
+        proposed = smoothing.inverse @ moment
+        if coefficients is not None and values is not None:
+            proposed = _backtracked(loss, rows, smoothing.penalty, coefficients, values, proposed)
+        coefficients, values = proposed, rows.value(proposed)
+    assert coefficients is not None and values is not None
+    return Fit(IndexFunction(columns, directions, basis, coefficients), values, smoothing.degrees_of_freedom)
+
+
+def _backtracked(
+    loss: Loss, rows: BasisRows, penalty: np.ndarray, old: np.ndarray, values: np.ndarray, new: np.ndarray
+) -> np.ndarray:
+    """The longest step from `old` toward `new` that does not raise the penalised loss."""
+    before = loss.total(values) + old @ penalty @ old / 2
+    for length in STEP_LENGTHS:
+        tried = old + length * (new - old)
+        if loss.total(rows.value(tried)) + tried @ penalty @ tried / 2 <= before:
+            return tried
+    return old

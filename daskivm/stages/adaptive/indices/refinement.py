@@ -1,0 +1,143 @@
+"""Refines the indices on the sample, by Fisher scoring with a choice of columns at each step."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.kernels.losses import Loss
+from daskivm.links.index_function import IndexFunction
+from daskivm.solvers.fisher import FisherSums, Linearisation
+from daskivm.solvers.scoring import QuadraticModel
+from daskivm.solvers.selection import diffuse_gain
+from daskivm.stages.adaptive.indices.linear_start import linear_start
+from daskivm.stages.adaptive.indices.link import (
+    CLEAR,
+    STEP_LENGTHS,
+    Fit,
+    advantage,
+    needs_more_knots,
+    relinked,
+)
+from daskivm.stages.adaptive.indices.state import SPREAD, FitState, Role
+from daskivm.stages.adaptive.sample.rows import Sample
+
+# Gains and tolerances are chi-squareds, in which the sampling error is about one for each parameter.
+_TOLERANCE = 1.0
+ROUGH_TOLERANCE = 5.0  # a first fit is refined again under a better loss
+_MOST_STEPS = 25  # a good start needs under ten; this bounds the time lost on a link that zigzags
+_MOST_LAST_GAIN = 20  # tolerances; after a larger gain, two steps are too few to forecast the next
+_FIRST_RATE = 0.1  # the share of its own gain that a first step is taken to leave
+_DRIFT = 5e-3  # 1 - cos; a turn of 6 degrees takes the extreme rows off the link's range
+_MOST_ALTERNATIONS = 4
+_SPREAD_SETTLED = 20  # a smaller gain changes the mean's weights too little to matter
+
+
+class Move(NamedTuple):
+    point: Linearisation
+    length: float
+    predicted_gain: float
+    gain: float
+
+
+def improved(state: FitState, role: Role, start: Fit) -> Fit:
+    """A start made good, under the loss that its own residuals call for."""
+    loss = state.with_fit(role, start).loss(role)
+    return (
+        polished(state.sample, loss, start) if state.settings.refine else relinked(state.sample, loss, start)
+    )
+
+
+def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
+    """Refined, and then set against a linear start and against a dense index."""
+    fit = refined(sample, loss, start, ROUGH_TOLERANCE)[0]
+    if line := linear_start(sample, loss, fit):
+        plain = refined(sample, loss, line, ROUGH_TOLERANCE)[0]
+        fit = fit if advantage(sample, loss, fit, plain) > CLEAR else plain
+    point = Linearisation(fit.function, sample.z, loss)
+    hint = (
+        not (fit.dense or sample.screened) and sample.candidates(fit.function, point.entry_scores()).diffuse
+    )
+    if hint and calls_for_all(sample, point.function, point.sums(sample.varying)):
+        return refined(sample, loss, replace(fit, dense=True), ROUGH_TOLERANCE)[0]
+    return fit
+
+
+def calls_for_all(sample: Sample, function: IndexFunction, sums: FisherSums) -> bool:
+    """Whether the columns that the function lacks matter together. The `sums` are over all that vary."""
+    statistic = QuadraticModel(function, sums, sample.varying, sample.covariance).left_out()
+    return diffuse_gain(statistic, (len(sample.varying) - len(function.columns)) * function.n_indices) > CLEAR
+
+
+def alternate(state: FitState) -> FitState:
+    """Better weights sharpen the mean, whose better residuals sharpen the spread."""
+    for _ in range(_MOST_ALTERNATIONS):
+        gains = {}
+        for role in Role:
+            fit, gains[role] = refined(state.sample, state.loss(role), state[role].fit)
+            state = state.with_fit(role, fit)
+        if gains[SPREAD] < _SPREAD_SETTLED:
+            break
+    return state
+
+
+def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE) -> tuple[Fit, float]:
+    """Step until what is left to gain is below `tolerance`. Also returns the whole gain."""
+    point = Linearisation(fit.function, sample.z, loss)
+    penalty = sample.selection_penalty(fit.function.n_indices)
+    knots_laid_for, gained, last_gain = fit.function.directions_over(sample.places), 0.0, 0.0
+    for _ in range(_MOST_STEPS):
+        active = point.function.columns
+        columns = (
+            sample.varying if fit.dense else sample.candidates(point.function, point.entry_scores()).columns
+        )
+        model = QuadraticModel(
+            point.function, point.sums(columns), columns, sample.covariance, fit.dense, sample.blocks
+        )
+        moved, *_, gain = line_search(point, model, penalty)
+        if moved is point:
+            break
+        point, gained = moved, gained + gain
+        fit = Fit(point.function, point.values, model.smoothing.degrees_of_freedom, fit.dense)
+        directions = fit.function.directions_over(sample.places)
+        most_last_gain = tolerance * (_MOST_LAST_GAIN if np.array_equal(fit.function.columns, active) else 1)
+        if has_turned(sample, knots_laid_for, directions) or needs_more_knots(sample, loss, fit):
+            fit, knots_laid_for = relinked(sample, loss, fit, rounds=1), directions
+            point = Linearisation(fit.function, sample.z, loss)
+        elif left_to_gain(gain, last_gain) < tolerance and gain < most_last_gain:
+            break
+        last_gain = gain
+    return fit, gained
+
+
+def has_turned(sample: Sample, before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether whitened directions over all the working columns have moved far."""
+    return bool(len(after.T) - np.trace(before.T @ sample.covariance @ after) > _DRIFT)
+
+
+def left_to_gain(gain: float, last_gain: float) -> float:
+    """Fisher scoring converges linearly, so two gains tell the next."""
+    return gain * (min(gain / last_gain, 1.0) if last_gain > 0 else _FIRST_RATE)
+
+
+def line_search(
+    point: Linearisation, model: QuadraticModel, penalty: float | None, allowance: float = 0.0
+) -> Move:
+    """The longest step that lowers (2 loss + theta' P theta) / dispersion + the charge for the columns.
+
+    That criterion, at the point's rows, may rise by `allowance`. If no step passes, the result holds `point`.
+    """
+
+    def criterion(at: Linearisation) -> float:
+        theta = at.function.coefficients
+        deviance = (2 * at.total + theta @ model.smoothing.penalty @ theta) / model.dispersion
+        return deviance + model.charge(at.function, penalty)
+
+    for length in STEP_LENGTHS:
+        step = model.step(penalty, length)
+        if step is not None:
+            moved = Linearisation(step.function, point.z, point.loss)
+            gain = criterion(point) - criterion(moved)
+            if gain > -allowance:
+                return Move(moved, length, step.gain, gain)
+    return Move(point, 0.0, 0.0, 0.0)

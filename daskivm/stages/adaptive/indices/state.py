@@ -1,0 +1,208 @@
+"""All that a fit knows between its steps. A step takes one state and returns the next."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from daskivm.designs import Design
+from daskivm.engine.blas import one_blas_thread
+from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss, tempered_variance
+from daskivm.kernels.robust import winsorized_rms
+from daskivm.kernels.row_hash import Purpose, folds
+from daskivm.links.function import FittedFunction
+from daskivm.links.index_function import IndexFunction
+from daskivm.links.terms import CorrectedMean
+from daskivm.model.predictor import Functions, SpreadCorrection
+from daskivm.solvers.fisher import Linearisation
+from daskivm.stages.adaptive.indices.link import Fit
+from daskivm.stages.adaptive.indices.residuals import Transform
+from daskivm.stages.adaptive.indices.stein import Stein
+from daskivm.stages.adaptive.sample.rows import Sample
+
+
+class Role(StrEnum):
+    MEAN = "mean"
+    SPREAD = "spread"
+
+
+MEAN, SPREAD = Role.MEAN, Role.SPREAD
+_FOLDS = 5  # each copy of a cross-fitted function then sees 80% of the rows
+_EXACT = 3e-6  # of y's scale; the mean's solver, or single precision, leaves residuals of up to a third of it
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The user's choices."""
+
+    n_indices: int | None  # None is "auto"
+    design: Design | None
+    regressor: BaseEstimator | None
+    corrects_mean: bool  # mean="auto"
+    corrects_spread: bool
+    refine: bool
+    serial: bool | None  # None is "auto"
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class IndexState:
+    """What is known of one role's indices."""
+
+    fit: Fit
+    guess: IndexFunction | None = None  # the best directions found, to report where the fit has fewer
+    advantage: float = 0.0  # of those directions over a constant, as a chi-squared
+    covariance: np.ndarray | None = None  # of the directions, once a pass over all rows has given one
+
+    @property
+    def function(self) -> IndexFunction:
+        return self.fit.function
+
+    @property
+    def varies(self) -> bool:
+        return self.function.n_indices > 0
+
+
+class HeldOutFit(NamedTuple):
+    """A function, with its held-out values on the sample."""
+
+    function: FittedFunction
+    values: np.ndarray
+    variance: np.ndarray  # of its smooth terms there; zero if it has none
+
+
+class CorrectedSpread(NamedTuple):
+    function: SpreadCorrection
+    values: np.ndarray  # the held-out log-variance on the sample
+    index_share: float  # of the whole gain over a constant
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    settings: Settings
+    stein: Stein
+    mean: IndexState
+    spread: IndexState
+    flexible_mean: HeldOutFit | None = None  # gives the residuals in place of the mean index
+    mean_in_doubt: bool = False  # the check found something that the mean index misses
+    jumps: bool = False  # the tails move apart from the core, so the spread's loss must see them
+    corrected_spread: CorrectedSpread | None = None
+    trees_error: str | None = None  # why trees that were called for could not be grown
+    pvalue: float = 1.0  # of "the residuals' spread does not depend on x"
+    n_clipped: int | None = None  # rows beyond a fence, once a pass over all rows has counted them
+
+    @classmethod
+    def blank(cls, sample: Sample, settings: Settings) -> "FitState":
+        """Mean zero and variance one."""
+        zero = IndexState(Fit(IndexFunction.constant(0.0), np.zeros(len(sample)), 0.0))
+        return cls(settings, Stein(sample, settings.design, settings.seed), zero, zero)
+
+    def __getitem__(self, role: Role) -> IndexState:
+        return self.mean if role is MEAN else self.spread
+
+    def with_index(self, role: Role, index: IndexState) -> "FitState":
+        return replace(self, mean=index) if role is MEAN else replace(self, spread=index)
+
+    def with_fit(self, role: Role, fit: Fit) -> "FitState":
+        return self.with_index(role, replace(self[role], fit=fit))
+
+    @property
+    def sample(self) -> Sample:
+        return self.stein.sample
+
+    @property
+    def index_is_mean(self) -> bool:
+        """Whether the residuals are the mean index's, so that the two indices can improve each other."""
+        return self.flexible_mean is None
+
+    @property
+    def corrected_mean(self) -> CorrectedMean | None:
+        function = self.flexible_mean.function if self.flexible_mean else None
+        return function if isinstance(function, CorrectedMean) else None
+
+    @property
+    def mean_values(self) -> np.ndarray:
+        return (self.flexible_mean or self.mean.fit).values
+
+    @property
+    def residual(self) -> np.ndarray:
+        return self.sample.y - self.mean_values
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether the mean leaves only rounding, whose pattern would pass for spread."""
+        has_mean = self.mean.varies or not self.index_is_mean
+        return has_mean and winsorized_rms(self.sample.resampled(self.residual)) < _EXACT
+
+    @property
+    def standardised_residual(self) -> np.ndarray:
+        return self.residual * np.exp(-self.spread.fit.values / 2)
+
+    @cached_property
+    def mean_loss(self) -> HuberLoss:
+        """The spread of other residuals than the index's own is no weight for it."""
+        sample = self.sample
+        variance = np.exp(self.spread.fit.values) if self.index_is_mean else np.ones(len(sample))
+        return HuberLoss.around(sample.y, self.mean.fit.values, variance, sample.n_rows, sample.sampling)
+
+    @cached_property
+    def correction_loss(self) -> HuberLoss:
+        """For the mean's terms and trees, under tempered weights."""
+        sample, variance = self.sample, tempered_variance(self.spread.fit.values, self.median_log_variance)
+        return HuberLoss.around(sample.y, self.mean_values, variance, sample.n_rows, sample.sampling)
+
+    @property
+    def median_log_variance(self) -> float:
+        return float(np.median(self.sample.resampled(self.spread.fit.values)))
+
+    @cached_property
+    def spread_loss(self) -> StudentLoss:
+        if self.jumps:
+            return StudentLoss.nearly_normal(self.residual**2, self.sample.sampling)
+        return StudentLoss.around(self.residual, self.spread.fit.values, self.sample.sampling)
+
+    @cached_property
+    def fold(self) -> np.ndarray:
+        """Of each row, for cross-fitting. It goes by cluster or position, so later passes know it too."""
+        units = self.sample.units
+        return folds(units, min(_FOLDS, units.max() + 1), self.settings.seed, Purpose.CROSS_FIT)
+
+    def transform(self, role: Role, residual: np.ndarray) -> Transform:
+        """The bounded function of such residuals that stands for them in the role's Stein moments."""
+        return (Transform.for_mean if role is MEAN else Transform.for_spread)(self.sample.resampled(residual))
+
+    def loss(self, role: Role) -> Loss:
+        """One function's loss on the sample, given the other."""
+        return self.mean_loss if role is MEAN else self.spread_loss
+
+    def linearised(self, role: Role) -> Linearisation:
+        return Linearisation(self[role].function, self.sample.z, self.loss(role))
+
+    def functions(self) -> Functions:
+        """The fit without the sample, to send to workers or to keep."""
+        sample = self.sample
+        flexible = self.flexible_mean.function if self.flexible_mean else None
+        return Functions(
+            sample.scaling,
+            sample.y_centre,
+            sample.y_scale,
+            self.mean.function,
+            self.spread.function,
+            flexible,
+            self.corrected_spread.function if self.corrected_spread else None,
+            sample.schema,
+        )
+
+
+Step = Callable[[FitState], FitState]
+
+
+@one_blas_thread()  # the products on a sample are small, and idle BLAS threads spin
+def run(state: FitState, steps: Sequence[Step]) -> FitState:
+    for step in steps:
+        state = step(state)
+    return state

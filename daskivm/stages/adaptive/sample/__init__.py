@@ -1,0 +1,1 @@
+"""The rows held in memory, and the features that their columns become."""

@@ -1,0 +1,1 @@
+"""From a fitted estimator to words: facts, then wording, then sections."""

@@ -1,0 +1,139 @@
+"""A fitted estimator's findings as plain data: what `--json` prints, and what the summary is worded from."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from daskivm.links.cross_fitted import CrossFittedRegressor
+from daskivm.links.function import FittedFunction
+from daskivm.links.terms import CorrectedMean
+from daskivm.model.encoding import Calendar, Encoding, LeftOut, Levels
+from daskivm.model.findings import Drivers
+from daskivm.model.predictor import Functions
+
+Facts = dict[str, Any]
+
+
+def feature_names(estimator: Any) -> list[str]:
+    names = getattr(estimator, "feature_names_in_", None)
+    return [f"x{j}" for j in range(estimator.n_features_in_)] if names is None else list(names)
+
+
+def describe(estimator: Any) -> Facts:
+    """Each index lists its nonzero columns, the largest first."""
+    names = feature_names(estimator)
+    facts = {
+        "estimator": type(estimator).__name__,
+        "n_features": estimator.n_features_in_,
+        "n_samples": estimator.n_samples_,
+        "n_dropped": estimator.n_dropped_,
+        "n_truncated": estimator.n_truncated_,
+        "n_passes": estimator.n_passes_,
+        "n_indices": estimator.variance_index_.shape[1],
+    }
+    if not hasattr(estimator, "heteroscedasticity_pvalue_"):
+        mean, *spreads = (
+            _terms(names, np.arange(len(names)), {"coefficient": index})
+            for index in (estimator.mean_index_, *estimator.variance_index_.T)
+        )
+        return facts | {"mean_index": mean, "variance_indices": spreads}
+
+    functions, findings = estimator._model.functions, estimator._findings
+    encodings = functions.schema.by_column.items()
+    in_use = estimator.term_names_[functions.scaling.columns[functions.index_places]]
+    references = (pair for j, one in encodings for pair in _references(names[j], one))
+    [mean], spreads = (
+        [
+            _terms(
+                list(estimator.term_names_),
+                index.columns,
+                {
+                    "coefficient": index.coefficients[:, k],
+                    "se": index.errors[:, k],
+                    "standardised": index.standardised[:, k],
+                    "standardised_se": index.standardised_errors[:, k],
+                },
+            )
+            for k in range(index.coefficients.shape[1])
+        ]
+        for index in (findings.mean_index, findings.variance_index)
+    )
+    return facts | {
+        "target": findings.target,
+        "verdict": findings.verdict,
+        "heteroscedasticity_pvalue": findings.pvalue,
+        "heteroscedastic": findings.verdict == "varies",
+        "cautions": list(findings.cautions),
+        "drivers": _drivers(names, findings.drivers),
+        "effects": _effects(names, findings.drivers),
+        "r_squared": findings.r_squared,
+        "gain": findings.gain,
+        "left_out": {names[j]: one.why for j, one in encodings if isinstance(one, LeftOut)},
+        "references": {
+            name: level for name, level in references if any(t.startswith(f"{name}=") for t in in_use)
+        },
+        "index_share": findings.index_share,
+        "follows_mean": findings.follows_mean,
+        "corrections": _corrections(functions),
+        "index_varies": functions.spread_index.n_indices > 0,
+        "n_supported": functions.spread_index.n_indices,
+        "by_group": findings.by_group,
+        "serial": findings.by_run,
+        "mean_varies": functions.mean_index.n_indices > 0,
+        "mean_regressor": _regressor_name(functions.mean),
+        "predicted_std": dict(zip(("low", "median", "high"), findings.std_range.tolist(), strict=True)),
+        "mean_index": mean,
+        "variance_indices": spreads,
+    }
+
+
+def _references(name: str, encoding: Encoding) -> list[tuple[str, str]]:
+    """The levels that the coefficients of a column's other levels are measured from."""
+    if isinstance(encoding, Calendar):
+        return [(f"{name} {part}", levels.reference) for part, levels in encoding.parts.items()]
+    return [(name, encoding.reference)] if isinstance(encoding, Levels) else []
+
+
+def _drivers(names: list[str], drivers: Drivers | None) -> list[Facts]:
+    found = zip(drivers.columns, drivers.importance, drivers.std_ratio, strict=True) if drivers else ()
+    return [
+        {"name": names[j], "column": int(j), "importance": float(importance), "std_ratio": float(ratio)}
+        for j, importance, ratio in found
+    ]
+
+
+def _effects(names: list[str], drivers: Drivers | None) -> list[Facts]:
+    """The importance is that of a column with its twins, less any that an earlier effect has counted."""
+    if drivers is None:
+        return []
+    shares = dict(zip(drivers.columns.tolist(), drivers.importance.tolist(), strict=True))
+    effects = (
+        {
+            "names": [names[j] for j in effect.columns],
+            "importance": sum(shares.pop(j, 0) for j in effect.columns),
+        }
+        | asdict(effect)
+        for effect in drivers.effects
+    )
+    return sorted(effects, key=lambda effect: -effect["importance"])
+
+
+def _corrections(functions: Functions) -> dict[str, list[str]]:
+    mean = functions.mean
+    layers = ["smooth terms", *["trees"] * bool(mean.trees)] if isinstance(mean, CorrectedMean) else []
+    return {"mean": layers, "spread": ["trees"] * bool(functions.spread_correction)}
+
+
+def _regressor_name(mean: FittedFunction) -> str | None:
+    return type(mean.regressors[0]).__name__ if isinstance(mean, CrossFittedRegressor) else None
+
+
+def _terms(names: list[str], columns: np.ndarray, fields: dict[str, np.ndarray]) -> list[Facts]:
+    size = np.abs(fields.get("standardised", fields["coefficient"]))
+    return [
+        {"name": names[columns[i]], "column": int(columns[i])}
+        | {key: float(v[i]) for key, v in fields.items()}
+        for i in np.argsort(-size, kind="stable")
+        if size[i] > 0
+    ]
