@@ -24,7 +24,6 @@ TABLES = {
     "dslabs/movielens": ("rating", ["movieId", "userId"], ["title"]),
     "mosaicData/Birthdays": ("births", [], ["year", "month", "day", "wday"]),
 }
-# No constant of the method was chosen on these.
 OTHERS = {
     "ISLR/Wage": ("wage", [], ["logwage"]),
     "AER/CPS1988": ("wage", [], []),

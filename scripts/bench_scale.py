@@ -125,7 +125,7 @@ def tall(options):
         report(f"{options.rows:,} x 100", default, path, truth, bound=bound)
         report("with a constant spread", partial(default, target="flat"), path)
         rough = report("with a jump in the mean", partial(default, target="rough"), path, truth, bound=bound)
-        assert rough._model.functions.mean.trees
+        assert rough._model.functions.mean.stack.trees
         report("the published estimator", partial(fit, SteinIndexEstimator()), path, truth, bound=bound)
 
 

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from daskivm import IndexVolatilityRegressor
 
-from harness import catboost, heading, row, timed, two_stage_lightgbm
+from harness import catboost, heading, processor_timed, row, two_stage_lightgbm
 
 
 def ours(X, y, new, **parameters):
@@ -20,6 +20,7 @@ def ours(X, y, new, **parameters):
 
 CONTENDERS = {
     "default": ours,
+    "in file order": ours,
     "indices alone": partial(ours, mean="index", spread="index"),
     "CatBoost": catboost,
     "two-stage LightGBM": two_stage_lightgbm,
@@ -33,7 +34,7 @@ def main():
     parser.add_argument("--splits", type=int, default=3)
     options = parser.parse_args()
 
-    print("\nThe mean over the splits, [their range], and the seconds to fit and predict.")
+    print("\nThe mean over the splits, [their range], and processor seconds to fit and predict.")
     heading("table", *CONTENDERS, "covered", "varies")
     for path in sorted(options.folder.glob("*.csv")):
         X = pd.read_csv(path).astype(float)
@@ -42,7 +43,8 @@ def main():
         for seed in range(options.splits):
             train, test = np.split(np.random.default_rng(seed).permutation(len(y)), [int(0.75 * len(y))])
             for name, contender in CONTENDERS.items():
-                seconds, (mean, std, *more) = timed(partial(contender, X[train], y[train], X[test]))
+                rows = np.sort(train) if name == "in file order" else train
+                seconds, (mean, std, *more) = processor_timed(partial(contender, X[rows], y[rows], X[test]))
                 runs[name].append((-norm.logpdf(y[test], mean, std).mean(), seconds))
                 if name == "default":
                     covered.append(np.mean((more[0][:, 0] <= y[test]) & (y[test] <= more[0][:, 1])))

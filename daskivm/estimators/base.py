@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,9 +13,12 @@ from daskivm.engine.mapping import map_rows
 from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census
 from daskivm.errors import InputError, require_choice, require_count
+from daskivm.model.findings import Projection
 from daskivm.model.older.pickles import split_old_state
-from daskivm.model.records import FORMAT_VERSION, Record, from_record, to_record, upgraded
-from daskivm.model.schema import PLAIN, Encoder, Schema
+from daskivm.model.older.upgrades import upgraded
+from daskivm.model.projector import Projector
+from daskivm.model.records import FORMAT_VERSION, Record, from_record, to_record
+from daskivm.model.schema import PLAIN, Schema
 from daskivm.model.storage import write_model
 from daskivm.sources.containers import as_raw_table
 from daskivm.sources.table import Table
@@ -49,10 +51,8 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def transform(self, X: Any) -> Any:
         """The variance indices, shape (n, v): X, or its terms, times `variance_index_`."""
         table = self._table_to_predict(X)
-        terms = np.flatnonzero(self.variance_index_.any(axis=1))
-        encoder = Encoder(self._schema, terms)
-        project = partial(_project, encoder, self.variance_index_[terms])
-        return map_rows("transform", table, project, encoder.columns, (self._n_features_out,), self.missing)
+        project = self._projector()
+        return map_rows("transform", table, project, project.columns, (self._n_features_out,), self.missing)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as JSON, whole or not at all. `daskivm.load` reads it."""
@@ -101,6 +101,10 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     @property
     def _schema(self) -> Schema:
         return PLAIN
+
+    def _projector(self) -> Projector:
+        used = np.flatnonzero(self.variance_index_.any(axis=1))
+        return Projector(PLAIN, Projection(used, self.variance_index_[used]), ())
 
     @property
     def _n_features_out(self) -> int:
@@ -161,10 +165,6 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         if table.names and not known:
             warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=3)
         return table.parsed(self._schema.kinds)
-
-
-def _project(encoder: Encoder, directions: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return encoder(x) @ directions
 
 
 def _mismatch(known: tuple[str, ...], given: tuple[str, ...]) -> str:

@@ -15,23 +15,23 @@ from daskivm.engine.survey import Census
 from daskivm.errors import InputError, require_choice, require_count
 from daskivm.estimators.base import IndexEstimator, RandomState
 from daskivm.links.bases import MOST_INDICES
-from daskivm.links.cross_fitted import CrossFittedRegressor
+from daskivm.model.cross_fitted import CrossFittedRegressor
 from daskivm.model.findings import Findings
 from daskivm.model.novelty import Novelty
 from daskivm.model.predictor import PREDICTIONS, Model
+from daskivm.model.projector import Projector
 from daskivm.model.records import Record
 from daskivm.model.schema import Schema
-from daskivm.solvers.scoring import Z_95
 from daskivm.sources.choice import places_of
 from daskivm.sources.table import Table
 from daskivm.stages.adaptive.driver import fit_default
-from daskivm.stages.adaptive.findings.conclusion import conclude
 from daskivm.stages.adaptive.indices.state import Settings
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS
 from daskivm.stages.evaluation import COVERAGE, Scores, evaluate
 from daskivm.stages.moments import require_design
 from daskivm.summary.facts import describe, feature_names
 from daskivm.summary.sections import Summary
+from daskivm.summary.tables import coef_table, level_table
 from daskivm.summary.wording import summary_sections
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     design : "auto", or the law of x for the Stein start. The refinement does not use it.
     mean : "auto" is the index, plus smooth terms and trees where held-out rows call for them. "index" is
         the index alone. A scikit-learn regressor is cross-fitted on the sample.
-    spread : "auto" adds trees to the log-variance in the same way. "index" uses the variance indices alone.
+    spread : "auto" does the same for the log-variance. "index" uses the variance indices alone.
     refine : False stops at the Stein estimate.
     missing : "raise"; "drop" to skip rows with NaN or infinity, whose predictions are then NaN; or "keep" to
         take a gap in X as information, and drop only rows without y.
@@ -62,7 +62,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     mean_index_, mean_index_se_ : (d,), unit length in the units of X, and standard errors.
     variance_index_, variance_index_se_ : (d, v), orthonormal columns, and standard errors.
         Both are zero for columns not selected. An error of 1 marks an index that the data does not support.
-    verdict_ : "varies", "constant", or "unclear" if errors of the fitted mean could explain the spread.
+    verdict_ : "varies", "constant", or "unclear" if errors of the mean, or dependence, could explain it.
     cautions_ : sentences, each with its way out; empty on clean data.
     heteroscedasticity_pvalue_ : of "the residuals' variance does not depend on x".
     index_share_ : the share of the spread's held-out gain over a constant that the indices earn alone.
@@ -115,7 +115,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
                 f'Beyond {WORKING_COLUMNS} columns a design needs a select method; use design="auto".'
             )
         passes = self._passes(table, settings.design, self._census(table))
-        model, findings = conclude(fit_default(passes, settings))
+        model, findings = fit_default(passes, settings)
         self._record_data(passes)
         self._record(model, findings)
         return self
@@ -160,26 +160,41 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         index = pd.Index([names[j] for j in found.columns], name="column", dtype=object)
         return pd.DataFrame({"importance": found.importance, "std_ratio": found.std_ratio}, index)
 
-    def coef_table(self, which: str = "variance", number: int = 0) -> "pd.DataFrame":
-        """The selected terms of the "mean" index or of a "variance" index, the largest first.
+    def coef_table(self, which: str = "variance", number: int = 0, by: str = "term") -> "pd.DataFrame":
+        """The coefficients of an index, the largest first.
 
-        `coefficient` is in the units of X, with its `se` and a 95% interval from `lower` to `upper`.
-        `standardised` is for columns of unit deviation. Both have unit length, so they are not slopes.
+        Parameters
+        ----------
+        which : "variance" or "mean".
+        number : which of several variance indices, from 0.
+        by : "term" has a row for each number and common level. "column" has one for each input column, and
+            takes the whole effect of a category or a date as one column of unit deviation.
+
+        Returns
+        -------
+        A DataFrame. `coefficient` is in the units of X, with its `se` and a 95% interval from `lower` to
+        `upper`. `standardised` is for columns of unit deviation. Both have unit length: they are not slopes.
         """
-        import pandas as pd
-
         check_is_fitted(self)
         require_choice("which", which, ("variance", "mean"))
-        facts = describe(self)
-        indices = [facts["mean_index"]] if which == "mean" else facts["variance_indices"] or [[]]
-        require_choice("number", number, range(len(indices)))
-        fields = ["coefficient", "se", "lower", "upper", "standardised", "standardised_se"]
-        names = pd.Index([term["name"] for term in indices[number]], name="term", dtype=object)
-        table = pd.DataFrame(indices[number], names, fields, dtype=float)
-        table = table.replace({"se": 0.0, "standardised_se": 0.0}, np.nan)  # format 1 left some unestimated
-        return table.assign(
-            lower=table.coefficient - Z_95 * table.se, upper=table.coefficient + Z_95 * table.se
-        )
+        require_choice("by", by, ("term", "column"))
+        return coef_table(self, which, number, by)
+
+    def level_table(self, column: str | int) -> "pd.DataFrame":
+        """Each level's shrunk effect with the other columns held fixed, the loudest level first.
+
+        Parameters
+        ----------
+        column : a category's name or place, or a part of a date, such as "day weekday".
+
+        Returns
+        -------
+        A DataFrame by level. `rows` counts those that its effects rest on. `mean_effect` is in the units of
+        y. `std_ratio` is the factor on the deviation, with a 90% range from `lower` to `upper`. Both are
+        against the typical level.
+        """
+        check_is_fitted(self)
+        return level_table(self, column)
 
     def summary(self) -> str:
         """The answer, any cautions, the fit's quality and the indices. A notebook displays it as tables."""
@@ -203,6 +218,10 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     @property
     def _schema(self) -> Schema:
         return self._model.functions.schema
+
+    def _projector(self) -> Projector:
+        levels = self._model.functions.spread_levels
+        return Projector(self._schema, self._findings.variance_index.by_feature, levels)
 
     def _settings(self) -> Settings:
         if self.n_indices != "auto":

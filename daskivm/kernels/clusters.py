@@ -29,7 +29,7 @@ def run_length(n_rows: int) -> int:
 
 
 def held_out_run_length(n_rows: int) -> int:
-    """Shorter, so that a holdout samples all of the table: one sorted by city must not lose whole cities."""
+    """Shorter, so that what is held out samples all of the table: one sorted by city loses no whole city."""
     return -(-run_length(n_rows) // _HELD_OUT_A_RUN)
 
 
@@ -81,7 +81,7 @@ class Sampling:
         return weighted(values, self.weight)
 
     def units(self, position: np.ndarray) -> np.ndarray:
-        """What a fold keeps together."""
+        """Each row's cluster; or its position, if the rows are independent."""
         return self.cluster[0] if self.dependent and self.cluster is not None else position
 
     def spread_out(self, scores: np.ndarray) -> sparse.csr_array:
@@ -109,13 +109,6 @@ class Sampling:
         plain = scores @ scores * self.weigh(centred**2).mean(axis=0)
         return self.gathered(self.spread_out(scores).T @ centred).design_effects(plain)
 
-    def cell_variances(self, u: np.ndarray, cell: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Of the sums of unit scores u over cells of these `counts`, if u has mean zero in every cell."""
-        for way in () if self.cluster is None else self.cluster:
-            sums = np.bincount(way * len(counts) + cell, u, self.count * len(counts))
-            counts = np.maximum(counts, np.sum(sums.reshape(self.count, -1) ** 2, axis=0))
-        return counts
-
     def design_effect(self, scores: np.ndarray) -> float:
         """Of their plain sum."""
         sums = self.sums(scores, np.ones((len(scores), 1)))
@@ -139,22 +132,29 @@ class Clustering:
     """The rule that gives any row of the table its clusters: by its group, by its run of rows, or both."""
 
     edges: np.ndarray | None = None  # sorted hashes; the groups from one up to the next share a cluster
-    serial_rows: int | None = None  # the table's length, if its rows are in time order
+    serial_rows: int | None = None  # the table's length, if its neighbouring rows are dependent
+    in_time: bool = False  # their order is known to be time
 
     @classmethod
-    def of(cls, group: np.ndarray | None, serial_rows: int | None) -> "Clustering":
+    def of(cls, group: np.ndarray | None) -> "Clustering":
         """From the sample's groups. While they are few enough, each is a cluster of its own."""
         if group is None:
-            return cls(None, serial_rows)
+            return cls()
         known = np.unique(group)
         count = min(len(known), MOST_CLUSTERS)
-        return cls(known[np.arange(count) * len(known) // count], serial_rows)
+        return cls(known[np.arange(count) * len(known) // count])
 
     @property
     def count(self) -> int:
         """The most clusters in either way; 0 if the rows are independent."""
         runs = -(-self.serial_rows // run_length(self.serial_rows)) if self.serial_rows else 0
         return max(0 if self.edges is None else len(self.edges), runs)
+
+    def fold_units(self, batch: Batch) -> np.ndarray:
+        """What a fold keeps together: a group, or else a run, which is short unless it is of time."""
+        if self.edges is None and self.serial_rows and not self.in_time:
+            return batch.position // held_out_run_length(self.serial_rows)
+        return self.sampling(batch).units(batch.position)
 
     def sampling(self, batch: Batch) -> Sampling:
         ways = []

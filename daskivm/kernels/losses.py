@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from daskivm.kernels.clusters import INDEPENDENT, Sampling
-from daskivm.kernels.robust import median_square, winsorized_rms
+from daskivm.kernels.robust import median, median_square, winsorized_rms
 
 LEAST_DISPERSION = 1e-18  # a perfect fit must not divide by zero
 LARGEST_LOG_VARIANCE = 200  # its exponential, and that one's square, are still finite
@@ -30,16 +30,7 @@ _SCALE_ITERATIONS = 8
 _OVER_RELAXATION = 1.3  # EM for a t scale creeps; longer steps settle it within those iterations
 _LEAST_CURVATURE = 0.1  # half that of t(2) noise; less would make the steps too long
 _NEARLY_NORMAL_DF = 300.0  # the likelihood then estimates the variance itself, yet its score is bounded
-_NORMAL_INFORMATION = 0.5
 _LOG_SQUARE_BIAS = 0.7  # about -E log(e^2 + floor) for noise e of unit scale
-
-
-def tempered_variance(log_variance: np.ndarray, centre: float) -> np.ndarray:
-    """Drawn toward exp(centre) by up to a factor of e.
-
-    Mild weights gain little. A flexible mean also loses by them: it neglects the rows that it fits badly.
-    """
-    return np.exp(log_variance - np.clip(log_variance - centre, -1, 1))
 
 
 class Derivatives(NamedTuple):
@@ -70,11 +61,16 @@ class HuberLoss:
         cls, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, n_rows: int, sampling: Sampling
     ) -> "HuberLoss":
         """Tuned to the residuals of `mean`, for a table of `n_rows` in all."""
-        floor = _VARIANCE_FLOOR * float(np.median(variance[sampling.resample]))
+        floor = _VARIANCE_FLOOR * median(variance[sampling.resample])
         standardised = ((y - mean) / np.sqrt(variance + floor))[sampling.resample]
         scale = max(winsorized_rms(standardised), _LEAST_RESIDUAL_SCALE)
         cutoff = max(_LEAST_CUTOFF, n_rows**_CUTOFF_GROWTH) * scale
         return cls(y, variance, HuberTuning(floor, cutoff), sampling)
+
+    @property
+    def information(self) -> np.ndarray:
+        """Each row's weight, if it is within the cutoff."""
+        return self.sampling.weigh(1 / (self.variance + self.tuning.floor))
 
     def by_row(self, mean: np.ndarray) -> np.ndarray:
         size = np.abs(self.y - mean) / np.sqrt(self.variance + self.tuning.floor)
@@ -104,6 +100,10 @@ class StudentTuning:
     df: float
     curvature: float  # the information of one row; df / (2 df + 6) if the noise is exactly t
 
+    @classmethod
+    def of(cls, floor: float, df: float) -> "StudentTuning":
+        return cls(floor, df, df / (2 * df + 6))
+
 
 @dataclass(frozen=True, eq=False)
 class StudentLoss:
@@ -126,15 +126,14 @@ class StudentLoss:
     ) -> "StudentLoss":
         """For the variance itself, jumps and all. `floor` is a share of the median square."""
         floor *= median_square(squares[sampling.resample])
-        return cls(squares, StudentTuning(floor, _NEARLY_NORMAL_DF, _NORMAL_INFORMATION), sampling)
+        return cls(squares, StudentTuning.of(floor, _NEARLY_NORMAL_DF), sampling)
 
     @classmethod
     def initial(cls, residual: np.ndarray, sampling: Sampling) -> "StudentLoss":
         """For when there is no fit yet to judge the tails by."""
         squares = residual**2
-        information = _FIRST_DF / (2 * (_FIRST_DF + 3))
         floor = _SQUARE_FLOOR * median_square(squares[sampling.resample])
-        return cls(squares, StudentTuning(floor, _FIRST_DF, information), sampling)
+        return cls(squares, StudentTuning.of(floor, _FIRST_DF), sampling)
 
     @classmethod
     def around(
@@ -161,16 +160,22 @@ class StudentLoss:
         precision = np.exp(-np.clip(log_variance, -LARGEST_LOG_VARIANCE, LARGEST_LOG_VARIANCE))
         return (self.squares + self.tuning.floor) * precision / self.tuning.df
 
+    @property
+    def information(self) -> np.ndarray:
+        return self.sampling.weigh(np.full(len(self.squares), self.tuning.curvature))
+
+    def by_row(self, log_variance: np.ndarray) -> np.ndarray:
+        return self.sampling.weigh(log_variance + (self.tuning.df + 1) * np.log1p(self._q(log_variance))) / 2
+
     def total(self, log_variance: np.ndarray) -> float:
-        by_row = log_variance + (self.tuning.df + 1) * np.log1p(self._q(log_variance))
-        return float(self.sampling.weigh(by_row).sum()) / 2
+        return float(self.by_row(log_variance).sum())
 
     def derivatives(self, log_variance: np.ndarray) -> Derivatives:
         """score = ((df + 1) q / (1 + q) - 1) / 2, and every row has the same information."""
         q, curvature = self._q(log_variance), self.tuning.curvature
         score = self.sampling.weigh(((self.tuning.df + 1) * q / (1 + q) - 1) / 2)
         dispersion = max(float(score @ score) / len(score) / curvature, LEAST_DISPERSION)
-        return Derivatives(score, self.sampling.weigh(np.full(len(score), curvature)), dispersion)
+        return Derivatives(score, self.information, dispersion)
 
     def pilot(self) -> np.ndarray:
         """A working response to smooth when there is no fit yet."""

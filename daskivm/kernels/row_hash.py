@@ -11,6 +11,8 @@ import numpy as np
 from daskivm.kernels.batch import Batch
 
 WORD_BITS, MANTISSA_BITS = 64, 53
+FOLDS = 5  # each copy of a cross-fitted function then sees 80% of the rows
+SEED_RANGE = 2**31  # what other libraries take
 _STREAMS_A_SEED = 16
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill [0, 1) most evenly
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)

@@ -23,23 +23,23 @@ def truncate(values: np.ndarray, tau: float) -> np.ndarray:
 
 
 def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """x' diag(weights) x, for weights of either sign.
+    """x' diag(weights) x, for weights of either sign, in the precision of x.
 
     NumPy computes `a.T @ a` by the half-cost symmetric product, so rows are split by the sign of their
     weight and scaled by its root, a few at a time so that they stay in the cache.
     """
     n, d = x.shape
     height = max(CACHED_ENTRIES // d, _ROWS_A_COLUMN * d)
-    total, buffer, roots = np.zeros((d, d)), np.empty((min(height, n), d)), np.sqrt(np.abs(weights))[:, None]
-    x, one_sign = np.ascontiguousarray(x), weights.min(initial=0) >= 0
+    total, buffer = np.zeros((d, d)), np.empty((min(height, n), d), x.dtype)
+    x, roots = np.ascontiguousarray(x), np.sqrt(np.abs(weights)).astype(x.dtype)[:, None]
     with np.errstate():  # restores the size of the buffer
         np.setbufsize(_UFUNC_BUFFER)
-        for accumulate, chosen in ((np.add, weights >= 0), (np.subtract, weights < 0)):
+        for accumulate, chosen in ((np.add, weights > 0), (np.subtract, weights < 0)):
             rows = np.flatnonzero(chosen)
             for start in range(0, len(rows), height):
                 some = rows[start : start + height]
                 scaled = buffer[: len(some)]
-                part = x[start : start + height] if one_sign else x.take(some, 0, scaled, "clip")
+                part = x[start : start + height] if len(rows) == n else x.take(some, 0, scaled, "clip")
                 np.multiply(part, roots[some], out=scaled)
                 accumulate(total, scaled.T @ scaled, out=total)
     return total

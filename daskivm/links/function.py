@@ -9,14 +9,14 @@ from daskivm.kernels.row_hash import Purpose, folds
 
 
 class Rows(NamedTuple):
-    """The model's d terms, shape (n, d), in both of their forms."""
+    """The model's d features, shape (n, d), in both of their forms."""
 
-    x: np.ndarray  # in the user's units
-    z: np.ndarray  # clipped and standardised
+    x: np.ndarray  # in the user's units, with a level as its code
+    z: np.ndarray  # clipped and standardised, with a level as its effect
 
 
 class FittedFunction(Protocol):
-    """Its values, shape (n,), are for the standardised y. Its saved form is in `estimators/records.py`."""
+    """Its values, shape (n,), are for the standardised y. Its saved form is in `model/records.py`."""
 
     @property
     def columns(self) -> np.ndarray:

@@ -48,16 +48,18 @@ class Forest:
         return tables
 
     @classmethod
-    def blend(cls, forests: Sequence["Forest"], shares: np.ndarray) -> "Forest":
-        """The weighted sum of forests over the same features."""
+    def mean_of(cls, forests: Sequence["Forest"]) -> "Forest":
+        """Of forests over the same features."""
         width = max(forest.leaves.shape[1] for forest in forests)
-        splits, leaves, count = [], [], 0
-        for forest, share in zip(forests, shares, strict=True):
-            splits.append(forest.splits + np.array([count, 0, 0, 0]))
-            leaves.append(np.pad(share * forest.leaves, [(0, 0), (0, width - forest.leaves.shape[1])]))
-            count += len(forest.leaves)
+        firsts = np.cumsum([0, *(len(forest.leaves) for forest in forests)])
+        splits = [
+            forest.splits + np.array([first, 0, 0, 0]) for forest, first in zip(forests, firsts, strict=False)
+        ]
+        leaves = [np.pad(forest.leaves, [(0, 0), (0, width - forest.leaves.shape[1])]) for forest in forests]
         return cls(
-            np.vstack(splits), np.concatenate([forest.thresholds for forest in forests]), np.vstack(leaves)
+            np.vstack(splits),
+            np.concatenate([forest.thresholds for forest in forests]),
+            np.vstack(leaves) / len(forests),
         )
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
@@ -91,17 +93,27 @@ class CrossFittedTrees:
         if not self.forests:
             raise ValueError("there are no forests")
 
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, list[Forest], int]]:
+        return CrossFittedTrees, (self.columns, self.forests, self.seed)
+
+    @cached_property
+    def _mean(self) -> Forest:
+        return Forest.mean_of(self.forests)
+
     def by_fold(self, z: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         """Every forest's values, shape (folds, n)."""
         features = tree_features(z, self.columns, fitted)
         return np.array([forest(features) for forest in self.forests])
 
     def predict(self, z: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-        return self.by_fold(z, fitted).mean(axis=0)
+        return self._mean(tree_features(z, self.columns, fitted))
 
     def held_out(self, z: np.ndarray, fitted: np.ndarray, unit: np.ndarray) -> np.ndarray:
         features = tree_features(z, self.columns, fitted)
         return by_own_fold(self.forests, features, unit, self.seed)
+
+    def scaled(self, share: float) -> "CrossFittedTrees":
+        return replace(self, forests=[replace(one, leaves=share * one.leaves) for one in self.forests])
 
     def over(self, places: np.ndarray) -> "CrossFittedTrees":
         return replace(self, columns=np.searchsorted(places, self.columns))

@@ -1,5 +1,9 @@
-"""How one input column becomes numeric terms. Each takes the column's floats (see `kinds.py`), shape (n,)."""
+"""How one input column becomes features. Each takes the column's floats (see `kinds.py`), shape (n,).
 
+A category is one feature. Results also list it by *term*, with an indicator for each common level.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,11 +32,11 @@ class Number:
     kind = Kind.NUMBER
 
     @property
-    def blocks(self) -> list[int]:
-        """The sizes of the runs of terms that enter or leave an index together."""
-        return [1] * (1 + self.marked)
+    def factors(self) -> "list[Factor | None]":
+        """For each feature, the levels that it numbers, if it does."""
+        return [None] * (1 + self.marked)
 
-    def terms(self, values: np.ndarray) -> np.ndarray:
+    def features(self, values: np.ndarray) -> np.ndarray:
         """Shape (k, n)."""
         gap = ~np.isfinite(values)
         return np.array([np.where(gap, self.fill, values), gap][: 1 + self.marked])
@@ -42,44 +46,75 @@ class Number:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
-    """An indicator for each of `labels` but the commonest.
+class Levels(ABC):
+    """A category's terms: an indicator for each of `labels` but the commonest.
 
     They are those of `keys`, then perhaps one that pools all other levels. Without it, any other level gets
     the average of these.
     """
 
-    keys: np.ndarray  # sorted
+    keys: np.ndarray  # of the common levels, sorted
     labels: Sequence[str]
     shares: np.ndarray  # of the rows, for each label
-    seen: np.ndarray  # the keys of all known levels, pooled ones too
+    seen: np.ndarray  # the keys of all L known levels, sorted
     kind = Kind.CATEGORY
 
-    @cached_property
-    def _shown(self) -> np.ndarray:
-        return np.delete(np.arange(len(self.labels)), self.shares.argmax())
-
     @property
-    def blocks(self) -> list[int]:
-        return [len(self._shown)]
+    @abstractmethod
+    def factors(self) -> "list[Factor | None]": ...
+
+    @abstractmethod
+    def features(self, values: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def names(self, column: str) -> list[str]: ...
+
+    @cached_property
+    def shown(self) -> np.ndarray:
+        """The places of the labels that have a term."""
+        return np.delete(np.arange(len(self.labels)), self.shares.argmax())
 
     @property
     def reference(self) -> str:
         return self.labels[int(self.shares.argmax())]
 
-    def terms(self, values: np.ndarray) -> np.ndarray:
-        keys = keyed(values)
-        place = np.searchsorted(self.keys, keys)
-        place[self.keys.take(place, mode="clip") != keys] = len(self.keys)
-        terms, other = place == self._shown[:, None], place == len(self.labels)
-        return np.where(other, self.shares[self._shown, None], terms) if other.any() else terms
+    def indicators(self, values: np.ndarray) -> np.ndarray:
+        place = _places(self.keys, values)
+        terms, other = place == self.shown[:, None], place == len(self.labels)
+        return np.where(other, self.shares[self.shown, None], terms) if other.any() else terms
 
-    def names(self, column: str) -> list[str]:
-        return [f"{column}={self.labels[k]}" for k in self._shown]
+    def term_names(self, column: str) -> list[str]:
+        return [f"{column}={self.labels[k]}" for k in self.shown]
 
     def unseen(self, values: np.ndarray) -> np.ndarray:
-        keys = keyed(values)
-        return self.seen.take(np.searchsorted(self.seen, keys), mode="clip") != keys
+        return _places(self.seen, values) == len(self.seen)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor(Levels):
+    """One feature, the level's *code*: its place among those seen, or L for any other."""
+
+    spellings: Sequence[str]  # (L,)
+    rows: np.ndarray  # (L,), in the sample
+
+    @property
+    def factors(self) -> "list[Factor | None]":
+        return [self]
+
+    def features(self, values: np.ndarray) -> np.ndarray:
+        return _places(self.seen, values)[None]
+
+    def names(self, column: str) -> list[str]:
+        return [column]
+
+    def indicators_at(self, codes: np.ndarray) -> np.ndarray:
+        return self.indicators(np.append(self.seen, -GAP_KEY)[codes.astype(int)])
+
+    def by_label(self, values: np.ndarray, power: int = 1) -> np.ndarray:
+        """The mean over each label's rows, of values by level. A `power` of 2 pools variances instead."""
+        label, count = _places(self.keys, self.seen), len(self.keys) + 1
+        shares = self.rows / np.maximum(np.bincount(label, self.rows, count), 1)[label]
+        return np.bincount(label, shares**power * values[: len(label)], count)[: len(self.labels)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +130,12 @@ class Calendar:
         return Kind(self.reading)
 
     @property
-    def blocks(self) -> list[int]:
-        return self.trend.blocks + [size for part in self.parts.values() for size in part.blocks]
+    def factors(self) -> list[Factor | None]:
+        return self.trend.factors + [one for part in self.parts.values() for one in part.factors]
 
-    def terms(self, values: np.ndarray) -> np.ndarray:
-        parts = (levels.terms(calendar_part(name, values)) for name, levels in self.parts.items())
-        return np.vstack([self.trend.terms(years(values)), *parts])
+    def features(self, values: np.ndarray) -> np.ndarray:
+        parts = (levels.features(calendar_part(name, values)) for name, levels in self.parts.items())
+        return np.vstack([self.trend.features(years(values)), *parts])
 
     def names(self, column: str) -> list[str]:
         parts = (levels.names(f"{column} {name}") for name, levels in self.parts.items())
@@ -109,17 +144,17 @@ class Calendar:
 
 @dataclass(frozen=True, eq=False)
 class LeftOut:
-    """No terms; or, for a column of numbers, one that is always zero, so that the rows stay the columns."""
+    """No features; or, for numbers, one that is always zero, so that an index's rows stay the columns."""
 
     why: str
     keeps_row: bool
     kind = Kind.UNUSED
 
     @property
-    def blocks(self) -> list[int]:
-        return [1] * self.keeps_row
+    def factors(self) -> list[Factor | None]:
+        return [None] * self.keeps_row
 
-    def terms(self, values: np.ndarray) -> np.ndarray:
+    def features(self, values: np.ndarray) -> np.ndarray:
         return np.zeros((int(self.keeps_row), len(values)))
 
     def names(self, column: str) -> list[str]:
@@ -131,6 +166,13 @@ Encoding = Number | Levels | Calendar | LeftOut
 
 def keyed(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, GAP_KEY)
+
+
+def _places(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Among the sorted keys; one past the last for any other value."""
+    values = keyed(values)
+    place = np.searchsorted(keys, values)
+    return np.where(keys.take(place, mode="clip") == values, place, len(keys))
 
 
 def years(seconds: np.ndarray) -> np.ndarray:

@@ -25,9 +25,11 @@ class Extent:
         for code in scaling.codes:
             j = np.searchsorted(scaling.columns, code.column)
             x = np.where((x == code.value) & (np.arange(x.shape[1]) == j), scaling.centre, x)
-        directions = directions / scaling.scale[:, None]
+        directions, coded = directions / scaling.scale[:, None], scaling.factor_places
+        directions[coded] = 0.0
         values = np.vstack([x.T, directions.T @ x.T])
         low, high = values.min(axis=1), values.max(axis=1)
+        low[coded], high[coded] = scaling.low[coded], scaling.high[coded]  # a new level has its own warning
         margin = TREND_MARGIN * (high - low)
         return cls(directions, low - margin, high + margin, len(x))
 

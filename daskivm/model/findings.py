@@ -2,11 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 Verdict = Literal["varies", "constant", "unclear"]
+
+
+class Projection(NamedTuple):
+    """The reported indices at a row are its `features` times `weights`, with a level as its effect."""
+
+    features: np.ndarray  # (k,)
+    weights: np.ndarray  # (k, v)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +25,18 @@ class ReportedIndex:
     errors: np.ndarray
     standardised: np.ndarray  # for columns of unit deviation
     standardised_errors: np.ndarray
+    # Formats 1 and 2 lack these. There every feature is a term.
+    by_column: "ReportedIndex | None" = None  # at the table's columns, each with its whole effect
+    projection: Projection | None = None
 
     @classmethod
     def none(cls) -> "ReportedIndex":
         empty = np.empty((0, 0))
         return cls(np.empty(0, dtype=int), empty, empty, empty, empty)
+
+    @property
+    def by_feature(self) -> Projection:
+        return self.projection or Projection(self.columns, self.coefficients)
 
     def dense(self, d: int) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and their errors, each of shape (d, v)."""

@@ -27,7 +27,7 @@ class Novelty:
             elif encoding is None and has_gaps:
                 counts[k] = np.count_nonzero(~np.isfinite(x[:, k]))
         if self.model.extent:
-            counts[-1] = np.count_nonzero(self.model.extent.outside(functions.terms(x)))
+            counts[-1] = np.count_nonzero(self.model.extent.outside(functions.features(x)))
         return counts
 
     def warnings(self, counts: np.ndarray, rows: int) -> Iterator[str]:
@@ -38,7 +38,7 @@ class Novelty:
         ]:
             yield (
                 f"Some rows hold an unseen level, or a gap where the fit saw none: {listed(new)}. They are "
-                "predicted as the rare levels are, or else as the average. Check the spelling, or fit again."
+                "predicted as for a typical level or value. Check the spelling, or fit again."
             )
         if self.model.extent and (message := self.model.extent.warning(int(counts[-1]), rows)):
             yield message

@@ -1,114 +1,15 @@
 """A fitted index volatility model, as plain NumPy functions of rows."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
-from daskivm.kernels.batch import Batch, surely_finite
-from daskivm.kernels.clusters import Sampling
-from daskivm.links.function import FittedFunction, Rows
-from daskivm.links.index_function import IndexFunction
-from daskivm.links.trees import CrossFittedTrees
+from daskivm.links.function import Rows
 from daskivm.model.extent import Extent
+from daskivm.model.functions import Functions
 from daskivm.model.intervals import UNBOUNDED, Shape, Support
-from daskivm.model.scaling import Scaling, standardise
-from daskivm.model.schema import PLAIN, Encoder, Schema
 
 PREDICTIONS = ("mean", "std", "lower", "upper")
-
-
-@dataclass(frozen=True, eq=False)
-class SpreadCorrection:
-    """The log-variance clip(h + trees(z, mean, h), bounds) + shift, where h is that of the indices alone."""
-
-    trees: CrossFittedTrees
-    bounds: np.ndarray  # (2,), the range on the training rows
-    shift: float
-
-    def log_variance(self, z: np.ndarray, mean: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.clip(h + self.trees.predict(z, np.column_stack([mean, h])), *self.bounds) + self.shift
-
-    def over(self, places: np.ndarray) -> "SpreadCorrection":
-        return replace(self, trees=self.trees.over(places))
-
-
-@dataclass(frozen=True, eq=False)
-class Functions:
-    """The mean and the log-variance of the standardised y, as functions of the terms `scaling.columns`.
-
-    Methods take x with the table's `columns`, from which the `schema` makes those terms.
-    """
-
-    scaling: Scaling
-    y_centre: float
-    y_scale: float
-    mean_index: IndexFunction
-    spread_index: IndexFunction
-    flexible_mean: FittedFunction | None = None  # predicts in place of the index, which then only describes
-    spread_correction: SpreadCorrection | None = None
-    schema: Schema = PLAIN
-
-    @cached_property
-    def _encoder(self) -> Encoder:
-        return Encoder(self.schema, self.scaling.columns)
-
-    @property
-    def columns(self) -> np.ndarray:
-        return self._encoder.columns
-
-    def columns_at(self, places: np.ndarray) -> np.ndarray:
-        """The table's columns behind the terms at these places."""
-        return np.unique(self.schema.column_of(self.scaling.columns[places]))
-
-    def terms(self, x: np.ndarray) -> np.ndarray:
-        """A gap in a column that had none in the sample gets the column's mean."""
-        terms = self._encoder(x)
-        return terms if surely_finite(terms) else np.where(np.isfinite(terms), terms, self.scaling.centre)
-
-    @property
-    def mean(self) -> FittedFunction:
-        return self.flexible_mean or self.mean_index
-
-    def rows(self, x: np.ndarray) -> Rows:
-        terms = self.terms(x)
-        return Rows(terms, self.scaling(terms))
-
-    def residuals(self, rows: Rows, batch: Batch, sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
-        """For a batch of training `rows`: the standardised y, and its held-out residual."""
-        y = standardise(batch.y, self.y_centre, self.y_scale)
-        return y, y - self.mean.held_out(rows, sampling.units(batch.position))
-
-    @property
-    def index_places(self) -> np.ndarray:
-        """The places, among the model's columns, of those in an index."""
-        return np.union1d(self.mean_index.columns, self.spread_index.columns)
-
-    @property
-    def spread_places(self) -> np.ndarray:
-        """Those that can move the spread. A correction also sees the mean."""
-        if self.spread_correction is None:
-            return self.spread_index.columns
-        return np.unique(
-            np.concatenate(
-                [self.spread_index.columns, self.spread_correction.trees.columns, self.mean.columns]
-            )
-        )
-
-    @property
-    def places_read(self) -> np.ndarray:
-        return np.unique(np.concatenate([self.index_places, self.spread_places, self.mean.columns]))
-
-    def over(self, places: np.ndarray) -> "Functions":
-        """The same functions of only `places`, a sorted superset of the columns that they read."""
-        return replace(
-            self,
-            scaling=self.scaling.only(places),
-            mean_index=self.mean_index.over(places),
-            spread_index=self.spread_index.over(places),
-            flexible_mean=self.flexible_mean and self.flexible_mean.over(places),
-            spread_correction=self.spread_correction and self.spread_correction.over(places),
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +90,7 @@ class Model:
         if loudest is None or not (far := functions.scaling.clips(rows.x)).any():
             return std
         x = functions.scaling.reflected(rows.x[far])
-        inside = Rows(x, functions.scaling(x))
+        inside = functions.rows_of(x)
         mean = functions.mean.predict(inside)
         change = mean - functions.mean.predict(Rows(rows.x[far], rows.z[far]))
         doubt = np.hypot(np.maximum(std[far], self._std_of(inside, mean)), functions.y_scale * change)
@@ -199,8 +100,9 @@ class Model:
     def _std_of(self, rows: Rows, mean: np.ndarray | None = None) -> np.ndarray:
         """The standardised `mean`, if it is in hand, saves predicting it for a correction."""
         functions = self.functions
-        h = self._log_variance_at(functions.spread_index.index(rows.z))
+        z = functions.for_spread(rows).z
+        h = self._log_variance_at(functions.spread_index.index(z))
         if functions.spread_correction:
             mean = functions.mean.predict(rows) if mean is None else mean
-            h = functions.spread_correction.log_variance(rows.z, mean, h)
+            h = functions.spread_correction.log_variance(z, mean, h)
         return functions.y_scale * np.exp(h / 2)

@@ -11,19 +11,23 @@ from daskivm.designs import Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
 from daskivm.kernels.codes import Code
 from daskivm.links.bases import RadialBasis, SplineBasis
-from daskivm.links.cross_fitted import CrossFittedRegressor
 from daskivm.links.index_function import IndexFunction
-from daskivm.links.terms import CorrectedMean, Margin
+from daskivm.links.stack import CorrectedMean, SpreadCorrection, Stack
+from daskivm.links.terms import Margin
 from daskivm.links.trees import CrossFittedTrees, Forest
-from daskivm.model.encoding import Calendar, LeftOut, Levels, Number
+from daskivm.model.cross_fitted import CrossFittedRegressor
+from daskivm.model.encoding import Calendar, Factor, LeftOut, Number
 from daskivm.model.extent import Extent
-from daskivm.model.findings import Drivers, Effect, Findings, ReportedIndex
+from daskivm.model.findings import Drivers, Effect, Findings, Projection, ReportedIndex
+from daskivm.model.functions import Functions
 from daskivm.model.intervals import Shape, Support
-from daskivm.model.predictor import Calibration, Functions, Model, SpreadCorrection
+from daskivm.model.levels import LevelEffects
+from daskivm.model.older.indicators import Indicators
+from daskivm.model.predictor import Calibration, Model
 from daskivm.model.scaling import Scaling
 from daskivm.model.schema import Schema
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Record = dict[str, Any]
 
@@ -43,7 +47,9 @@ class _Layout(NamedTuple):
 _LAYOUTS = {
     "model": _Layout(Model, "functions calibration support extent"),
     "functions": _Layout(
-        Functions, "scaling y_centre y_scale mean_index spread_index flexible_mean spread_correction schema"
+        Functions,
+        "scaling y_centre y_scale mean_index spread_index flexible_mean spread_correction schema "
+        "mean_levels spread_levels",
     ),
     "findings": _Layout(
         Findings,
@@ -52,27 +58,33 @@ _LAYOUTS = {
     ),
     "drivers": _Layout(Drivers, "columns importance std_ratio effects"),
     "effect": _Layout(Effect, "columns part quiet loud ratio overall"),
-    "corrected-mean": _Layout(CorrectedMean, "indices terms coefficients bounds trees"),
-    "margin": _Layout(Margin, "column knots"),
-    "corrected-spread": _Layout(SpreadCorrection, "trees bounds shift"),
+    "level-effects": _Layout(LevelEffects, "feature effects errors scale"),
+    "corrected-mean": _Layout(CorrectedMean, "indices stack"),
+    "corrected-spread": _Layout(SpreadCorrection, "stack bounds shift"),
+    "stack": _Layout(Stack, "shares terms coefficients bounds trees"),
+    "margin": _Layout(Margin, "column knots heights"),
     "trees": _Layout(CrossFittedTrees, "columns forests seed"),
     "forest": _Layout(Forest, "splits thresholds leaves"),
-    "scaling": _Layout(Scaling, "columns centre scale low high codes"),
+    "scaling": _Layout(Scaling, "columns centre scale low high codes factors"),
     "function": _Layout(IndexFunction, "columns directions basis coefficients"),
     "spline": _Layout(SplineBasis, "knots"),
     "radial": _Layout(RadialBasis, "centres widths low high"),
-    "cross-fitted": _Layout(CrossFittedRegressor, "regressors seed names columns y_centre y_scale"),
+    "cross-fitted": _Layout(CrossFittedRegressor, "regressors seed names columns y_centre y_scale factors"),
     "noise": _Layout(Calibration, "reach=index_bounds fitted log_variance levels quantiles shape loudest"),
     "shape": _Layout(Shape, "columns coefficients knots quantiles"),
     "support": _Layout(Support, "low high means masses codes"),
     "extent": _Layout(Extent, "directions low high rows"),
     "schema": _Layout(Schema, "encoded encodings"),
     "number": _Layout(Number, "fill marked"),
-    "levels": _Layout(Levels, "keys labels shares seen"),
+    "factor": _Layout(Factor, "keys labels shares seen spellings rows"),
+    "levels": _Layout(Indicators, "keys labels shares seen"),
     "calendar": _Layout(Calendar, "reading trend parts"),
     "left-out": _Layout(LeftOut, "why keeps_row"),
     "code": _Layout(Code, "column value rows"),
-    "index": _Layout(ReportedIndex, "columns coefficients errors standardised standardised_errors"),
+    "index": _Layout(
+        ReportedIndex, "columns coefficients errors standardised standardised_errors by_column projection"
+    ),
+    "projection": _Layout(Projection, "features weights"),
     "gaussian": _Layout(Gaussian, "mean cov"),
     "estimated-gaussian": _Layout(EstimatedGaussian, ""),
     "student-t": _Layout(StudentT, "df"),
@@ -105,40 +117,3 @@ def from_record(value: Any) -> Any:
         return parts
     layout = _LAYOUTS[parts["type"]]
     return layout.kind(**{name: parts[key] for key, name in layout.attributes.items() if key in parts})
-
-
-def upgraded(fitted: Record, version: int) -> Record:
-    """The record of a fit in today's version. The published estimator's has never changed."""
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(f"unknown format_version {version!r}")
-    return _from_version_1(fitted) if version == 1 and "model" in fitted else fitted
-
-
-def _from_version_1(fitted: Record) -> Record:
-    """It had no corrections and no drivers, and its test was its verdict."""
-    model = fitted["model"]
-    functions = {key: model[key] for key in ("scaling", "y_centre", "y_scale")} | {
-        "type": "functions",
-        "mean_index": model["mean"],
-        "spread_index": model["spread"],
-        "flexible_mean": model.get("flexible_mean"),
-        "spread_correction": None,
-    }
-    findings = {
-        "type": "findings",
-        "verdict": "varies" if model["spread"]["directions"].size else "constant",
-        "pvalue": fitted["heteroscedasticity_pvalue"],
-        "cautions": [],
-        "drivers": None,
-        "index_share": 1.0,
-        "follows_mean": False,
-        "mean_index": fitted["indices"]["mean"],
-        "variance_index": fitted["indices"]["spread"],
-        "n_clipped": fitted["n_truncated"],
-        "std_range": fitted["spread_range"],
-        "constant_std": fitted["constant_std"],
-    }
-    return fitted | {
-        "model": {"type": "model", "functions": functions, "calibration": model["noise"]},
-        "findings": findings,
-    }

@@ -19,9 +19,9 @@ _LARGEST_Y = 1e6  # scales; keeps sums of losses from losing their digits to one
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """z = (clip(x, low, high) - centre) / scale, for the table's `columns`. Each of those has shape (d,).
+    """z = (clip(x, low, high) - centre) / scale, for the features in `columns`. Each has shape (d,).
 
-    z is 0 wherever x holds a missing-value code.
+    z is 0 wherever x holds a missing-value code, and for `factors`, whose codes are no measure.
     """
 
     columns: np.ndarray
@@ -30,10 +30,13 @@ class Scaling:
     low: np.ndarray
     high: np.ndarray
     codes: Sequence[Code] = ()
+    factors: Sequence[int] = ()
 
     @classmethod
-    def of(cls, x: np.ndarray, columns: np.ndarray, codes: Sequence[Code] = ()) -> "Scaling":
-        """The winsorized mean and deviation of each column of x, shape (n, d)."""
+    def of(
+        cls, x: np.ndarray, columns: np.ndarray, codes: Sequence[Code], levels: dict[int, int]
+    ) -> "Scaling":
+        """The winsorized mean and deviation of each column of x, shape (n, d). `levels` counts a factor's."""
         rows = np.random.default_rng(0).permutation(len(x))[:_SCALING_ROWS]
         *measures, fenced = _measure(x[np.sort(rows)])
         rare = np.flatnonzero(~fenced)  # mostly one value, as in an indicator: a few rows say too little
@@ -46,13 +49,23 @@ class Scaling:
             for measure, better in zip(measures, _measure(real[:, None]), strict=False):
                 measure[j] = better[0]
         centre, scale, low, high = measures
-        return cls(columns, centre, scale, low, high, codes)
+        coded = np.searchsorted(columns, list(levels))
+        scale[coded], low[coded], high[coded] = 1, 0, list(levels.values())
+        return cls(columns, centre, scale, low, high, codes, list(levels))
+
+    @property
+    def factor_places(self) -> np.ndarray:
+        return np.searchsorted(self.columns, self.factors)
 
     def __call__(self, x: np.ndarray, order: Literal["K", "F"] = "K") -> np.ndarray:
-        z = np.minimum(x, self.high, order=order)
-        np.maximum(z, self.low, out=z)
-        z -= self.centre
-        z /= self.scale
+        z, step = np.empty_like(x, float, order), max(_CACHED_ENTRIES // max(x.shape[1], 1), 1)
+        for start in range(0, len(x), step):  # a tile stays in the cache, above all while it is transposed
+            tile = np.minimum(x[start : start + step], self.high)
+            np.maximum(tile, self.low, out=tile)
+            tile -= self.centre
+            tile /= self.scale
+            z[start : start + step] = tile
+        z[:, self.factor_places] = 0.0
         for code in self.codes:
             j = np.searchsorted(self.columns, code.column)
             z[x[:, j] == code.value, j] = 0.0
@@ -82,9 +95,8 @@ class Scaling:
     def only(self, places: np.ndarray) -> "Scaling":
         columns = self.columns[places]
         codes = [code for code in self.codes if code.column in columns]
-        return Scaling(
-            columns, self.centre[places], self.scale[places], self.low[places], self.high[places], codes
-        )
+        centre, scale, low, high = (one[places] for one in (self.centre, self.scale, self.low, self.high))
+        return Scaling(columns, centre, scale, low, high, codes, [k for k in self.factors if k in columns])
 
 
 def _measure(x: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -103,9 +115,10 @@ def _measure(x: np.ndarray) -> tuple[np.ndarray, ...]:
     unit = np.clip(ordered, low[:, None], high[:, None], out=ordered)
     unit -= median[:, None]
     unit /= width[:, None]
-    deviation = unit.std(axis=1)
+    mean = unit.mean(axis=1)
+    deviation = np.sqrt(np.maximum(np.einsum("ji,ji->j", unit, unit) / n - mean**2, 0))
     scale = np.where(deviation > 0, deviation * width, 1.0)
-    return median + unit.mean(axis=1) * width, scale, low, high, fenced
+    return median + mean * width, scale, low, high, fenced
 
 
 def standardise(y: np.ndarray, centre: float, scale: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A table's input columns, and the numeric terms that they become. It is saved with the model."""
+"""A table's input columns, and the numeric features that they become. It is saved with the model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from daskivm.kinds import Kind
-from daskivm.model.encoding import Encoding
+from daskivm.model.encoding import Encoding, Factor
 
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """`encodings` are those of the sorted `encoded` columns. Any other column is its own one term.
+    """`encodings` are those of the sorted `encoded` columns. Any other column is its own one feature.
 
-    Terms are numbered in the order of their columns.
+    Features are numbered in the order of their columns.
     """
 
     encoded: np.ndarray
@@ -31,43 +31,61 @@ class Schema:
 
     @cached_property
     def _widths(self) -> np.ndarray:
-        return np.array([sum(one.blocks) for one in self.encodings], dtype=int)
+        return np.array([len(one.factors) for one in self.encodings], dtype=int)
 
-    def first_term(self, columns: np.ndarray | int) -> np.ndarray:
-        """For the number of columns, the number of terms."""
+    def first_feature(self, columns: np.ndarray | int) -> np.ndarray:
+        """For the number of columns, the number of features."""
         return columns + np.cumsum([0, *(self._widths - 1)])[np.searchsorted(self.encoded, columns)]
 
-    def terms_of(self, columns: np.ndarray) -> np.ndarray:
-        first = self.first_term(columns)
-        widths = self.first_term(columns + 1) - first
+    def features_of(self, columns: np.ndarray) -> np.ndarray:
+        first = self.first_feature(columns)
+        widths = self.first_feature(columns + 1) - first
         return np.repeat(first - np.cumsum(widths) + widths, widths) + np.arange(widths.sum())
 
-    def column_of(self, terms: np.ndarray) -> np.ndarray:
-        columns = np.arange(terms.max(initial=0) + len(self.encoded) + 1)
-        return np.searchsorted(self.first_term(columns + 1), terms, "right")
+    def column_of(self, features: np.ndarray) -> np.ndarray:
+        columns = np.arange(features.max(initial=0) + len(self.encoded) + 1)
+        return np.searchsorted(self.first_feature(columns + 1), features, "right")
 
-    def blocks_of(self, columns: np.ndarray) -> np.ndarray:
-        """For each of their terms, a number that those share which enter or leave an index together."""
-        sizes = [size for j in columns for size in (self.by_column[j].blocks if j in self.by_column else [1])]
-        return np.repeat(np.arange(len(sizes)), sizes)
+    @cached_property
+    def factors(self) -> dict[int, Factor]:
+        """By feature, in order."""
+        firsts = self.first_feature(self.encoded).tolist()
+        return {
+            first + k: factor
+            for first, one in zip(firsts, self.encodings, strict=True)
+            for k, factor in enumerate(one.factors)
+            if factor
+        }
 
-    def term_names(self, names: Sequence[str]) -> list[str]:
+    def first_term(self, features: np.ndarray) -> np.ndarray:
+        """A factor has a term for each label that it shows, and any other feature is one term."""
+        more = np.cumsum([0, *(len(factor.shown) - 1 for factor in self.factors.values())])
+        return features + more[np.searchsorted(list(self.factors), features)]
+
+    def feature_names(self, names: Sequence[str]) -> list[str]:
         of_column = (
             self.by_column[j].names(name) if j in self.by_column else [name] for j, name in enumerate(names)
         )
         return [name for some in of_column for name in some]
+
+    def term_names(self, names: Sequence[str]) -> list[str]:
+        of_feature = (
+            self.factors[k].term_names(name) if k in self.factors else [name]
+            for k, name in enumerate(self.feature_names(names))
+        )
+        return [name for some in of_feature for name in some]
 
 
 PLAIN = Schema(np.empty(0, dtype=int), ())
 
 
 class Encoder:
-    """Makes some sorted `terms` from rows of the table's `columns` that they need."""
+    """Makes some sorted `features` from rows of the table's `columns` that they need."""
 
-    def __init__(self, schema: Schema, terms: np.ndarray) -> None:
-        owners = schema.column_of(terms)
+    def __init__(self, schema: Schema, features: np.ndarray) -> None:
+        owners = schema.column_of(features)
         self.columns, starts = np.unique(owners, return_index=True)
-        self._count, offsets = len(terms), terms - schema.first_term(owners)
+        self._count, offsets = len(features), features - schema.first_feature(owners)
         plain = ~np.isin(self.columns, schema.encoded)
         self._plain = np.flatnonzero(plain), starts[plain]
         self._encoded = [
@@ -79,8 +97,8 @@ class Encoder:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if not self._encoded:
             return x
-        terms = np.empty((self._count, len(x)))
-        terms[self._plain[1]] = x.T[self._plain[0]]
+        features = np.empty((self._count, len(x)))
+        features[self._plain[1]] = x.T[self._plain[0]]
         for k, encoding, places, offsets in self._encoded:
-            terms[places] = encoding.terms(x[:, k])[offsets]
-        return terms.T
+            features[places] = encoding.features(x[:, k])[offsets]
+        return features.T

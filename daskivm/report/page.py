@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskivm.estimators import wording
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.model.encoding import Levels
 from daskivm.outputs import whole_or_nothing
@@ -18,6 +17,7 @@ from daskivm.report import plots
 from daskivm.spelling import spelled
 from daskivm.stages.curves import MISSING, Curve, PartialDependence
 from daskivm.stages.diagnostics import Points
+from daskivm.summary import wording
 from daskivm.summary.facts import Facts, describe
 from daskivm.summary.sections import Grid, Section, as_html
 

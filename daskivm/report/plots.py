@@ -74,9 +74,7 @@ def plot_mean_link(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes
     points, ax = points_of(model, X, y), _axis(ax)
     functions = points.model.functions
     by_index = functions.mean is functions.mean_index and functions.mean_index.n_indices
-    along = (
-        points.axes_of(functions.mean_index, model._findings.mean_index)[0][:, 0] if by_index else points.mean
-    )
+    along = points.mean_axis(model._findings.mean_index) if by_index else points.mean
     if np.ptp(along) == 0:
         return _note(ax, "No change in the mean was found.")
     _dots(ax, along, points.y, "sampled rows")
@@ -95,7 +93,7 @@ def plot_variance_link(
 ) -> "Axes":
     """The size of the residuals against the variance index, with the fitted link; a heat map for several."""
     points, ax = points_of(model, X, y), _axis(ax)
-    along, to_link = points.axes_of(points.model.functions.spread_index, model._findings.variance_index)
+    along, to_link = points.spread_axes(model._findings.variance_index)
     if along.shape[1] == 0:
         return _note(ax, "No variance index was found.")
     if along.shape[1] > 1:

@@ -3,24 +3,25 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from math import isqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.system import CPU_COUNT
 
+from daskivm.kernels.row_hash import SEED_RANGE
 from daskivm.links.trees import Forest
 
 if TYPE_CHECKING:
     from lightgbm import Booster
 
 _RATE = 0.1  # a lower one gains about 1% of the error, for twice the trees
-_COLUMN_SHARE, _ROW_SHARE = 0.5, 0.7  # each split and each tree sees a random part, which steadies the sum
+_FEWEST_COLUMNS = 5  # each split sees a random half, which steadies the sum; or this many
 # 0 is no limit; on a log link, Newton's step overshoots in a quiet leaf.
 _LONGEST_STEP = {"l2": 0, "gamma": 1}
-_ROWS_FOR_BINS = 20_000  # eighty to a bin; sorting more takes as long as a hundred rounds
+_ROWS_FOR_BINS = 20_000  # sorting more takes as long as a hundred rounds
 _ROUNDS_AT_ONCE = 10
 _PATIENCE = 15  # rounds without a new best; the joint loss of the folds is smooth at this scale
-_SEED_RANGE = 2**31  # LightGBM's
 
 
 @dataclass(frozen=True)
@@ -41,23 +42,23 @@ def loading_error() -> str | None:
 
 
 def boost(
-    features: np.ndarray, target: np.ndarray, weight: np.ndarray, fold: np.ndarray, how: Boosting, seed: int
+    features: np.ndarray, targets: np.ndarray, weight: np.ndarray, fold: np.ndarray, how: Boosting, seed: int
 ) -> list[Forest]:
-    """A forest for each fold, grown on the other folds from a start of zero."""
+    """For each fold k, a forest for `targets[k]`, grown on the other folds; or none, if one tree is best."""
     import lightgbm
 
+    weight = weight / weight.mean()  # LightGBM sets a least weight for a leaf
     parameters = {
         "objective": how.objective,
         "num_leaves": how.leaves,
         "learning_rate": _RATE,
-        "feature_fraction_bynode": _COLUMN_SHARE,
-        "bagging_fraction": _ROW_SHARE,
-        "bagging_freq": 1,
+        "feature_fraction_bynode": np.clip(_FEWEST_COLUMNS / features.shape[1], 1 / 2, 1),
         "max_delta_step": _LONGEST_STEP[how.objective],
         "min_data_in_leaf": how.fewest_rows,
+        "max_bin": 2 * isqrt(len(fold)),  # finer bins only cost a small table time
         "bin_construct_sample_cnt": _ROWS_FOR_BINS,
         "boost_from_average": False,
-        "seed": seed % _SEED_RANGE,
+        "seed": seed % SEED_RANGE,
         # The folds share the cores. One thread each also keeps the trees the same on any machine.
         "num_threads": 1,
         "deterministic": True,
@@ -65,7 +66,8 @@ def boost(
         "verbosity": -1,
     }
 
-    def started(held: np.ndarray) -> "Booster":
+    def started(number: int) -> "Booster":
+        held, target = fold == number, targets[number]
         training = lightgbm.Dataset(features[~held], target[~held], weight=weight[~held], params=parameters)
         # The count of threads is global, and a data set made without it would set it back to all cores.
         judging = training.create_valid(features[held], target[held], weight=weight[held], params=parameters)
@@ -76,13 +78,14 @@ def boost(
         lightgbm.Dataset(features[:1], params=parameters).construct()
 
     with ThreadPoolExecutor(CPU_COUNT, initializer=silence) as pool:
-        boosters = list(pool.map(started, [fold == number for number in range(fold.max() + 1)]))
+        boosters = list(pool.map(started, range(len(targets))))
         losses = np.empty(0)
         while len(losses) < how.most_rounds:
             losses = np.append(losses, np.sum(list(pool.map(_advance, boosters)), axis=0))
             if losses.argmin() < len(losses) - _PATIENCE:
                 break
-        return list(pool.map(partial(as_forest, rounds=int(losses.argmin()) + 1), boosters))
+        best = int(losses.argmin())
+        return list(pool.map(partial(as_forest, rounds=best + 1), boosters)) if best else []
 
 
 def _advance(booster: "Booster") -> list[float]:

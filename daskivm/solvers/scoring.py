@@ -15,7 +15,6 @@ import numpy as np
 from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.fisher import FisherSums
-from daskivm.solvers.selection import column_penalties, whole_blocks
 from daskivm.solvers.smoothing import choose_smoothing
 from daskivm.solvers.stepwise import select_groups
 
@@ -50,7 +49,6 @@ class QuadraticModel:
     therefore projected off the present indices by T = I - B B'C, and the new directions b are tied to the
     present ones by a stiff penalty on B'Cb - I. C is the covariance of the columns. A `dense` index
     keeps all its columns, and pays the ridge k |b|^2: the prior under which a unit index is shared among k.
-    The columns of one of the `blocks` enter or leave together.
 
     With A = I_theta,theta + P, the link answers a move delta_b by -A^-1 I_theta,b T delta_b. So the efficient
     score is E s and its information is E I_.,b T, where E = T'[-I_b,theta A^-1, 1] has shape (k v, K + k v).
@@ -63,11 +61,9 @@ class QuadraticModel:
         columns: np.ndarray,
         covariance: np.ndarray,
         dense: bool = False,
-        blocks: np.ndarray | None = None,
         least_bend: float = 0.0,
     ) -> None:
         self._function, self._sums, self._columns = function, sums, columns
-        self._blocks = columns if blocks is None else blocks[columns]
         self._covariance = covariance[np.ix_(columns, columns)]
         self.dispersion, self.dense = sums.pearson / sums.rows, dense
         theta, information, score = function.coefficients, sums.information, sums.score
@@ -132,11 +128,7 @@ class QuadraticModel:
         """The chi-squared that a function of some of the model's columns pays for them."""
         if self.dense:
             return self._ridge * float(np.sum(function.directions**2)) / self.dispersion
-        used = whole_blocks(np.searchsorted(self._columns, function.columns), self._blocks)
-        return float(self._penalties(penalty or 0.0)[used].sum())
-
-    def _penalties(self, penalty: float) -> np.ndarray:
-        return column_penalties(penalty, self._function.n_indices, self._blocks) * self.design_effects
+        return (penalty or 0.0) * float(self.design_effects[np.isin(self._columns, function.columns)].sum())
 
     def left_out(self) -> float:
         """Rao's score statistic for all the columns that the present function lacks, at once."""
@@ -173,8 +165,8 @@ class QuadraticModel:
                 sizes = np.linalg.norm(directions, axis=1).round(TIE_DECIMALS)
                 in_use = np.argsort(-sizes, kind="stable")[: len(start.columns)]
                 most = max(self._sums.rows // (_ROWS_A_COEFFICIENT * v), v)
-                penalties = self._penalties(penalty) * self.dispersion
-                directions = select_groups(information, target, v, in_use, penalties, most, self._blocks)
+                penalties = penalty * self.design_effects * self.dispersion
+                directions = select_groups(information, target, v, in_use, penalties, most)
         white = whitened(directions, self._covariance)
         if white is None:
             return None

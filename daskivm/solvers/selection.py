@@ -6,19 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.solvers.fisher import EntryScores
 
-_TIE_DECIMALS = 6  # so that rounding, which changes with the chunks, cannot break a tie
 _FEWEST_NEWCOMERS = 24  # a step costs the square of its columns; this many add little to a sparse index
 _NOMINATING_SHARE = 0.4  # of the penalty: the score statistic is rough, and the step judges exactly
 _DIFFUSE_HINT = 4.0  # chance gives it once in 40; an exact test follows
-_COLLINEAR = 1e-8  # a column with less of its variance left by the index's columns adds nothing
+COLLINEAR = 1e-8  # a unit column with less variance left by the others adds nothing
 _PINV_TOLERANCE = 1e-10
 
 
 def ranked(values: np.ndarray) -> np.ndarray:
     """The places of the values along the last axis, largest first. Of near ties, the first wins."""
-    return np.argsort(-values.round(_TIE_DECIMALS), kind="stable")
+    return np.argsort(-values.round(TIE_DECIMALS), kind="stable")
 
 
 def first_seen(values: np.ndarray) -> np.ndarray:
@@ -37,19 +37,6 @@ def selection_penalty(n_rows: int, n_columns: int, n_indices: int) -> float:
     return float(special.chdtri(n_indices, special.chdtrc(1, single))) if n_indices else 0.0
 
 
-def column_penalties(penalty: float, n_indices: int, blocks: np.ndarray) -> np.ndarray:
-    """Each column's share of the chi-squared that is as rare for its block as `penalty` is for one column."""
-    sizes = np.bincount(blocks)[blocks]
-    if not penalty or sizes.max(initial=1) == 1:
-        return np.full(len(blocks), penalty)
-    return special.chdtri(n_indices * sizes, special.chdtrc(n_indices, penalty)) / sizes
-
-
-def whole_blocks(columns: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Sorted, with all the others of their blocks."""
-    return np.flatnonzero(np.isin(blocks, blocks[columns]))
-
-
 class Candidates(NamedTuple):
     columns: np.ndarray  # those in use, with the most promising others
     significant: np.ndarray  # the others whose score statistic already exceeds the penalty
@@ -57,13 +44,13 @@ class Candidates(NamedTuple):
 
 
 def candidate_columns(
-    active: np.ndarray, entry: EntryScores, covariance: np.ndarray, penalty: float, blocks: np.ndarray
+    active: np.ndarray, entry: EntryScores, covariance: np.ndarray, penalty: float, eligible: np.ndarray
 ) -> Candidates:
     """Ranks all d columns by Rao's score statistic, u_j' V^-1 u_j / c_j.
 
     u_j and c_j are column j's scores and variance after its regression on the `active` columns, by the
     (d, d) `covariance`. This takes the rows' weights as unrelated to the column, so it only nominates.
-    The columns of one of the `blocks` are judged by their sum.
+    Only those marked `eligible` may enter.
     """
     if not len(active):
         return Candidates(active, active)
@@ -72,19 +59,14 @@ def candidate_columns(
     scores = entry.scores - regression.T @ entry.scores[active]
     variances = np.diagonal(covariance) - np.sum(regression * covariance[active], axis=0)
     squares = np.sum(scores @ np.linalg.pinv(entry.variance, hermitian=True) * scores, axis=1)
-    statistic = np.where(variances > _COLLINEAR, squares / np.maximum(variances, _COLLINEAR), 0.0)
-    v = entry.scores.shape[1]
-    of_block = np.bincount(blocks, statistic)
-    surplus = of_block - np.bincount(blocks, column_penalties(penalty, v, blocks))
-    best = ranked(surplus)[: max(_FEWEST_NEWCOMERS, len(active))]
-    nominated = np.isin(
-        blocks, best[(surplus[best] > (_NOMINATING_SHARE - 1) * penalty) & (of_block[best] > 0)]
-    )
-    faint = statistic[(variances > _COLLINEAR) & (surplus[blocks] <= 0)]
+    free = eligible & (variances > COLLINEAR)
+    statistic = np.where(free, squares / np.maximum(variances, COLLINEAR), 0.0)
+    best = ranked(statistic)[: max(_FEWEST_NEWCOMERS, len(active))]
+    faint = statistic[free & (statistic <= penalty)]
     return Candidates(
-        np.union1d(whole_blocks(active, blocks), np.flatnonzero(nominated)),
-        np.flatnonzero(np.isin(blocks, best[surplus[best] > 0])),
-        diffuse_gain(faint.sum(), len(faint) * v) > _DIFFUSE_HINT,
+        np.union1d(active, best[statistic[best] > _NOMINATING_SHARE * penalty]),
+        np.sort(best[statistic[best] > penalty]),
+        diffuse_gain(faint.sum(), len(faint) * entry.scores.shape[1]) > _DIFFUSE_HINT,
     )
 
 

@@ -111,7 +111,7 @@ def _with_readings(
         numeral = number | [
             not plain and bool(readings(cell)) for plain, cell in zip(number, text, strict=True)
         ]
-    if not np.isnan(spelled_seconds(tried)).all():
+    if any(map(str.isdigit, "".join(tried))) and not np.isnan(spelled_seconds(tried)).all():
         dates = np.where(numeral, np.nan, spelled_seconds(text))
 
     def reading(read: np.ndarray) -> _Reading:

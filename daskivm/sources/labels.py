@@ -1,5 +1,6 @@
 """Labels of any type as floats, so that a group or a level is the same from any container or file."""
 
+import re
 from unicodedata import normalize
 
 import numpy as np
@@ -9,8 +10,8 @@ from numpy.typing import ArrayLike
 from daskivm.kernels.row_hash import MANTISSA_BITS, WORD_BITS, scramble
 
 # As programs write numbers; so "007" and "1.50" stay text.
-_WHOLE_NUMBER = r"(?:0|-?[1-9][0-9]{0,19})(?:\.0)?"
-_FRACTION = r"-?(?:0|[1-9][0-9]{0,14})\.[0-9]{0,16}[1-9]"
+_WHOLE_NUMBER = re.compile(r"(?:0|-?[1-9][0-9]{0,19})(?:\.0)?")
+_FRACTION = re.compile(r"-?(?:0|[1-9][0-9]{0,14})\.[0-9]{0,16}[1-9]")
 _TRUTH = {"False": "0", "True": "1"}
 
 
@@ -32,13 +33,15 @@ def label_keys(labels: ArrayLike) -> np.ndarray:
     if kind in "iub":
         return _whole_keys(np.asarray(labels, dtype=float), np.asarray(labels).astype(np.uint64))
     codes, text = distinct_text(labels)
-    text = text.replace(_TRUTH)
-    keys = _as_float(pd.util.hash_array(text.to_numpy(dtype=object), categorize=False))
-    whole, fraction = (text.str.fullmatch(form).to_numpy(dtype=bool) for form in (_WHOLE_NUMBER, _FRACTION))
-    numbers = np.array([int(one.removesuffix(".0")) for one in text[whole]], dtype=object)
+    words = np.array([_TRUTH.get(word, word) for word in text.tolist()], dtype=object)
+    keys = _as_float(pd.util.hash_array(words, categorize=False))
+    whole, fraction = (
+        np.array([bool(form.fullmatch(word)) for word in words]) for form in (_WHOLE_NUMBER, _FRACTION)
+    )
+    numbers = np.array([int(one.removesuffix(".0")) for one in words[whole]], dtype=object)
     keys[whole] = _whole_keys(numbers.astype(float), (numbers % 2**WORD_BITS).astype(np.uint64))
-    keys[fraction] = list(map(float, text[fraction]))
-    keys[(text == "").to_numpy(dtype=bool)] = np.nan
+    keys[fraction] = list(map(float, words[fraction]))
+    keys[words == ""] = np.nan
     return keys[codes]
 
 

@@ -1,7 +1,7 @@
 """Partial dependence: the log deviation h, as one column is set to a value in every row."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -14,7 +14,7 @@ MISSING = "missing"
 _DATES = 240  # drawn; each month, weekday and hour then gets ten or more
 _PERIODS = 8  # of a trend
 _TWINS = 0.95  # a rank correlation
-_TWIN_ROWS = 2000  # enough to measure it
+_ROWS, _TWIN_ROWS = 2000, 500  # the most that a curve takes; enough to measure that correlation
 _NEAREST = 0.005  # of the rows, on each side of a value that few have
 
 
@@ -40,9 +40,10 @@ class PartialDependence:
 
     def __init__(self, model: Model, x: np.ndarray) -> None:
         self.model, self.x = model, x
+        self.order = cache(lambda place: np.argsort(np.ascontiguousarray(x[:, place])))  # gaps come last
         functions = model.functions
         self.places = np.searchsorted(model.columns, functions.columns_at(functions.spread_places))
-        self.rows = x[np.random.default_rng(0).permutation(len(x))[:_TWIN_ROWS]]
+        self.rows = x[np.random.default_rng(0).permutation(len(x))[:_ROWS]]
 
     def encoding(self, place: int) -> Encoding | None:
         return self.model.functions.schema.by_column.get(self.model.columns[place])
@@ -52,7 +53,7 @@ class PartialDependence:
         import pandas as pd
 
         numbers = [j for j in self.places.tolist() if isinstance(self.encoding(j), Number | None)]
-        ranks = pd.DataFrame(self.rows[:, numbers]).rank()
+        ranks = pd.DataFrame(self.rows[:_TWIN_ROWS, numbers]).rank()
         with np.errstate(all="ignore"):  # a column may be constant in these rows
             close = np.abs(np.atleast_2d(np.corrcoef(ranks.fillna(ranks.mean()).T))) > _TWINS
         found = {
@@ -71,7 +72,7 @@ class PartialDependence:
         """h, shape (m, n), with the column at each of m `values`. Rows with such values lend the twins."""
         if not (twins := self.twins[place]):
             return self.log_std([place], values[:, None, None], n)
-        order, n = np.argsort(self.x[:, place]), min(n, len(self.rows))
+        order, n = self.order(place), min(n, len(self.rows))
         first, last = (np.searchsorted(self.x[order, place], values, side) for side in ("left", "right"))
         reach = _NEAREST * len(order) * (last - first < _NEAREST * len(order))
         donors = np.linspace(first - reach, last - 1 + reach, n).T.round().astype(int)
@@ -103,7 +104,8 @@ class PartialDependence:
         return np.append(np.sort(drawn), [np.nan] * encoding.trend.marked)
 
     def _real(self, place: int) -> np.ndarray:
-        return np.sort(self.x[np.isfinite(self.x[:, place]), place])
+        ordered = self.x[:, place][self.order(place)]
+        return ordered[np.isfinite(ordered)]
 
 
 def _telling_part(encoding: Calendar, dates: np.ndarray, h: np.ndarray) -> Curve:

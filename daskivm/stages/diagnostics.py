@@ -25,7 +25,6 @@ class Points:
     model: Model
     target: str
     x: np.ndarray
-    z: np.ndarray
     y: np.ndarray
     mean: np.ndarray
     std: np.ndarray
@@ -34,16 +33,26 @@ class Points:
     def standardised(self) -> np.ndarray:
         return (self.y - self.mean) / self.std
 
-    def axes_of(self, function: IndexFunction, index: ReportedIndex) -> tuple[np.ndarray, np.ndarray]:
+    def mean_axis(self, index: ReportedIndex) -> np.ndarray:
+        functions = self.model.functions
+        return self._axes(functions.mean_index, index, functions.rows(self.x).z)[0][:, 0]
+
+    def spread_axes(self, index: ReportedIndex) -> tuple[np.ndarray, np.ndarray]:
+        functions = self.model.functions
+        return self._axes(functions.spread_index, index, functions.for_spread(functions.rows(self.x)).z)
+
+    def _axes(
+        self, function: IndexFunction, index: ReportedIndex, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The rows along the reported indices, in standard deviations, and the map to the link's own."""
         if not function.n_indices:
             return np.empty((len(self.y), 0)), np.empty((0, 0))
-        scaling = self.model.functions.scaling
-        used = np.isin(index.columns, scaling.columns[function.columns])
-        directions = index.coefficients[used, : function.n_indices] * scaling.scale[function.columns, None]
-        deviations = (self.z[:, function.columns] @ directions).std(axis=0)
+        scaling, (features, weights) = self.model.functions.scaling, index.by_feature
+        used = np.isin(features, scaling.columns[function.columns])
+        directions = weights[used, : function.n_indices] * scaling.scale[function.columns, None]
+        deviations = (z[:, function.columns] @ directions).std(axis=0)
         directions /= np.where(deviations > 0, deviations, 1.0)
-        return self.z[:, function.columns] @ directions, np.linalg.lstsq(directions, function.directions)[0]
+        return z[:, function.columns] @ directions, np.linalg.lstsq(directions, function.directions)[0]
 
     @cached_property
     def coverages(self) -> list["Coverage"]:
@@ -90,6 +99,5 @@ def sample_points(passes: Passes, model: Model, seed: int = 0) -> Points:
     batch = draw_sample(passes, seed, passes.columns, _ROWS)
     batch = batch.take(systematic_resample(batch))
     x = batch.x[:, np.searchsorted(passes.columns, model.columns)]
-    z = model.functions.rows(x).z
     mean, std, *_ = model.predict_all(COVERAGE, x).T
-    return Points(model, passes.table.target, x, z, batch.y, mean, std)
+    return Points(model, passes.table.target, x, batch.y, mean, std)

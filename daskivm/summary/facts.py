@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from daskivm.links.cross_fitted import CrossFittedRegressor
 from daskivm.links.function import FittedFunction
-from daskivm.links.terms import CorrectedMean
+from daskivm.links.stack import CorrectedMean, Stack
+from daskivm.model.cross_fitted import CrossFittedRegressor
 from daskivm.model.encoding import Calendar, Encoding, LeftOut, Levels
-from daskivm.model.findings import Drivers
-from daskivm.model.predictor import Functions
+from daskivm.model.findings import Drivers, ReportedIndex
+from daskivm.model.functions import Functions
 
 Facts = dict[str, Any]
 
@@ -41,24 +41,12 @@ def describe(estimator: Any) -> Facts:
 
     functions, findings = estimator._model.functions, estimator._findings
     encodings = functions.schema.by_column.items()
-    in_use = estimator.term_names_[functions.scaling.columns[functions.index_places]]
+    terms = list(estimator.term_names_)
+    in_use = [
+        terms[j] for j in functions.schema.first_term(functions.scaling.columns[functions.index_places])
+    ]
     references = (pair for j, one in encodings for pair in _references(names[j], one))
-    [mean], spreads = (
-        [
-            _terms(
-                list(estimator.term_names_),
-                index.columns,
-                {
-                    "coefficient": index.coefficients[:, k],
-                    "se": index.errors[:, k],
-                    "standardised": index.standardised[:, k],
-                    "standardised_se": index.standardised_errors[:, k],
-                },
-            )
-            for k in range(index.coefficients.shape[1])
-        ]
-        for index in (findings.mean_index, findings.variance_index)
-    )
+    [mean], spreads = (index_rows(terms, index) for index in (findings.mean_index, findings.variance_index))
     return facts | {
         "target": findings.target,
         "verdict": findings.verdict,
@@ -86,6 +74,20 @@ def describe(estimator: Any) -> Facts:
         "mean_index": mean,
         "variance_indices": spreads,
     }
+
+
+def index_rows(names: list[str], index: ReportedIndex) -> list[list[Facts]]:
+    """For each of its directions."""
+    fields = {
+        "coefficient": index.coefficients,
+        "se": index.errors,
+        "standardised": index.standardised,
+        "standardised_se": index.standardised_errors,
+    }
+    return [
+        _terms(names, index.columns, {key: values[:, k] for key, values in fields.items()})
+        for k in range(index.coefficients.shape[1])
+    ]
 
 
 def _references(name: str, encoding: Encoding) -> list[tuple[str, str]]:
@@ -120,9 +122,17 @@ def _effects(names: list[str], drivers: Drivers | None) -> list[Facts]:
 
 
 def _corrections(functions: Functions) -> dict[str, list[str]]:
-    mean = functions.mean
-    layers = ["smooth terms", *["trees"] * bool(mean.trees)] if isinstance(mean, CorrectedMean) else []
-    return {"mean": layers, "spread": ["trees"] * bool(functions.spread_correction)}
+    mean, spread = functions.mean, functions.spread_correction
+    return {
+        "mean": _members(mean.stack) if isinstance(mean, CorrectedMean) else [],
+        "spread": _members(spread.stack) if spread else [],
+    }
+
+
+def _members(stack: Stack) -> list[str]:
+    """Beside the index. The constant is a term too."""
+    members = ["smooth terms"] if len(stack.terms) > 1 or not stack.trees else []
+    return [*members, "trees"] if stack.trees else members
 
 
 def _regressor_name(mean: FittedFunction) -> str | None:

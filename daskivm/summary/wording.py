@@ -47,11 +47,13 @@ def answer(facts: Facts) -> list[Section]:
 def _verdict(facts: Facts) -> str:
     pvalue, spread = facts["heteroscedasticity_pvalue"], f"spread of {facts['target']}"
     p = f"p < {DECIDED:g}" if pvalue < DECIDED else f"p = {pvalue:.2g}"
-    if has_spread(facts) and pvalue >= LEVEL:
-        p = f"in a shape that the test, at {p}, cannot see"
     doubt = f"the residuals' spread does ({p}), but errors of the fitted mean could explain that"
     if not has_spread(facts):
         doubt = f"the residuals show no change ({p}), but errors of the fitted mean could hide one"
+    elif pvalue >= LEVEL and facts["verdict"] == "unclear" and facts["serial"]:
+        doubt = f"it differs between stretches of rows, but their dependence could explain that ({p})"
+    elif pvalue >= LEVEL:  # only in a model of format 2
+        p = f"in a shape that the test, at {p}, cannot see"
     return {
         "varies": f"The {spread} varies with the columns ({p}).",
         "constant": f"No clear evidence that the {spread} varies with the columns ({p}).",
@@ -138,7 +140,9 @@ def indices(facts: Facts, most: int = _MOST_TERMS) -> list[Section]:
             found.append(Section("index", f"{name}: unsupported; the data shows no such index"))
     if found and facts.get("corrections", {}).get("spread"):
         share = f"{facts['index_share']:.0%} of the gain over a constant spread"
-        found[-1].lines.append(f"The variance index earns {share}, and trees earn the rest.")
+        found[-1].lines.append(
+            f"The variance index earns {share}, and {' and '.join(facts['corrections']['spread'])} the rest."
+        )
     role = "the combination that drives the mean"
     if facts.get("mean_regressor"):
         role = f"a description only, as {facts['mean_regressor']} predicts"

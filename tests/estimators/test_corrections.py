@@ -257,7 +257,7 @@ def test_without_openmp_the_fit_goes_on_and_saved_trees_still_predict(corrected,
         return subprocess.run(command, cwd=tmp_path, capture_output=True, check=True, timeout=120).stdout
 
     facts = json.loads(run("fit", "t.parquet", "--json"))
-    assert facts["corrections"] == {"mean": ["smooth terms"], "spread": []}
+    assert facts["corrections"] == {"mean": ["smooth terms"], "spread": ["smooth terms"]}
     assert "apt-get install libgomp1" in facts["cautions"][-1]
     run("predict", "m.json", "t.parquet", "--out", "p.parquet")
     np.testing.assert_allclose(

@@ -165,7 +165,7 @@ def test_wide_data_with_groups_settles_and_finds_nothing():
 def test_clusters_are_bounded_and_keep_a_group_whole():
     groups = np.random.default_rng(0).integers(2**63, size=200_000, dtype=np.uint64).repeat(2)
     batch = Batch(np.empty((len(groups), 0)), np.zeros(len(groups)), np.arange(len(groups)), group=groups)
-    [cluster] = Clustering.of(groups[:10_000], None).sampling(batch).cluster
+    [cluster] = Clustering.of(groups[:10_000]).sampling(batch).cluster
     assert len(np.unique(cluster)) == MOST_CLUSTERS and np.array_equal(cluster[::2], cluster[1::2])
 
 

@@ -97,6 +97,20 @@ def test_a_file_of_format_2_with_every_encoding_opens_whole():
     with pytest.warns(UserWarning, match="unseen level"):
         np.testing.assert_allclose(model.predict_interval(rows), expected["intervals"], rtol=1e-9)
     assert list(model.term_names_) == expected["terms"]
+    for call in (lambda: model.coef_table(by="column"), lambda: model.level_table("region")):
+        with pytest.raises(ValueError, match=r"format 2.*Fit it again"):
+            call()
+
+
+def test_a_file_and_a_pickle_of_format_3_open_whole():
+    """It has every encoding, and a stack with trees for the mean and for the spread."""
+    expected = json.loads((DATA / "format-3-expected.json").read_text())
+    rows = pd.DataFrame(expected["rows"])
+    for model in (load(DATA / "format-3.json"), pickle.loads((DATA / "format-3.pkl").read_bytes())):
+        np.testing.assert_allclose(model.predict_interval(rows), expected["intervals"], rtol=1e-9)
+        np.testing.assert_allclose(model.transform(rows), expected["indices"], rtol=1e-9)
+        np.testing.assert_allclose(model.level_table("shop"), expected["levels"], rtol=1e-9)
+        np.testing.assert_allclose(model.coef_table(by="column"), expected["columns"], rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -153,7 +167,7 @@ def test_a_pickle_of_a_later_release_says_so(clean):
         (lambda text: "", "truncated"),
         (lambda text: '{"weights": [1, 2]}', "not a daskivm model"),
         (lambda text: "a,b\n1,2\n", "not a daskivm model"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer format"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "newer format"),
         (lambda text: text.replace('"spline"', '"os.system"'), "damaged"),
         (lambda text: text.replace('"calibration": {', '"other": {'), "damaged"),
     ],

@@ -2,13 +2,12 @@ import lightgbm
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
+from scipy.optimize import minimize
 
-from daskivm.kernels.losses import HuberLoss, HuberTuning
-from daskivm.kernels.terms import term_sums
-from daskivm.links.terms import BASE, Margin, design
+from daskivm.links.terms import BASE, Margin, design, evaluate
 from daskivm.links.trees import Forest
 from daskivm.solvers.boosting import as_forest
-from daskivm.solvers.elimination import eliminate
+from daskivm.solvers.ridge import tuned_ridge
 from daskivm.stages.adaptive.findings.mean_error import shared_with_neighbours
 
 from support import assert_close
@@ -24,44 +23,46 @@ def test_a_forest_predicts_what_lightgbm_does(leaves):
     # Also exactly on each threshold, but for the two of 1e-35 within which LightGBM rounds a value to zero.
     new = np.vstack([2 * X, np.tile(forest.thresholds[np.abs(forest.thresholds) > 1e-30, None], 4)])
     assert_close(forest(new), booster.predict(new, num_threads=1))
-    assert_close(Forest.blend([short, forest], [0.5, 2])(new), 0.5 * short(new) + 2 * forest(new))
+    assert_close(Forest.mean_of([short, forest])(new), (short(new) + forest(new)) / 2)
 
 
-def test_terms_span_the_natural_splines_and_their_products_and_sum_to_the_normal_equations():
+def test_lines_and_bends_span_the_natural_splines_and_their_products():
     rng = np.random.default_rng(0)
-    z, base, knots = rng.uniform(-2, 2, (5000, 2)), rng.uniform(-2, 2, (5000, 1)), np.array([-2, -1, 0.3, 2])
-    terms = [[], [Margin(1, knots), Margin(BASE, knots[[0, -1]])]]
-    matrix = design(terms, z, base)
-    truth = 3 + CubicSpline(knots, [1, -2, 0, 4], bc_type="natural")(z[:, 1]) * (1 + base[:, 0])
-    assert_close(np.linalg.lstsq(matrix.T, truth)[0] @ matrix, truth)
+    z, base = rng.exponential(size=(5000, 2)), rng.uniform(-2, 2, (5000, 1))
+    line, bends, other = (
+        Margin.over(1, z[:, 1], 2),
+        Margin.over(1, z[:, 1], 5),
+        Margin.over(BASE, base[:, 0], 2),
+    )
+    terms = [[], [line], [bends], [other], [line, other], [bends, other]]
+    matrix = design(terms, z, base, {}, np.ones(5000))
+    truth = 3 + CubicSpline(bends.knots, [1, -2, 0, 4, 1], bc_type="natural")(z[:, 1]) * (1 + base[:, 0])
+    theta = np.linalg.lstsq(matrix.T, truth)[0]
+    assert_close(evaluate(terms, theta, z, base), truth, 1e-8)
+    assert_close(design(terms, z, base, {}, z[:, 0]), matrix * z[:, 0])
+    assert (matrix[1].mean(), matrix[1].var(), matrix[2:5].var(axis=1).sum()) == pytest.approx(
+        (0, 1, 1), abs=0.15
+    )
 
-    y, weight = truth + rng.normal(size=5000), rng.exponential(size=5000) + 0.1
-    sums = term_sums(terms, z, base, truth, HuberLoss(y, 1 / weight, HuberTuning(0, 1e9)).derivatives(truth))
-    assert_close(sums.gram, matrix * weight @ matrix.T)
-    assert_close(sums.moment, matrix @ (weight * y))
 
-
-@pytest.mark.parametrize("seed", range(5))
-def test_elimination_equals_refitting_without_each_block(seed):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_penalties_are_those_of_the_greatest_marginal_likelihood(seed):
     rng = np.random.default_rng(seed)
-    sizes, ridge = rng.integers(1, 5, 10), 2.0
-    owner = np.repeat(np.arange(10), sizes)
-    X = rng.normal(size=(200, len(owner))) + rng.normal(size=(200, 1))
-    y = X @ (rng.normal(size=len(owner)) * rng.exponential(0.15, 10)[owner]) + rng.normal(size=200)
+    group = np.repeat([0, 1, 2, 3], [1, 25, 25, 25])
+    X = np.column_stack([np.ones(400), rng.normal(size=(400, 75))])
+    y = X @ (rng.normal(size=76) * np.array([0, 1, 0.2, 0])[group]) + rng.normal(size=400)
 
-    def penalised(blocks):
-        part = X[:, np.isin(owner, blocks)]
-        theta = np.linalg.solve(part.T @ part + ridge * np.eye(part.shape[1]), part.T @ y)
-        return np.sum((y - part @ theta) ** 2) + ridge * theta @ theta
+    def covariance(log_variances):
+        return np.exp(np.r_[10, log_variances])[group] * X @ X.T + np.eye(400)
 
-    kept = list(range(10))
-    while kept:
-        rise, weakest = min((penalised([k for k in kept if k != b]) - penalised(kept), b) for b in kept)
-        if rise > 8:
-            break
-        kept.remove(weakest)
-    assert 0 < len(kept) < 10
-    assert eliminate(X.T @ X, X.T @ y, ridge, sizes, np.zeros(10), np.full(10, 8.0)) == kept
+    def deviance(log_variances):
+        return np.linalg.slogdet(matrix := covariance(log_variances))[1] + y @ np.linalg.solve(matrix, y)
+
+    best = minimize(deviance, [0, -3, -8], method="L-BFGS-B", bounds=[(-20, 5)] * 3).x
+    expected = np.exp(np.r_[10, best])[group] * (X.T @ np.linalg.solve(covariance(best), y))
+    found = tuned_ridge(X.T @ X, X.T @ y, group, dispersion=1.0)
+    np.testing.assert_allclose(found.coefficients[group < 3], expected[group < 3], atol=0.02)
+    assert found.degrees[group == 1].sum() > 24 and np.abs(found.coefficients[group == 3]).max() < 0.05
 
 
 @pytest.mark.parametrize("bias", [0.0, 0.5])

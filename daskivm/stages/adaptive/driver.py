@@ -6,60 +6,51 @@ from functools import partial
 import numpy as np
 
 from daskivm.engine.passes import Passes
+from daskivm.model.findings import Findings
+from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.all_rows.drawing import first_fit
 from daskivm.stages.adaptive.all_rows.scoring import measure_all_rows, refine_on_all_rows
 from daskivm.stages.adaptive.all_rows.screening import screen
-from daskivm.stages.adaptive.corrections.mean import correct_with_terms, correct_with_trees, refit_indices
-from daskivm.stages.adaptive.corrections.spread import correct_spread
+from daskivm.stages.adaptive.corrections.mean import finish_mean
+from daskivm.stages.adaptive.corrections.regressor import cross_fit_regressor
+from daskivm.stages.adaptive.corrections.spread import finish_spread
+from daskivm.stages.adaptive.findings.conclusion import conclude
 from daskivm.stages.adaptive.indices.jumps import follow_jumps
-from daskivm.stages.adaptive.indices.mean import (
-    Measure,
-    cross_fit_regressor,
-    fit_mean_index,
-    measure_sample,
-    refine_jointly,
-)
+from daskivm.stages.adaptive.indices.levels import with_levels
+from daskivm.stages.adaptive.indices.mean import Measure, fit_mean_index, measure_sample
 from daskivm.stages.adaptive.indices.spread import drop_unsupported, fit_variance_indices
-from daskivm.stages.adaptive.indices.state import FitState, Settings, Step, run
+from daskivm.stages.adaptive.indices.state import MEAN, FitState, Settings, Step, run
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS, WorkingSet
 
 
-def fit_default(passes: Passes, settings: Settings) -> FitState:
+def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings]:
     # With no refinement to come, the Stein moments of tall data are taken over all rows.
     measure = measure_sample if settings.refine else partial(measure_all_rows, passes)
+    steps = _index_steps(settings, measure)
     if passes.n_columns > WORKING_COLUMNS:
-        state = _wide(passes, settings, measure)
+        state = run(FitState.blank(_screened(passes, settings).plain.sample, settings), steps)
     else:
-        state = first_fit(
-            passes, settings, _index_steps(settings, measure), WorkingSet(np.arange(passes.n_columns))
-        )
-        state = run(state, _mean_corrections(settings, measure))
+        state = first_fit(passes, settings, steps, WorkingSet(np.arange(passes.n_columns)))
+    if settings.regressor is None:
+        state = run(state, [partial(finish_mean, measure=measure)])
     if settings.refine:
         state = run(state, [drop_unsupported, follow_jumps])
-        state = state if state.sample.complete else refine_on_all_rows(passes, state)
-    return run(state, [correct_spread] if settings.corrects_spread else [])
+        state = state if state.sample.draw.complete else refine_on_all_rows(passes, state)
+    return conclude(run(state, [finish_spread]))
 
 
-def _wide(passes: Passes, settings: Settings, measure: Measure) -> FitState:
+def _screened(passes: Passes, settings: Settings) -> FitState:
     """Only a refined fit of our own can tell which columns it lacks. Trees wait for the last working set."""
     flexible = settings.corrects_mean or settings.regressor is not None
     own = replace(settings, regressor=None, refine=True, corrects_mean=flexible)
-    steps = _index_steps(own, measure_sample) + ([correct_with_terms, refit_indices] if flexible else [])
-    state = screen(passes, settings.seed, partial(first_fit, passes, own, steps))
-    if settings.regressor is not None or not settings.refine:
-        steps = _index_steps(settings, measure) + _mean_corrections(settings, measure)
-        return run(FitState.blank(state.sample, settings), steps)
-    with_trees = run(state, [correct_with_trees])
-    return with_trees if with_trees.flexible_mean is state.flexible_mean else run(with_trees, [refit_indices])
-
-
-def _mean_corrections(settings: Settings, measure: Measure) -> list[Step]:
-    steps: list[Step] = [correct_with_terms, correct_with_trees, partial(refit_indices, measure=measure)]
-    return steps if settings.corrects_mean else []
+    first = partial(first_fit, passes, own, _index_steps(own, measure_sample))
+    return screen(
+        passes, settings.seed, lambda working: run(first(working), [partial(finish_mean, trees=False)])
+    )
 
 
 def _index_steps(settings: Settings, measure: Measure) -> list[Step]:
-    mean, spread = partial(fit_mean_index, measure=measure), partial(fit_variance_indices, measure=measure)
+    steps: list[Step] = [partial(with_levels, role=MEAN), partial(fit_mean_index, measure=measure)]
     if settings.regressor is not None:
-        return [mean, cross_fit_regressor, spread]
-    return [mean, spread, refine_jointly] if settings.refine else [mean, spread]
+        steps.append(cross_fit_regressor)
+    return [*steps, partial(fit_variance_indices, measure=measure)]

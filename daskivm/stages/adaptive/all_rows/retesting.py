@@ -7,7 +7,6 @@ import numpy as np
 from daskivm.links.index_function import IndexFunction
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL, independence_pvalue
 from daskivm.stages.adaptive.indices.link import constant_fit, link_fit
-from daskivm.stages.adaptive.indices.mean import measure_sample
 from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.start import stein_directions
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
@@ -18,8 +17,9 @@ _ALIGNED = 0.9  # a correlation; from further off, steps on a weak effect wander
 
 
 def open_tests(state: FitState) -> dict[Role, Transform]:
-    """Of the spread, unless the sample has decided it or it lies in jumps; and of a mean that seems flat."""
-    closed = state.jumps or state.is_exact or _is_evident(state)
+    """Of a mean that seems flat; and of the spread, unless it is decided, or lies in jumps or in levels."""
+    in_levels = not state.sample.factors.keys().isdisjoint(state.spread.function.columns)
+    closed = state.jumps or state.is_exact or in_levels or _is_evident(state)
     tests = {} if closed else {SPREAD: state.transform(SPREAD, state.residual)}
     if state.index_is_mean and not state.mean.varies:
         tests[MEAN] = state.transform(MEAN, state.standardised_residual)
@@ -32,8 +32,8 @@ def _is_evident(state: FitState) -> bool:
         return False
     if state.index_is_mean:
         return True
-    evidence = measure_sample(state, state.transform(SPREAD, state.residual))
-    return independence_pvalue(state.stein, evidence, state.mean.function) < DECIDED
+    evidence = state.plain.on_sample(state.transform(SPREAD, state.residual)(state.residual))
+    return independence_pvalue(state.plain, evidence, state.mean.function) < DECIDED
 
 
 def in_doubt(state: FitState, earlier_mean: np.ndarray) -> bool:
@@ -44,20 +44,20 @@ def in_doubt(state: FitState, earlier_mean: np.ndarray) -> bool:
 
 def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
     """All rows can show an effect too weak for the sample, point it better, or undo its false alarm."""
-    pvalue, index = independence_pvalue(state.stein, evidence, state.mean.function), state[role]
+    pvalue, index = independence_pvalue(state.plain, evidence, state.mean.function), state[role]
     if role is SPREAD:
         # The sample may know as much: it spans the same clusters, or holds the rare columns' entries.
-        if state.sample.sampling.dependent or state.sample.exhausted is not None:
+        if state.sample.sampling.dependent or state.sample.draw.exhausted is not None:
             pvalue = min(pvalue, state.pvalue)
         state = replace(state, pvalue=pvalue)
     if pvalue >= LEVEL and not index.varies:
         return state
-    sample, loss = state.sample, state.loss(role)
+    sample, loss = state.sample_for(role), state.loss(role)
     if pvalue >= LEVEL:
         fit = constant_fit(sample, loss)
     else:
         starts = stein_directions(
-            state.stein, evidence.start, (role is SPREAD and state.settings.n_indices) or 1
+            state.plain, evidence.start, (role is SPREAD and state.settings.n_indices) or 1
         )
         if index.varies and (pvalue >= DECIDED or not _is_astray(state, index.function, starts)):
             return state
@@ -69,5 +69,5 @@ def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray
     """Whether a lone index, which a faint sample gave, is far from every direction that all rows point to."""
     if function.n_indices > 1 or not state.index_is_mean:
         return False
-    indices = state.sample.z @ np.hstack([function.directions_over(state.sample.places), *starts])
+    indices = state.plain.sample.z @ np.hstack([function.directions_over(state.sample.places), *starts])
     return bool(np.all(np.abs(np.corrcoef(indices.T)[0, 1:]) < _ALIGNED))

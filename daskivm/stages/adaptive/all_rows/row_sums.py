@@ -1,21 +1,24 @@
 """The statistics of a fit in progress, which the workers take over all rows."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import Clustering, Sampling
-from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning, tempered_variance
+from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning
 from daskivm.kernels.row_hash import Purpose, uniform
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
-from daskivm.kernels.terms import TermSums, term_sums
 from daskivm.links.function import Rows
-from daskivm.links.terms import CorrectedMean
-from daskivm.model.predictor import Functions
+from daskivm.links.stack import CorrectedMean
+from daskivm.links.terms import batches, design
+from daskivm.model.functions import Functions
+from daskivm.model.scaling import standardise
 from daskivm.solvers.fisher import EntryScores, FisherSums, Linearisation
+from daskivm.solvers.ridge import RidgeSums
 from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.indices.stein import SteinKernel, SteinSums
@@ -49,20 +52,31 @@ class Snapshot:
     spread_tuning: StudentTuning
     index_is_mean: bool
     clustering: Clustering
+    interleaved: bool
 
     @classmethod
     def of(cls, state: FitState) -> "Snapshot":
         tunings = state.mean_loss.tuning, state.spread_loss.tuning
-        return cls(state.functions(), *tunings, state.index_is_mean, state.sample.clustering)
+        return cls(
+            state.functions(), *tunings, state.index_is_mean, state.sample.clustering, state.interleaved
+        )
 
     def over(self, places: np.ndarray) -> "Snapshot":
         return replace(self, functions=self.functions.over(places))
 
+    def residuals(self, batch: Batch, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The standardised y, and its held-out residual."""
+        y = standardise(batch.y, self.functions.y_centre, self.functions.y_scale)
+        units = batch.position if self.interleaved else self.clustering.fold_units(batch)
+        return y, y - self.functions.mean.held_out(rows, units)
+
     def at(self, batch: Batch, rows: Rows) -> Linearised:
         sampling = self.clustering.sampling(batch)
-        y, residual = self.functions.residuals(rows, batch, sampling)
+        y, residual = self.residuals(batch, rows)
         spread = Linearisation(
-            self.functions.spread_index, rows.z, StudentLoss(residual**2, self.spread_tuning, sampling)
+            self.functions.spread_index,
+            self.functions.for_spread(rows, batch.position).z,
+            StudentLoss(residual**2, self.spread_tuning, sampling),
         )
         variance = np.exp(spread.values) if self.index_is_mean else np.ones(len(y))
         mean = Linearisation(
@@ -77,7 +91,7 @@ class _OfFit(Statistic[T]):
     stein: SteinKernel
 
     def footprint(self, width: int) -> Footprint:
-        width = max(width, len(self.stein.centre))  # in terms
+        width = max(width, len(self.stein.centre))  # in features
         widest = max(width, len(self.snapshot.functions.spread_index.coefficients))
         rows = int(np.clip(_BATCH_ENTRIES // widest, *_BATCH_ROWS))
         return Footprint(
@@ -91,12 +105,15 @@ class _OfFit(Statistic[T]):
 class ResidualMoments(_OfFit[SteinSums]):
     """The Stein moments of the transformed residual."""
 
+    role: Role
     transform: Transform
 
     def compute(self, batch: Batch) -> SteinSums:
-        sampling, rows = self.snapshot.clustering.sampling(batch), self.snapshot.functions.rows(batch.x)
-        residual = self.snapshot.functions.residuals(rows, batch, sampling)[1]
-        return self.stein.sums(batch, sampling, self.stein.truncated(rows.z), self.transform(residual))
+        functions, sampling = self.snapshot.functions, self.snapshot.clustering.sampling(batch)
+        rows = functions.rows(batch.x, batch.position)
+        w = self.transform(self.snapshot.residuals(batch, rows)[1])
+        z = (rows if self.role is MEAN else functions.for_spread(rows, batch.position)).z
+        return self.stein.sums(batch, sampling, self.stein.truncated(z), w)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,32 +121,35 @@ class TermStep:
     """The sums for one step of a corrected mean's smooth terms. Its residual is their response."""
 
     mean: CorrectedMean
-    median_log_variance: float
     tuning: HuberTuning
     every: int  # of the rows, one in so many counts
 
     @classmethod
     def of(cls, state: FitState) -> "TermStep | None":
-        if state.corrected_mean is None:
+        if (mean := state.corrected_mean) is None:
             return None
-        without_trees = replace(state.corrected_mean, trees=None)
-        every = (
-            state.sample.n_rows // (_BESIDE_TREES * len(state.sample)) if state.corrected_mean.trees else 1
-        )
-        return cls(without_trees, state.median_log_variance, state.correction_loss.tuning, max(every, 1))
+        every = state.sample.n_rows // (_BESIDE_TREES * len(state.sample)) if mean.stack.trees else 1
+        without_trees = replace(mean, stack=replace(mean.stack, trees=None))
+        return cls(without_trees, state.correction_loss.tuning, max(every, 1))
 
     def over(self, places: np.ndarray) -> "TermStep":
         return replace(self, mean=self.mean.over(places))
 
-    def sums(self, at: Linearised, position: np.ndarray) -> TermSums | None:
+    def sums(self, at: Linearised, position: np.ndarray) -> RidgeSums | None:
         some = np.flatnonzero(uniform(position, 0, Purpose.TERMS) * self.every < 1)
         if not len(some):
             return None
         rows, zero = Rows(*(values[some] for values in at.rows)), np.zeros(len(some))
         weight = None if at.sampling.weight is None else at.sampling.weight[some]
-        variance = tempered_variance(at.spread.values[some], self.median_log_variance)
+        variance = np.exp(at.spread.values[some])
         loss = HuberLoss(at.residual[some], variance, self.tuning, Sampling(weight))
-        return term_sums(self.mean.terms, rows.z, self.mean.base(rows), zero, loss.derivatives(zero))
+        base, score, root = self.mean.base(rows), loss.derivatives(zero).score, np.sqrt(loss.information)
+
+        def of(part: slice) -> RidgeSums:
+            matrix = design(self.mean.stack.terms, rows.z[part], base[part], {}, root[part])
+            return RidgeSums(matrix @ matrix.T, matrix @ (score[part] / root[part]))
+
+        return reduce(add, map(of, batches(len(some))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +164,7 @@ class ScoringSums(Sums):
     mean: RoleSums
     spread: RoleSums
     clipped: int  # rows beyond a fence, in a column of an index
-    terms: TermSums | None
+    terms: RidgeSums | None
 
     def __getitem__(self, role: Role) -> RoleSums:
         return self.mean if role is MEAN else self.spread
@@ -160,16 +180,17 @@ class Scoring(_OfFit[ScoringSums]):
 
     @cached_property
     def _narrow(self) -> tuple[np.ndarray, Snapshot, TermStep | None]:
-        """Only the entry scores and the tests need all d terms. These are the places that the rest read."""
-        read = [self.snapshot.functions.places_read, *self.candidates.values()]
+        """Only the entry scores and the tests need all d features. These are the places that others read."""
+        functions = self.snapshot.functions
+        read = [functions.places_read, functions.scaling.factor_places, *self.candidates.values()]
         places = np.unique(np.concatenate(read)).astype(int)
         return places, self.snapshot.over(places), self.terms and self.terms.over(places)
 
     def compute(self, batch: Batch) -> ScoringSums:
         (places, snapshot, terms), functions = self._narrow, self.snapshot.functions
-        x, narrow = functions.terms(batch.x), snapshot.functions
+        x, narrow = functions.features(batch.x), snapshot.functions
         few = x[:, places]
-        at = snapshot.at(batch, Rows(few, narrow.scaling(few, order="F")))
+        at = snapshot.at(batch, narrow.rows_of(few, batch.position))
         moments = {}
         if self.tests:
             t = self.stein.truncated(functions.scaling(x))
@@ -180,6 +201,9 @@ class Scoring(_OfFit[ScoringSums]):
             }
         scores = at.mean.index_scores, at.spread.index_scores
         products = np.hsplit(functions.scaling.products(x, np.hstack(scores)), [scores[0].shape[1]])
+        # A factor counts by its effect, which differs between the roles.
+        for point, own, with_columns in zip(at[:2], scores, products, strict=True):
+            with_columns[functions.scaling.factor_places] = point.z[:, narrow.scaling.factor_places].T @ own
         mean, spread = (
             RoleSums(
                 point.sums(np.searchsorted(places, self.candidates[role]), sandwich=True),

@@ -1,6 +1,7 @@
 """Finishes a fit with sums over all rows, so that its accuracy is theirs and not the sample's."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from math import isqrt
 
 import numpy as np
@@ -10,21 +11,20 @@ from daskivm.engine.passes import Passes
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.fisher import EntryScores, Linearisation
 from daskivm.solvers.scoring import QuadraticModel
-from daskivm.solvers.selection import Candidates, whole_blocks
+from daskivm.solvers.selection import Candidates
 from daskivm.stages.adaptive.all_rows.retesting import in_doubt, open_tests, retested
 from daskivm.stages.adaptive.all_rows.row_sums import ResidualMoments, RoleSums, Scoring, Snapshot, TermStep
 from daskivm.stages.adaptive.corrections.mean import finish_terms
-from daskivm.stages.adaptive.findings.uncertainty import sandwich_model
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.mean import measure_sample
 from daskivm.stages.adaptive.indices.refinement import calls_for_all, has_turned, left_to_gain, line_search
 from daskivm.stages.adaptive.indices.residuals import Transform
+from daskivm.stages.adaptive.indices.sandwich import sandwich_model
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.indices.stein import Evidence
 from daskivm.stages.adaptive.sample.rows import Sample
 
 _MOST_PASSES = 4  # one step suffices from a good start; this bounds the cost of a link that zigzags
-_SECOND_TEST = 2  # by this pass the mean has had a step on all rows, so its error cannot pass for spread
 # Chi-squareds: far below the sampling error, of 1 a coefficient.
 _LEFT_TO_GAIN, _LEFT_A_COEFFICIENT = 2.0, 0.1
 # A step from m rows to n leaves a chi-squared in proportion to n / m^2. Beyond this n / m, a pilot step on
@@ -35,42 +35,49 @@ _LONGEST_LEAP = 64
 _ALLOWANCE, _ALLOWANCE_A_PARAMETER = 200, 20
 
 
+class Phase(Enum):
+    """What a role needs of the next pass."""
+
+    LINK = auto()  # a link fresh from the sample is too rough to steer the directions
+    STEP = auto()
+    ALL_COLUMNS = auto()  # in case they matter together
+    SETTLED = auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Progress:
     """Where one role's scoring stands."""
 
     candidates: np.ndarray  # the columns that the next pass takes sums for
-    link_only: bool = False  # a link fresh from the sample is too rough to steer the directions
+    phase: Phase = Phase.STEP
     last_gain: float = 0.0
-    settled: bool = False
-    trying_all: bool = False  # the candidates are all the columns, in case they matter together
     tried_all: bool = False
 
     @classmethod
-    def starting(cls, state: FitState, role: Role, *, link_only: bool = False) -> "Progress":
-        function, sample = state[role].function, state.sample
+    def starting(cls, state: FitState, role: Role, phase: Phase = Phase.STEP) -> "Progress":
+        function, sample = state[role].function, state.sample_for(role)
         if state[role].fit.dense:
-            return cls(sample.varying, link_only)
-        return cls(_candidates(sample, function, state.linearised(role).entry_scores()).columns, link_only)
+            return cls(sample.eligible, phase)
+        return cls(_candidates(sample, function, state.linearised(role).entry_scores()).columns, phase)
 
 
 def _candidates(sample: Sample, function: IndexFunction, entry: EntryScores) -> Candidates:
     """A column whose entries are all in the sample has been judged there, by its exact likelihood."""
     found = sample.candidates(function, entry)
-    if sample.exhausted is None:
+    if sample.draw.exhausted is None:
         return found
-    judged = np.setdiff1d(np.flatnonzero(sample.exhausted), function.columns)
+    judged = np.setdiff1d(np.flatnonzero(sample.draw.exhausted), function.columns)
     return Candidates(np.setdiff1d(found.columns, judged), np.setdiff1d(found.significant, judged))
 
 
-def measure_all_rows(passes: Passes, state: FitState, transform: Transform) -> Evidence:
+def measure_all_rows(passes: Passes, state: FitState, role: Role, transform: Transform) -> Evidence:
     """The Stein moments of the transformed residual; one pass, unless the sample is every row."""
-    if state.sample.complete:
-        return measure_sample(state, transform)
+    if state.sample.draw.complete:
+        return measure_sample(state, role, transform)
     moments = ResidualMoments(
-        Snapshot.of(state), state.stein.kernel, transform, columns=state.functions().columns
+        Snapshot.of(state), state[role].stein.kernel, role, transform, columns=state.functions().columns
     )
-    return state.stein.evidence(passes.reduce("stein moments", moments))
+    return state[role].stein.evidence(passes.reduce("stein moments", moments))
 
 
 def refine_on_all_rows(passes: Passes, state: FitState) -> FitState:
@@ -79,7 +86,7 @@ def refine_on_all_rows(passes: Passes, state: FitState) -> FitState:
         state = _after_pilot(passes, state)
     progress = {role: Progress.starting(state, role) for role in Role}
     done, most, tests = 0, _MOST_PASSES, open_tests(state)
-    while tests or (done < most and not all(one.settled for one in progress.values())):
+    while tests or (done < most and any(one.phase is not Phase.SETTLED for one in progress.values())):
         done += 1
         scoring = _scoring(state, progress, tests, TermStep.of(state) if done == 1 else None)
         sums = passes.reduce(f"refine indices {done}", scoring)
@@ -91,17 +98,14 @@ def refine_on_all_rows(passes: Passes, state: FitState) -> FitState:
         tested, tests = state, {}
         for role in (SPREAD, MEAN):
             if moments := sums[role].moments:
-                tested = retested(tested, role, state.stein.evidence(moments))
+                tested = retested(tested, role, state.plain.evidence(moments))
         changed = [role for role in Role if tested[role] is not state[role]]
-        if (
-            done < _SECOND_TEST
-            and (changed or in_doubt(state, earlier_mean))
-            and (tests := open_tests(state))
-        ):
+        # By the second pass the mean has had a step on all rows, so its error cannot pass for spread.
+        if done == 1 and (changed or in_doubt(state, earlier_mean)) and (tests := open_tests(state)):
             continue
         state = tested
         for role in changed:
-            progress[role], most = Progress.starting(state, role, link_only=True), done + _MOST_PASSES
+            progress[role], most = Progress.starting(state, role, Phase.LINK), done + _MOST_PASSES
     return state
 
 
@@ -110,7 +114,7 @@ def _scoring(
 ) -> Scoring:
     candidates = {role: one.candidates for role, one in progress.items()}
     columns = state.functions().columns
-    return Scoring(Snapshot.of(state), state.stein.kernel, candidates, tests, terms, columns=columns)
+    return Scoring(Snapshot.of(state), state.plain.kernel, candidates, tests, terms, columns=columns)
 
 
 def _after_pilot(passes: Passes, state: FitState) -> FitState:
@@ -129,38 +133,40 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
 @one_blas_thread()
 def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress) -> tuple[FitState, Progress]:
     """The step that all rows call for, shortened if the sample shows it to overshoot, and its sandwich."""
-    sample, point, columns = state.sample, state.linearised(role), progress.candidates
+    sample, point, columns = state.sample_for(role), state.linearised(role), progress.candidates
     penalty = sample.selection_penalty(point.function.n_indices)
     dense = state[role].fit.dense or (
-        progress.trying_all and calls_for_all(sample, point.function, sums.fisher)
+        progress.phase is Phase.ALL_COLUMNS and calls_for_all(sample, point.function, sums.fisher)
     )
-    model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense, sample.blocks)
+    model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
-    move = line_search(point, model, None if progress.link_only else penalty, allowance)
-    moved, gain = move.point, move.predicted_gain
-    fit = Fit(moved.function, moved.values, model.smoothing.degrees_of_freedom, dense)
+    move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance)
+    fit = Fit(move.point.function, move.point.values, model.smoothing.degrees_of_freedom, dense)
     wary = sandwich_model(
         state.with_fit(role, replace(state[role].fit, dense=dense)), role, sums.fisher, columns
     )
     index = replace(state[role], fit=fit, covariance=wary.sandwich(fit.function.columns))
 
     # The sample forecasts the next step, unless this one was too long for that.
-    before, after = (at.function.directions_over(sample.places) for at in (point, moved))
-    if move.length < 1 or has_turned(sample, before, after):
-        left = left_to_gain(gain, progress.last_gain)
+    before, after = (at.function.directions_over(sample.places) for at in (point, move.point))
+    if role is MEAN and state.corrected_mean:
+        left = 0.0  # that index only describes, and is worth no further pass
+    elif move.length < 1 or has_turned(sample, before, after):
+        left = left_to_gain(move.predicted_gain, progress.last_gain)
     else:
-        left = model.gain_from(point.remainders(moved, columns) * sums.fisher.rows / len(sample))
-    tolerance = max(_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT * fit.function.directions.size)
-    nominated, significant, diffuse = _next_candidates(sample, point, sums.entry)
-    settled = left < tolerance and not progress.link_only and set(significant) <= set(columns)
-    trying = diffuse and not (dense or sample.screened or progress.tried_all)
-    candidates = (
-        sample.varying
-        if dense or trying
-        else np.union1d(nominated, whole_blocks(fit.function.columns, sample.blocks))
-    )
-    progress = Progress(candidates, False, gain, settled and not trying, trying, trying or progress.tried_all)
-    return state.with_index(role, index), progress
+        left = model.gain_from(point.remainders(move.point, columns) * sums.fisher.rows / len(sample))
+    following = _following(sample, fit, progress, left, _next_candidates(sample, point, sums.entry))
+    return state.with_index(role, index), replace(following, last_gain=move.predicted_gain)
+
+
+def _following(sample: Sample, fit: Fit, progress: Progress, left: float, found: Candidates) -> Progress:
+    """After a step to `fit`, with a chi-squared `left` to gain."""
+    if found.diffuse and not (fit.dense or sample.draw.screened or progress.tried_all):
+        return Progress(sample.eligible, Phase.ALL_COLUMNS, tried_all=True)
+    near = left < max(_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT * fit.function.directions.size)
+    settled = near and progress.phase is not Phase.LINK and set(found.significant) <= set(progress.candidates)
+    candidates = sample.eligible if fit.dense else np.union1d(found.columns, fit.function.columns)
+    return Progress(candidates, Phase.SETTLED if settled else Phase.STEP, tried_all=progress.tried_all)
 
 
 def _next_candidates(sample: Sample, point: Linearisation, entry: EntryScores) -> Candidates:

@@ -18,10 +18,10 @@ from daskivm.kernels.batch import Batch, weighted
 from daskivm.kernels.clusters import Clustering, systematic_resample
 from daskivm.kernels.screening import ColumnScreen, ColumnSums
 from daskivm.solvers.selection import selection_penalty
+from daskivm.stages.adaptive.all_rows.drawing import without_codes_in_y
 from daskivm.stages.adaptive.all_rows.row_sums import Snapshot
 from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.state import FitState, Role
-from daskivm.stages.adaptive.sample.rows import without_codes_in_y
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS, WorkingSet, leading
 from daskivm.stages.limits import require_enough
 
@@ -59,7 +59,7 @@ def _design_effects(state: FitState) -> np.ndarray:
     """Shape (2, 1), a role each. A sweep cannot sum by cluster, so the working columns stand for all."""
     sample, residual = state.sample, state.standardised_residual
     scores = (sample.sampling.weigh(state.transform(role, residual)(residual)) for role in Role)
-    on_sample = np.array([[np.quantile(state.stein.design_effects(w), _EFFECT_QUANTILE)] for w in scores])
+    on_sample = np.array([[np.quantile(state.plain.design_effects(w), _EFFECT_QUANTILE)] for w in scores])
     return sample.on_all_rows(on_sample)
 
 
@@ -103,7 +103,9 @@ def _against_fit(passes: Passes, state: FitState) -> np.ndarray:
     function = partial(_fit_factors, trimmed, level, spread)
     columns = trimmed.functions.columns
     every_row = (
-        sample.as_drawn.with_columns(np.searchsorted(sample.columns, columns)) if sample.complete else None
+        sample.draw.batch.with_columns(np.searchsorted(sample.draw.columns, columns))
+        if sample.draw.complete
+        else None
     )
     factors = Factors(function, columns=columns)
     panels = passes.sweep("check columns", factors, ColumnScreen(), every_row)
@@ -120,7 +122,7 @@ def _against_fit(passes: Passes, state: FitState) -> np.ndarray:
 
 
 def _fit_factors(snapshot: Snapshot, level: Transform, spread: Transform, batch: Batch) -> np.ndarray:
-    at = snapshot.at(batch, snapshot.functions.rows(batch.x))
+    at = snapshot.at(batch, snapshot.functions.rows(batch.x, batch.position))
     residual = at.standardised_residual
     marginal = weighted(np.column_stack([level(residual), spread(residual)]), batch.weight)
     return np.column_stack([marginal, at.mean.index_scores, at.spread.index_scores])

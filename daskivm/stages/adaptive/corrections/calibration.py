@@ -8,20 +8,15 @@ import numpy as np
 from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE, outlier_threshold
 from daskivm.links.index_function import IndexFunction
-from daskivm.stages.adaptive.indices.link import AIC, ROUNDS_TO_CONVERGE, smoothed
-from daskivm.stages.adaptive.indices.state import FitState
+from daskivm.stages.adaptive.indices.link import AIC, CLEAR, ROUNDS_TO_CONVERGE, smoothed
+from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 from daskivm.stages.adaptive.sample.rows import Sample
 
 _TABLE_SIZE = 257
-# The mean can pass through a lone extreme row, whose zero residual would then set the spread beyond it.
-_EXTREME_ROWS, _ROWS_AN_EXTREME = 6, 200
-# Too small a spread costs far more than too large a one, so the smallest must rest on enough rows.
-_QUIETEST_ROWS, _ROWS_A_QUIETEST = 30, 40
+# Too small a spread costs far more than too large a one, and the mean can pass through a lone extreme row. So
+# the least spread, and a fall at either end of an index, must rest on this many rows, or one in so many.
+_VOUCHING_ROWS, _ROWS_A_VOUCHING = 30, 40
 _UNSEEN_STEPS = 3  # the rule of three: an event that k rows did not show may have a chance of 3 / k
-_MOST_SHARE_SPENT = 0.5  # with more parameters than this, the formula for the widening diverges
-
-_TINY_FLOOR = 1e-6  # of the median square; only keeps the log of a zero residual finite
-_CLEAR = 8.0  # the chi-squared that a recalibration must earn beyond AIC's charge
 
 
 class IndexCalibration(NamedTuple):
@@ -35,28 +30,38 @@ class IndexCalibration(NamedTuple):
 
 def calibrate_index(state: FitState) -> IndexCalibration:
     """h(link), as a table, such that r exp(-h / 2) has unit variance on new rows."""
-    sample, spread = state.sample, state.spread
+    sample, spread = state.sample_for(SPREAD), state.spread
     index = spread.function.index(sample.z)
-    extreme = min(_EXTREME_ROWS, len(index) // _ROWS_AN_EXTREME)
+    extreme = _vouching(sample)
     bounds = np.sort(sample.resampled(index), axis=0)[[extreme, -1 - extreme]]
-    values = floored(sample, spread.function.guarded_link(index, bounds))
+    values = _above_quietest(sample, spread.function.guarded_link(index, bounds))
     fitted = np.linspace(values.min(), values.max(), _TABLE_SIZE if spread.varies else 1)
     curve = _recalibration(state, values) if spread.varies else None
     # Where a few residuals dwarf the link, the recalibration can overshoot every square.
     possible = np.log(TINY_VARIANCE + np.array([0, np.max(state.residual**2)]))
     table = (fitted if curve is None else np.clip(curve.link(fitted[:, None]), *possible)) * _shrinkage(state)
-    table = np.maximum(table, least_for_steps(state, np.interp(values, fitted, table)))
+    table = np.maximum(table, _least_for_steps(state, np.interp(values, fitted, table)))
     log_variance = np.interp(values, fitted, table)
     shift = log_scale(state, log_variance)
     return IndexCalibration(bounds, fitted, table + shift, log_variance + shift)
 
 
-def floored(sample: Sample, log_variance: np.ndarray) -> np.ndarray:
-    place = min(_QUIETEST_ROWS, len(log_variance) // _ROWS_A_QUIETEST)
+def floored(state: FitState, log_variance: np.ndarray) -> np.ndarray:
+    """With no row quieter than the sample can vouch for."""
+    held = _above_quietest(state.sample, log_variance)
+    return np.maximum(held, _least_for_steps(state, held))
+
+
+def _vouching(sample: Sample) -> int:
+    return min(_VOUCHING_ROWS, len(sample) // _ROWS_A_VOUCHING)
+
+
+def _above_quietest(sample: Sample, log_variance: np.ndarray) -> np.ndarray:
+    place = _vouching(sample)
     return np.maximum(log_variance, np.partition(sample.resampled(log_variance), place)[place])
 
 
-def least_for_steps(state: FitState, log_variance: np.ndarray) -> float:
+def _least_for_steps(state: FitState, log_variance: np.ndarray) -> float:
     """A floor for a log-variance on the sample, if y moves in steps of h, as a rating or a count does.
 
     The k quietest rows can then share one value by chance, and a direction of p free coefficients can steer
@@ -90,10 +95,8 @@ def inlier_rms(state: FitState, log_variance: np.ndarray) -> float:
 
 
 def _shrinkage(state: FitState) -> float:
-    """James and Stein's factor, 1 - degrees / chi-squared. Unselected terms bring fitted noise."""
+    """James and Stein's factor, 1 - degrees / chi-squared: part of any fitted change is noise."""
     fit, sample = state.spread.fit, state.sample
-    if not fit.dense and sample.alone[fit.function.columns].all():
-        return 1.0
     _, weight, dispersion = state.spread_loss.derivatives(fit.values)
     statistic = (
         weight @ (fit.values - sample.mean(fit.values)) ** 2 / dispersion * sample.n_rows / len(sample)
@@ -104,12 +107,12 @@ def _shrinkage(state: FitState) -> float:
 def _optimism(state: FitState) -> float:
     """(n + p) / (n - p), Akaike's final prediction error: a fit is closer to its own rows than to new ones.
 
-    A parameter of the spread counts twice, as a squared residual has twice the variance. Held-out residuals
-    have paid for the mean already.
+    A parameter of the spread counts twice, as a squared residual has twice the variance. Held-out parts of
+    the mean have paid already.
     """
-    spent = 2 * state.spread.fit.degrees + (state.mean.fit.degrees if state.index_is_mean else 0)
+    spent = 2 * state.spread.fit.degrees + (state.flexible_mean or state.mean.fit).degrees
     rows = state.sample.n_rows * state.sample.effective_size / len(state.sample)
-    share = min(spent / rows, _MOST_SHARE_SPENT)
+    share = min(spent / rows, 1 / 2)  # beyond that, the formula diverges
     return (1 + share) / (1 - share)
 
 
@@ -121,9 +124,9 @@ def _recalibration(state: FitState, fitted: np.ndarray) -> IndexFunction | None:
     """
     sampling, shifted = state.sample.sampling, fitted + 2 * np.log(inlier_rms(state, fitted))
     squares = np.where(_inliers(state), state.residual**2, np.exp(shifted))  # an outlier gets no say
-    loss = StudentLoss.nearly_normal(squares, sampling, _TINY_FLOOR)
+    loss = StudentLoss.nearly_normal(squares, sampling, floor=0.0)
     smooth = partial(smoothed, fitted[:, None], loss, np.arange(1), np.ones((1, 1)))
     fit, (score, _, dispersion) = smooth(shifted, rounds=1), loss.derivatives(shifted)
     dispersion *= sampling.design_effects(score, fitted[:, None], np.arange(1))[0]
     gain = 2 * (loss.total(shifted) - loss.total(fit.values)) / dispersion
-    return smooth(fit.values, ROUNDS_TO_CONVERGE).function if gain > AIC * fit.link_degrees + _CLEAR else None
+    return smooth(fit.values, ROUNDS_TO_CONVERGE).function if gain > AIC * fit.link_degrees + CLEAR else None

@@ -1,170 +1,192 @@
-"""Chooses smooth terms for what a mean misses: score tests nominate them, and backward elimination judges."""
+"""The stack's smooth member: a spline in each column, and the interactions that the check nominates.
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import permutations
+It is a generalised additive model. A term is a product of lines and bends, with its own penalty. Restricted
+likelihood chooses that, so a term that explains nothing shrinks away.
+"""
+
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.losses import HuberLoss
-from daskivm.kernels.terms import TermSums, term_sums
-from daskivm.links.bases import spread_knots
-from daskivm.links.terms import BASE, Margin, Term, batches, column_of, design, evaluate, size
-from daskivm.solvers.elimination import eliminate, ridge_inverse
-from daskivm.stages.adaptive.corrections.check import Lead, design_effects, find_leads, standardised_scores
-from daskivm.stages.adaptive.indices.link import AIC
+from daskivm.kernels.clusters import Sampling
+from daskivm.kernels.losses import Loss
+from daskivm.links.terms import BASE, Bases, Margin, Term, column_of, design, owners, size
+from daskivm.solvers.ridge import tuned_ridge
+from daskivm.stages.adaptive.corrections.check import find_leads, standardised_scores
+from daskivm.stages.adaptive.indices.link import MOST_KNOTS_SPENT, MOST_STEPS, step_length
 from daskivm.stages.adaptive.indices.stein import Stein
 
 Shape = tuple[tuple[int, int], ...]  # a term, as the column and the count of knots of each margin
 
-# The counts of knots to try for a lead of one, two or three columns. Each time that the lead comes up again,
-# it gets the next rung, so that only what is needed costs anything.
-_LADDERS: dict[int, list[list[tuple[int, ...]]]] = {
-    1: [[(2,), (5,), (12,)], [(8,), (25,)]],
-    2: [[(2, 2), (2, 5), (5, 2), (5, 5)], [(2, 12), (12, 2), (8, 8)]],
-    3: [[(2, 2, 2), (3, 3, 3)], sorted(set(permutations((2, 6, 6)))), [(5, 5, 5)]],
-}
-_MOST_ROUNDS = 6  # enough for a lead that shows late to climb its ladder
-_NOMINATING_LEVEL = 0.05  # lenient, since the elimination judges exactly
-_NEW_COEFFICIENTS = 300  # a round; it costs their square a row
-_MOST_COEFFICIENTS = 400  # bounds the cost of a row in later passes
-_ROWS_A_COEFFICIENT = 12  # offered in a round; with fewer, the elimination keeps noise
-_MOST_SUSPECTS = 10  # with the index, they make 165 tables of three
-_SEARCH_CHARGE = 2  # times log d: RIC's charge for each column that a term had to choose
-_MARGIN = 3  # and a margin a column, for the several shapes tried
-_PRIOR_DEVIATION = 1.0  # of a term's value at a knot, in scales of y: the ridge only tames empty corners
-_LEAST_RIDGE = 1e-9  # of the total weight; terms overlap, so an exact fit would be singular without it
-_LEAST_LEFT = 1e-9  # of the sum of squares; an exact fit leaves only rounding
-_MOST_LEVERAGE = 0.99  # a row with a coefficient of its own cannot be left out
+_KNOTS = {
+    1: 16,
+    2: 6,
+    3: 4,
+}  # of each margin, by their number; a larger product is one of lines
+_MOST_COEFFICIENTS = 320  # a round costs their square a row
+_NOMINATING_LEVEL = 0.01  # lenient, since the penalties judge
+_LEAST_DEGREES = 0.2  # a term with fewer is dropped
 
 
-@dataclass(frozen=True, eq=False)
-class TermFit:
+class SmoothFit(NamedTuple):
     terms: list[Term]
-    coefficients: np.ndarray
-    inverse: np.ndarray  # of the penalised information
-    dispersion: float
-    values: np.ndarray  # on the sample
+    coefficients: np.ndarray  # the mean of the folds'
+    by_fold: np.ndarray  # (folds, n), the values of the fit without each fold
 
 
-class TermSearch:
+class SmoothTerms:
     """Terms in the sample's columns, and in the values `base` of earlier fits, shape (n, m).
 
-    A term in one of those also pays the chi-squared in `charges`, for what that fit learnt from these rows.
+    A term whose scores agree within the `clusters` is penalised as if it had that many fewer rows.
     """
 
     def __init__(
-        self, stein: Stein, base: np.ndarray, suspects: np.ndarray, charges: Sequence[float] = ()
+        self, stein: Stein, loss: Loss, base: np.ndarray, fold: np.ndarray, clusters: Sampling
     ) -> None:
-        self._stein, self._z, self._base, self._suspects = stein, stein.sample.z, base, suspects
-        self._charges = {BASE - k: charge for k, charge in enumerate(charges)}
+        self._stein, self._loss, self._base = stein, loss, base
+        # In order of fold, each fold is a slice of the design.
+        self._order, self._ends = np.argsort(fold, kind="stable"), np.cumsum(np.bincount(fold))[:-1]
+        self._rows = stein.sample.z[self._order], base[self._order]
+        self._root = np.sqrt(loss.information[self._order])
+        self._clusters = (
+            clusters
+            if clusters.cluster is None
+            else replace(clusters, weight=None, cluster=clusters.cluster[:, self._order])
+        )
         self._margins: dict[tuple[int, int], Margin] = {}
+        self._bases: Bases = {}
 
-    def fit(
-        self, loss: HuberLoss, start: list[Shape], values: np.ndarray, rounds: int = _MOST_ROUNDS
-    ) -> TermFit:
-        """From the terms in `start`, whose fit is near `values`."""
-        n, shapes, offered = len(values), start, Counter[tuple[int, ...]]()
-        most, fit = min(_MOST_COEFFICIENTS, n // _ROWS_A_COEFFICIENT), None
-        for _ in range(rounds):
-            u = standardised_scores(self._stein.sample, loss.derivatives(values))
-            leads = find_leads(
-                self._stein, u, self._base[:, 0], self._suspects_of(shapes), _NOMINATING_LEVEL, tables=True
-            )
-            room = min(_NEW_COEFFICIENTS, n // _ROWS_A_COEFFICIENT)
-            new = [shape for shape in self._nominees(leads, offered, room) if shape not in shapes]
-            if fit is not None and (not new or len(fit.coefficients) > most):
+    def choose(
+        self,
+        values: np.ndarray,
+        columns: np.ndarray,
+        wanted: list[tuple[int, ...]],
+        suspects: np.ndarray,
+        rounds: int,
+    ) -> np.ndarray:
+        """The values of a fit that starts near these.
+
+        It has a line in each of the `columns`, terms for the `wanted` groups, then `rounds` of nominations.
+        """
+        room = min(_MOST_COEFFICIENTS, len(values) // 3)
+        fitted = [BASE - k for k in range(self._base.shape[1]) if np.ptp(self._base[:, k])]
+        # A line stays whatever it earns here, or the folds could not tell that it was chosen.
+        lines: list[Shape] = [(), *(((j, 2),) for j in [*fitted, *columns[: room // 2].tolist()])]
+        shapes = self._grown(lines, self._shapes([*((j,) for j in fitted), *wanted]), room)
+        offered = set(shapes)
+        for left in range(rounds, -1, -1):
+            self._lay_out(list(map(self._term, shapes)))
+            values, degrees = self._scored(values)
+            if not left:
                 break
-            shapes, fit = self._pruned([*shapes, *new], loss, values)
-            values = fit.values
-        assert fit is not None
-        return fit
+            earned = {shape: df for shape, df in zip(shapes, degrees, strict=True) if df > _LEAST_DEGREES}
+            kept = list(dict.fromkeys([*lines, *earned]))
+            cramped = [
+                shape for shape, df in earned.items() if df > MOST_KNOTS_SPENT * size(self._term(shape))
+            ]
+            u = standardised_scores(self._stein.sample, self._loss.derivatives(values))
+            leads = find_leads(self._stein, u, self._base[:, 0], suspects, _NOMINATING_LEVEL)
+            fresh = [*self._shapes([lead.columns for lead in leads]), *map(self._finer, cramped)]
+            shapes = self._grown(kept, [shape for shape in fresh if shape not in offered], room)
+            if offered.issuperset(shapes):
+                break
+            offered |= set(shapes)
+        return values
 
-    def left_out(self, fit: TermFit, loss: HuberLoss) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's value by the fit without it, and the variance of the fitted value there."""
-        variance = np.empty(len(fit.values))
-        for some in batches(len(variance)):
-            matrix = design(fit.terms, self._z[some], self._base[some])
-            variance[some] = np.einsum("pi,pi->i", fit.inverse @ matrix, matrix)
-        score, weight, _ = loss.derivatives(fit.values)
-        kept = 1 - np.minimum(weight * variance, _MOST_LEVERAGE)
-        return fit.values - score * variance / kept, fit.dispersion * variance / kept
-
-    def _charge(self, shape: Shape) -> float:
-        """The chi-squared that a term must earn beyond AIC's. The constant always stays."""
-        a_column = _SEARCH_CHARGE * np.log(self._stein.sample.n_columns) + _MARGIN
-        return sum(a_column + self._charges.get(j, 0) for j, _ in shape) if shape else -np.inf
-
-    def _suspects_of(self, shapes: list[Shape]) -> np.ndarray:
-        """Columns that already interact come first, then the others in use."""
-        in_use = [j for shape in sorted(shapes, key=len, reverse=True) for j, _ in shape if j >= 0]
-        return np.array(list(dict.fromkeys([*in_use, *self._suspects]))[:_MOST_SUSPECTS], dtype=int)
-
-    def _nominees(self, leads: list[Lead], offered: Counter[tuple[int, ...]], room: int) -> list[Shape]:
-        shapes: list[Shape] = []
-        for columns in dict.fromkeys(lead.columns for lead in leads):
-            ladder = _LADDERS.get(len(columns), [])
-            if offered[columns] < len(ladder) and room > 0:
-                rung = [self._shape(columns, counts) for counts in ladder[offered[columns]]]
-                offered[columns] += 1
-                room -= sum(size(self._term(shape)) for shape in rung)
-                shapes += rung
+    def _shapes(self, groups: list[tuple[int, ...]]) -> list[Shape]:
+        """For each group of columns: the bends of each, then every product of their lines and bends."""
+        most, shapes = round(np.cbrt(len(self._base))), list[Shape]()
+        for columns in (part for group in groups for part in [*((j,) for j in group), group]):
+            count = min(_KNOTS.get(len(columns), 2), most)
+            shapes += product(*([(j, 2), self._fitting(j, count)] for j in columns))
         return list(dict.fromkeys(shapes))
 
-    def _shape(self, columns: tuple[int, ...], counts: tuple[int, ...]) -> Shape:
+    def _finer(self, shape: Shape) -> Shape:
+        return tuple(self._fitting(j, count if count == 2 else count * 3 // 2) for j, count in shape)
+
+    def _fitting(self, column: int, count: int) -> tuple[int, int]:
         """A column with few values gets fewer knots."""
-        return tuple((j, len(self._margin(j, k).knots)) for j, k in zip(columns, counts, strict=True))
+        return column, len(self._margin(column, count).knots)
+
+    def _grown(self, shapes: list[Shape], wanted: list[Shape], room: int) -> list[Shape]:
+        """With each wanted term in turn, if there is room. It replaces one that only has fewer knots."""
+        by_kind = {_kind(shape): shape for shape in shapes}
+        room -= sum(size(self._term(shape)) for shape in shapes)
+        for shape in wanted:
+            old = by_kind.get(_kind(shape))
+            if 0 < (more := size(self._term(shape)) - (0 if old is None else size(self._term(old)))) <= room:
+                by_kind[_kind(shape)], room = shape, room - more
+        return list(by_kind.values())
 
     def _term(self, shape: Shape) -> Term:
         return [self._margin(*margin) for margin in shape]
 
     def _margin(self, column: int, count: int) -> Margin:
         if (column, count) not in self._margins:
-            values = column_of(column, self._z, self._base)
-            distinct = np.unique(values)
-            knots = distinct if 2 <= len(distinct) <= count else spread_knots(values, count)
-            self._margins[column, count] = Margin(column, knots)
+            self._margins[column, count] = Margin.over(
+                column, column_of(column, self._stein.sample.z, self._base), count
+            )
         return self._margins[column, count]
 
-    def _pruned(
-        self, shapes: list[Shape], loss: HuberLoss, values: np.ndarray
-    ) -> tuple[list[Shape], TermFit]:
-        """One step of IRLS with all the terms, and the constant, then without those that do not pay."""
-        shapes = list(dict.fromkeys([(), *shapes]))
-        terms = [self._term(shape) for shape in shapes]
-        sizes = [size(term) for term in terms]
-        derivatives = loss.derivatives(values)
-        sums = term_sums(terms, self._z, self._base, values, derivatives)
-        ridge = ridge_for(sums, derivatives.dispersion)
-        dispersion = _left_by(sums, ridge, len(values))
-        # Rao and Scott's correction: a term that rests on noisy rows must earn more.
-        starts = np.cumsum([0, *sizes[:-1]])
-        local = np.add.reduceat(sums.meat, starts) / np.add.reduceat(np.diagonal(sums.gram), starts)
-        effects = design_effects(self._stein, derivatives.score, self._base)
-        by_term = [min((effects[j] for j, _ in shape), default=1) for shape in shapes]
-        scale = dispersion * np.maximum(local / local[0], by_term)
-        charges = np.array([self._charge(shape) for shape in shapes])
-        kept = eliminate(sums.gram, sums.moment, ridge, sizes, AIC * scale, charges * scale)
+    def _lay_out(self, terms: list[Term]) -> None:
+        self._terms, self._owners = terms, owners(terms)
+        in_use = {(margin.column, len(margin.knots)) for term in terms for margin in term}
+        # On a large sample these take hundreds of megabytes, so the old ones go first.
+        self._design, self._bases = (
+            np.empty(0),
+            {key: one for key, one in self._bases.items() if key in in_use},
+        )
+        self._design = design(terms, *self._rows, self._bases, self._root)
+        self._grams = np.array([part @ part.T for part in np.split(self._design, self._ends, axis=1)])
 
-        places = np.flatnonzero(np.repeat(np.isin(np.arange(len(terms)), kept), sizes))
-        inverse = ridge_inverse(sums.gram[np.ix_(places, places)], ridge)
-        coefficients, terms = inverse @ sums.moment[places], [terms[k] for k in kept]
-        values = evaluate(terms, coefficients, self._z, self._base)
-        return [shapes[k] for k in kept], TermFit(terms, coefficients, inverse, dispersion, values)
+    def _response(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The working response, scaled and ordered as the design is, and each term's dispersion."""
+        score, _, dispersion = self._loss.derivatives(values)
+        residual, effects = score[self._order] / self._root, np.ones(len(self._terms))
+        if self._clusters.cluster is not None:
+            spread_out = self._clusters.spread_out(residual)
+            sums = self._clusters.gathered(np.column_stack([row @ spread_out for row in self._design]))
+            plain = dispersion * np.bincount(self._owners, np.einsum("kjj->j", self._grams))
+            effects = np.maximum(np.bincount(self._owners, np.sum(sums.deviations**2, axis=0)) / plain, 1)
+        return self._root * values[self._order] + residual, dispersion * effects
+
+    def _values(self, coefficients: np.ndarray) -> np.ndarray:
+        values = np.empty((*coefficients.shape[:-1], len(self._order)))
+        values[..., self._order] = coefficients @ self._design / self._root
+        return values
+
+    def _scored(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values after Fisher scoring, and each term's degrees of freedom."""
+        for _ in range(MOST_STEPS):
+            response, dispersion = self._response(values)
+            found = tuned_ridge(self._grams.sum(axis=0), self._design @ response, self._owners, dispersion)
+            move = self._values(found.coefficients) - values
+            move *= step_length(self._loss, values, move)
+            values = values + move
+            if (
+                self._loss.information @ move**2 < dispersion[self._owners] @ found.degrees
+            ):  # within the sampling error
+                break
+        return values, np.bincount(self._owners, found.degrees)
+
+    def cross_fit(self, values: np.ndarray, staying: list[int]) -> SmoothFit:
+        """One more step without each fold. The penalties too are chosen without it.
+
+        The terms of the `staying` columns are kept even if idle: all rows may need them.
+        """
+        response, dispersion = self._response(values)
+        parts = zip(np.split(self._design, self._ends, axis=1), np.split(response, self._ends), strict=True)
+        moments = np.array([matrix @ part for matrix, part in parts])
+        others = zip(self._grams.sum(axis=0) - self._grams, moments.sum(axis=0) - moments, strict=True)
+        fits = [tuned_ridge(gram, moment, self._owners, dispersion) for gram, moment in others]
+        thetas, degrees = np.transpose(fits, (1, 0, 2))
+        in_use = np.median([np.bincount(self._owners, one) for one in degrees], axis=0) > _LEAST_DEGREES
+        in_use |= [len(term) == 1 and term[0].column in staying for term in self._terms]
+        terms, places = [self._terms[k] for k in np.flatnonzero(in_use)], in_use[self._owners]
+        return SmoothFit(terms, thetas.mean(axis=0)[places], self._values(thetas * places))
 
 
-def shape_of(term: Term) -> Shape:
-    return tuple((margin.column, len(margin.knots)) for margin in term)
-
-
-def ridge_for(sums: TermSums, dispersion: float) -> float:
-    return max(dispersion / _PRIOR_DEVIATION**2, _LEAST_RIDGE * np.diagonal(sums.gram).max())
-
-
-def _left_by(sums: TermSums, ridge: float, n: int) -> float:
-    """The dispersion that all the terms together leave."""
-    inverse = ridge_inverse(sums.gram, ridge)
-    degrees = len(inverse) - ridge * np.trace(inverse)
-    left = max(sums.squares - sums.moment @ inverse @ sums.moment, _LEAST_LEFT * sums.squares)
-    return left / max(n - degrees, 1)
+def _kind(shape: Shape) -> tuple[tuple[int, bool], ...]:
+    return tuple((j, count > 2) for j, count in shape)

@@ -1,86 +1,157 @@
-"""What the corrections of the mean and of the spread share: the check, the trees, and what pays."""
+"""One cross-validated stack, for the mean or the log-variance: the index, smooth terms and trees."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
-from daskivm.kernels.losses import Derivatives
-from daskivm.kernels.robust import winsorized
-from daskivm.links.index_function import IndexFunction
-from daskivm.links.trees import CrossFittedTrees, Forest, tree_features
+from daskivm.kernels.clusters import INDEPENDENT
+from daskivm.kernels.losses import HuberLoss, Loss
+from daskivm.kernels.robust import TINY_VARIANCE, winsorized
+from daskivm.links.bases import TREND_MARGIN
+from daskivm.links.stack import Stack
+from daskivm.links.terms import BASE
+from daskivm.links.trees import CrossFittedTrees, tree_features
 from daskivm.solvers.boosting import Boosting, boost
-from daskivm.solvers.selection import ranked
-from daskivm.stages.adaptive.corrections.check import Lead, find_leads, standardised_scores
-from daskivm.stages.adaptive.indices.refinement import refined
-from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.solvers.selection import first_seen, ranked
+from daskivm.stages.adaptive.corrections.check import Lead, by_weight, suspects
+from daskivm.stages.adaptive.corrections.smooth import SmoothTerms
+from daskivm.stages.adaptive.indices.link import ROUNDS_TO_CONVERGE, step_length
+from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 
-_CHECK_LEVEL = 0.002  # for each of five kinds of statistic; a false alarm costs only time
-_PAYS = 2.0  # standard errors of the held-out gain
-_SUSPECTS_A_KIND = 5  # room for a product of four, and one bystander
-_ALL_COLUMNS = 16  # up to this many, the trees get every column; more would only add noise and time
-_MOST_TREE_COLUMNS = 32  # and as many levels; it bounds the cost of a row
-
-
-def pays(state: FitState, gains: np.ndarray, standard_errors: float = _PAYS) -> bool:
-    """Whether the held-out loss falls: in all, and by a paired t test that no few rows can decide."""
-    held = winsorized(gains)
-    error = held.std() * np.sqrt(state.sample.sampling.design_effect(held) / len(held))
-    return bool(gains.sum() > 0 and held.mean() > standard_errors * error)
+_FEW_COLUMNS = 16  # up to this many, each gets bends and trees; of more, each needs a reason
+# The share of the smooth terms that trees start from. From all, they inherit the terms' faults; from none,
+# they must build a slope out of steps.
+_HEAD_START = 0.5
 
 
-def by_weight(function: IndexFunction) -> np.ndarray:
-    """Its columns, the heaviest first."""
-    return function.columns[ranked(np.linalg.norm(function.directions, axis=1))]
+class Members(NamedTuple):
+    rounds: int  # in which the smooth terms take in interactions
+    trees: Boosting | None
 
 
-def suspects(state: FitState) -> np.ndarray:
-    """Where an interaction may hide. One that the mean misses makes residuals large in its columns' tails."""
-    stein, residual = state.stein, state.residual
-    w = state.sample.sampling.weigh(state.transform(SPREAD, residual)(residual))
-    curvature = np.einsum("ji,ji,i->j", stein.rough_t, stein.rough_t, w.astype(np.float32))
-    in_tails = ranked(curvature / (np.diagonal(stein.covariance) + 1 / len(w)))
-    kinds = in_tails, by_weight(state.mean.function), by_weight(state.spread.function)
-    return np.array(list(dict.fromkeys(j for kind in kinds for j in kind[:_SUSPECTS_A_KIND])), dtype=int)
+class Stacked(NamedTuple):
+    stack: Stack
+    values: np.ndarray  # held out
+    variance: np.ndarray  # of the smooth terms there
+    z_value: float  # of the held-out gain over the index
+
+    @property
+    def gains(self) -> bool:
+        """By the rule of one standard error, the simpler fit wins a near tie. Trees face the same rule."""
+        return self.z_value > 1
 
 
-def _check(state: FitState, derivatives: Derivatives, role: Role) -> list[Lead]:
-    """Where a fit with these derivatives misses something; nothing, at little cost, if it is right."""
-    u = standardised_scores(state.sample, derivatives)
-    columns = suspects(state) if role is MEAN else by_weight(state.spread.function)[:_SUSPECTS_A_KIND]
-    return find_leads(state.stein, u, state.mean_values, columns, _CHECK_LEVEL)
+class _Blend(NamedTuple):
+    constant: float
+    shares: np.ndarray
+    values: np.ndarray
 
 
-def check_index(state: FitState, role: Role) -> list[Lead]:
-    fit, loss = state[role].fit, state.loss(role)
-    if not state.settings.refine:  # a Stein estimate's own error is no fault of the model
-        fit = refined(state.sample, loss, fit)[0]
-    return _check(state, loss.derivatives(fit.values), role)
+def fit_stack(
+    state: FitState, role: Role, loss: Loss, base: np.ndarray, leads: list[Lead], members: Members
+) -> Stacked:
+    """`base`, shape (n, m), holds the mean's indices; or the mean, then the indices' log-variance."""
+    stein, fold, own = state[role].stein, state.fold, 0 if role is MEAN else 1
+    sample, index = stein.sample, base[:, own]
+    in_leads = np.array([j for lead in leads for j in lead.columns if j in sample.varying], dtype=int)
+    pointed_to = first_seen(np.append(in_leads, by_weight(state[role].function)))
+    # Screening chose the other columns by these very rows, and no held-out row can expose that.
+    others = pointed_to if sample.draw.screened else _by_score(sample.z, sample.eligible, loss, index)
+    columns = first_seen(np.append(pointed_to, others))
+    few = len(sample.varying) <= _FEW_COLUMNS
+    wanted: list[tuple[int, ...]] = [(j,) for j in (columns if few else pointed_to[:_FEW_COLUMNS]).tolist()]
+    wanted += [lead.columns for lead in leads if members.rounds]
+    terms = SmoothTerms(stein, loss, base, fold, INDEPENDENT if state.interleaved else sample.sampling)
+    values = terms.choose(index, columns, wanted, suspects(state, role), members.rounds)
+    smooth = terms.cross_fit(
+        values, [] if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
+    )
+    bounds = value_bounds(smooth.by_fold.mean(axis=0))
+    by_fold = np.clip(smooth.by_fold, *bounds)
+    stack = Stack(np.eye(base.shape[1])[own], smooth.terms, smooth.coefficients, bounds)
+    held_out = [index, by_fold[fold, np.arange(len(fold))]]
+    if members.trees:
+        read = _by_score(
+            sample.z, sample.varying if few else np.union1d(pointed_to, stack.term_columns), loss, index
+        )
+        # Trees do not see the index: they would lean on it, and repeat its faults.
+        features, targets = (
+            tree_features(sample.z, read, base[:, :own]),
+            _targets(loss, held_out[1], _HEAD_START * by_fold),
+        )
+        if forests := boost(features, targets, loss.information, fold, members.trees, state.settings.seed):
+            trees = CrossFittedTrees(read, forests, state.settings.seed)
+            stack = replace(stack, trees=trees)
+            held_out.append(_HEAD_START * held_out[1] + trees.held_out(sample.z, base, state.fold_units))
+
+    # The index is not held out, so each member gives back its part of that, by generalised cross-validation.
+    # A degree of freedom counts twice, since its column was chosen.
+    leverage = min(2 * state[role].fit.degrees / len(sample), 1 / 2)
+    fair = np.array(
+        [
+            one - share * leverage * _residual(loss, one)
+            for one, share in zip(held_out, (1, 1, _HEAD_START), strict=False)
+        ]
+    )
+    alone, without_trees, whole = (_blend(loss, fair[:count]) for count in (1, 2, 3))
+    constant, shares, _ = chosen = whole if _z_value(loss, whole, without_trees) > 1 else without_trees
+    of_trees = shares[2:].sum()
+    of_terms = shares[1] + _HEAD_START * of_trees
+    return Stacked(
+        stack=stack.weighted(constant, shares[0], of_terms, of_trees),
+        values=constant + shares @ held_out[: len(shares)],
+        variance=of_terms**2 * (len(by_fold) - 1) * by_fold.var(axis=0),  # the jackknife's
+        z_value=_z_value(loss, chosen, alone),
+    )
 
 
-def check_mean(state: FitState) -> list[Lead]:
-    """Of whichever function gives the residuals."""
-    if state.index_is_mean:
-        return check_index(state, MEAN)
-    return _check(state, state.correction_loss.derivatives(state.mean_values), MEAN)
+def value_bounds(values: np.ndarray) -> np.ndarray:
+    margin = TREND_MARGIN * np.ptp(values)
+    return np.array([values.min() - margin, values.max() + margin])
 
 
-def tree_columns(state: FitState, leads: list[Lead], in_use: list[int]) -> np.ndarray:
-    """Of many columns, each needs a reason: held-out rows cannot expose one that was picked by chance."""
-    sample = state.sample
-    pointed_to = [j for lead in leads for j in lead.columns]
-    others = sample.varying.tolist() if sample.table.n_columns <= _ALL_COLUMNS else []
-    columns = np.array([j for j in dict.fromkeys([*pointed_to, *in_use, *others]) if j >= 0], dtype=int)
-    alone = sample.alone[columns]
-    return np.union1d(columns[alone][:_MOST_TREE_COLUMNS], columns[~alone][:_MOST_TREE_COLUMNS])
+def _residual(loss: Loss, values: np.ndarray) -> np.ndarray:
+    """The working residual: the change of each value that its row alone calls for."""
+    return loss.derivatives(values).score / loss.information
 
 
-def grow(
-    state: FitState,
-    columns: np.ndarray,
-    fitted: np.ndarray,
-    target: np.ndarray,
-    weight: np.ndarray,
-    how: Boosting,
-) -> tuple[list[Forest], np.ndarray]:
-    """The forests, and their held-out values."""
-    sample, seed = state.sample, state.settings.seed
-    forests = boost(tree_features(sample.z, columns, fitted), target, weight, state.fold, how, seed)
-    return forests, CrossFittedTrees(columns, forests, seed).held_out(sample.z, fitted, sample.units)
+def _by_score(z: np.ndarray, columns: np.ndarray, loss: Loss, values: np.ndarray) -> np.ndarray:
+    """The columns by their pull on the loss, so that their order in the table decides nothing."""
+    columns = columns.astype(int)
+    return columns[ranked(np.abs(loss.derivatives(values).score @ z)[columns])]
+
+
+def _targets(loss: Loss, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """What each fold's trees must add to its start, up to a constant; shape (folds, n).
+
+    For the mean that is from Huber's pseudo-observations about `values`. For the spread it is a factor.
+    """
+    if isinstance(loss, HuberLoss):
+        left = values + _residual(loss, values) - starts
+        return left - np.average(left.mean(axis=0), weights=loss.information)
+    ratios = loss.squares * np.exp(-starts)
+    return ratios / np.average(ratios.mean(axis=0), weights=loss.information)
+
+
+def _blend(loss: Loss, members: np.ndarray) -> _Blend:
+    """The constant, and the non-negative shares of the members' values (k, n), that minimise the loss."""
+    weight = loss.information
+    centres = np.average(members, axis=1, weights=weight)
+    centred, blend = members.T - centres, _Blend(0.0, np.eye(len(members))[0], members[0])
+    for _ in range(ROUNDS_TO_CONVERGE):
+        response = blend.values + _residual(loss, blend.values)
+        centre = np.average(response, weights=weight)
+        shares = nnls(centred * np.sqrt(weight)[:, None], (response - centre) * np.sqrt(weight))[0]
+        aim = centre - centres @ shares, shares, centre + centred @ shares
+        length = step_length(loss, blend.values, aim[-1] - blend.values)
+        blend = _Blend(*(old + length * (new - old) for old, new in zip(blend, aim, strict=True)))
+    return blend
+
+
+def _z_value(loss: Loss, blend: _Blend, rival: _Blend) -> float:
+    """A paired t statistic of the fall in the loss, which no few rows can decide."""
+    gains = winsorized(loss.by_row(rival.values) - loss.by_row(blend.values))
+    variance = gains.var() * loss.sampling.design_effect(gains) / len(gains)
+    return float(gains.mean() / np.sqrt(variance + TINY_VARIANCE))

@@ -34,9 +34,9 @@ def cautions(state: FitState, judgement: Judgement, moving: dict[Role, np.ndarra
 def _of_verdict(state: FitState, judgement: Judgement) -> Iterator[str]:
     if state.is_exact:
         yield (
-            f"{state.sample.table.target!r} is an exact function of the columns, up to rounding, so it has "
-            f"no spread to explain. Check whether it is computed from {listed(map(repr, _in_mean(state)))}, "
-            "or one of those from it, and leave that column out."
+            f"{state.sample.draw.table.target!r} is an exact function of the columns, up to rounding, so it "
+            "has no spread to explain. Check whether it is computed from "
+            f"{listed(map(repr, _in_mean(state)))}, or one of those from it, and leave that column out."
         )
     elif judgement.missed_share is not None:
         mean = "The mean index" if state.index_is_mean else "Your mean regressor"
@@ -48,6 +48,12 @@ def _of_verdict(state: FitState, judgement: Judgement) -> Iterator[str]:
         yield (
             "The shape of the noise changes along the variance index, but its standard deviation hardly "
             "does. Judge risk by the intervals, not by the deviation."
+        )
+    elif judgement.only_nearby:
+        yield (
+            "Some stretches of rows are louder than others, and the predictions use that. But neighbouring "
+            "rows are dependent, so the columns named for it may only mark those stretches. If the order of "
+            "the rows means nothing, pass serial=False (--no-serial); or else add rows from more stretches."
         )
     elif judgement.verdict == "unclear":
         yield (
@@ -69,17 +75,21 @@ def _in_mean(state: FitState) -> list[str]:
     places = functions.mean.columns
     if state.index_is_mean:
         places = places[np.abs(functions.mean_index.directions[:, 0]) > _SLIGHT_WEIGHT]
-    return list(map(state.sample.table.column_name, functions.columns_at(places)))
+    return list(map(state.sample.draw.table.column_name, functions.columns_at(places)))
 
 
 def _of_values(sample: Sample) -> Iterator[str]:
     def described(code: Code) -> str:
-        where = sample.table.target if code.column == IN_Y else sample.table.column_name(code.column)
-        return f"{code.value:.10g} in {where!r} ({'' if sample.complete else 'about '}{code.rows:,} rows)"
+        where = (
+            sample.draw.table.target if code.column == IN_Y else sample.draw.table.column_name(code.column)
+        )
+        return (
+            f"{code.value:.10g} in {where!r} ({'' if sample.draw.complete else 'about '}{code.rows:,} rows)"
+        )
 
-    filled = [code for code in sample.codes if code not in sample.dropped_codes]
+    filled = [code for code in sample.codes if code not in sample.draw.dropped_codes]
     for codes, fate in (
-        (sample.dropped_codes, "those rows were left out"),
+        (sample.draw.dropped_codes, "those rows were left out"),
         (filled, "the column's mean stands in"),
     ):
         if codes:
@@ -101,23 +111,23 @@ def _of_values(sample: Sample) -> Iterator[str]:
     y = sample.batch.y
     if np.all((y == y.min()) | (y == y.max())):
         yield (
-            f"{sample.table.target!r} is binary: it takes only two values, so its spread is fixed by its "
-            "mean and says nothing more. Use a classifier, such as logistic regression."
+            f"{sample.draw.table.target!r} is binary: it takes only two values, so its spread is fixed by "
+            "its mean and says nothing more. Use a classifier, such as logistic regression."
         )
 
 
 def _misspelt_levels(sample: Sample) -> Iterator[str]:
-    for j, encoding in sample.schema.by_column.items():
+    for j, encoding in sample.draw.schema.by_column.items():
         if isinstance(encoding, Levels):
             common = {folded(label).rstrip("."): label for label in encoding.labels}
-            for name in sorted({*(sample.table.columns[j].levels or {}).values()} - {*encoding.labels}):
+            for name in sorted({*(sample.draw.table.columns[j].levels or {}).values()} - {*encoding.labels}):
                 if like := common.get(folded(name).rstrip(".")):
-                    yield f"{name!r} beside {like!r} in {sample.table.column_name(j)!r}"
+                    yield f"{name!r} beside {like!r} in {sample.draw.table.column_name(j)!r}"
 
 
 def _numbered_dates(sample: Sample) -> Iterator[str]:
-    for values, j in zip(sample.inputs.T, sample.columns, strict=True):
-        if j not in sample.schema.kinds and _DATE_NAME.search(name := sample.table.column_name(j)):
+    for values, j in zip(sample.inputs.T, sample.draw.columns, strict=True):
+        if j not in sample.draw.schema.kinds and _DATE_NAME.search(name := sample.draw.table.column_name(j)):
             least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)
             if any(low <= least and greatest <= high for low, high in _DATE_NUMBERS):
                 yield name
@@ -128,7 +138,7 @@ def _of_rows(state: FitState) -> Iterator[str]:
     if sample.copied_share:
         fate = (
             "so each counts once, with its copies' weight"
-            if sample.complete
+            if sample.draw.complete
             else "which overstates the evidence"
         )
         yield (
@@ -136,10 +146,14 @@ def _of_rows(state: FitState) -> Iterator[str]:
             "repeats (drop_duplicates)."
         )
     if clustering.serial_rows and state.settings.serial is None:
+        rows = (
+            "that lie among these, not after them" if state.interleaved else "in new stretches of the table"
+        )
         yield (
             "Neighbouring rows are dependent (serial correlation in the residuals or in their size), so "
-            "tests and errors allow for that. Confirm it with serial=True (--serial), or name the groups "
-            "(--group) if the rows come in groups."
+            f"tests and errors allow for that. Intervals are for rows {rows}. If the order is time, confirm "
+            "it with serial=True (--serial); if it means nothing, pass serial=False (--no-serial); and if "
+            "the rows come in groups, name them (--group)."
         )
     if clustering.edges is not None and len(clustering.edges) < _FEW_GROUPS:
         yield (
@@ -160,15 +174,15 @@ def _of_indices(state: FitState, moving: dict[Role, np.ndarray]) -> Iterator[str
             f"The data supports only {found} of the {asked} variance indices. Index {spare} is unsupported: "
             'predictions do not use it, and its errors are 1. Fit again with n_indices="auto".'
         )
-    terms = state.sample.term_names
+    terms, table = state.sample.draw.feature_names, state.sample.draw.table
     for role, columns in moving.items():
         name = "mean" if role is MEAN else "variance"
         if len(columns):
             yield (
                 f"The {name} index is unstable: another sample of these rows gives very different "
-                f"coefficients for {listed(repr(terms[j]) for j in columns)}. Its errors are widened to "
-                "cover that. Read drivers() and the predictions, not the coefficients, or remove overlapping "
-                "columns."
+                f"coefficients for {listed(repr(table.column_name(j)) for j in columns)}. Its errors are "
+                "widened to cover that. Read drivers() and the predictions, not the coefficients, or remove "
+                "overlapping columns."
             )
         if twins := find_twins(state, role):
             pairs = (f"{terms[j]!r} from {terms[k]!r} (correlation {rho:.3f})" for j, k, rho in twins)

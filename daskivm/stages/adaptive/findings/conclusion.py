@@ -23,7 +23,7 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
     sample, by_index = state.sample, calibrate_index(state)
     log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
     model = _model(state, by_index, log_variance)
-    x = sample.inputs[:, np.searchsorted(sample.columns, model.columns)]
+    x = sample.inputs.take(np.searchsorted(sample.draw.columns, model.columns), axis=1)
     drivers = find_drivers(model, sample.resampled(x), sample.resampled(log_variance))
     judgement = judge(state, log_variance, drivers)
     mean_index = checked_index(state, MEAN, state.mean.fit.values)
@@ -47,7 +47,7 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         constant_std=sample.y_scale * float(np.sqrt(variance)),
         by_group=sample.clustering.edges is not None,
         by_run=sample.clustering.serial_rows is not None,
-        target=sample.table.target,
+        target=sample.draw.table.target,
         r_squared=1 - variance / float(sample.mean((sample.y - sample.mean(sample.y)) ** 2)),
         gain=float(np.log(variance) + 1 - sample.mean(log_variance + squares * np.exp(-log_variance))) / 2,
     )

@@ -10,6 +10,7 @@ from daskivm.solvers.selection import ranked
 from daskivm.stages.curves import PartialDependence
 
 _LEADING = 8  # drivers whose effects are put in words; a reader takes in no more
+_MOST_ROWS = 8000  # enough for a column's deciles
 _ROWS = 600  # an importance is then good to about a tenth of itself
 _ROWS_A_LEVEL = 50  # an index gives every row about the same ratio
 _QUANTILES, _DECILES = np.array([0.1, 0.9]), np.arange(1, 10) / 10
@@ -25,13 +26,18 @@ def find_drivers(model: Model, x: np.ndarray, log_variance: np.ndarray) -> Drive
     A column's importance is in proportion to E (h(x) - h(x with that column redrawn))^2. Twins are redrawn
     together, and share that effect in proportion to their own.
     """
+    # A column's ends stay, so that a rare indicator is still seen to change.
+    some = np.union1d(
+        np.arange(0, len(x), -(-len(x) // _MOST_ROWS)), [x.argmin(axis=0), x.argmax(axis=0)]
+    ).astype(int)
+    x, log_variance = x[some], log_variance[some]
     functions, dependence = model.functions, PartialDependence(model, x)
     h = np.log(model.fitted_std(dependence.rows[:_ROWS]))
     # Draws by rank reach both ends of a column, so even a rare indicator is seen to change.
     ranks = np.random.default_rng(0).permutation(np.linspace(0, len(x) - 1, len(h)).astype(int))
 
     def total(places: list[int]) -> float:
-        redrawn = x[np.ix_(np.argsort(x[:, places[0]])[ranks], places)]
+        redrawn = x[np.ix_(dependence.order(places[0])[ranks], places)]
         return float(np.mean((dependence.log_std(places, redrawn[None], _ROWS) - h) ** 2))
 
     alone = {j: total([j]) for j in dependence.twins}
@@ -85,20 +91,21 @@ def _effect(dependence: PartialDependence, place: int, log_variance: np.ndarray)
         pair = ends if np.ptp(curve.typical) <= _BENT * np.ptp(curve.typical[ends]) else pair
         h = dependence.at(place, curve.values[pair], _ROWS).mean(axis=1)
         pair = pair[np.argsort(h)]
-        low, high = (log_variance[_near(dependence.x[:, place], value)] for value in curve.values[pair])
+        low, high = (log_variance[_near(dependence, place, value)] for value in curve.values[pair])
         overall = float(np.exp((high.mean() - low.mean()) / 2)) if len(low) and len(high) else None
     columns = dependence.model.columns[[place, *dependence.twins[place]]].tolist()
     quiet, loud = (curve.labels[k] for k in pair)
     return Effect(columns, curve.part, quiet, loud, float(np.exp(np.ptp(h))), overall)
 
 
-def _near(column: np.ndarray, value: float) -> np.ndarray:
+def _near(dependence: PartialDependence, place: int, value: float) -> np.ndarray:
     """The rows with this value, or like it a gap; or if those are few, the rows nearest to it in rank."""
+    column = dependence.x[:, place]
     same = ~np.isfinite(column) if np.isnan(value) else column == value
     if same.sum() >= _ROWS_A_LEVEL or np.isnan(value):
         return np.flatnonzero(same)
-    order, reach = np.argsort(column), int(_NEAR * len(column))
-    middle = np.searchsorted(column[order], value)
+    order, reach = dependence.order(place), int(_NEAR * len(column))
+    middle = np.searchsorted(column, value, sorter=order)
     return order[max(middle - reach, 0) : middle + reach + 1]
 
 

@@ -1,29 +1,33 @@
 """Estimates of delta(x)^2 at the sample's rows, where delta is the error of the fitted mean."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.spatial import KDTree
 
-from daskivm.kernels.robust import TINY_VARIANCE, winsorized
+from daskivm.kernels.robust import winsorized
 from daskivm.links.function import Rows
-from daskivm.links.terms import BASE
-from daskivm.stages.adaptive.corrections.mean import correct_with_terms
-from daskivm.stages.adaptive.corrections.smooth import TermSearch
-from daskivm.stages.adaptive.corrections.stack import pays, suspects
 from daskivm.stages.adaptive.indices.state import FitState
 
 _NEIGHBOURS = 2  # more would lie too far off to share an error at an edge
 _JITTER = 1e-6  # deviations
 
 
+def error_of_levels(state: FitState) -> np.ndarray:
+    """The posterior variance of the effects that the mean uses."""
+    sample = state.sample
+    used = {sample.scaling.columns[place]: place for place in state.functions().mean.columns}
+    variances = [
+        one.errors[sample.level_codes(used[one.feature])] ** 2 for one in sample.levels if one.feature in used
+    ]
+    return sum(variances, np.zeros(len(sample)))
+
+
 def sampling_variance(state: FitState, rows: np.ndarray) -> np.ndarray:
-    """Of a corrected mean: the terms' by leverage, and the trees' by the jackknife over folds."""
+    """Of a corrected mean: by the jackknife over its folds."""
     sample, mean = state.sample, state.corrected_mean
     variance = state.flexible_mean.variance[rows] if state.flexible_mean else np.zeros(len(sample))[rows]
-    if mean is None or mean.trees is None:
+    if mean is None or mean.stack.trees is None:
         return variance
-    values = mean.trees.by_fold(sample.z[rows], mean.base(Rows(sample.batch.x[rows], sample.z[rows])))
+    values = mean.stack.trees.by_fold(sample.z[rows], mean.base(Rows(sample.batch.x[rows], sample.z[rows])))
     # The forest that did not see a row differs from the others by that row's own noise, so it is left out.
     saw = np.arange(len(values))[:, None] != fold_of(state)[rows]
     return variance + (len(values) - 1) * values.var(axis=0, ddof=int(len(values) > 2), where=saw)
@@ -32,7 +36,7 @@ def sampling_variance(state: FitState, rows: np.ndarray) -> np.ndarray:
 def fold_of(state: FitState) -> np.ndarray:
     """Which copy of the mean gave each row's residual."""
     mean = state.corrected_mean
-    cross_fitted = state.settings.regressor is not None or bool(mean and mean.trees)
+    cross_fitted = state.settings.regressor is not None or bool(mean and mean.stack.trees)
     return state.fold * cross_fitted
 
 
@@ -51,20 +55,3 @@ def shared_with_neighbours(
     points += np.random.default_rng(0).normal(scale=_JITTER, size=points.shape)
     nearest = KDTree(points).query(points, range(2, _NEIGHBOURS + 2))[1]
     return variance * u * np.mean(u[nearest] * (units[nearest] != units[:, None]), axis=1)
-
-
-def missed_by_terms(state: FitState) -> np.ndarray:
-    """What smooth terms would add to a mean that the user chose; zero unless they pay."""
-    loss, values = state.correction_loss, state.mean_values
-    search = TermSearch(state.stein, values[:, None], suspects(state))
-    fit = search.fit(loss, [((BASE, 2),)], values)
-    return (fit.values - values) * pays(
-        state, loss.by_row(values) - loss.by_row(search.left_out(fit, loss)[0])
-    )
-
-
-def error_of_regressor(state: FitState) -> np.ndarray:
-    """Its squared gap g to the product's own mean, times the share that is its own: the slope of r on g."""
-    gap = correct_with_terms(replace(state, flexible_mean=None)).mean_values - state.mean_values
-    score, weight, _ = state.correction_loss.derivatives(state.mean_values)
-    return np.clip(score @ gap / max(weight @ gap**2, TINY_VARIANCE), 0, 1) * gap**2

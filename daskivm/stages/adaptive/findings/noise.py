@@ -105,5 +105,5 @@ def fit_support(state: FitState) -> Support:
     bins = _bins(mean) if least == low or greatest == high else [np.arange(len(y))]
     masses = np.array([[np.mean(y[rows] == end) for rows in bins] for end in (least, greatest)])
     masses *= np.array([[least == low], [greatest == high]])
-    codes = [code for code in sample.dropped_codes if code.column == IN_Y]
+    codes = [code for code in sample.draw.dropped_codes if code.column == IN_Y]
     return Support(low, high, np.array([mean[rows].mean() for rows in bins]), masses, codes)

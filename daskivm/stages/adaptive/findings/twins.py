@@ -13,16 +13,16 @@ _SETTLED = 36
 
 
 class Twins(NamedTuple):
-    chosen: int  # terms of the table
+    chosen: int  # features of the table
     other: int
     correlation: float
 
 
 def find_twins(state: FitState, role: Role) -> list[Twins]:
     """A column of correlation rho in place of z_j adds noise of variance (1 - rho^2) b_j^2 to the index."""
-    sample, function = state.sample, state[role].function
+    sample, function = state.sample_for(role), state[role].function
     deviations = sample.deviations
-    others = np.setdiff1d(sample.varying[sample.alone[sample.varying]], function.columns)
+    others = np.setdiff1d(sample.eligible, function.columns)
     correlations = sample.covariance[np.ix_(function.columns, others)] / np.outer(
         deviations[function.columns], deviations[others]
     )

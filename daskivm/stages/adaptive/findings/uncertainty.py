@@ -1,55 +1,111 @@
 """A finished fit's indices in the data's units, with standard errors."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from daskivm.model.findings import ReportedIndex
-from daskivm.solvers.fisher import FisherSums
-from daskivm.solvers.scoring import QuadraticModel
+from daskivm.links.index_function import IndexFunction
+from daskivm.model.findings import Projection, ReportedIndex
+from daskivm.stages.adaptive.findings.views import View, by_column, by_term
+from daskivm.stages.adaptive.indices.sandwich import covariance
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState, Role
 
-_LEAST_BEND = 2.0  # degrees of freedom; with one, the errors beside an indicator were 5% too small
 _UNDETERMINED = 1.0  # no entry of a unit vector can be less certain than this
+
+
+class _Estimate(NamedTuple):
+    """v directions over k features that the fit uses, and any spare ones that were asked for."""
+
+    directions: np.ndarray  # (k, v), oriented
+    moves: np.ndarray  # (k, v, r): their sampling error is the sum of these, times standard normals
+    alone: float  # the least error
+    spare: np.ndarray | None  # (k, asked)
 
 
 def report_index(state: FitState, role: Role, values: np.ndarray) -> ReportedIndex:
     """The indices that the fit uses, then any more that were asked for. `values` rise along the former."""
-    sample, index = state.sample, state[role]
+    sample, index = state.sample_for(role), state[role]
     function, v = index.function, index.function.n_indices
     if role is SPREAD and not v and state.settings.n_indices is None:
         return ReportedIndex.none()
     asked = index.guess if index.guess and index.guess.n_indices > v else function
-    columns = np.union1d(function.columns, asked.columns)
-    used, scale = np.isin(columns, function.columns), sample.scaling.scale[columns]
-    estimate = _estimate(state, role, values) if v else None
-    reported = []
-    for units in (scale.min() / scale, sample.deviations[columns]):
-        basis, errors = np.zeros((2, len(columns), asked.n_indices))
-        if estimate:
-            basis[used, :v], errors[used, :v] = estimate(units[used])
-        if asked is not function:
-            basis[:, v:] = _beside(basis[:, :v], units[:, None] * asked.directions_over(columns))
-            errors[:, v:] = _UNDETERMINED * (basis[:, v:] != 0)
-        reported += [basis, errors]
-    return ReportedIndex(sample.scaling.columns[columns], *reported)
+    places = np.union1d(function.columns, asked.columns)
+    estimate = _estimate(state, role, values, places, None if asked is function else asked)
+    leading = np.hstack([estimate.directions, asked.directions_over(places)])
+    terms, weights = _reported(by_term(sample, places), estimate)
+    projection = Projection(sample.scaling.columns[places], weights / sample.scaling.scale[places, None])
+    return replace(
+        terms, by_column=_reported(by_column(sample, places, leading), estimate)[0], projection=projection
+    )
 
 
 def _estimate(
-    state: FitState, role: Role, values: np.ndarray
-) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-    """`orthonormal`, for any units."""
-    sample, function = state.sample, state[role].function
-    turn = _anchored(function.directions)
-    trend = sample.sampling.weigh(values - sample.mean(values)) @ (function.index(sample.z) @ turn)
-    turn *= np.where(trend < 0, -1, 1)
-    alone = 0.0
-    if len(function.columns) == function.n_indices:
+    state: FitState, role: Role, values: np.ndarray, places: np.ndarray, spare: IndexFunction | None
+) -> _Estimate:
+    sample, function = state.sample_for(role), state[role].function
+    (k, v), alone = function.directions.shape, 0.0
+    directions, moves = np.zeros((len(places), v)), np.zeros((len(places), v, k * v))
+    if v:
+        turn = _anchored(function.directions)
+        trend = sample.sampling.weigh(values - sample.mean(values)) @ (function.index(sample.z) @ turn)
+        turn *= np.where(trend < 0, -1, 1)
+        variances, axes = np.linalg.eigh(covariance(state, role))
+        root = (axes * np.sqrt(np.maximum(variances, 0))).reshape(k, v, -1)
+        used = np.isin(places, function.columns)
+        directions[used], moves[used] = function.directions @ turn, turn.T @ root
+    if k == v > 0:
         # Two errors must cover the 1 - cos of a column that fell just short of being selected.
         alone = sample.selection_penalty(1) / (4 * max(np.linalg.eigvalsh(information(state, role))[0], 1))
-    return partial(orthonormal, function.directions, turn, covariance(state, role), alone)
+    return _Estimate(directions, moves, alone, spare.directions_over(places) if spare else None)
+
+
+def _reported(view: View, estimate: _Estimate) -> tuple[ReportedIndex, np.ndarray]:
+    """In the units of X and standardised. Also the weights on z, shape (k, v), that give the former."""
+    plain, weights = _orthonormal(view, view.in_units, estimate)
+    return ReportedIndex(view.rows, *plain, *_orthonormal(view, view.standardised, estimate)[0]), weights
+
+
+def _orthonormal(
+    view: View, units: np.ndarray, estimate: _Estimate
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """Q, the polar factor of A B with unit columns, with its standard errors; and W, such that Q = A W.
+
+    A is the view's loading in these `units`, and Q = A B M for some (v, v) matrix M. By the delta method, a
+    change dB moves the span by (I - Q Q') A dB M; a turn within the span is no error. The levels' own errors
+    add to that. With as many indices as columns the span cannot move, so its errors are of the second order.
+    """
+    loading, (directions, moves, alone, spare) = units[:, None] * view.loading, estimate
+    mixing = _polar_mixing(loading @ directions)
+    weights = directions @ mixing
+    basis = loading @ weights
+    shifts = np.tensordot(loading, mixing.T @ moves, 1)
+    shifts -= np.tensordot(basis, np.tensordot(basis.T, shifts, 1), 1)
+    own = (units[:, None] * view.errors @ weights) ** 2
+    leverage = np.sum(basis**2, axis=1, keepdims=True)
+    of_levels = own * (1 - 2 * leverage) + np.einsum(
+        "ta,abj,tb->tj", basis, np.einsum("ta,tj,tb->abj", basis, own, basis), basis
+    )
+    errors = np.sqrt(np.maximum(np.sum(shifts**2, axis=2) + of_levels, alone**2)) * (basis != 0).any(
+        axis=1, keepdims=True
+    )
+    if spare is not None:  # the part of the span that was asked for which is orthogonal to the fitted one
+        spare = spare @ np.linalg.svd(basis.T @ loading @ spare)[2][basis.shape[1] :].T
+        spare = spare @ _anchored(loading @ spare)
+        spare = spare @ _polar_mixing(loading @ spare)
+        weights, errors = (
+            np.hstack([weights, spare]),
+            np.hstack([errors, _UNDETERMINED * (loading @ spare != 0)]),
+        )
+    return (loading @ weights, np.minimum(errors, _UNDETERMINED)), weights
+
+
+def _polar_mixing(directions: np.ndarray) -> np.ndarray:
+    """M, such that directions @ M is the orthonormal basis nearest to the directions at unit length."""
+    lengths = np.linalg.norm(directions, axis=0)
+    _, singular, right = np.linalg.svd(directions / lengths, full_matrices=False)
+    return (right.T / singular) @ right / lengths[:, None]
 
 
 def information(state: FitState, role: Role) -> np.ndarray:
@@ -63,56 +119,3 @@ def _anchored(directions: np.ndarray) -> np.ndarray:
     """Only the span is identified. This turn gives each index its own column, to keep groups apart."""
     anchors = np.sort(linalg.qr(directions.T, pivoting=True, mode="r")[1][: directions.shape[1]])
     return np.linalg.inv(directions[anchors])
-
-
-def _beside(basis: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the part of the directions' span that is orthogonal to `basis`."""
-    spare = directions @ np.linalg.svd(basis.T @ directions)[2][basis.shape[1] :].T
-    spare = spare @ _anchored(spare)
-    return linalg.polar(spare / np.linalg.norm(spare, axis=0))[0]
-
-
-def sandwich_model(state: FitState, role: Role, sums: FisherSums, columns: np.ndarray) -> QuadraticModel:
-    """The floor of the spread's loss bends its link a little, which smoothing may miss; so it is free to.
-
-    That widens only the errors of columns, such as indicators, whose effect a bend could mimic.
-    """
-    index, bend = state[role], _LEAST_BEND * (role is SPREAD)
-    return QuadraticModel(
-        index.function, sums, columns, state.sample.covariance, index.fit.dense, least_bend=bend
-    )
-
-
-def covariance(state: FitState, role: Role) -> np.ndarray:
-    """Of the flattened directions: the sandwich of the last pass, or else the sample's."""
-    index = state[role]
-    if index.covariance is not None:
-        return index.covariance
-    function, columns = index.function, index.function.columns
-    sums = state.linearised(role).sums(columns, sandwich=True)
-    model = sandwich_model(state, role, sums, columns)
-    # The sandwich describes the optimum; a Stein estimate is also as far from that as the next step goes.
-    step = None if state.settings.refine else model.step(penalty=0.0)
-    if step is None:
-        return model.sandwich(columns)
-    distance = (step.function.directions_over(columns) - function.directions).ravel()
-    return model.sandwich(columns) + np.outer(distance, distance)
-
-
-def orthonormal(
-    directions: np.ndarray, turn: np.ndarray, covariance: np.ndarray, alone: float, units: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Q, the polar factor of diag(units) B turn with unit columns, and its standard errors; both (k, v).
-
-    Q = diag(units) B M for some (v, v) matrix M. By the delta method, a change dB moves the span by
-    (I - Q Q') diag(units) dB M; a turn within the span is no error. With as many indices as columns the
-    span cannot move, so the errors are of the second order, `alone`.
-    """
-    scaled = units[:, None] * directions @ turn
-    lengths = np.linalg.norm(scaled, axis=0)
-    left, singular, right = np.linalg.svd(scaled / lengths, full_matrices=False)
-    basis = left @ right
-    mixing = (turn / lengths) @ (right.T / singular) @ right
-    jacobian = np.kron((np.eye(len(basis)) - basis @ basis.T) * units, mixing.T)
-    variances = np.sum(jacobian @ covariance * jacobian, axis=1).reshape(basis.shape)
-    return basis, np.minimum(np.sqrt(np.maximum(variances, alone**2)), _UNDETERMINED)

@@ -10,15 +10,15 @@ import numpy as np
 
 from daskivm.kernels.robust import TINY_VARIANCE, median_square, winsorized_rms
 from daskivm.model.findings import Drivers, Verdict
-from daskivm.stages.adaptive.corrections.stack import check_mean
+from daskivm.stages.adaptive.corrections.mean import check_mean, misses, smooth_stack
 from daskivm.stages.adaptive.findings.mean_error import (
-    error_of_regressor,
+    error_of_levels,
     fold_of,
-    missed_by_terms,
     sampling_variance,
     shared_with_neighbours,
 )
-from daskivm.stages.adaptive.indices.state import FitState
+from daskivm.stages.adaptive.indices.dependence import LEVEL
+from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 
 _CLEAR_MISS = 0.03  # of the residual variance; a smaller miss is weighed like any other error
 _FLATTENED = 0.1  # of the link's variance; what the calibration leaves of it is then mostly its own noise
@@ -42,6 +42,7 @@ class Judgement(NamedTuple):
     verdict: Verdict
     missed_share: float | None = None  # of the residual variance, if the user's mean clearly misses
     only_shape: bool = False  # the core of the noise changes, but its tails make up for that
+    only_nearby: bool = False  # neighbours tell a row's spread, but the test by runs does not pass
 
 
 class _Ranked(NamedTuple):
@@ -71,41 +72,52 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
     if state.is_exact:
         return Judgement("unclear")
     sample, variance = state.sample, np.exp(log_variance)
-    in_doubt, error = state.mean_in_doubt, np.zeros(len(sample))
-    if not state.settings.corrects_mean and check_mean(state):  # the user's own choice is checked only here
-        in_doubt, error = True, missed_by_terms(state) ** 2
-    missed = float(sample.mean(error))
+    error, in_doubt = _missed(state)
+    missed = float(sample.mean(error)) * in_doubt
     missed_share = missed / max(winsorized_rms(sample.resampled(state.residual)) ** 2, missed, TINY_VARIANCE)
     if missed_share > _CLEAR_MISS:
         return Judgement("unclear", missed_share)
     if not (state.spread.varies or state.corrected_spread):
         return Judgement("constant")
+    if state.pvalue >= LEVEL:
+        return Judgement("unclear", only_nearby=True)
     if not state.corrected_spread and log_variance.var() < _FLATTENED * state.spread.fit.values.var():
         return Judgement("unclear", only_shape=True)
-    if state.index_is_mean and not in_doubt:
+    error = error + error_of_levels(state)
+    if state.index_is_mean and not in_doubt and variance.std() > _SAFETY * error.std():
         # Rows beyond the sample can show the spread of an error that is too small for the check.
         unseen = _UNSEEN * (1 / len(sample) - 1 / sample.n_rows) * variance.mean()
         return Judgement("varies" if np.ptp(variance) >= unseen else "unclear")
-
-    if state.settings.regressor is not None:
-        error = error + error_of_regressor(state)
-    rows = np.unique(sample.resampled(np.arange(len(sample))))  # the lightest rows are thinned out
-    rows = rows[:: -(-len(rows) // _MOST_ROWS)]
-    error = np.minimum(error[rows] + sampling_variance(state, rows), np.quantile(variance, _MOST_ERROR))
-    values = variance[rows], error, _shared_along(state, drivers, variance, rows), state.residual[rows] ** 2
-    ranked = _Ranked(*np.array(values)[:, np.argsort(-variance[rows], kind="stable")])
+    ranked = _ranked(state, drivers, variance, error)
     real = _real_in_bulk(ranked) or _real_in_loudest(ranked, _overlap(state, drivers))
     return Judgement("varies" if real else "unclear")
 
 
+def _missed(state: FitState) -> tuple[np.ndarray, bool]:
+    """For a mean that the user chose, its squared gap to our own. Also whether the mean is in doubt."""
+    if state.settings.regressor is None and (state.settings.corrects_mean or not state.mean_in_doubt):
+        return np.zeros(len(state.sample)), state.mean_in_doubt
+    leads = check_mean(state)
+    own = smooth_stack(state, leads)
+    return own.gains * (own.values - state.mean_values) ** 2, state.mean_in_doubt or misses(state, leads)
+
+
+def _ranked(state: FitState, drivers: Drivers, variance: np.ndarray, error: np.ndarray) -> _Ranked:
+    rows = np.unique(state.sample.resampled(np.arange(len(variance))))  # the lightest rows are thinned out
+    rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+    error = np.minimum(error[rows] + sampling_variance(state, rows), np.quantile(variance, _MOST_ERROR))
+    values = variance[rows], error, _shared_along(state, drivers, variance, rows), state.residual[rows] ** 2
+    return _Ranked(*np.array(values)[:, np.argsort(-variance[rows], kind="stable")])
+
+
 def _shared_along(state: FitState, drivers: Drivers, variance: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """An error that passes for spread is a function of the drivers, so neighbours are sought along those."""
-    sample = state.sample
-    owners, h = sample.schema.column_of(sample.scaling.columns), np.log(variance[rows])
+    sample = state.sample_for(SPREAD)
+    owners, h = sample.draw.schema.column_of(sample.scaling.columns), np.log(variance[rows])
     along = []
     for column, importance in zip(drivers.columns[:_MOST_DIMENSIONS], drivers.importance, strict=False):
         z = sample.z[np.ix_(rows, owners == column)]
-        if z.shape[1] > 1:  # of several terms, the combination that the spread follows
+        if z.shape[1] > 1:  # of several features, the combination that the spread follows
             z = z @ (z.T @ (h - h.mean()))[:, None]
             z /= z.std() or 1
         along.append(z[:, 0] * np.sqrt(np.sqrt(importance)))  # importance goes as delta^4
@@ -116,7 +128,7 @@ def _shared_along(state: FitState, drivers: Drivers, variance: np.ndarray, rows:
 def _overlap(state: FitState, drivers: Drivers) -> float:
     """The share of the spread's importance that lies in columns which the mean is known to use."""
     mean = state.corrected_mean
-    in_terms = mean.term_columns if mean else []
+    in_terms = mean.stack.term_columns if mean else []
     in_indices = [function.columns for function in (mean.indices if mean else [state.mean.function])]
     in_mean = state.functions().columns_at(np.concatenate([in_terms, *in_indices]).astype(int))
     return float(drivers.importance[np.isin(drivers.columns, in_mean)].sum())

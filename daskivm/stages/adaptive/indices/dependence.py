@@ -12,10 +12,12 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from daskivm.links.index_function import IndexFunction
+from daskivm.solvers.selection import COLLINEAR
 from daskivm.stages.adaptive.indices.stein import Evidence, Moments, Stein
 from daskivm.stages.adaptive.sample.rows import LEAST_VARIANCE
 
 LEVEL = 0.01  # at a larger p-value, the fit keeps the function constant
+SIDE_SHARE = 0.1  # of the level, for each test beside this one, so that this one keeps its power
 DECIDED = 1e-16  # a smaller p-value tells nobody anything more
 
 # A sum over the few rows where a rare column is not zero is far from normal. Each variance is therefore
@@ -23,7 +25,6 @@ DECIDED = 1e-16  # a smaller p-value tells nobody anything more
 _ONE_EXTREME_ROW = 16  # the square of a truncated entry
 _ROWS_FOR_A_PAIR = 3
 _ROWS_FOR_A_TREND = 10
-_COLLINEAR = 1e-8  # an eigenvalue of C
 
 
 class _Reference:
@@ -50,17 +51,22 @@ class _Reference:
         return float(fdtrc(degrees, self._clusters.degrees * degrees, statistic / degrees))
 
 
-def independence_pvalue(stein: Stein, evidence: Evidence, mean: IndexFunction) -> float:
-    """A p-value below 1e-16 is only a bound: the dearer statistics are then skipped."""
+def independence_pvalue(
+    stein: Stein, evidence: Evidence, mean: IndexFunction, of_levels: float = 1.0
+) -> float:
+    """`of_levels` is the least p-value of any category, which counts as one more column of the first test.
+
+    A p-value below 1e-16 is only a bound: the dearer statistics are then skipped.
+    """
     moments, law = evidence.whole, _Reference(stein, evidence)
     tests: list[Callable[[Stein, _Reference], float]] = [partial(_largest_first_order, moments)]
     if mean.n_indices:
         tests += [partial(_trend_along, moments, mean.directions_over(stein.sample.places)[:, 0])]
-    if not stein.sample.screened:  # columns that were chosen for their moments would bias these two
+    if not stein.sample.draw.screened:  # columns that were chosen for their moments would bias these two
         tests += [partial(_breusch_pagan, moments), partial(_split_curvature, evidence)]
     tests += [partial(_largest_second_order, moments)]
     shares = len(tests) + 1  # the spare share covers the error of the normal approximations
-    smallest = 1.0
+    smallest = min(shares * stein.sample.n_columns * of_levels, 1.0)
     for test in tests:
         smallest = min(smallest, shares * test(stein, law))
         if smallest < DECIDED:
@@ -90,7 +96,7 @@ def _breusch_pagan(moments: Moments, stein: Stein, law: _Reference) -> float:
     Under design effects it is a sum of unequal chi-squareds, which Satterthwaite's rule matches with one.
     """
     values, vectors = stein.spectrum
-    kept = values > _COLLINEAR
+    kept = values > COLLINEAR
     if not kept.any():
         return 1.0
     whitening = vectors[:, kept] / np.sqrt(values[kept])
@@ -101,7 +107,7 @@ def _breusch_pagan(moments: Moments, stein: Stein, law: _Reference) -> float:
 
 def _trend_along(moments: Moments, direction: np.ndarray, stein: Stein, law: _Reference) -> float:
     """A linear and a quadratic trend along a direction that was chosen without w."""
-    index, sample = stein.t @ direction, stein.sample
+    index, sample = direction.astype(np.float32) @ stein.by_column, stein.sample
     covariance = np.cov([index, index**2], bias=True, aweights=sample.batch.weight)
     variance = max(covariance[0, 0], LEAST_VARIANCE)
     covariance += _ROWS_FOR_A_TREND / sample.effective_size * np.diag([variance, variance**2])

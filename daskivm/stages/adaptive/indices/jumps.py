@@ -3,18 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
 from daskivm.kernels.robust import median_square
-from daskivm.stages.adaptive.indices.dependence import LEVEL
+from daskivm.stages.adaptive.indices.dependence import LEVEL, SIDE_SHARE
 from daskivm.stages.adaptive.indices.link import CLEAR, ROUNDS_TO_CONVERGE, advantage, best_start, relinked
 from daskivm.stages.adaptive.indices.refinement import polished
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 
-_NORMAL_MEDIAN_SQUARE = 0.455
 _RAMP = (3.0, 4.5)  # deviations of the core: normal noise seldom reaches the first, and a jump counts in full
 _CLIP = 1.5  # deviations of a column; so few rows are summed that each must be small, for a normal sum
-_SHARE_OF_LEVEL = 0.1  # so that the test of the core keeps its power
 
 
 def follow_jumps(state: FitState) -> FitState:
@@ -24,11 +22,13 @@ def follow_jumps(state: FitState) -> FitState:
     pvalue, column = _tail_test(state)
     if pvalue >= LEVEL:
         return state
-    sample, core = state.sample, state.spread
+    sample, core = state.sample_for(SPREAD), state.spread
     jumpy = replace(state, jumps=True, pvalue=min(state.pvalue, pvalue))
     loss, alone = jumpy.spread_loss, (sample.places == column)[:, None].astype(float)
     present = core.function.directions_over(sample.places)
-    starts = [alone] * (core.function.n_indices < 2) + [present, present * (1 - 2 * alone)] * core.varies
+    starts = [alone] if core.function.n_indices < 2 else []
+    if core.varies:
+        starts += [present, present * (1 - 2 * alone)]
     start = best_start(sample, loss, starts)
     if start is None:
         return state
@@ -45,14 +45,15 @@ def follow_jumps(state: FitState) -> FitState:
 def _tail_test(state: FitState) -> tuple[float, int]:
     """The largest first-order z-value of w = 1[the residual is far out], with its column."""
     sample, size = state.sample, np.abs(state.standardised_residual)
-    scale = np.sqrt(median_square(sample.resampled(size) ** 2) / _NORMAL_MEDIAN_SQUARE)
+    scale = np.sqrt(median_square(sample.resampled(size) ** 2) / chdtri(1, 1 / 2))
     w = np.interp(size / scale, _RAMP, (0, 1))
     w = sample.sampling.weigh(w - sample.mean(w))
-    t = np.clip(state.stein.rough_t, -_CLIP, _CLIP)
+    t = np.clip(state.spread.stein.by_column, -_CLIP, _CLIP)
     variances = np.einsum("ji,ji->j", t, t) / len(w)
     statistics = (t @ w.astype(np.float32)) ** 2 / (
         w @ w * variances + (_CLIP * max(np.abs(w).max(), 1)) ** 2
     )
     statistics /= sample.sampling.design_effects(w, t.T, sample.places)
+    statistics[list(state.sample_for(SPREAD).barred)] = 0
     column = int(statistics.argmax())
-    return float(sample.n_columns * chdtrc(1, statistics[column]) / _SHARE_OF_LEVEL), column
+    return float(sample.n_columns * chdtrc(1, statistics[column]) / SIDE_SHARE), column

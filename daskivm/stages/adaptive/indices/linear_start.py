@@ -10,13 +10,11 @@ import numpy as np
 
 from daskivm.kernels.losses import Loss
 from daskivm.solvers.fisher import EntryScores
-from daskivm.solvers.selection import whole_blocks
-from daskivm.stages.adaptive.indices.link import STEP_LENGTHS, Fit, link_fit
+from daskivm.stages.adaptive.indices.link import MOST_STEPS, Fit, link_fit, step_length
 from daskivm.stages.adaptive.sample.rows import Sample
 
 _LUMP = 0.15  # of the rows at one value of a column: an indicator, a few levels, or a point mass
 _LUMP_ROWS = 1000  # enough to see so large a share
-_MOST_ROUNDS = 12  # of IRLS; a loud level overshoots, and comes back by a factor of e a round
 
 
 def linear_start(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
@@ -30,7 +28,7 @@ def linear_start(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
     score = loss.derivatives(values).score[:, None]
     wanted = sample.candidates(fit.function, EntryScores(sample.z.T @ score, score.T @ score)).significant
     if len(wanted):
-        columns = whole_blocks(np.union1d(columns, wanted), sample.blocks)
+        columns = np.union1d(columns, wanted)
         coefficients, _ = _linear_fit(sample.z[:, columns], loss, values)
     directions = np.zeros((len(sample.places), 1))
     directions[columns, 0] = coefficients
@@ -44,11 +42,11 @@ def _linear_fit(z: np.ndarray, loss: Loss, values: np.ndarray) -> tuple[np.ndarr
     weight = loss.derivatives(values).weight
     coefficients = np.linalg.lstsq(design.T * weight @ design, weight * values @ design)[0]
     values = design @ coefficients
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_STEPS):
         (score, weight, dispersion), before = loss.derivatives(values), loss.total(values)
         step = np.linalg.lstsq(design.T * weight @ design, score @ design)[0]
         move = design @ step
-        length = min(STEP_LENGTHS, key=lambda length: loss.total(values + length * move))
+        length = step_length(loss, values, move)
         coefficients, values = coefficients + length * step, values + length * move
         if 2 * (before - loss.total(values)) < dispersion:
             break

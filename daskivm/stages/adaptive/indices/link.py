@@ -10,21 +10,20 @@ from daskivm.links.bases import TREND_MARGIN, Basis, BasisRows, RadialBasis, Spl
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.fisher import cluster_sums
 from daskivm.solvers.scoring import whitened
-from daskivm.solvers.selection import column_penalties, whole_blocks
 from daskivm.solvers.smoothing import choose_smoothing
 from daskivm.stages.adaptive.sample.rows import Sample
 
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)  # backtracking; a direction that fails at a twentieth is given up
+MOST_STEPS = 25  # a good start needs under ten; this bounds the time lost on a link that zigzags
 CLEAR = 10.0  # the chi-squared by which an index must pay for itself: chance gives it once in 600
 
 AIC = 2.0  # the charge for each degree of freedom of a link
 _ALIKE = 0.98  # a cosine; starts this close are refined to the same optimum
 _TIE = 1e-3  # a chi-squared; so that rounding cannot decide between starts
-_KNOT_FACTOR, _KNOT_GROWTH = 1.4, 1 / 3  # 38 knots at 20,000 rows: ample, so that the penalty sets the fit
-_FIRST_KNOTS = (4, 60)
+_KNOT_FACTOR = 1.4  # times the cube root of the rows: ample, so that the penalty sets the fit
 _MOST_KNOTS = 160  # a step costs their cube
-_ROWS_A_KNOT = 10
-_MOST_KNOTS_SPENT = 0.7  # degrees of freedom a knot; beyond it, the basis limits the fit
+ROWS_A_PARAMETER = 10  # the usual least for a regression
+MOST_KNOTS_SPENT = 0.7  # degrees of freedom a knot; beyond it, the basis limits the fit
 _ROUNDS_TO_COMPARE = 2  # of IRLS: enough to rank starts, which are refined afterwards
 ROUNDS_TO_CONVERGE = 4
 
@@ -48,10 +47,10 @@ class Fit:
 
         Both grow by the design effects under the rows' `score`.
         """
-        v, columns = self.function.n_indices, whole_blocks(self.function.columns, sample.blocks)
-        penalties = column_penalties(sample.selection_penalty(v), v, sample.blocks[columns])
-        effects = sample.sampling.design_effects(score, sample.z, columns)
-        for_columns = AIC * effects.sum() if self.dense else penalties @ effects
+        effects = sample.sampling.design_effects(score, sample.z, self.function.columns)
+        for_columns = (
+            AIC if self.dense else sample.selection_penalty(self.function.n_indices)
+        ) * effects.sum()
         return AIC * (1 + (self.link_degrees - 1) * effects.max(initial=1)) + for_columns
 
 
@@ -62,13 +61,19 @@ def advantage(sample: Sample, loss: Loss, fit: Fit, rival: Fit) -> float:
     return 2 * (totals[1] - totals[0]) / dispersion + rival.charge(sample, score) - fit.charge(sample, score)
 
 
+def step_length(loss: Loss, values: np.ndarray, move: np.ndarray) -> float:
+    """The longest share of the move that lowers the loss; zero if none does."""
+    before = loss.total(values)
+    return next((length for length in STEP_LENGTHS if loss.total(values + length * move) <= before), 0.0)
+
+
 def constant_fit(sample: Sample, loss: Loss) -> Fit:
     return smoothed(sample.z, loss, np.empty(0, dtype=int), np.empty((0, 0)), None, ROUNDS_TO_CONVERGE)
 
 
 def link_fit(sample: Sample, loss: Loss, directions: np.ndarray) -> Fit | None:
     """The link for fixed directions of shape (d, v). None if they are dependent."""
-    columns = sample.varying[directions[sample.varying].any(axis=1)]
+    columns = sample.eligible[directions[sample.eligible].any(axis=1)]
     white = whitened(directions[columns], sample.covariance[np.ix_(columns, columns)])
     return None if white is None else smoothed(sample.z, loss, columns, white, None, _ROUNDS_TO_COMPARE)
 
@@ -113,17 +118,17 @@ def needs_more_knots(sample: Sample, loss: Loss, fit: Fit) -> bool:
     basis = fit.function.basis
     if not (isinstance(loss, HuberLoss) and isinstance(basis, SplineBasis)):
         return False
-    return len(basis.knots) < min(fit.link_degrees / _MOST_KNOTS_SPENT, _most_knots(sample))
+    return len(basis.knots) < min(fit.link_degrees / MOST_KNOTS_SPENT, _most_knots(sample))
 
 
 def _most_knots(sample: Sample) -> int:
-    return min(len(sample) // _ROWS_A_KNOT, _MOST_KNOTS)
+    return min(len(sample) // ROWS_A_PARAMETER, _MOST_KNOTS)
 
 
 def _basis(index: np.ndarray, loss: Loss, knots: int | None) -> Basis:
     n, v = index.shape
     if v == 1:
-        knots = knots or int(np.clip(_KNOT_FACTOR * n**_KNOT_GROWTH, *_FIRST_KNOTS))
+        knots = knots or max(int(_KNOT_FACTOR * np.cbrt(n)), 4)
         # The spread runs on too if a level lies at an end. A step could else take all its rows to where the
         # link is flat, and leave its coefficient free.
         tied = any(np.count_nonzero(index == end) > 1 for end in (index.min(), index.max()))

@@ -13,23 +13,23 @@ from daskivm.solvers.selection import diffuse_gain
 from daskivm.stages.adaptive.indices.linear_start import linear_start
 from daskivm.stages.adaptive.indices.link import (
     CLEAR,
+    MOST_STEPS,
+    ROUNDS_TO_CONVERGE,
     STEP_LENGTHS,
     Fit,
     advantage,
     needs_more_knots,
     relinked,
 )
-from daskivm.stages.adaptive.indices.state import SPREAD, FitState, Role
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
 
 # Gains and tolerances are chi-squareds, in which the sampling error is about one for each parameter.
 _TOLERANCE = 1.0
 ROUGH_TOLERANCE = 5.0  # a first fit is refined again under a better loss
-_MOST_STEPS = 25  # a good start needs under ten; this bounds the time lost on a link that zigzags
 _MOST_LAST_GAIN = 20  # tolerances; after a larger gain, two steps are too few to forecast the next
 _FIRST_RATE = 0.1  # the share of its own gain that a first step is taken to leave
 _DRIFT = 5e-3  # 1 - cos; a turn of 6 degrees takes the extreme rows off the link's range
-_MOST_ALTERNATIONS = 4
 _SPREAD_SETTLED = 20  # a smaller gain changes the mean's weights too little to matter
 
 
@@ -42,10 +42,8 @@ class Move(NamedTuple):
 
 def improved(state: FitState, role: Role, start: Fit) -> Fit:
     """A start made good, under the loss that its own residuals call for."""
-    loss = state.with_fit(role, start).loss(role)
-    return (
-        polished(state.sample, loss, start) if state.settings.refine else relinked(state.sample, loss, start)
-    )
+    sample, loss = state.sample_for(role), state.with_fit(role, start).loss(role)
+    return polished(sample, loss, start) if state.settings.refine else relinked(sample, loss, start)
 
 
 def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
@@ -56,28 +54,30 @@ def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
         fit = fit if advantage(sample, loss, fit, plain) > CLEAR else plain
     point = Linearisation(fit.function, sample.z, loss)
     hint = (
-        not (fit.dense or sample.screened) and sample.candidates(fit.function, point.entry_scores()).diffuse
+        not (fit.dense or sample.draw.screened)
+        and sample.candidates(fit.function, point.entry_scores()).diffuse
     )
-    if hint and calls_for_all(sample, point.function, point.sums(sample.varying)):
+    if hint and calls_for_all(sample, point.function, point.sums(sample.eligible)):
         return refined(sample, loss, replace(fit, dense=True), ROUGH_TOLERANCE)[0]
     return fit
 
 
 def calls_for_all(sample: Sample, function: IndexFunction, sums: FisherSums) -> bool:
     """Whether the columns that the function lacks matter together. The `sums` are over all that vary."""
-    statistic = QuadraticModel(function, sums, sample.varying, sample.covariance).left_out()
-    return diffuse_gain(statistic, (len(sample.varying) - len(function.columns)) * function.n_indices) > CLEAR
+    statistic = QuadraticModel(function, sums, sample.eligible, sample.covariance).left_out()
+    return (
+        diffuse_gain(statistic, (len(sample.eligible) - len(function.columns)) * function.n_indices) > CLEAR
+    )
 
 
 def alternate(state: FitState) -> FitState:
-    """Better weights sharpen the mean, whose better residuals sharpen the spread."""
-    for _ in range(_MOST_ALTERNATIONS):
-        gains = {}
-        for role in Role:
-            fit, gains[role] = refined(state.sample, state.loss(role), state[role].fit)
-            state = state.with_fit(role, fit)
-        if gains[SPREAD] < _SPREAD_SETTLED:
+    """Better residuals sharpen the spread, whose better weights sharpen the mean."""
+    for _ in range(ROUNDS_TO_CONVERGE):
+        fit, gain = refined(state.sample_for(SPREAD), state.spread_loss, state.spread.fit)
+        state = state.with_fit(SPREAD, fit)
+        if gain < _SPREAD_SETTLED:
             break
+        state = state.with_fit(MEAN, refined(state.sample, state.mean_loss, state.mean.fit)[0])
     return state
 
 
@@ -86,14 +86,12 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
     point = Linearisation(fit.function, sample.z, loss)
     penalty = sample.selection_penalty(fit.function.n_indices)
     knots_laid_for, gained, last_gain = fit.function.directions_over(sample.places), 0.0, 0.0
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         active = point.function.columns
         columns = (
-            sample.varying if fit.dense else sample.candidates(point.function, point.entry_scores()).columns
+            sample.eligible if fit.dense else sample.candidates(point.function, point.entry_scores()).columns
         )
-        model = QuadraticModel(
-            point.function, point.sums(columns), columns, sample.covariance, fit.dense, sample.blocks
-        )
+        model = QuadraticModel(point.function, point.sums(columns), columns, sample.covariance, fit.dense)
         moved, *_, gain = line_search(point, model, penalty)
         if moved is point:
             break

@@ -4,13 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskivm.kernels.robust import median_square, winsorized_rms
+from daskivm.kernels.robust import BOUND, TINY_DEVIATION, median_square, winsorized_rms
 
 _MEAN_CLIP = 3  # median sizes: two deviations of normal noise, where Huber's score is 99% efficient
 _SPREAD_CLIP = 6  # deviations; it only keeps an absurd residual out of the linear term
 _SOFTENING = 0.3  # of the median square; cuts off the long left tail of log r^2, which is only noise
-_BOUND = 4.0  # deviations of the result, so that its sums are nearly normal even on rare columns
-_LEAST_SCALE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Transform:
 
     def _standardised(self, residual: np.ndarray) -> "Transform":
         raw = self._raw(residual)
-        scaled = replace(self, centre=float(raw.mean()), scale=max(float(raw.std()), _LEAST_SCALE))
+        scaled = replace(self, centre=float(raw.mean()), scale=max(float(raw.std()), TINY_DEVIATION))
         return replace(scaled, remainder=float(scaled(residual).mean()))
 
     def _raw(self, residual: np.ndarray) -> np.ndarray:
@@ -50,4 +48,4 @@ class Transform:
         return np.log(residual**2 + self.softening) - self.slope * held
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        return np.clip((self._raw(residual) - self.centre) / self.scale, -_BOUND, _BOUND) - self.remainder
+        return np.clip((self._raw(residual) - self.centre) / self.scale, -BOUND, BOUND) - self.remainder

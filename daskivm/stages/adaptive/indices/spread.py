@@ -1,12 +1,14 @@
 """The steps that test the residuals' spread, and find the variance indices."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from daskivm.kernels.losses import StudentLoss
 from daskivm.links.bases import MOST_INDICES
-from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL, independence_pvalue
+from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL, SIDE_SHARE, independence_pvalue
+from daskivm.stages.adaptive.indices.levels import least_pvalue, with_levels
 from daskivm.stages.adaptive.indices.link import (
     CLEAR,
     Fit,
@@ -16,80 +18,88 @@ from daskivm.stages.adaptive.indices.link import (
     link_fit,
     required,
 )
-from daskivm.stages.adaptive.indices.mean import Measure, mean_directions, measure_sample
+from daskivm.stages.adaptive.indices.mean import Measure, mean_directions, measure_sample, weigh_mean
 from daskivm.stages.adaptive.indices.refinement import alternate, improved
 from daskivm.stages.adaptive.indices.start import stein_directions
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState, IndexState
-from daskivm.stages.adaptive.indices.stein import Evidence
-
-_WALD_SHARE = 0.1  # of the level: a fit to few clusters also takes up some of their noise
+from daskivm.stages.adaptive.indices.stein import Evidence, Stein
 
 
 def fit_variance_indices(state: FitState, measure: Measure = measure_sample) -> FitState:
+    return search_variance_indices(with_levels(state, SPREAD), measure)
+
+
+def search_variance_indices(state: FitState, measure: Measure = measure_sample) -> FitState:
     """The spread stays constant unless the test finds that it depends on x."""
-    sample, stein, wanted = state.sample, state.stein, state.settings.n_indices
-    evidence = measure(state, state.transform(SPREAD, state.residual))
-    pvalue, found = 1.0 if state.is_exact else independence_pvalue(stein, evidence, state.mean.function), None
+    wanted = state.settings.n_indices
+    stein, transform = state.spread.stein, state.transform(SPREAD, state.residual)
+    sample, evidence = stein.sample, measure(state, SPREAD, transform)
+    # An effect was fitted to these residuals, so the test takes the numbers, and each category as a whole.
+    w = transform(state.residual)
+    tested = state.plain.on_sample(w) if sample.factors else evidence
+    test = partial(
+        independence_pvalue, state.plain, mean=state.mean.function, of_levels=least_pvalue(sample, w)
+    )
+    pvalue, found = 1.0 if state.is_exact else test(tested), None
     loss = StudentLoss.initial(state.residual, sample.sampling)
-    if pvalue < LEVEL or (not state.is_exact and _masked(state, evidence)):
-        candidates = stein_directions(stein, evidence.start, 1) + mean_directions(state)
-        found = replace(
-            state,
-            spread=IndexState(improved(state, SPREAD, required(best_start(sample, loss, candidates), 1))),
-        )
+    # A strong effect swells the very sums by cluster that judge it. Wald's form takes them after a fit.
+    masked = (
+        sample.sampling.dependent and not state.is_exact and test(replace(tested, by_cluster=None)) < DECIDED
+    )
+    if pvalue < LEVEL or masked:
+        start = best_start(sample, loss, stein_directions(stein, evidence.start, 1) + mean_directions(state))
+        found = state.with_index(SPREAD, IndexState(stein, improved(state, SPREAD, required(start, 1))))
     if found and sample.sampling.dependent:
-        by_wald = replace(evidence, by_cluster=_leftover(found).by_cluster)
-        pvalue = min(pvalue, independence_pvalue(stein, by_wald, state.mean.function) / _WALD_SHARE)
+        by_wald = replace(tested, by_cluster=_leftover(found, state.plain).by_cluster)
+        pvalue = min(pvalue, test(by_wald) / SIDE_SHARE)
     if found is None or pvalue >= LEVEL:
         v = wanted or 1
         guess = required(best_start(sample, loss, stein_directions(stein, evidence.start, v)), v)
-        return replace(state, pvalue=pvalue, spread=IndexState(constant_fit(sample, loss), guess.function))
+        return replace(
+            state, pvalue=pvalue, spread=IndexState(stein, constant_fit(sample, loss), guess.function)
+        )
 
     state = replace(found, pvalue=pvalue)
     if wanted is None:
         return _add_indices_that_pay(state, evidence)
     for v in range(2, wanted + 1):
-        state = state.with_fit(SPREAD, required(_with_one_more(state, evidence, _leftover(state)), v))
+        state = state.with_fit(
+            SPREAD, required(_with_one_more(state, evidence, _leftover(state, state.spread.stein)), v)
+        )
     return state
 
 
-def _masked(state: FitState, evidence: Evidence) -> bool:
-    """A strong effect swells the very sums by cluster that judge it. Wald's test takes them after a fit."""
-    plain = replace(evidence, by_cluster=None)
-    return (
-        state.sample.sampling.dependent
-        and independence_pvalue(state.stein, plain, state.mean.function) < DECIDED
-    )
-
-
 def _add_indices_that_pay(state: FitState, evidence: Evidence) -> FitState:
-    while state.spread.function.n_indices < min(MOST_INDICES, len(state.sample.places)):
+    while state.spread.function.n_indices < min(MOST_INDICES, len(state.sample_for(SPREAD).eligible)):
         if state.settings.refine and state.index_is_mean:
-            state = alternate(state)  # an error in the mean would pass for one more index
-        leftover = _leftover(state)
-        if independence_pvalue(state.stein, leftover, state.mean.function) > LEVEL:
+            state = alternate(weigh_mean(state))  # an error in the mean would pass for one more index
+        leftover = _leftover(state, state.spread.stein)
+        if independence_pvalue(state.spread.stein, leftover, state.mean.function) > LEVEL:
             break
         larger = _with_one_more(state, evidence, leftover)
-        if larger is None or advantage(state.sample, state.spread_loss, larger, state.spread.fit) < CLEAR:
+        if (
+            larger is None
+            or advantage(state.sample_for(SPREAD), state.spread_loss, larger, state.spread.fit) < CLEAR
+        ):
             break
         state = state.with_fit(SPREAD, larger)
     return state
 
 
-def _leftover(state: FitState) -> Evidence:
+def _leftover(state: FitState, stein: Stein) -> Evidence:
     """The moments of the spread that the present indices leave."""
     residual = state.standardised_residual
-    return state.stein.on_sample(state.transform(SPREAD, residual)(residual))
+    return stein.on_sample(state.transform(SPREAD, residual)(residual))
 
 
 def _with_one_more(state: FitState, evidence: Evidence, leftover: Evidence) -> Fit | None:
     """Started afresh, or from the present indices and one of the `leftover`. None if there is no room."""
     present = state.spread.function.directions_over(state.sample.places)
-    candidates = stein_directions(state.stein, evidence.start, present.shape[1] + 1)
+    candidates = stein_directions(state.spread.stein, evidence.start, present.shape[1] + 1)
     if state.settings.refine:
-        further = stein_directions(state.stein, leftover.start, 1) + mean_directions(state)
+        further = stein_directions(state.spread.stein, leftover.start, 1) + mean_directions(state)
         candidates += [np.hstack([present, direction]) for direction in further]
-    start = best_start(state.sample, state.spread_loss, candidates)
+    start = best_start(state.sample_for(SPREAD), state.spread_loss, candidates)
     return start and improved(state, SPREAD, start)
 
 
@@ -98,7 +108,7 @@ def drop_unsupported(state: FitState) -> FitState:
 
     The first to go is the direction along which the link changes least.
     """
-    sample, whole = state.sample, state.spread.function
+    sample, whole = state.sample_for(SPREAD), state.spread.function
     while state.settings.n_indices and state.spread.function.n_indices > 1:
         slope, loss = state.linearised(SPREAD).slope, state.spread_loss
         steepest = np.linalg.eigh(sample.sampling.weigh(slope).T @ slope)[1][:, 1:]
@@ -106,5 +116,5 @@ def drop_unsupported(state: FitState) -> FitState:
         smaller = start and improved(state, SPREAD, start)
         if smaller is None or advantage(sample, loss, state.spread.fit, smaller) > 0:
             break
-        state = replace(state, spread=IndexState(smaller, whole))
+        state = replace(state, spread=IndexState(state.spread.stein, smaller, whole))
     return state

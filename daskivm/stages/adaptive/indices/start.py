@@ -6,13 +6,13 @@ import numpy as np
 
 from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.solvers.fantope import solve_either_sign
-from daskivm.solvers.selection import ranked, whole_blocks
+from daskivm.solvers.selection import ranked
 from daskivm.solvers.threshold import soft_threshold
+from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER
 from daskivm.stages.adaptive.indices.stein import Moments, Stein, shrunk_inverse_root
 from daskivm.stages.adaptive.sample.rows import LEAST_VARIANCE
 
 _WIDEST_START = 60  # columns; the refinement adds any others, and a wider start only gathers noise
-_ROWS_A_COLUMN = 10  # the usual least for a regression
 _FANTOPE_SHARE = 0.7  # of the threshold: the Fantope pools a column's entries, so each may be weaker
 _FANTOPE_TOLERANCE, _FANTOPE_ITERATIONS = 0.05, 10  # only the support is used, and it settles early
 _LEAST_LOADING = 0.02  # what so rough a solution leaves on columns outside its support
@@ -26,13 +26,13 @@ class _Supports(NamedTuple):
     by_first: np.ndarray  # the soft threshold of the first-order z-values
     by_second: np.ndarray  # the Fantope of the second-order z-values
     by_rows: np.ndarray  # the thresholded length of a column's row of them
-    by_rank: np.ndarray  # all columns, the strongest first
+    by_rank: np.ndarray  # all eligible columns, the strongest first
 
 
 def stein_directions(stein: Stein, moments: Moments, v: int) -> list[np.ndarray]:
     """Candidates of shape (d, v), the likeliest first. Each order of moment is blind to some links."""
     by_first, by_second, by_rows, by_rank = _supports(stein, moments, v)
-    strongest = by_rank[: max(min(_WIDEST_START, len(stein.sample) // _ROWS_A_COLUMN), v)]
+    strongest = by_rank[: max(min(_WIDEST_START, len(stein.sample) // ROWS_A_PARAMETER), v)]
     recipes = [  # the columns, and whether each order counts
         (np.union1d(by_first, np.union1d(by_second, by_rows)), True, True),
         (by_second, False, True),
@@ -40,9 +40,10 @@ def stein_directions(stein: Stein, moments: Moments, v: int) -> list[np.ndarray]
     ]
     if v == 1:
         recipes += [(by_first, True, False), (strongest, True, False)]
+    chosen = [(by_rank[np.isin(by_rank, columns)][:_WIDEST_START], orders) for columns, *orders in recipes]
     return [
-        _leading_directions(stein, moments, by_rank[np.isin(by_rank, columns)][:_WIDEST_START], v, *orders)
-        for columns, *orders in recipes
+        _leading_directions(stein, moments, columns, v, *orders)
+        for columns, orders in chosen
         if len(columns) >= v
     ]
 
@@ -57,11 +58,12 @@ def _supports(stein: Stein, moments: Moments, v: int) -> _Supports:
     fantope = solve_either_sign(second, v, _FANTOPE_SHARE * level, _FANTOPE_TOLERANCE, _FANTOPE_ITERATIONS)
     curvature = np.sum(soft_threshold(second, _RANKING_THRESHOLD) ** 2, axis=1)
     strength = first**2 + curvature + _MARGINAL_SHARE * moments.first**2
+    eligible = stein.sample.eligible
     return _Supports(
         np.flatnonzero(soft_threshold(first, level)),
         np.flatnonzero(np.abs(fantope.components).max(axis=1) > _LEAST_LOADING),
         np.flatnonzero(np.sum(soft_threshold(second, level) ** 2, axis=1) > level**2),
-        ranked(strength * (np.diagonal(stein.covariance) > LEAST_VARIANCE)),
+        eligible[ranked(strength[eligible])],
     )
 
 
@@ -69,7 +71,6 @@ def _leading_directions(
     stein: Stein, moments: Moments, columns: np.ndarray, v: int, with_first: bool, with_second: bool
 ) -> np.ndarray:
     """The top eigenvectors of U^2 + 2 m m' on the whitened `columns`. Squaring lets U's signs differ."""
-    columns = np.array([*columns, *np.setdiff1d(whole_blocks(columns, stein.sample.blocks), columns)])
     block = np.ix_(columns, columns)
     root = shrunk_inverse_root(*np.linalg.eigh(stein.covariance[block]), len(stein.sample))
     m, u = root @ moments.first[columns], root @ moments.second[block] @ root

@@ -11,13 +11,13 @@ from sklearn.base import BaseEstimator
 
 from daskivm.designs import Design
 from daskivm.engine.blas import one_blas_thread
-from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss, tempered_variance
+from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss
 from daskivm.kernels.robust import winsorized_rms
-from daskivm.kernels.row_hash import Purpose, folds
+from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.links.function import FittedFunction
 from daskivm.links.index_function import IndexFunction
-from daskivm.links.terms import CorrectedMean
-from daskivm.model.predictor import Functions, SpreadCorrection
+from daskivm.links.stack import CorrectedMean, SpreadCorrection
+from daskivm.model.functions import Functions
 from daskivm.solvers.fisher import Linearisation
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.residuals import Transform
@@ -31,7 +31,6 @@ class Role(StrEnum):
 
 
 MEAN, SPREAD = Role.MEAN, Role.SPREAD
-_FOLDS = 5  # each copy of a cross-fitted function then sees 80% of the rows
 _EXACT = 3e-6  # of y's scale; the mean's solver, or single precision, leaves residuals of up to a third of it
 
 
@@ -53,6 +52,7 @@ class Settings:
 class IndexState:
     """What is known of one role's indices."""
 
+    stein: Stein  # its sample holds the levels' effects on this role
     fit: Fit
     guess: IndexFunction | None = None  # the best directions found, to report where the fit has fewer
     advantage: float = 0.0  # of those directions over a constant, as a chi-squared
@@ -73,6 +73,7 @@ class HeldOutFit(NamedTuple):
     function: FittedFunction
     values: np.ndarray
     variance: np.ndarray  # of its smooth terms there; zero if it has none
+    degrees: float = 0.0  # spent on the sample by parts that were not held out
 
 
 class CorrectedSpread(NamedTuple):
@@ -84,11 +85,12 @@ class CorrectedSpread(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class FitState:
     settings: Settings
-    stein: Stein
+    plain: Stein  # of the numbers alone
     mean: IndexState
     spread: IndexState
     flexible_mean: HeldOutFit | None = None  # gives the residuals in place of the mean index
     mean_in_doubt: bool = False  # the check found something that the mean index misses
+    interleaved: bool = False  # serial rows are held out singly, as new rows will lie among them
     jumps: bool = False  # the tails move apart from the core, so the spread's loss must see them
     corrected_spread: CorrectedSpread | None = None
     trees_error: str | None = None  # why trees that were called for could not be grown
@@ -98,8 +100,9 @@ class FitState:
     @classmethod
     def blank(cls, sample: Sample, settings: Settings) -> "FitState":
         """Mean zero and variance one."""
-        zero = IndexState(Fit(IndexFunction.constant(0.0), np.zeros(len(sample)), 0.0))
-        return cls(settings, Stein(sample, settings.design, settings.seed), zero, zero)
+        plain = Stein(sample, settings.design, settings.seed)
+        zero = IndexState(plain, Fit(IndexFunction.constant(0.0), np.zeros(len(sample)), 0.0))
+        return cls(settings, plain, zero, zero)
 
     def __getitem__(self, role: Role) -> IndexState:
         return self.mean if role is MEAN else self.spread
@@ -110,9 +113,13 @@ class FitState:
     def with_fit(self, role: Role, fit: Fit) -> "FitState":
         return self.with_index(role, replace(self[role], fit=fit))
 
+    def sample_for(self, role: Role) -> Sample:
+        return self[role].stein.sample
+
     @property
     def sample(self) -> Sample:
-        return self.stein.sample
+        """The mean's. The spread's differs only in the effects that z holds."""
+        return self.sample_for(MEAN)
 
     @property
     def index_is_mean(self) -> bool:
@@ -151,13 +158,9 @@ class FitState:
 
     @cached_property
     def correction_loss(self) -> HuberLoss:
-        """For the mean's terms and trees, under tempered weights."""
-        sample, variance = self.sample, tempered_variance(self.spread.fit.values, self.median_log_variance)
+        """For the mean's stack."""
+        sample, variance = self.sample, np.exp(self.spread.fit.values)
         return HuberLoss.around(sample.y, self.mean_values, variance, sample.n_rows, sample.sampling)
-
-    @property
-    def median_log_variance(self) -> float:
-        return float(np.median(self.sample.resampled(self.spread.fit.values)))
 
     @cached_property
     def spread_loss(self) -> StudentLoss:
@@ -165,11 +168,16 @@ class FitState:
             return StudentLoss.nearly_normal(self.residual**2, self.sample.sampling)
         return StudentLoss.around(self.residual, self.spread.fit.values, self.sample.sampling)
 
+    @property
+    def fold_units(self) -> np.ndarray:
+        sample = self.sample
+        return sample.batch.position if self.interleaved else sample.clustering.fold_units(sample.to_cluster)
+
     @cached_property
     def fold(self) -> np.ndarray:
         """Of each row, for cross-fitting. It goes by cluster or position, so later passes know it too."""
-        units = self.sample.units
-        return folds(units, min(_FOLDS, units.max() + 1), self.settings.seed, Purpose.CROSS_FIT)
+        units = self.fold_units
+        return folds(units, min(FOLDS, units.max() + 1), self.settings.seed, Purpose.CROSS_FIT)
 
     def transform(self, role: Role, residual: np.ndarray) -> Transform:
         """The bounded function of such residuals that stands for them in the role's Stein moments."""
@@ -180,7 +188,7 @@ class FitState:
         return self.mean_loss if role is MEAN else self.spread_loss
 
     def linearised(self, role: Role) -> Linearisation:
-        return Linearisation(self[role].function, self.sample.z, self.loss(role))
+        return Linearisation(self[role].function, self.sample_for(role).z, self.loss(role))
 
     def functions(self) -> Functions:
         """The fit without the sample, to send to workers or to keep."""
@@ -194,7 +202,9 @@ class FitState:
             self.spread.function,
             flexible,
             self.corrected_spread.function if self.corrected_spread else None,
-            sample.schema,
+            sample.draw.schema,
+            sample.levels,
+            self.sample_for(SPREAD).levels,
         )
 
 

@@ -13,14 +13,13 @@ from daskivm.designs import Design
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.bins import Bins
 from daskivm.kernels.clusters import ClusterSums, Sampling
-from daskivm.kernels.robust import winsorized_rms
+from daskivm.kernels.robust import BOUND, winsorized_rms
 from daskivm.kernels.row_hash import Purpose, folds
 from daskivm.kernels.statistic import Sums
 from daskivm.kernels.truncated import weighted_gram
 from daskivm.stages.adaptive.sample.rows import LEAST_VARIANCE, Sample
 from daskivm.stages.moments import TruncatedMoment, fit_design, scores, select_design
 
-_TRUNCATION = 4.0  # deviations: one normal entry in 16,000 is clipped, and heavy tails lose their hold
 _DESIGN_ROWS = 4096  # enough for the scale of a design's scores
 _LEAST_SHRINKAGE = 1e-4  # keeps collinear columns invertible however many rows there are
 
@@ -50,7 +49,7 @@ class SteinKernel:
     tau: float
 
     def truncated(self, z: np.ndarray) -> np.ndarray:
-        t = np.clip(z, -_TRUNCATION, _TRUNCATION, order="C")
+        t = np.clip(z, -BOUND, BOUND, order="C")
         t -= self.centre
         return t
 
@@ -68,7 +67,7 @@ class SteinKernel:
             rows=np.array([np.count_nonzero(in_first), np.count_nonzero(~in_first)]),
             w=halves.sum(axis=1),
             w_squares=w @ w,
-            first=halves @ t,
+            first=(halves.astype(t.dtype) @ t).astype(float),
             second=np.stack([weighted_gram(t, half) for half in halves]),
             design_first=design_first,
             design_second=design_second,
@@ -104,25 +103,33 @@ def shrunk_inverse_root(values: np.ndarray, vectors: np.ndarray, n: int) -> np.n
 
 
 class Stein:
-    """The sample's truncated columns t, shape (n, d), and their covariance C."""
+    """The sample's truncated columns t, shape (n, d), and their covariance C.
+
+    t is in single precision, which is ample for a start or a test, and twice as quick.
+    """
 
     def __init__(self, sample: Sample, design: Design | None, seed: int) -> None:
         self.sample = sample
         tau = np.inf
         if design is not None:
-            design = select_design(design, sample.scaling.columns) if sample.screened else design
+            design = select_design(design, sample.scaling.columns) if sample.draw.screened else design
             design = fit_design(design, sample.batch.x)
             scale = max(map(winsorized_rms, scores(design, sample.batch.x[:_DESIGN_ROWS]).T))
-            tau = 2 * _TRUNCATION * scale  # tau zeroes an entry, which is harsher than a clip
-        self.t = np.clip(sample.z, -_TRUNCATION, _TRUNCATION, order="C")
-        # Few rows are truncated, so it is quicker to mend the sample's products than to take them again.
-        cut = np.flatnonzero((sample.z.max(axis=1) > _TRUNCATION) | (sample.z.min(axis=1) < -_TRUNCATION))
-        before, after, centre = sample.z[cut], self.t[cut], sample.mean(self.t)
-        weight = sample.sampling.weigh(np.ones(len(sample)))[cut]
+            tau = 2 * BOUND * scale  # tau zeroes an entry, which is harsher than a clip
+        self.by_column = np.clip(sample.z.T.astype(np.float32), -BOUND, BOUND)  # t, transposed
+        # Few rows are truncated, so it is quicker to mend the sample's sums than to take them again.
+        cut = np.flatnonzero((self.by_column.max(axis=0) == BOUND) | (self.by_column.min(axis=0) == -BOUND))
+        before, weight = sample.z[cut], sample.sampling.weigh(np.ones(len(sample)))[cut]
+        after = np.clip(before, -BOUND, BOUND)
+        centre = sample.centres + weight @ (after - before) / len(sample)
         products = sample.products + after.T * weight @ after - before.T * weight @ before
         self.covariance = products / len(sample) - np.outer(centre, centre)
         self.kernel = SteinKernel(centre, np.diagonal(self.covariance), seed, design, tau)
-        self.t -= centre
+        self.by_column -= centre[:, None].astype(np.float32)
+
+    @cached_property
+    def t(self) -> np.ndarray:
+        return np.ascontiguousarray(self.by_column.T)
 
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
@@ -139,15 +146,8 @@ class Stein:
         return self.sample.sampling.weigh(squares).T @ squares / len(squares) - self.covariance**2
 
     @cached_property
-    def rough_t(self) -> np.ndarray:
-        """Transposed, and in single precision: ample for a check, and twice as quick."""
-        t = np.clip(self.sample.z.T, -_TRUNCATION, _TRUNCATION, dtype=np.float32)
-        t -= self.kernel.centre[:, None].astype(np.float32)
-        return t
-
-    @cached_property
     def bins(self) -> list[Bins]:
-        return [Bins.of(column) for column in self.rough_t]
+        return [Bins.of(column) for column in self.by_column]
 
     def on_sample(self, w: np.ndarray) -> Evidence:
         return self.evidence(self.kernel.sums(self.sample.batch, self.sample.sampling, self.t, w))

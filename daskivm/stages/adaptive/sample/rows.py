@@ -1,101 +1,203 @@
 """The rows held in memory, standardised, with what every later step needs to know of them."""
 
-from copy import copy
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from daskivm.engine.passes import Passes
 from daskivm.kernels.batch import Batch
-from daskivm.kernels.clusters import Clustering, systematic_resample
-from daskivm.kernels.codes import IN_Y, find_codes
+from daskivm.kernels.clusters import Clustering, Sampling, systematic_resample
+from daskivm.kernels.codes import Code, find_codes
 from daskivm.kernels.repeats import merged, originals
 from daskivm.kernels.robust import winsorized_rms
+from daskivm.kinds import DATES
 from daskivm.links.function import Rows
 from daskivm.links.index_function import IndexFunction
+from daskivm.model.encoding import Factor
+from daskivm.model.levels import LevelEffects, with_effects
 from daskivm.model.scaling import Scaling, standardise
 from daskivm.model.schema import Encoder, Schema
 from daskivm.solvers.fisher import EntryScores
 from daskivm.solvers.selection import Candidates, candidate_columns, selection_penalty
+from daskivm.sources.table import Table
+from daskivm.stages.adaptive.sample.order import canonical_order
 from daskivm.stages.adaptive.sample.working_set import WorkingSet
-from daskivm.stages.limits import FEWEST_ROWS, FEWEST_WEIGHTED_ROWS, require_enough, require_groups
+from daskivm.stages.limits import FEWEST_ROWS, FEWEST_WEIGHTED_ROWS
 
 LEAST_VARIANCE = 1e-12  # of something standardised; below it, that thing is constant
 NEIGHBOURS_DRAWN = 4  # together, so that even a thin sample shows whether neighbouring rows are dependent
+_AGAINST_ORDER = 0.1  # the share of its steps that a sorted column may take the other way
 _FEW_COPIES = 0.05  # of the rows; they change a standard error by under 5%
 _CHANCE_EFFECT = 2.0  # a larger design effect is real, and grows with the rows in a cluster
 
 
-class Sample:
-    """A sample of rows over the working columns. If `complete`, it stands for every row in use.
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """Rows of the working columns as a pass drew them, and what that pass learnt of the table."""
 
-    `as_drawn` and `inputs` hold the table's `columns`. From `batch` on, a column is one of their terms.
-    `n_rows` and `n_columns` are the whole table's rows and terms. Nothing changes a sample once it is made.
+    batch: Batch
+    working: WorkingSet
+    schema: Schema
+    table: Table
+    n_rows: int  # in use
+    dropped_codes: tuple[Code, ...]
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self.working.columns
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        return self.schema.features_of(self.columns)
+
+    @property
+    def complete(self) -> bool:
+        return len(self.batch) == self.n_rows
+
+    @property
+    def screened(self) -> bool:
+        return len(self.columns) < self.table.n_columns
+
+    @property
+    def exhausted(self) -> np.ndarray | None:
+        """Where rare columns were drawn more often: whether these rows hold all of a feature's entries."""
+        rates = self.working.rates
+        return (
+            None if rates is None else np.isin(self.schema.column_of(self.features), self.columns[rates == 1])
+        )
+
+    @cached_property
+    def feature_names(self) -> list[str]:
+        """Of all the table's."""
+        return self.schema.feature_names(list(map(self.table.column_name, range(self.table.n_columns))))
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A `draw` with its copies merged and its columns made features. From here on, a column is a feature.
+
+    A factor's column of z is zero, or else holds the held-out effects in `levels`.
     """
 
-    def __init__(
-        self, passes: Passes, batch: Batch, working: WorkingSet, schema: Schema, serial: bool
-    ) -> None:
-        """`serial` takes neighbouring rows for dependent."""
-        require_enough(passes, varies=np.ptp(batch.y) > 0)
-        require_groups(batch)
-        columns, _, rates = working
-        self.columns, self.schema, terms = columns, schema, schema.terms_of(columns)
-        # Where rare columns were drawn more often: whether the sample holds all of each one's entries.
-        self.exhausted = None if rates is None else np.isin(schema.column_of(terms), columns[rates == 1])
-        self.n_rows, self.n_columns = passes.n_rows, int(schema.first_term(passes.n_columns))
-        self.blocks = schema.blocks_of(columns)
-        self.complete = len(batch) == passes.n_rows
-        self.screened = len(columns) < passes.n_columns
-        self.as_drawn, self.dropped_codes = batch, tuple(passes.codes)
-        self.table = passes.table
-        self.names = tuple(self.term_names[j] for j in terms) if passes.table.names else None
+    draw: Draw
+    inputs: np.ndarray  # the table's own columns
+    batch: Batch
+    place_in_file: np.ndarray  # if all rows are here, their positions follow their values and not this
+    z: np.ndarray
+    y: np.ndarray
+    scaling: Scaling
+    y_centre: float
+    y_scale: float
+    n_rows: int  # the table's, less merged copies
+    clustering: Clustering
+    codes: list[Code]  # for missing values
+    copied_share: float
+    levels: Sequence[LevelEffects] = ()
+    barred: Sequence[int] = ()  # the places of factors that may not enter an index
 
+    @classmethod
+    def of(cls, draw: Draw) -> "Sample":
+        """With the rows taken for independent, but for their groups."""
+        batch, schema = draw.batch, draw.schema
         original = originals(batch) if batch.group is None else np.arange(len(batch))
-        self.copied_share = _copied_share(batch, original, self.n_rows)
-        if self.complete:
-            batch = merged(batch, original) if self.copied_share else batch
-            # Numbered afresh, the rows give the fit that they would give without the dropped ones.
-            batch, self.n_rows = replace(batch, position=np.arange(len(batch))), len(batch)
-        length = len(batch) if self.complete else passes.length
-        self.clustering = Clustering.of(batch.group, length if serial else None)
-        encoder = Encoder(schema, terms)
-        self.inputs = batch.x
-        if len(encoder.columns) < len(columns):
-            batch = batch.with_columns(np.searchsorted(columns, encoder.columns))
-        batch = replace(batch, x=encoder(batch.x))
-        self._hold(batch)
+        copied_share = _copied_share(batch, original, draw.n_rows)
+        place_in_file = batch.position
+        if draw.complete:
+            batch = merged(batch, original) if copied_share else batch
+            place_in_file = canonical_order(batch, ~np.isin(draw.columns, list(schema.kinds)))
+            batch = replace(batch.take(place_in_file), position=np.arange(len(batch)))
+        inputs, encoder = batch.x, Encoder(schema, draw.features)
+        read = inputs[:, np.isin(draw.columns, encoder.columns)] if len(schema.encoded) else inputs
+        batch = _normalised(replace(batch, x=encoder(read)))
 
-        found = find_codes(batch.x, schema.column_of(terms), passes.n_rows / len(batch))
-        self.codes = [code for code in found if code.column not in schema.kinds]
-        self.codes += [code for code in self.dropped_codes if code.column in columns]
-        in_terms = [code._replace(column=int(schema.first_term(code.column))) for code in self.codes]
-        self.scaling = Scaling.of(self.resampled(batch.x), terms, in_terms)
-        self.z = self.scaling(batch.x, order="F")
-        self.y_centre = float(np.median(self.resampled(batch.y)))
-        self.y_scale = winsorized_rms(self.resampled(batch.y) - self.y_centre) or float(np.ptp(batch.y))
-        self.y = standardise(batch.y, self.y_centre, self.y_scale)
+        found = find_codes(batch.x, schema.column_of(draw.features), draw.n_rows / len(batch))
+        codes = [code for code in found if code.column not in schema.kinds]
+        codes += [code for code in draw.dropped_codes if code.column in draw.columns]
+        by_weight = batch.take(systematic_resample(batch))
+        scaling = Scaling.of(
+            by_weight.x,
+            draw.features,
+            [code._replace(column=int(schema.first_feature(code.column))) for code in codes],
+            {feature: len(factor.seen) for feature, factor in schema.factors.items()},
+        )
+        y_centre = float(np.median(by_weight.y))
+        y_scale = winsorized_rms(by_weight.y - y_centre) or float(np.ptp(batch.y))
+        return cls(
+            draw=draw,
+            inputs=inputs,
+            batch=batch,
+            place_in_file=place_in_file,
+            z=scaling(batch.x, order="F"),
+            y=standardise(batch.y, y_centre, y_scale),
+            scaling=scaling,
+            y_centre=y_centre,
+            y_scale=y_scale,
+            n_rows=len(batch) if draw.complete else draw.n_rows,
+            clustering=Clustering.of(batch.group),
+            codes=codes,
+            copied_share=copied_share,
+        )
 
-    def _hold(self, batch: Batch) -> None:
-        if batch.weight is not None:
-            batch = replace(
-                batch, weight=batch.weight / batch.weight.mean() if np.ptp(batch.weight) else None
-            )
-        self.batch = batch
-        self.sampling = replace(self.clustering.sampling(batch), resample=systematic_resample(batch))
+    def in_runs(self, *, declared: bool) -> "Sample":
+        """With neighbouring rows taken for dependent. That is time if `declared`, or if a date is sorted."""
+        draw = self.draw
+        dates = np.searchsorted(draw.columns, [j for j, kind in draw.schema.kinds.items() if kind in DATES])
+        in_time = declared or any(map(self.is_sorted, self.inputs[:, dates].T))
+        length = len(self) if draw.complete else int(draw.table.x.shape[0])
+        return replace(self, clustering=replace(self.clustering, serial_rows=length, in_time=in_time))
+
+    def with_levels(self, levels: Sequence[LevelEffects], barred: Sequence[int]) -> "Sample":
+        z = with_effects(self.rows, self.scaling.columns, levels, self.batch.position).z
+        return replace(self, z=z, levels=levels, barred=barred)
 
     def part(self, rows: np.ndarray) -> "Sample":
         """Some of the rows, on the same scales, as if they were the whole table."""
-        part = copy(self)
-        for name in ("products", "covariance"):
-            vars(part).pop(name, None)
-        part._hold(self.batch.take(rows))
-        part.z, part.y, part.n_rows = np.asfortranarray(self.z[rows]), self.y[rows], len(rows)
-        return part
+        batch, z = _normalised(self.batch.take(rows)), np.asfortranarray(self.z[rows])
+        return replace(
+            self,
+            inputs=self.inputs[rows],
+            batch=batch,
+            place_in_file=self.place_in_file[rows],
+            z=z,
+            y=self.y[rows],
+            n_rows=len(rows),
+        )
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @cached_property
+    def n_columns(self) -> int:
+        """The whole table's count of features."""
+        return int(self.draw.schema.first_feature(self.draw.table.n_columns))
+
+    @property
+    def to_cluster(self) -> Batch:
+        """Runs go by a row's place in the file."""
+        return replace(self.batch, position=self.place_in_file) if self.clustering.serial_rows else self.batch
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return replace(self.clustering.sampling(self.to_cluster), resample=systematic_resample(self.batch))
+
+    @cached_property
+    def factors(self) -> dict[int, Factor]:
+        """By place."""
+        return dict(zip(self.scaling.factor_places.tolist(), self.draw.schema.factors.values(), strict=True))
+
+    def is_sorted(self, values: np.ndarray) -> bool:
+        """Whether values at the rows rise or fall through the file, but for a few steps between blocks."""
+        steps = np.diff(values[self.file_order])
+        ups, downs = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+        return bool(min(ups, downs) < _AGAINST_ORDER * (ups + downs))
+
+    @cached_property
+    def file_order(self) -> np.ndarray:
+        return np.argsort(self.place_in_file)
+
+    def level_codes(self, place: int) -> np.ndarray:
+        return self.batch.x[:, place].astype(int)
 
     @property
     def effective_size(self) -> float:
@@ -116,16 +218,6 @@ class Sample:
         """Those of all the working columns."""
         return np.arange(self.z.shape[1])
 
-    @cached_property
-    def term_names(self) -> list[str]:
-        """Of all the table's terms."""
-        return self.schema.term_names(list(map(self.table.column_name, range(self.table.n_columns))))
-
-    @cached_property
-    def alone(self) -> np.ndarray:
-        """Whether each column enters an index by itself, as a level of a category does not."""
-        return np.bincount(self.blocks)[self.blocks] == 1
-
     def resampled(self, values: np.ndarray) -> np.ndarray:
         """Values at the rows, repeated by weight: for a median, a quantile or a scale."""
         return values[self.sampling.resample]
@@ -135,22 +227,31 @@ class Sample:
         return self.sampling.weigh(values).mean(axis=0)
 
     @cached_property
+    def centres(self) -> np.ndarray:
+        return self.sampling.weigh(np.ones(len(self))) @ self.z / len(self)
+
+    @cached_property
     def products(self) -> np.ndarray:
         return self.sampling.weigh(self.z).T @ self.z
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        mean = self.mean(self.z)
-        return self.products / len(self) - np.outer(mean, mean)
+        return self.products / len(self) - np.outer(self.centres, self.centres)
 
     @property
     def deviations(self) -> np.ndarray:
         return np.sqrt(np.maximum(np.diagonal(self.covariance), LEAST_VARIANCE))
 
-    @property
+    @cached_property
     def varying(self) -> np.ndarray:
         """The places of the columns that are not constant."""
         return np.flatnonzero(np.diagonal(self.covariance) > LEAST_VARIANCE)
+
+    @cached_property
+    def eligible(self) -> np.ndarray:
+        """Those that may enter an index. One must always be reported, so the barred serve if no other can."""
+        free = np.setdiff1d(self.varying, self.barred)
+        return free if len(free) else self.varying
 
     def on_all_rows(self, design_effects: np.ndarray) -> np.ndarray:
         """What the sample's own would be for the whole table."""
@@ -158,18 +259,17 @@ class Sample:
         return np.where(real, design_effects * self.n_rows / len(self), design_effects)
 
     def candidates(self, function: IndexFunction, entry: EntryScores) -> Candidates:
-        penalty = self.selection_penalty(function.n_indices)
-        return candidate_columns(function.columns, entry, self.covariance, penalty, self.blocks)
+        penalty, eligible = self.selection_penalty(function.n_indices), np.isin(self.places, self.eligible)
+        return candidate_columns(function.columns, entry, self.covariance, penalty, eligible)
 
     def selection_penalty(self, n_indices: int) -> float:
         return selection_penalty(self.n_rows, self.n_columns, n_indices)
 
 
-def without_codes_in_y(passes: Passes, batch: Batch) -> Batch:
-    """Later passes drop such rows too."""
-    codes = find_codes(batch.y[:, None], np.array([IN_Y]), passes.n_rows / len(batch))
-    passes.leave_out(codes, sum(code.rows for code in codes))
-    return batch.where(~np.isin(batch.y, [code.value for code in codes]))
+def _normalised(batch: Batch) -> Batch:
+    if batch.weight is None:
+        return batch
+    return replace(batch, weight=batch.weight / batch.weight.mean() if np.ptp(batch.weight) else None)
 
 
 def _copied_share(batch: Batch, original: np.ndarray, n_rows: int) -> float:

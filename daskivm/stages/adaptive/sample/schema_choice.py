@@ -1,4 +1,4 @@
-"""Chooses each column's terms from the sample, so that they do not depend on the chunks."""
+"""Chooses each column's features from the sample, so that they do not depend on the chunks."""
 
 import re
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ from daskivm.model.encoding import (
     GAP_KEY,
     Calendar,
     Encoding,
+    Factor,
     LeftOut,
     Levels,
     Number,
@@ -25,8 +26,6 @@ from daskivm.model.schema import Schema
 from daskivm.sources.table import Table
 
 _FEWEST_ROWS = 8  # for a term of their own; a deviation from fewer is uncertain by over a quarter
-_MOST_LEVELS = (256, 128, 64, 32, 16, 8, 4)  # a column: the first with which all terms fit the budget
-_TERM_BUDGET = 400  # a step costs their square a row
 _SHORTEST_MONTH = 28  # days; in monthly data, the weekday of the 1st means nothing
 _ID = re.compile(
     r"(?i:(.*[\W_])?(id|uid|uuid)|id[\W_].*|index|row_?(name|number)s?|unnamed: \d+)|.*[a-z]I[dD]"
@@ -41,10 +40,7 @@ def fit_schema(table: Table, x: np.ndarray, columns: np.ndarray) -> Schema:
         for k, j in enumerate(columns)
         if gappy[k] or j in table.columns or _is_id(table.column_name(j), x[:, k])
     ]
-    for most in _MOST_LEVELS:
-        schema = Schema(columns[special], [_encoding(table, columns[k], x[:, k], most) for k in special])
-        if len(schema.terms_of(columns)) <= _TERM_BUDGET:
-            break
+    schema = Schema(columns[special], [_encoding(table, columns[k], x[:, k]) for k in special])
     if len(special) == len(columns) and all(isinstance(one, LeftOut) for one in schema.encodings):
         reasons = (
             f"{table.column_name(j)!r} ({one.why})"
@@ -62,13 +58,12 @@ def _is_id(name: str, values: np.ndarray) -> bool:
     return bool(_ID.fullmatch(name) and np.all(values == values.round()) and np.diff(np.sort(values)).all())
 
 
-def _encoding(table: Table, column: int, values: np.ndarray, most: int) -> Encoding:
+def _encoding(table: Table, column: int, values: np.ndarray) -> Encoding:
     kind, names, why_unused = table.columns.get(column, (Kind.NUMBER, None, ""))
     if kind is Kind.UNUSED or not np.isfinite(values).any():
         return LeftOut(why_unused or "empty", kind is Kind.NUMBER)
     if kind is Kind.CATEGORY:
-        one = np.ptp(keyed(values)) == 0
-        return _levels(values, names or {}, most) or LeftOut("constant" if one else "no common levels", False)
+        return _factor(values, names or {}) or LeftOut("constant", False)
     if kind in DATES:
         return _calendar(values, kind)
     return _number(values) if not np.isfinite(values).all() else LeftOut("ids", True)
@@ -79,27 +74,27 @@ def _number(values: np.ndarray) -> Number:
     return Number(float(np.median(real)), len(values) - len(real) >= _FEWEST_ROWS)
 
 
-def _levels(values: np.ndarray, names: Mapping[float, str], most: int) -> Levels | None:
-    """None unless that leaves two labels."""
+def _factor(values: np.ndarray, names: Mapping[float, str]) -> Factor | None:
+    """None if it has one level. Every level gets an effect; the common ones also get a term."""
     keys, counts = np.unique(keyed(values), return_counts=True)
-    common = np.argsort(-counts, kind="stable")[:most]
-    common = np.sort(common[counts[common] >= max(LEAST_SHARE * len(values), _FEWEST_ROWS)])
-    labels = ["(missing)" if key == GAP_KEY else names.get(key, f"{key:.15g}") for key in keys[common]]
-    rest = len(values) - counts[common].sum()
-    rows = np.append(counts[common], [rest] * int(rest >= _FEWEST_ROWS))
-    if len(rows) < 2:
+    if len(keys) < 2:
         return None
-    return Levels(
-        keys[common], [*labels, "(other)"][: len(rows)], rows / rows.sum(), np.union1d(keys, list(names))
-    )
+    seen = np.union1d(keys, list(names))
+    rows = np.bincount(np.searchsorted(seen, keys), counts, len(seen)).astype(int)
+    spellings = ["(missing)" if key == GAP_KEY else names.get(key, f"{key:.15g}") for key in seen.tolist()]
+    common = np.union1d(np.flatnonzero(rows >= max(LEAST_SHARE * len(values), _FEWEST_ROWS)), rows.argmax())
+    labels, by_label = [spellings[k] for k in common], rows[common]
+    if (rest := len(values) - by_label.sum()) >= _FEWEST_ROWS or len(common) == 1:
+        labels, by_label = [*labels, "(other)"], np.append(by_label, rest)
+    return Factor(seen[common], labels, by_label / by_label.sum(), seen, spellings, rows)
 
 
 def _calendar(seconds: np.ndarray, kind: Kind) -> Calendar:
-    real, parts = seconds[np.isfinite(seconds)], {}
+    real, parts = seconds[np.isfinite(seconds)], dict[str, Levels]()
     steps = np.diff(np.unique(days(real)))
     for name, labels in CALENDAR.items():
         if name == "weekday" and len(steps) and np.median(steps) >= _SHORTEST_MONTH:
             continue
-        if levels := _levels(calendar_part(name, real), dict(enumerate(labels)), len(labels)):
+        if levels := _factor(calendar_part(name, real), dict(enumerate(labels))):
             parts[name] = levels
     return Calendar(str(kind), _number(years(seconds)), parts)

@@ -1,0 +1,102 @@
+"""The fitted mean and log-variance, as functions of a table's rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from daskivm.kernels.batch import surely_finite
+from daskivm.links.function import FittedFunction, Rows
+from daskivm.links.index_function import IndexFunction
+from daskivm.links.stack import SpreadCorrection
+from daskivm.model.levels import LevelEffects, with_effects
+from daskivm.model.scaling import Scaling
+from daskivm.model.schema import PLAIN, Encoder, Schema
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """The mean and the log-variance of the standardised y, as functions of the features `scaling.columns`.
+
+    Methods take x with the table's `columns`, from which the `schema` makes those features.
+    """
+
+    scaling: Scaling
+    y_centre: float
+    y_scale: float
+    mean_index: IndexFunction
+    spread_index: IndexFunction
+    flexible_mean: FittedFunction | None = None  # predicts in place of the index, which then only describes
+    spread_correction: SpreadCorrection | None = None
+    schema: Schema = PLAIN
+    mean_levels: Sequence[LevelEffects] = ()  # of every factor, even one that no function reads
+    spread_levels: Sequence[LevelEffects] = ()
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        return Encoder(self.schema, self.scaling.columns)
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self._encoder.columns
+
+    def columns_at(self, places: np.ndarray) -> np.ndarray:
+        """The table's columns behind the features at these places."""
+        return np.unique(self.schema.column_of(self.scaling.columns[places]))
+
+    def features(self, x: np.ndarray) -> np.ndarray:
+        """A gap in a column that had none in the sample gets the column's mean."""
+        features = self._encoder(x)
+        return (
+            features
+            if surely_finite(features)
+            else np.where(np.isfinite(features), features, self.scaling.centre)
+        )
+
+    @property
+    def mean(self) -> FittedFunction:
+        return self.flexible_mean or self.mean_index
+
+    def rows(self, x: np.ndarray, position: np.ndarray | None = None) -> Rows:
+        """As the mean takes them. Training rows give their `position`, for held-out effects."""
+        return self.rows_of(self.features(x), position)
+
+    def rows_of(self, features: np.ndarray, position: np.ndarray | None = None) -> Rows:
+        plain = Rows(features, self.scaling(features, order="F"))
+        return with_effects(plain, self.scaling.columns, self.mean_levels, position)
+
+    def for_spread(self, rows: Rows, position: np.ndarray | None = None) -> Rows:
+        """The same rows, with the levels' effects on the log-variance."""
+        return with_effects(rows, self.scaling.columns, self.spread_levels, position)
+
+    @property
+    def index_places(self) -> np.ndarray:
+        """The places, among the model's columns, of those in an index."""
+        return np.union1d(self.mean_index.columns, self.spread_index.columns)
+
+    @property
+    def spread_places(self) -> np.ndarray:
+        """Those that can move the spread. A correction also sees the mean."""
+        if self.spread_correction is None:
+            return self.spread_index.columns
+        return np.unique(
+            np.concatenate(
+                [self.spread_index.columns, self.spread_correction.stack.columns, self.mean.columns]
+            )
+        )
+
+    @property
+    def places_read(self) -> np.ndarray:
+        return np.unique(np.concatenate([self.index_places, self.spread_places, self.mean.columns]))
+
+    def over(self, places: np.ndarray) -> "Functions":
+        """The same functions of only `places`, a sorted superset of the columns that they read."""
+        return replace(
+            self,
+            scaling=self.scaling.only(places),
+            mean_index=self.mean_index.over(places),
+            spread_index=self.spread_index.over(places),
+            flexible_mean=self.flexible_mean and self.flexible_mean.over(places),
+            spread_correction=self.spread_correction and self.spread_correction.over(places),
+        )

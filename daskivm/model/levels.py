@@ -1,0 +1,43 @@
+"""The effect of each level of a category. An index, a term or a tree takes it as one column."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskivm.kernels.row_hash import Purpose, folds
+from daskivm.links.function import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class LevelEffects:
+    """On the standardised y, or on the log-variance; by code, so the last is that of a new level."""
+
+    feature: int
+    effects: np.ndarray  # (L + 1,), against the typical level
+    errors: np.ndarray  # (L + 1,)
+    scale: float  # the effect's deviation over the rows
+    # Only during a fit: the effects without each fold of the rows, and the folds' seed.
+    by_fold: np.ndarray | None = None  # (folds, L + 1)
+    seed: int = 0
+
+    def at(self, codes: np.ndarray, position: np.ndarray | None = None) -> np.ndarray:
+        """In deviations. With the `position` of training rows, none gets an effect that learnt its noise."""
+        if position is None or self.by_fold is None:
+            return self.effects[codes.astype(int)] / self.scale
+        fold = folds(position, len(self.by_fold), self.seed, Purpose.CROSS_FIT)
+        return self.by_fold[fold, codes.astype(int)] / self.scale
+
+
+def with_effects(
+    rows: Rows, features: np.ndarray, levels: Sequence[LevelEffects], position: np.ndarray | None = None
+) -> Rows:
+    """Rows of the sorted `features`, with these effects in z."""
+    present = [one for one in levels if one.feature in features]
+    if not present:
+        return rows
+    z = rows.z.copy(order="K")
+    for one in present:
+        place = np.searchsorted(features, one.feature)
+        z[:, place] = one.at(rows.x[:, place], position)
+    return Rows(rows.x, z)

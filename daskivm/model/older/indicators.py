@@ -1,0 +1,17 @@
+"""In format 2, each of a category's terms was a feature of its own."""
+
+import numpy as np
+
+from daskivm.model.encoding import Factor, Levels
+
+
+class Indicators(Levels):
+    @property
+    def factors(self) -> list[Factor | None]:
+        return [None] * len(self.shown)
+
+    def features(self, values: np.ndarray) -> np.ndarray:
+        return self.indicators(values)
+
+    def names(self, column: str) -> list[str]:
+        return self.term_names(column)

@@ -1,0 +1,65 @@
+"""Brings the record of a fit up to today's version, a step at a time."""
+
+import numpy as np
+
+from daskivm.model.records import FORMAT_VERSION, Record
+
+
+def upgraded(fitted: Record, version: int) -> Record:
+    """The published estimator's record has never changed."""
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"unknown format_version {version!r}")
+    if "model" in fitted:
+        for step in (_from_version_1, _from_version_2)[version - 1 :]:
+            fitted = step(fitted)
+    return fitted
+
+
+def _from_version_1(fitted: Record) -> Record:
+    """It had no corrections and no drivers, and its test was its verdict."""
+    model = fitted["model"]
+    functions = {key: model[key] for key in ("scaling", "y_centre", "y_scale")} | {
+        "type": "functions",
+        "mean_index": model["mean"],
+        "spread_index": model["spread"],
+        "flexible_mean": model.get("flexible_mean"),
+        "spread_correction": None,
+    }
+    findings = {
+        "type": "findings",
+        "verdict": "varies" if model["spread"]["directions"].size else "constant",
+        "pvalue": fitted["heteroscedasticity_pvalue"],
+        "cautions": [],
+        "drivers": None,
+        "index_share": 1.0,
+        "follows_mean": False,
+        "mean_index": fitted["indices"]["mean"],
+        "variance_index": fitted["indices"]["spread"],
+        "n_clipped": fitted["n_truncated"],
+        "std_range": fitted["spread_range"],
+        "constant_std": fitted["constant_std"],
+    }
+    return fitted | {
+        "model": {"type": "model", "functions": functions, "calibration": model["noise"]},
+        "findings": findings,
+    }
+
+
+def _from_version_2(fitted: Record) -> Record:
+    """Its corrections become stacks. The mean's had no share for an index, and the spread's no terms."""
+    functions = dict(fitted["model"]["functions"])
+    mean, spread = functions["flexible_mean"], functions["spread_correction"]
+    if mean and mean["type"] == "corrected-mean":
+        terms = [[_with_heights(margin) for margin in term] for term in mean["terms"]]
+        stack = mean | {"type": "stack", "shares": np.zeros(len(mean["indices"])), "terms": terms}
+        functions["flexible_mean"] = {"type": "corrected-mean", "indices": mean["indices"], "stack": stack}
+    if spread:
+        no_terms = {"terms": [[]], "coefficients": np.zeros(1), "bounds": np.zeros(2)}
+        stack = no_terms | {"type": "stack", "shares": np.array([0.0, 1.0]), "trees": spread["trees"]}
+        functions["spread_correction"] = spread | {"stack": stack}
+    return fitted | {"model": fitted["model"] | {"functions": functions}}
+
+
+def _with_heights(margin: Record) -> Record:
+    """Each spline was sqrt(1 + k^2) at its own knot k, and 0 at the others."""
+    return margin | {"heights": np.diag(np.hypot(1, margin["knots"]))}

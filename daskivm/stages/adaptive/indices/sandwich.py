@@ -1,0 +1,36 @@
+"""The sampling covariance of an index's directions."""
+
+import numpy as np
+
+from daskivm.solvers.fisher import FisherSums
+from daskivm.solvers.scoring import QuadraticModel
+from daskivm.stages.adaptive.indices.state import SPREAD, FitState, Role
+
+_LEAST_BEND = 2.0  # degrees of freedom; with one, the errors beside an indicator were 5% too small
+
+
+def sandwich_model(state: FitState, role: Role, sums: FisherSums, columns: np.ndarray) -> QuadraticModel:
+    """The floor of the spread's loss bends its link a little, which smoothing may miss; so it is free to.
+
+    That widens only the errors of columns, such as indicators, whose effect a bend could mimic.
+    """
+    index, bend = state[role], _LEAST_BEND * (role is SPREAD)
+    return QuadraticModel(
+        index.function, sums, columns, state.sample_for(role).covariance, index.fit.dense, least_bend=bend
+    )
+
+
+def covariance(state: FitState, role: Role) -> np.ndarray:
+    """Of the flattened directions: the sandwich of the last pass, or else the sample's."""
+    index = state[role]
+    if index.covariance is not None:
+        return index.covariance
+    function, columns = index.function, index.function.columns
+    sums = state.linearised(role).sums(columns, sandwich=True)
+    model = sandwich_model(state, role, sums, columns)
+    # The sandwich describes the optimum; a Stein estimate is also as far from that as the next step goes.
+    step = None if state.settings.refine else model.step(penalty=0.0)
+    if step is None:
+        return model.sandwich(columns)
+    distance = (step.function.directions_over(columns) - function.directions).ravel()
+    return model.sandwich(columns) + np.outer(distance, distance)

@@ -1,0 +1,80 @@
+"""A fitted estimator's coefficients and levels as DataFrames."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from daskivm.errors import InputError, require_choice, suggestion
+from daskivm.model.findings import ReportedIndex
+from daskivm.model.schema import Schema
+from daskivm.solvers.scoring import Z_95
+from daskivm.summary.facts import feature_names, index_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Z_90 = ndtri(0.95)
+_OLDER = "This model was saved in format 2, which holds no {}. Fit it again."
+
+
+def coef_table(estimator: Any, which: str, number: int, by: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    index = estimator._findings.mean_index if which == "mean" else estimator._findings.variance_index
+    if by == "term":
+        indices = index_rows(list(estimator.term_names_), index) or [[]]
+    else:
+        indices = index_rows(feature_names(estimator), _by_column(index, estimator._schema)) or [[]]
+    require_choice("number", number, range(len(indices)))
+    fields = ["coefficient", "se", "lower", "upper", "standardised", "standardised_se"]
+    names = pd.Index([row["name"] for row in indices[number]], name=by, dtype=object)
+    table = pd.DataFrame(indices[number], names, fields, dtype=float)
+    table = table.replace({"se": 0.0, "standardised_se": 0.0}, np.nan)  # format 1 left some unestimated
+    return table.assign(lower=table.coefficient - Z_95 * table.se, upper=table.coefficient + Z_95 * table.se)
+
+
+def _by_column(index: ReportedIndex, schema: Schema) -> ReportedIndex:
+    """An older model has it only if each term in the index is a plain column."""
+    if index.by_column:
+        return index.by_column
+    columns = schema.column_of(index.columns)
+    if np.isin(columns, schema.encoded).any():
+        raise InputError(_OLDER.format("weights by column"))
+    return replace(index, columns=columns)
+
+
+def level_table(estimator: Any, column: str | int) -> "pd.DataFrame":
+    import pandas as pd
+
+    functions, columns = estimator._model.functions, feature_names(estimator)
+    if not isinstance(column, str):
+        require_choice("column (unless a name)", column, range(len(columns)))
+        column = columns[column]
+    names = functions.schema.feature_names(columns)
+    known = {names[feature]: feature for feature in functions.schema.factors}
+    if column not in known:
+        if any(name.startswith(f"{column}=") for name in names):
+            raise InputError(_OLDER.format("effects by level"))
+        way_out = (
+            suggestion(column, list(known)) if known else "To make a number one, name it in categorical."
+        )
+        raise InputError(f"{column!r} is not a category of this model, nor a part of a date. {way_out}")
+    factor = functions.schema.factors[known[column]]
+    mean, spread = (
+        next(one for one in levels if one.feature == known[column])
+        for levels in (functions.mean_levels, functions.spread_levels)
+    )
+    h, reach = spread.effects[:-1], _Z_90 * spread.errors[:-1]
+    table = pd.DataFrame(
+        {
+            "rows": factor.rows,
+            "mean_effect": functions.y_scale * mean.effects[:-1],
+            "std_ratio": np.exp(h / 2),
+            "lower": np.exp((h - reach) / 2),
+            "upper": np.exp((h + reach) / 2),
+        },
+        pd.Index(factor.spellings, name="level", dtype=object),
+    )
+    return table[table.rows > 0].sort_values("std_ratio", ascending=False, kind="stable")
