@@ -13,6 +13,7 @@ import numpy as np
 from daskivm.kinds import Kind
 
 GAP_KEY = -(2.0**62)  # no label has it
+_COMPARED = 100  # levels at each end; each costs predictions
 _DAY, _HOUR = 86_400, 3600
 _YEAR = 365.2425 * _DAY
 _FIRST_WEEKDAY = 3  # 1970 began on a Thursday
@@ -69,6 +70,10 @@ class Levels(ABC):
     @abstractmethod
     def names(self, column: str) -> list[str]: ...
 
+    @abstractmethod
+    def compared(self, effects: np.ndarray | None) -> tuple[np.ndarray, list[str]]:
+        """The keys and names of the levels at which to compare the spread, given their `effects` on it."""
+
     @cached_property
     def shown(self) -> np.ndarray:
         """The places of the labels that have a term."""
@@ -106,6 +111,13 @@ class Factor(Levels):
 
     def names(self, column: str) -> list[str]:
         return [column]
+
+    def compared(self, effects: np.ndarray | None) -> tuple[np.ndarray, list[str]]:
+        """Of many, the quietest and the loudest."""
+        assert effects is not None
+        codes = np.flatnonzero(self.rows)
+        codes = np.delete(codes[np.argsort(effects[codes], kind="stable")], np.s_[_COMPARED:-_COMPARED])
+        return self.seen[codes], [self.spellings[code] for code in codes]
 
     def indicators_at(self, codes: np.ndarray) -> np.ndarray:
         return self.indicators(np.append(self.seen, -GAP_KEY)[codes.astype(int)])

@@ -116,7 +116,7 @@ def _levels(name: str, curve: Curve, by_size: bool) -> Panel:
         bars=list(zip(low, typical, high, strict=True)),
         bars_heading="with the middle 80% of the rows",
     )
-    note = f"The loudest and the quietest levels; {hidden:,} more lie between." * bool(hidden)
+    note = "The loudest and the quietest levels; more lie between." * bool(hidden)
     return Panel(
         name + f", by {curve.part}" * bool(curve.part), as_html(Section("levels", grid=grid)), note=note
     )

@@ -84,10 +84,11 @@ class PartialDependence:
         """For n rows: at the levels of a category or a date, or at a number's quantiles of these `levels`."""
         encoding, real = self.encoding(place), self._real(place)
         if isinstance(encoding, Levels):
-            keys = np.append(encoding.keys, np.setdiff1d(encoding.seen, encoding.keys))[
-                : len(encoding.labels)
-            ]
-            return Curve(list(encoding.labels[: len(keys)]), self.at(place, keys, n))
+            functions = self.model.functions
+            feature = functions.schema.first_feature(self.model.columns[place])
+            effects = next((one.effects for one in functions.spread_levels if one.feature == feature), None)
+            keys, labels = encoding.compared(effects)
+            return Curve(labels, self.at(place, keys, n))
         if isinstance(encoding, Calendar):
             dates = self.dates(place, encoding)
             return _telling_part(encoding, dates, self.at(place, dates, n))

@@ -15,3 +15,8 @@ class Indicators(Levels):
 
     def names(self, column: str) -> list[str]:
         return self.term_names(column)
+
+    def compared(self, effects: np.ndarray | None) -> tuple[np.ndarray, list[str]]:
+        """The common ones, then any one of those pooled."""
+        keys = np.append(self.keys, np.setdiff1d(self.seen, self.keys))[: len(self.labels)]
+        return keys, list(self.labels[: len(keys)])

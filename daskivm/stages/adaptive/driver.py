@@ -27,12 +27,13 @@ def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings]:
     # With no refinement to come, the Stein moments of tall data are taken over all rows.
     measure = measure_sample if settings.refine else partial(measure_all_rows, passes)
     steps = _index_steps(settings, measure)
-    if passes.n_columns > WORKING_COLUMNS:
-        state = run(FitState.blank(_screened(passes, settings).plain.sample, settings), steps)
+    finish: list[Step] = [partial(finish_mean, measure=measure)] if settings.regressor is None else []
+    if passes.n_columns <= WORKING_COLUMNS:
+        state = run(first_fit(passes, settings, steps, WorkingSet(np.arange(passes.n_columns))), finish)
     else:
-        state = first_fit(passes, settings, steps, WorkingSet(np.arange(passes.n_columns)))
-    if settings.regressor is None:
-        state = run(state, [partial(finish_mean, measure=measure)])
+        state = _screened(passes, settings)
+        if state.mean_in_doubt or settings.regressor is not None or not settings.refine:
+            state = run(FitState.blank(state.plain.sample, settings), steps + finish)
     if settings.refine:
         state = run(state, [drop_unsupported, follow_jumps])
         state = state if state.sample.draw.complete else refine_on_all_rows(passes, state)

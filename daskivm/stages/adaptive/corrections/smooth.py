@@ -12,6 +12,7 @@ import numpy as np
 
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import Loss
+from daskivm.kernels.robust import TINY_VARIANCE
 from daskivm.links.terms import BASE, Bases, Margin, Term, column_of, design, owners, size
 from daskivm.solvers.ridge import tuned_ridge
 from daskivm.stages.adaptive.corrections.check import find_leads, standardised_scores
@@ -20,11 +21,7 @@ from daskivm.stages.adaptive.indices.stein import Stein
 
 Shape = tuple[tuple[int, int], ...]  # a term, as the column and the count of knots of each margin
 
-_KNOTS = {
-    1: 16,
-    2: 6,
-    3: 4,
-}  # of each margin, by their number; a larger product is one of lines
+_KNOTS = {1: 16, 2: 6, 3: 4}  # of each margin, by their number; a larger product is one of lines
 _MOST_COEFFICIENTS = 320  # a round costs their square a row
 _NOMINATING_LEVEL = 0.01  # lenient, since the penalties judge
 _LEAST_DEGREES = 0.2  # a term with fewer is dropped
@@ -134,10 +131,8 @@ class SmoothTerms:
         self._terms, self._owners = terms, owners(terms)
         in_use = {(margin.column, len(margin.knots)) for term in terms for margin in term}
         # On a large sample these take hundreds of megabytes, so the old ones go first.
-        self._design, self._bases = (
-            np.empty(0),
-            {key: one for key, one in self._bases.items() if key in in_use},
-        )
+        self._bases = {key: one for key, one in self._bases.items() if key in in_use}
+        self._design = np.empty(0)
         self._design = design(terms, *self._rows, self._bases, self._root)
         self._grams = np.array([part @ part.T for part in np.split(self._design, self._ends, axis=1)])
 
@@ -146,10 +141,11 @@ class SmoothTerms:
         score, _, dispersion = self._loss.derivatives(values)
         residual, effects = score[self._order] / self._root, np.ones(len(self._terms))
         if self._clusters.cluster is not None:
-            spread_out = self._clusters.spread_out(residual)
-            sums = self._clusters.gathered(np.column_stack([row @ spread_out for row in self._design]))
+            by_cluster = self._clusters.spread_out(residual).T
+            sums = self._clusters.gathered(np.transpose([by_cluster @ row for row in self._design]))
+            robust = np.bincount(self._owners, np.sum(sums.deviations**2, axis=0))
             plain = dispersion * np.bincount(self._owners, np.einsum("kjj->j", self._grams))
-            effects = np.maximum(np.bincount(self._owners, np.sum(sums.deviations**2, axis=0)) / plain, 1)
+            effects = np.maximum(robust / (plain + TINY_VARIANCE), 1)
         return self._root * values[self._order] + residual, dispersion * effects
 
     def _values(self, coefficients: np.ndarray) -> np.ndarray:
@@ -165,9 +161,8 @@ class SmoothTerms:
             move = self._values(found.coefficients) - values
             move *= step_length(self._loss, values, move)
             values = values + move
-            if (
-                self._loss.information @ move**2 < dispersion[self._owners] @ found.degrees
-            ):  # within the sampling error
+            sampling_error = dispersion[self._owners] @ found.degrees
+            if self._loss.information @ move**2 < sampling_error:
                 break
         return values, np.bincount(self._owners, found.degrees)
 
