@@ -55,7 +55,7 @@ def boost(
         "feature_fraction_bynode": np.clip(_FEWEST_COLUMNS / features.shape[1], 1 / 2, 1),
         "max_delta_step": _LONGEST_STEP[how.objective],
         "min_data_in_leaf": how.fewest_rows,
-        "max_bin": 2 * isqrt(len(fold)),  # finer bins only cost a small table time
+        "max_bin": 3 * isqrt(len(fold)),  # finer bins only cost a small table time
         "bin_construct_sample_cnt": _ROWS_FOR_BINS,
         "boost_from_average": False,
         "seed": seed % SEED_RANGE,

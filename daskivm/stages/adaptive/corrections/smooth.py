@@ -166,10 +166,11 @@ class SmoothTerms:
                 break
         return values, np.bincount(self._owners, found.degrees)
 
-    def cross_fit(self, values: np.ndarray, staying: list[int]) -> SmoothFit:
+    def cross_fit(self, values: np.ndarray, staying: list[int] | None) -> SmoothFit:
         """One more step without each fold. The penalties too are chosen without it.
 
-        The terms of the `staying` columns are kept even if idle: all rows may need them.
+        If more rows are to come, they may need terms that are idle here. Then the lines and bends stay, of
+        the `staying` columns and of any other in use.
         """
         response, dispersion = self._response(values)
         parts = zip(np.split(self._design, self._ends, axis=1), np.split(response, self._ends), strict=True)
@@ -178,7 +179,9 @@ class SmoothTerms:
         fits = [tuned_ridge(gram, moment, self._owners, dispersion) for gram, moment in others]
         thetas, degrees = np.transpose(fits, (1, 0, 2))
         in_use = np.median([np.bincount(self._owners, one) for one in degrees], axis=0) > _LEAST_DEGREES
-        in_use |= [len(term) == 1 and term[0].column in staying for term in self._terms]
+        if staying is not None:
+            staying = staying + [margin.column for k in np.flatnonzero(in_use) for margin in self._terms[k]]
+            in_use |= [len(term) == 1 and term[0].column in staying for term in self._terms]
         terms, places = [self._terms[k] for k in np.flatnonzero(in_use)], in_use[self._owners]
         return SmoothFit(terms, thetas.mean(axis=0)[places], self._values(thetas * places))
 

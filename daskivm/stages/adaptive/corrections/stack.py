@@ -66,7 +66,7 @@ def fit_stack(
     terms = SmoothTerms(stein, loss, base, fold, INDEPENDENT if state.interleaved else sample.sampling)
     values = terms.choose(index, columns, wanted, suspects(state, role), members.rounds)
     smooth = terms.cross_fit(
-        values, [] if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
+        values, None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
     )
     bounds = value_bounds(smooth.by_fold.mean(axis=0))
     by_fold = np.clip(smooth.by_fold, *bounds)
