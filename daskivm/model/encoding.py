@@ -117,7 +117,7 @@ class Factor(Levels):
         assert effects is not None
         codes = np.flatnonzero(self.rows)
         codes = np.delete(codes[np.argsort(effects[codes], kind="stable")], np.s_[_COMPARED:-_COMPARED])
-        return self.seen[codes], [self.spellings[code] for code in codes]
+        return self.seen[codes], [self.spellings[code] for code in codes.tolist()]
 
     def indicators_at(self, codes: np.ndarray) -> np.ndarray:
         return self.indicators(np.append(self.seen, -GAP_KEY)[codes.astype(int)])

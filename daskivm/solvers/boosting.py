@@ -44,9 +44,11 @@ def loading_error() -> str | None:
 def boost(
     features: np.ndarray, targets: np.ndarray, weight: np.ndarray, fold: np.ndarray, how: Boosting, seed: int
 ) -> list[Forest]:
-    """For each fold k, a forest for `targets[k]`, grown on the other folds; or none, if one tree is best."""
+    """For each fold k, a forest for `targets[k]`, grown on the other folds; or none, if they cannot gain."""
     import lightgbm
 
+    if not features.size:
+        return []
     weight = weight / weight.mean()  # LightGBM sets a least weight for a leaf
     parameters = {
         "objective": how.objective,

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from daskivm.links.terms import BASE, Margin, design, evaluate
 from daskivm.links.trees import Forest
-from daskivm.solvers.boosting import as_forest
+from daskivm.solvers.boosting import Boosting, as_forest, boost
 from daskivm.solvers.ridge import tuned_ridge
 from daskivm.stages.adaptive.findings.mean_error import shared_with_neighbours
 
@@ -73,3 +73,11 @@ def test_neighbours_measure_a_squared_bias_and_not_the_noise(bias):
     assert shared_with_neighbours(
         points, np.arange(40_000) % 5, np.arange(40_000), residual, np.ones(40_000)
     ).mean() == pytest.approx(bias**2, abs=0.02)
+
+
+def test_no_columns_give_no_trees():
+    targets = np.random.default_rng(0).normal(size=(2, 100))
+    assert (
+        boost(np.empty((100, 0)), targets, np.ones(100), np.arange(100) % 2, Boosting("l2", 4, 10, 5), 0)
+        == []
+    )

@@ -119,17 +119,15 @@ def _in_cells(u: np.ndarray, bins: dict[int, Bins], level: float) -> Iterator[Le
     for _ in bins:
         sums = (hadamard(4, dtype=float) @ sums.reshape(-1, 4).T).ravel()
     orders = np.arange(len(bins) + 1)
-    chances = chdtri(1, level / (len(bins) * comb(len(bins), orders) * 3.0**orders)) * (
-        u @ u + LEAST_VARIANCE
-    )
+    products = comb(len(bins), orders) * 3.0**orders  # each order gets an equal share of the level
+    chances = chdtri(1, level / (len(bins) * products)) * (u @ u + LEAST_VARIANCE)
     strong = np.flatnonzero(sums**2 > chances.min())
     used = np.transpose(np.unravel_index(strong, (4,) * len(bins))) > 0
     # The fitted mean nearly repeats its own columns, so a product with several only echoes a simpler lead.
     strengths = sums[strong] ** 2 / chances[used.sum(axis=1)] * ~(used[:, -1] & (used.sum(axis=1) > 2))
     order = ranked(strengths)
-    for k in order[np.sort(np.unique(used[order] @ 2 ** np.arange(len(bins)), return_index=True)[1])][
-        :_MOST_PRODUCTS
-    ]:
+    first_of_group = np.unique(used[order] @ 2 ** np.arange(len(bins)), return_index=True)[1]
+    for k in order[np.sort(first_of_group)[:_MOST_PRODUCTS]]:
         yield Lead(strengths[k], tuple(sorted(compress(bins, used[k]))))
 
 

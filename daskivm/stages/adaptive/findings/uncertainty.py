@@ -83,21 +83,18 @@ def _orthonormal(
     shifts = np.tensordot(loading, mixing.T @ moves, 1)
     shifts -= np.tensordot(basis, np.tensordot(basis.T, shifts, 1), 1)
     own = (units[:, None] * view.errors @ weights) ** 2
+    # The diagonal of (I - Q Q') diag(own) (I - Q Q'), for each index, with no matrix of terms by terms.
+    inner = np.einsum("ta,tj,tb->abj", basis, own, basis)
     leverage = np.sum(basis**2, axis=1, keepdims=True)
-    of_levels = own * (1 - 2 * leverage) + np.einsum(
-        "ta,abj,tb->tj", basis, np.einsum("ta,tj,tb->abj", basis, own, basis), basis
-    )
-    errors = np.sqrt(np.maximum(np.sum(shifts**2, axis=2) + of_levels, alone**2)) * (basis != 0).any(
-        axis=1, keepdims=True
-    )
+    of_levels = own * (1 - 2 * leverage) + np.einsum("ta,abj,tb->tj", basis, inner, basis)
+    variances = np.maximum(np.sum(shifts**2, axis=2) + of_levels, alone**2)
+    errors = np.sqrt(variances) * (leverage > 0)
     if spare is not None:  # the part of the span that was asked for which is orthogonal to the fitted one
         spare = spare @ np.linalg.svd(basis.T @ loading @ spare)[2][basis.shape[1] :].T
         spare = spare @ _anchored(loading @ spare)
         spare = spare @ _polar_mixing(loading @ spare)
-        weights, errors = (
-            np.hstack([weights, spare]),
-            np.hstack([errors, _UNDETERMINED * (loading @ spare != 0)]),
-        )
+        weights = np.hstack([weights, spare])
+        errors = np.hstack([errors, _UNDETERMINED * (loading @ spare != 0)])
     return (loading @ weights, np.minimum(errors, _UNDETERMINED)), weights
 
 
