@@ -87,13 +87,14 @@ def test_a_slight_effect_is_real_only_outside_the_means_columns(overlap, real):
     assert not _real_in_bulk(rows) and _real_in_loudest(rows, overlap) == real
 
 
-def test_the_trees_variance_is_the_jackknifes(last_state):
+def test_a_stacks_variance_is_the_jackknifes(last_state):
     X, y = one_index()
     state = last_state(X, y + 4 * (X[:, 0] * X[:, 2] > 0.5))
     rows, trees = np.arange(50), state.corrected_mean.stack.trees
     values = np.array([forest(state.sample.z[np.ix_(rows, trees.columns)]) for forest in trees.forests])
+    values += state.flexible_mean.terms_by_fold[:, rows]
     expected = [4 * np.delete(values[:, i], state.fold[i]).var(ddof=1) for i in rows]
-    np.testing.assert_allclose(sampling_variance(state, rows) - state.flexible_mean.variance[rows], expected)
+    np.testing.assert_allclose(sampling_variance(state, rows), expected)
 
 
 def test_twins_share_one_importance():

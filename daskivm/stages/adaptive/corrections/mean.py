@@ -6,6 +6,7 @@ import numpy as np
 
 from daskivm.links.stack import CorrectedMean
 from daskivm.links.terms import evaluate, owners
+from daskivm.links.trees import MOST_LEAVES
 from daskivm.solvers.boosting import Boosting, loading_error
 from daskivm.solvers.ridge import RidgeSums, tuned_ridge
 from daskivm.solvers.scoring import Z_95
@@ -20,7 +21,7 @@ from daskivm.stages.adaptive.indices.state import MEAN, FitState, HeldOutFit
 from daskivm.stages.adaptive.indices.stein import Stein
 
 # The count of trees bounds the cost of a row, to fit and to predict.
-_MEMBERS = Members(rounds=2, trees=Boosting("l2", leaves=32, most_rounds=400, fewest_rows=10))
+_MEMBERS = Members(rounds=2, trees=Boosting("l2", leaves=MOST_LEAVES, most_rounds=400, fewest_rows=10))
 
 
 def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bool = True) -> FitState:
@@ -96,7 +97,7 @@ def _stacked(state: FitState, leads: list[Lead], members: Members) -> HeldOutFit
     if not found.gains:
         return None
     mean = CorrectedMean([fit.function for fit in fits], found.stack)
-    return HeldOutFit(mean, found.values, found.variance, sum(fit.degrees for fit in fits))
+    return HeldOutFit(mean, found.values, found.by_fold, sum(fit.degrees for fit in fits))
 
 
 def finish_terms(state: FitState, sums: RidgeSums) -> FitState:
@@ -108,6 +109,6 @@ def finish_terms(state: FitState, sums: RidgeSums) -> FitState:
     theta = tuned_ridge(sums.gram, moment, owners(mean.stack.terms), dispersion).coefficients
     bounds = value_bounds(evaluate(mean.stack.terms, theta, sample.z, mean.base(sample.rows)))
     mean = replace(mean, stack=replace(mean.stack, coefficients=theta, bounds=bounds))
-    # The sample chose the terms, so its variance still bounds what they miss.
+    # The sample chose the terms, so its folds still bound what they miss.
     values = mean.held_out(sample.rows, state.fold_units)
     return replace(state, flexible_mean=before._replace(function=mean, values=values))

@@ -30,7 +30,7 @@ def cross_fit_regressor(state: FitState) -> FitState:
     values = mean.held_out(sample.rows, state.fold_units)
     if not np.isfinite(values).all():
         raise InputError("The mean regressor predicted NaN or infinity. Check its settings.")
-    return replace(state, flexible_mean=HeldOutFit(mean, values, np.zeros(len(values))))
+    return replace(state, flexible_mean=HeldOutFit(mean, values))
 
 
 def _trained(

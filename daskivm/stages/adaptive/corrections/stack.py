@@ -34,7 +34,7 @@ class Members(NamedTuple):
 class Stacked(NamedTuple):
     stack: Stack
     values: np.ndarray  # held out
-    variance: np.ndarray  # of the smooth terms there
+    by_fold: np.ndarray  # (folds, n), the smooth terms' part, as fitted without each fold
     z_value: float  # of the held-out gain over the index
 
     @property
@@ -102,7 +102,7 @@ def fit_stack(
     return Stacked(
         stack=stack.weighted(constant, shares[0], of_terms, of_trees),
         values=constant + shares @ held_out[: len(shares)],
-        variance=of_terms**2 * (len(by_fold) - 1) * by_fold.var(axis=0),  # the jackknife's
+        by_fold=of_terms * by_fold,
         z_value=_z_value(loss, chosen, alone),
     )
 

@@ -22,15 +22,16 @@ def error_of_levels(state: FitState) -> np.ndarray:
 
 
 def sampling_variance(state: FitState, rows: np.ndarray) -> np.ndarray:
-    """Of a corrected mean: by the jackknife over its folds."""
-    sample, mean = state.sample, state.corrected_mean
-    variance = state.flexible_mean.variance[rows] if state.flexible_mean else np.zeros(len(sample))[rows]
-    if mean is None or mean.stack.trees is None:
-        return variance
-    values = mean.stack.trees.by_fold(sample.z[rows], mean.base(Rows(sample.batch.x[rows], sample.z[rows])))
-    # The forest that did not see a row differs from the others by that row's own noise, so it is left out.
-    saw = np.arange(len(values))[:, None] != fold_of(state)[rows]
-    return variance + (len(values) - 1) * values.var(axis=0, ddof=int(len(values) > 2), where=saw)
+    """Of a stack, by the jackknife over its folds. Terms and trees offset each other, so count as one."""
+    sample, mean, found = state.sample, state.corrected_mean, state.flexible_mean
+    if mean is None or found is None or found.terms_by_fold is None:
+        return np.zeros(len(rows))
+    values, z = found.terms_by_fold[:, rows], sample.z[rows]
+    if mean.stack.trees:
+        values = values + mean.stack.trees.by_fold(z, mean.base(Rows(sample.batch.x[rows], z)))
+    # The fit that did not see a row differs from the others by that row's own noise, so it is left out.
+    saw = np.arange(len(values))[:, None] != state.fold[rows]
+    return (len(values) - 1) * values.var(axis=0, ddof=int(len(values) > 2), where=saw)
 
 
 def fold_of(state: FitState) -> np.ndarray:

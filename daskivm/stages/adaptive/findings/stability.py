@@ -81,6 +81,6 @@ def _refitted(state: FitState, role: Role, rows: np.ndarray) -> ReportedIndex | 
     if role is MEAN:
         part = fit_mean_index(part)
     else:
-        mean = HeldOutFit(state.functions().mean, state.mean_values[rows], np.zeros(len(rows)))
+        mean = HeldOutFit(state.functions().mean, state.mean_values[rows])
         part = follow_jumps(search_variance_indices(replace(part, flexible_mean=mean)))
     return report_index(part, role, part[role].fit.values) if part[role].varies else None

@@ -22,7 +22,7 @@ from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 
 _CLEAR_MISS = 0.03  # of the residual variance; a smaller miss is weighed like any other error
 _FLATTENED = 0.1  # of the link's variance; what the calibration leaves of it is then mostly its own noise
-_MOST_ERROR = 0.999  # a quantile of the fitted variance; a few far rows' leverage must not rule the estimate
+_MOST_VARIANCE = 0.999  # a quantile of the fitted variance; a few far rows must not rule the estimates
 _MOST_ROWS = 40_000  # bounds the search for neighbours
 _MOST_DIMENSIONS = 6  # in more, no rows are near
 _UNSEEN = 500  # a chi-squared; ten times what the check on the sample can miss
@@ -105,7 +105,8 @@ def _missed(state: FitState) -> tuple[np.ndarray, bool]:
 def _ranked(state: FitState, drivers: Drivers, variance: np.ndarray, error: np.ndarray) -> _Ranked:
     rows = np.unique(state.sample.resampled(np.arange(len(variance))))  # the lightest rows are thinned out
     rows = rows[:: -(-len(rows) // _MOST_ROWS)]
-    error = np.minimum(error[rows] + sampling_variance(state, rows), np.quantile(variance, _MOST_ERROR))
+    variance = np.minimum(variance, np.quantile(variance, _MOST_VARIANCE))
+    error = np.minimum(error[rows] + sampling_variance(state, rows), variance[rows])  # it is a part of that
     values = variance[rows], error, _shared_along(state, drivers, variance, rows), state.residual[rows] ** 2
     return _Ranked(*np.array(values)[:, np.argsort(-variance[rows], kind="stable")])
 

@@ -72,7 +72,7 @@ class HeldOutFit(NamedTuple):
 
     function: FittedFunction
     values: np.ndarray
-    variance: np.ndarray  # of its smooth terms there; zero if it has none
+    terms_by_fold: np.ndarray | None = None  # (folds, n), of a stack
     degrees: float = 0.0  # spent on the sample by parts that were not held out
 
 
