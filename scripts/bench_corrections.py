@@ -27,7 +27,6 @@ MEANS = {
     "Friedman's": friedman,
     "[x0 > 0] (1 + x1) + 2 [x2 > 0.5] + x3": lambda x: (x[0] > 0) * (1 + x[1]) + 2 * (x[2] > 0.5) + x[3],
     "x0 + x1 + x2 + 2 x0 tanh(x3 - x4)": lambda x: x[:3].sum(axis=0) + 2 * x[0] * np.tanh(x[3] - x[4]),
-    # Held out: never tune a constant of the method on these three.
     "x0 / (0.5 + x1^2) + softplus(x2 + x3)": lambda x: (
         x[0] / (0.5 + x[1] ** 2) + np.logaddexp(0, x[2] + x[3])
     ),
