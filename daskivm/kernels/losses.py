@@ -4,7 +4,7 @@ A loss is its rows and its tuning. The tuning comes from the sample, and travels
 Each row's term is multiplied by its sampling weight.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -155,6 +155,10 @@ class StudentLoss:
         curvature = (df[best, 0] + 1) / 2 * np.mean(q[best] / (1 + q[best]) ** 2)
         tuning = StudentTuning(floor, float(df[best, 0]), max(float(curvature), _LEAST_CURVATURE))
         return cls(residual**2, tuning, sampling)
+
+    def bounded(self) -> "StudentLoss":
+        """With tails heavy enough that no one row can call for a long step."""
+        return replace(self, tuning=StudentTuning.of(self.tuning.floor, _FIRST_DF))
 
     def _q(self, log_variance: np.ndarray) -> np.ndarray:
         precision = np.exp(-np.clip(log_variance, -LARGEST_LOG_VARIANCE, LARGEST_LOG_VARIANCE))

@@ -63,7 +63,9 @@ def fit_stack(
     few = len(sample.varying) <= _FEW_COLUMNS
     wanted: list[tuple[int, ...]] = [(j,) for j in (columns if few else pointed_to[:_FEW_COLUMNS]).tolist()]
     wanted += [lead.columns for lead in leads if members.rounds]
-    terms = SmoothTerms(stein, loss, base, fold, INDEPENDENT if state.interleaved else sample.sampling)
+    # Each fold takes one undamped step, which a huge square in a sparse corner would throw far off.
+    bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
+    terms = SmoothTerms(stein, bounded, base, fold, INDEPENDENT if state.interleaved else sample.sampling)
     values = terms.choose(index, columns, wanted, suspects(state, role), members.rounds)
     smooth = terms.cross_fit(
         values, None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
