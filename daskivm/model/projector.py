@@ -14,11 +14,8 @@ class Projector:
     """The terms of rows with these `columns`, times the indices. A rare level counts by its own effect."""
 
     def __init__(self, schema: Schema, projection: Projection, levels: Sequence[LevelEffects]) -> None:
-        self._encoder, self._projection, self._levels = (
-            Encoder(schema, projection.features),
-            projection,
-            levels,
-        )
+        self._encoder = Encoder(schema, projection.features)
+        self._projection, self._levels = projection, levels
         self.columns, self._origin = self._encoder.columns, np.zeros(len(projection.features))
         for one in levels:  # levels are measured from the one that has no term
             factor = schema.factors[one.feature]
