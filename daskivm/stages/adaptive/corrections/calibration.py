@@ -83,14 +83,15 @@ def log_scale(state: FitState, log_variance: np.ndarray) -> float:
     return float(2 * np.log(inlier_rms(state, log_variance)) + np.log(_optimism(state)))
 
 
-def _inliers(state: FitState) -> np.ndarray:
-    sizes = np.abs(state.residual)
+def _inliers(state: FitState, log_variance: np.ndarray) -> np.ndarray:
+    """By standardised size, or one slip among the quiet rows would set the scale for all."""
+    sizes = np.abs(state.residual) * np.exp(-log_variance / 2)
     return sizes <= outlier_threshold(state.sample.resampled(sizes))
 
 
 def inlier_rms(state: FitState, log_variance: np.ndarray) -> float:
     """Of the residuals standardised by `log_variance`."""
-    weight = state.sample.sampling.weigh(_inliers(state))
+    weight = state.sample.sampling.weigh(_inliers(state, log_variance))
     return max(np.sqrt(np.average(state.residual**2 * np.exp(-log_variance), weights=weight)), TINY_DEVIATION)
 
 
@@ -123,7 +124,7 @@ def _recalibration(state: FitState, fitted: np.ndarray) -> IndexFunction | None:
     wants neither.
     """
     sampling, shifted = state.sample.sampling, fitted + 2 * np.log(inlier_rms(state, fitted))
-    squares = np.where(_inliers(state), state.residual**2, np.exp(shifted))  # an outlier gets no say
+    squares = np.where(_inliers(state, fitted), state.residual**2, np.exp(shifted))  # an outlier gets no say
     loss = StudentLoss.nearly_normal(squares, sampling, floor=0.0)
     smooth = partial(smoothed, fitted[:, None], loss, np.arange(1), np.ones((1, 1)))
     fit, (score, _, dispersion) = smooth(shifted, rounds=1), loss.derivatives(shifted)
