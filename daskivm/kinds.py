@@ -13,4 +13,5 @@ class Kind(StrEnum):
 
 
 DATES = (Kind.DATE, Kind.DAY_FIRST, Kind.MONTH_FIRST)
-LEAST_SHARE = 0.001  # of the rows; a rarer level is pooled, as a full sample would hold under 100 of it
+MOST_LEVELS = 2**20  # of a category; their sums then take 180 MB, and the rest are pooled
+LEAST_SHARE = 0.001  # of the rows; a rarer level has no term, as a full sample would hold under 100 of it

@@ -1,11 +1,8 @@
 """Runs a graph on the active client, or else on Dask's configured scheduler."""
 
-import logging
-import sys
-import time
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,15 +15,14 @@ from dask.system import CPU_COUNT
 from dask.typing import Key
 
 from daskivm.engine.blas import one_blas_thread
+from daskivm.engine.progress import Progress
 from daskivm.errors import if_loaded
 
 Graph = dict[Any, Any]
 
 _LARGEST_INLINE = 2**18  # bytes; a larger value would be copied through the scheduler with each graph
 _TICKS = 100  # one for each percent of a progress bar
-_REDRAW_SECONDS = {"terminal": 0.1, "log": 10}  # each redraw adds a line to a log
 _ATTEMPTS = 3  # a worker may die; if they keep dying, the cause will not pass
-_log = logging.getLogger("daskivm")
 
 
 class Plan(NamedTuple):
@@ -36,11 +32,16 @@ class Plan(NamedTuple):
     options: Mapping[str, Any] = {}  # for `Client.get`
 
 
+class Capacity(NamedTuple):
+    threads: int
+    memory: float  # bytes
+
+
 class Executor:
     """Lives for one fit, so that what it sends to a cluster is sent once."""
 
     def __init__(self, progress: bool = False, *, in_memory: bool = False) -> None:
-        self._progress = progress
+        self.progress = Progress(progress)
         self._sent: dict[Hashable, tuple[Any, Any]] = {}
         self._in_task = _in_task()
         # Inside a task, data in hand is best worked on the spot; the other slots may all be waiting too.
@@ -59,14 +60,20 @@ class Executor:
             self.client.submit(_nothing, None, pure=False).result()
         return self.client.nthreads()
 
-    def memory_a_task(self) -> float:
-        """The bytes that one task may use, which the client must have as well."""
+    def capacities(self) -> list[Capacity]:
+        """Of each worker; without a cluster, of this process. The client must have that memory as well."""
         from distributed.system import MEMORY_LIMIT
 
         if self.client is None:
-            return MEMORY_LIMIT / self.threads()
+            return [Capacity(self.threads(), MEMORY_LIMIT)]
         workers = self.client.scheduler_info(n_workers=len(self._workers()))["workers"].values()
-        return min([MEMORY_LIMIT, *((w["memory_limit"] or MEMORY_LIMIT) / w["nthreads"] for w in workers)])
+        return [
+            Capacity(w["nthreads"], min(w["memory_limit"] or MEMORY_LIMIT, MEMORY_LIMIT)) for w in workers
+        ]
+
+    def memory_a_task(self) -> float:
+        """The bytes that one task may use, while others run beside it."""
+        return min(one.memory / one.threads for one in self.capacities())
 
     def share(self, value: Any, identity: Hashable | None = None) -> Any:
         """`value` as a node of a graph: itself, or a future if it is too large to ride in one.
@@ -99,14 +106,11 @@ class Executor:
     def _attempt(
         self, title: str, graph: Graph, outputs: list[Key], steps: list[Key], options: Mapping[str, Any]
     ) -> list[Any]:
-        watched = steps[:: -(-len(steps) // _TICKS)] if self._progress and steps else []
-        started = time.perf_counter()
-        with progress_bar(title, len(watched)) as advance:
+        watched = steps[:: -(-len(steps) // _TICKS)] if self.progress.shown and steps else []
+        with self.progress.stage(title, len(watched), len(graph)) as advance:
             run = self._locally if self.client is None else partial(self._on_cluster, options)
             with one_blas_thread() if self.client is None and len(steps) > 1 else nullcontext():
-                results = run(graph, outputs, watched, advance)
-        _log.info("%s: %d tasks in %.2f s", title, len(graph), time.perf_counter() - started)
-        return results
+                return run(graph, outputs, watched, advance)
 
     def _locally(
         self, graph: Graph, outputs: list[Key], watched: list[Any], advance: Callable[[], object]
@@ -151,16 +155,3 @@ def _in_task() -> bool:
     except ValueError:
         return False
     return True
-
-
-@contextmanager
-def progress_bar(title: str, total: int) -> Iterator[Callable[[], object]]:
-    if not total:
-        yield lambda: None
-        return
-    from tqdm import tqdm
-
-    layout = "{desc:<28}{percentage:4.0f}% |{bar:30}| {elapsed}"
-    interval = _REDRAW_SECONDS["terminal" if sys.stderr.isatty() else "log"]
-    with tqdm(total=total, desc=title, bar_format=layout, mininterval=interval) as bar:
-        yield bar.update

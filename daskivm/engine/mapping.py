@@ -15,8 +15,9 @@ import numpy as np
 from daskivm.engine.allocator import reusing_memory
 from daskivm.engine.audit import Audit, refuse_faults
 from daskivm.engine.blas import one_blas_thread
-from daskivm.engine.executor import Executor, progress_bar
+from daskivm.engine.executor import Executor
 from daskivm.engine.layout import LARGE_PIECE, SMALL_TASK, StoreLayout, holds_sparse
+from daskivm.engine.progress import Progress
 from daskivm.errors import warn_user
 from daskivm.kernels.batch import as_block, dense, surely_finite
 from daskivm.model.novelty import Novelty
@@ -134,7 +135,7 @@ def in_order(title: str, rows: np.ndarray | da.Array, progress: bool) -> Iterato
         return
     blocks, batch = rows.numblocks[0], _BLOCKS_A_THREAD * Executor().threads()
     starts = range(0, blocks, batch)
-    with progress_bar(title, len(starts) * progress) as advance:
+    with Progress(progress).stage(title, len(starts)) as advance:
         for start in starts:
             yield rows.blocks[start : start + batch].compute()
             advance()

@@ -188,7 +188,8 @@ class Passes:
         if census is None:
             return []
         *outcomes, found = self.executor.run(title, lambda: census.riding_on(plan()))
-        self.table = census.checked(guess, found)
+        self.table = census.checked(guess, found, self.executor)
+        self._ledger.count_reading(slice(None), (self.table.readings - guess.readings) * self.length)
         self._planner = Planner(self.table, self.executor)
         if self.table.kinds == guess.kinds:
             return outcomes

@@ -1,7 +1,7 @@
 """What lazy frames need before a fit: the count of their rows, and a census of what their columns hold."""
 
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -18,8 +18,9 @@ from daskivm.engine.audit import Audit, gaps_message
 from daskivm.engine.executor import Executor, Graph, Plan
 from daskivm.engine.layout import annotations, upstream
 from daskivm.errors import InputError, either, listed
+from daskivm.kernels.statistic import T
 from daskivm.kinds import Kind
-from daskivm.sources.census import Column, Tally, decide, faults, tallies
+from daskivm.sources.census import Column, Tally, decide, faults, names_in, tallies
 from daskivm.sources.frames import Frame, is_numeric
 from daskivm.sources.table import Table
 
@@ -42,7 +43,7 @@ class Census:
     def taken(self, executor: Executor) -> Table:
         """The table, parsed, with its lengths and `columns` known. Lazy frames take a reading."""
         lengths, found = _read(self.table, executor, {"x": list(self.categorical), "y": []})
-        return _with_lengths(self._decided(found), lengths)
+        return self._named(_with_lengths(self._decided(found), lengths), found.get("x", []), executor)
 
     def guessed(self) -> Table | None:
         """The table with all its text taken for categories, if a first pass can start from that."""
@@ -65,12 +66,38 @@ class Census:
     def riding_on(self, plan: Plan) -> Plan:
         """With the tallies of X as a last output."""
         graph, name = dict(plan.graph), f"census-x-{uuid.uuid4().hex}"
-        outputs = [*plan.outputs, _add_census(graph, self.table.frames["x"], list(self.categorical), name)]
+        outputs = [
+            *plan.outputs,
+            _add_census(graph, self.table.frames["x"], partial(tallies, list(self.categorical)), name),
+        ]
         return plan._replace(graph=cull(graph, outputs)[0], outputs=outputs)
 
-    def checked(self, guess: Table, found: list[Tally]) -> Table:
+    def checked(self, guess: Table, found: list[Tally], executor: Executor) -> Table:
         """The table as the tallies of X show it, with the lengths that the `guess` was given."""
-        return self._decided({"x": found}).with_arrays({"weight": guess.weight, "groups": guess.groups})
+        table = self._decided({"x": found}).with_arrays({"weight": guess.weight, "groups": guess.groups})
+        return self._named(table, found, executor)
+
+    def _named(self, table: Table, found: list[Tally], executor: Executor) -> Table:
+        """Text with more levels than a tally can name takes a reading of its own. A number spells itself."""
+        places = [
+            j
+            for j, tally in enumerate(found)
+            if tally.unnamed
+            and table.kinds.get(j) is Kind.CATEGORY
+            and not is_numeric(self.table.frames["x"].dtypes.iloc[j])
+        ]
+        if not places:
+            return table
+        frame, graph = self.table.frames["x"], Graph()
+        if frame.in_memory is None:
+            root = _add_census(graph, frame, partial(names_in, places), f"name-levels-{uuid.uuid4().hex}")
+            [names] = executor.run("name levels", lambda: Plan(cull(graph, [root])[0], [root], []))
+        else:
+            names = names_in(places, frame.in_memory)
+        named = {j: Column(Kind.CATEGORY, one.by_key.to_dict()) for j, one in zip(places, names, strict=True)}
+        return replace(
+            table, columns=table.columns | named, readings=table.readings + (frame.in_memory is None)
+        )
 
     def _decided(self, found: dict[str, list[Tally]]) -> Table:
         table = self.table
@@ -125,7 +152,8 @@ def _read(
         for i, key in enumerate(chunks[role])
     }
     roots = [
-        _add_census(graph, frame, categorical[role], f"census-{role}-{token}") for role, frame in lazy.items()
+        _add_census(graph, frame, partial(tallies, categorical[role]), f"census-{role}-{token}")
+        for role, frame in lazy.items()
     ]
     outputs = [*roots, *counts]
     graph = cull(graph | counts, outputs)[0]
@@ -142,9 +170,9 @@ def _height(chunk: Any) -> int:
     return int(chunk.shape[0])
 
 
-def _add_census(graph: Graph, frame: Frame, categorical: list[int], name: str) -> Key:
-    """A tally of each partition, merged in order. Returns the root's key."""
-    level: Graph = {(name, 0, i): (partial(tallies, categorical), key) for i, key in enumerate(frame.keys)}
+def _add_census(graph: Graph, frame: Frame, count: Callable[[Any], list[Any]], name: str) -> Key:
+    """The `count` of each partition, merged in order. Returns the root's key."""
+    level: Graph = {(name, 0, i): (count, key) for i, key in enumerate(frame.keys)}
     graph |= {key: task for key, task in frame.graph.items() if key not in graph} | level
     while len(keys := list(level)) > 1:
         level = {
@@ -154,7 +182,7 @@ def _add_census(graph: Graph, frame: Frame, categorical: list[int], name: str) -
     return keys[0]
 
 
-def _merged(parts: list[list[Tally]]) -> list[Tally]:
+def _merged(parts: list[list[T]]) -> list[T]:
     return [reduce(add, of_column) for of_column in zip(*parts, strict=True)]
 
 

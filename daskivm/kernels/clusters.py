@@ -18,6 +18,7 @@ from daskivm.kernels.statistic import Sums
 MOST_CLUSTERS = 1024  # a standard error is then good to 2%
 _RUNS = (16, 256)  # fewer say too little of a variance; with more, a long memory would span them
 _HELD_OUT_A_RUN = 4
+SPELLS = 20  # four a fold; shorter ones would reward filling in between days, which no forecast can do
 _TELLING_Z = 3.0  # selection and the checks decide near this z-value
 _FEWEST_DEGREES = 4  # below this, Student's quantile would forbid every column; a caution speaks instead
 _OFFSET = 2**-0.5  # irrational, so that whole weights never lie on the edge between two copies
@@ -152,8 +153,8 @@ class Clustering:
 
     def fold_units(self, batch: Batch) -> np.ndarray:
         """What a fold keeps together: a group, or else a run, which is short unless it is of time."""
-        if self.edges is None and self.serial_rows and not self.in_time:
-            return batch.position // held_out_run_length(self.serial_rows)
+        if self.edges is None and (rows := self.serial_rows):
+            return batch.position // (-(-rows // SPELLS) if self.in_time else held_out_run_length(rows))
         return self.sampling(batch).units(batch.position)
 
     def sampling(self, batch: Batch) -> Sampling:

@@ -29,6 +29,7 @@ class Purpose(IntEnum):
     CROSS_FIT = 4
     HOLDOUT = 5
     TERMS = 6
+    RESERVE = 7
 
 
 def scramble(values: np.ndarray) -> np.ndarray:

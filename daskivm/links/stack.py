@@ -29,14 +29,17 @@ class Stack:
 
     @property
     def columns(self) -> np.ndarray:
-        return np.union1d(self.term_columns, self.trees.columns if self.trees else []).astype(int)
+        return np.union1d(
+            self.term_columns, [*self.trees.columns, *self.trees.coded] if self.trees else []
+        ).astype(int)
 
     def smooth(self, z: np.ndarray, base: np.ndarray) -> np.ndarray:
         """All but the trees."""
         return base @ self.shares + np.clip(evaluate(self.terms, self.coefficients, z, base), *self.bounds)
 
-    def predict(self, z: np.ndarray, base: np.ndarray) -> np.ndarray:
-        return self.smooth(z, base) + (self.trees.predict(z, base) if self.trees else 0)
+    def predict(self, rows: Rows, base: np.ndarray, unit: np.ndarray | None = None) -> np.ndarray:
+        """Training rows give their `unit`, for held-out trees."""
+        return self.smooth(rows.z, base) + (self.trees.predict(rows, base, unit) if self.trees else 0)
 
     def weighted(self, constant: float, of_base: float, of_terms: float, of_trees: float) -> "Stack":
         """With each member times its share. The first term is the constant."""
@@ -73,11 +76,10 @@ class CorrectedMean:
         return np.column_stack([function.predict(rows) for function in self.indices])
 
     def predict(self, rows: Rows) -> np.ndarray:
-        return self.stack.predict(rows.z, self.base(rows))
+        return self.stack.predict(rows, self.base(rows))
 
     def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
-        base, trees = self.base(rows), self.stack.trees
-        return self.stack.smooth(rows.z, base) + (trees.held_out(rows.z, base, unit) if trees else 0)
+        return self.stack.predict(rows, self.base(rows), unit)
 
     def over(self, places: np.ndarray) -> "CorrectedMean":
         return CorrectedMean([function.over(places) for function in self.indices], self.stack.over(places))
@@ -91,8 +93,10 @@ class SpreadCorrection:
     bounds: np.ndarray  # (2,), the range on the training rows
     shift: float
 
-    def log_variance(self, z: np.ndarray, mean: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.clip(self.stack.predict(z, np.column_stack([mean, h])), *self.bounds) + self.shift
+    def log_variance(
+        self, rows: Rows, mean: np.ndarray, h: np.ndarray, unit: np.ndarray | None = None
+    ) -> np.ndarray:
+        return np.clip(self.stack.predict(rows, np.column_stack([mean, h]), unit), *self.bounds) + self.shift
 
     def over(self, places: np.ndarray) -> "SpreadCorrection":
         return replace(self, stack=self.stack.over(places))

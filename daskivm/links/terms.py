@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 from math import prod
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 
 from daskivm.links.bases import spread_knots
 
@@ -54,6 +54,12 @@ class Margin:
             slopes = (self.heights[1] - self.heights[0]) / (self.knots[1] - self.knots[0])
             return self.heights[0, :, None] + slopes[:, None] * (held - self.knots[0])
         return np.ascontiguousarray(self._splines(held).T)
+
+    def curve(self, coefficients: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """coefficients @ basis, as one spline."""
+        return PPoly(self._splines.c @ coefficients, self.knots)(
+            np.clip(values, self.knots[0], self.knots[-1])
+        )
 
 
 # It has a coefficient for each product of one spline from every margin; with none, it is the constant.
@@ -103,9 +109,19 @@ def design(
 
 def evaluate(terms: Sequence[Term], coefficients: np.ndarray, z: np.ndarray, base: np.ndarray) -> np.ndarray:
     """coefficients @ design, summed out a margin at a time so that no product of bases is formed."""
-    values, of_term = np.zeros(len(z)), np.split(coefficients, np.cumsum(list(map(size, terms)))[:-1])
+    values, products, of_product = np.zeros(len(z)), [], []
+    for term, theta in zip(
+        terms, np.split(coefficients, np.cumsum(list(map(size, terms)))[:-1]), strict=True
+    ):
+        if len(term) == 1 and size(term) > 1:
+            values += term[0].curve(theta, column_of(term[0].column, z, base))
+        else:
+            products.append(term)
+            of_product.append(theta)
     for some in batches(len(z)):
-        for theta, (*others, last) in zip(of_term, _factors(terms, z[some], base[some], {}), strict=True):
+        for theta, (*others, last) in zip(
+            of_product, _factors(products, z[some], base[some], {}), strict=True
+        ):
             left = theta.reshape(prod(map(len, others)), len(last)) @ last
             for basis in reversed(others):
                 left = np.einsum("ikn,kn->in", left.reshape(-1, *basis.shape), basis)

@@ -100,7 +100,7 @@ class Factor(Levels):
     """One feature, the level's *code*: its place among those seen, or L for any other."""
 
     spellings: Sequence[str]  # (L,)
-    rows: np.ndarray  # (L,), in the sample
+    rows: np.ndarray  # (L,)
 
     @property
     def factors(self) -> "list[Factor | None]":
@@ -189,6 +189,10 @@ def _places(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def years(seconds: np.ndarray) -> np.ndarray:
     return seconds / _YEAR
+
+
+def date_of(years: float) -> np.datetime64:
+    return np.datetime64(round(years * _YEAR), "s")
 
 
 def days(seconds: np.ndarray) -> np.ndarray:

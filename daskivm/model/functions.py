@@ -63,8 +63,10 @@ class Functions:
         return self.rows_of(self.features(x), position)
 
     def rows_of(self, features: np.ndarray, position: np.ndarray | None = None) -> Rows:
-        plain = Rows(features, self.scaling(features, order="F"))
-        return with_effects(plain, self.scaling.columns, self.mean_levels, position)
+        return self.for_mean(Rows(features, self.scaling(features, order="F")), position)
+
+    def for_mean(self, rows: Rows, position: np.ndarray | None = None) -> Rows:
+        return with_effects(rows, self.scaling.columns, self.mean_levels, position)
 
     def for_spread(self, rows: Rows, position: np.ndarray | None = None) -> Rows:
         """The same rows, with the levels' effects on the log-variance."""

@@ -16,17 +16,18 @@ class LevelEffects:
     feature: int
     effects: np.ndarray  # (L + 1,), against the typical level
     errors: np.ndarray  # (L + 1,)
-    scale: float  # the effect's deviation over the rows
+    scale: float  # about the effect's deviation over the rows
     # Only during a fit: the effects without each fold of the rows, and the folds' seed.
     by_fold: np.ndarray | None = None  # (folds, L + 1)
     seed: int = 0
+    centre: float = 0.0  # the effect that z counts as zero
 
     def at(self, codes: np.ndarray, position: np.ndarray | None = None) -> np.ndarray:
         """In deviations. With the `position` of training rows, none gets an effect that learnt its noise."""
         if position is None or self.by_fold is None:
-            return self.effects[codes.astype(int)] / self.scale
+            return (self.effects[codes.astype(int)] - self.centre) / self.scale
         fold = folds(position, len(self.by_fold), self.seed, Purpose.CROSS_FIT)
-        return self.by_fold[fold, codes.astype(int)] / self.scale
+        return (self.by_fold[fold, codes.astype(int)] - self.centre) / self.scale
 
 
 def with_effects(

@@ -20,7 +20,7 @@ class Projector:
         for one in levels:  # levels are measured from the one that has no term
             factor = schema.factors[one.feature]
             reference = factor.by_label(one.effects)[factor.shares.argmax()]
-            self._origin[projection.features == one.feature] = reference / one.scale
+            self._origin[projection.features == one.feature] = (reference - one.centre) / one.scale
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         features = self._encoder(x)

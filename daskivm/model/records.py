@@ -20,9 +20,11 @@ from daskivm.model.encoding import Calendar, Factor, LeftOut, Number
 from daskivm.model.extent import Extent
 from daskivm.model.findings import Drivers, Effect, Findings, Projection, ReportedIndex
 from daskivm.model.functions import Functions
+from daskivm.model.horizon import Horizon
 from daskivm.model.intervals import Shape, Support
 from daskivm.model.levels import LevelEffects
 from daskivm.model.older.indicators import Indicators
+from daskivm.model.pockets import Pocket
 from daskivm.model.predictor import Calibration, Model
 from daskivm.model.scaling import Scaling
 from daskivm.model.schema import Schema
@@ -45,7 +47,9 @@ class _Layout(NamedTuple):
 
 # The only types that a record can ask for.
 _LAYOUTS = {
-    "model": _Layout(Model, "functions calibration support extent"),
+    "model": _Layout(Model, "functions calibration support extent pockets horizons"),
+    "horizon": _Layout(Horizon, "feature years factors"),
+    "pocket": _Layout(Pocket, "feature low high factor"),
     "functions": _Layout(
         Functions,
         "scaling y_centre y_scale mean_index spread_index flexible_mean spread_correction schema "
@@ -58,13 +62,13 @@ _LAYOUTS = {
     ),
     "drivers": _Layout(Drivers, "columns importance std_ratio effects"),
     "effect": _Layout(Effect, "columns part quiet loud ratio overall"),
-    "level-effects": _Layout(LevelEffects, "feature effects errors scale"),
+    "level-effects": _Layout(LevelEffects, "feature effects errors scale centre"),
     "corrected-mean": _Layout(CorrectedMean, "indices stack"),
     "corrected-spread": _Layout(SpreadCorrection, "stack bounds shift"),
     "stack": _Layout(Stack, "shares terms coefficients bounds trees"),
     "margin": _Layout(Margin, "column knots heights"),
-    "trees": _Layout(CrossFittedTrees, "columns forests seed"),
-    "forest": _Layout(Forest, "splits thresholds leaves"),
+    "trees": _Layout(CrossFittedTrees, "columns forests seed coded"),
+    "forest": _Layout(Forest, "splits thresholds leaves members"),
     "scaling": _Layout(Scaling, "columns centre scale low high codes factors"),
     "function": _Layout(IndexFunction, "columns directions basis coefficients"),
     "spline": _Layout(SplineBasis, "knots"),

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from daskivm.kinds import Kind
-from daskivm.model.encoding import Encoding, Factor
+from daskivm.kinds import DATES, Kind
+from daskivm.model.encoding import Calendar, Encoding, Factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +55,20 @@ class Schema:
             for first, one in zip(firsts, self.encodings, strict=True)
             for k, factor in enumerate(one.factors)
             if factor
+        }
+
+    @property
+    def trends(self) -> np.ndarray:
+        """The feature that is each date's trend."""
+        return self.first_feature(np.array([j for j, kind in self.kinds.items() if kind in DATES], dtype=int))
+
+    @property
+    def months(self) -> dict[int, int]:
+        """The feature that is a date's month, by that of its trend."""
+        return {
+            trend: trend + len(one.trend.factors)
+            for trend, one in zip(self.first_feature(self.encoded).tolist(), self.encodings, strict=True)
+            if isinstance(one, Calendar) and "month" in one.parts
         }
 
     def first_term(self, features: np.ndarray) -> np.ndarray:

@@ -1,25 +1,26 @@
 """Gradient-boosted trees by LightGBM, grown on folds in step and stopped by their joint held-out loss."""
 
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import isqrt
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from daskivm.kernels.row_hash import SEED_RANGE
-from daskivm.links.trees import Forest
+from daskivm.links.trees import MOST_LEAVES, Forest
 
 if TYPE_CHECKING:
     from lightgbm import Booster
 
-_RATE = 0.1  # a lower one gains about 1% of the error, for twice the trees
-_FEWEST_COLUMNS = 5  # each split sees a random half, which steadies the sum; or this many
+_MOST_HASTE = 3  # times the rate; beyond that, even millions of rows lose by it
+_FEWEST_COLUMNS = 5  # that a split sees
 # 0 is no limit; on a log link, Newton's step overshoots in a quiet leaf.
 _LONGEST_STEP = {"l2": 0, "gamma": 1}
 _ROWS_FOR_BINS = 20_000  # sorting more takes as long as a hundred rounds
+MOST_BINS = 1024  # of a feature; searching more would take longer than filling them
 _ROUNDS_AT_ONCE = 10
 _PATIENCE = 15  # rounds without a new best; the joint loss of the folds is smooth at this scale
 
@@ -30,6 +31,36 @@ class Boosting:
     leaves: int
     most_rounds: int  # bounds the cost of a row, to fit and to predict
     fewest_rows: int  # in a leaf
+    rate: float = 0.1  # a lower one gains about 1% of the error, for twice the trees
+    least_share: float = 0.5  # of the columns, drawn for each split, which steadies the sum
+    coded: Sequence[int] = ()  # the places of features that hold levels' codes
+    bins: Mapping[int, int] = field(default_factory=dict)  # for those that must have few
+
+    def scaled(self, times: float) -> "Boosting":
+        """For so many times the rows: more and larger leaves, and fewer, longer, less random steps."""
+        growth = max(times, 1) ** 0.5
+        haste = min(growth, _MOST_HASTE)
+        return replace(
+            self,
+            leaves=min(round(self.leaves * growth), MOST_LEAVES),
+            most_rounds=round(self.most_rounds / haste**0.5),
+            fewest_rows=round(self.fewest_rows * growth),
+            rate=self.rate * haste,
+            least_share=min(self.least_share * haste, 1),
+        )
+
+
+class Examples(NamedTuple):
+    """n rows, as the trees take them."""
+
+    features: np.ndarray  # (n, k)
+    targets: np.ndarray  # (n,), or (forests, n) if each forest has its own
+    weight: np.ndarray  # (n,)
+    fold: np.ndarray  # (n,)
+
+    def take(self, rows: np.ndarray, forest: int) -> "Examples":
+        whole = self._replace(targets=self.targets[forest]) if self.targets.ndim == 2 else self
+        return whole if rows.all() else Examples(*(values[rows] for values in whole))
 
 
 def loading_error() -> str | None:
@@ -42,45 +73,56 @@ def loading_error() -> str | None:
 
 
 def boost(
-    features: np.ndarray, targets: np.ndarray, weight: np.ndarray, fold: np.ndarray, how: Boosting, seed: int
+    training: list[Examples], judging: Examples, how: Boosting, seed: int, threads: int
 ) -> list[Forest]:
-    """For each fold k, a forest for `targets[k]`, grown on the other folds; or none, if they cannot gain."""
+    """A forest for each fold of the `judging` rows, grown on the other folds; none if they cannot gain."""
     import lightgbm
 
-    if not features.size:
+    if not judging.features.size:
         return []
-    weight = weight / weight.mean()  # LightGBM sets a least weight for a leaf
+    count, unit = judging.fold.max() + 1, judging.weight.mean()  # LightGBM sets a least weight for a leaf
+    width, bins = judging.features.shape[1], min(3 * isqrt(sum(len(one.fold) for one in training)), MOST_BINS)
     parameters = {
         "objective": how.objective,
         "num_leaves": how.leaves,
-        "learning_rate": _RATE,
-        "feature_fraction_bynode": np.clip(_FEWEST_COLUMNS / features.shape[1], 1 / 2, 1),
+        "learning_rate": how.rate,
+        "feature_fraction_bynode": np.clip(_FEWEST_COLUMNS / width, how.least_share, 1),
         "max_delta_step": _LONGEST_STEP[how.objective],
         "min_data_in_leaf": how.fewest_rows,
-        "max_bin": 3 * isqrt(len(fold)),  # finer bins only cost a small table time
+        "max_bin_by_feature": [MOST_BINS if j in how.coded else how.bins.get(j, bins) for j in range(width)],
         "bin_construct_sample_cnt": _ROWS_FOR_BINS,
         "boost_from_average": False,
         "seed": seed % SEED_RANGE,
-        # The folds share the cores. One thread each also keeps the trees the same on any machine.
-        "num_threads": 1,
-        "deterministic": True,
+        "num_threads": max(threads // count, 1),
+        "deterministic": True,  # whatever the threads
         "force_row_wise": True,
         "verbosity": -1,
     }
 
-    def started(number: int) -> "Booster":
-        held, target = fold == number, targets[number]
-        training = lightgbm.Dataset(features[~held], target[~held], weight=weight[~held], params=parameters)
+    def data_set(parts: list[Examples], reference: lightgbm.Dataset | None = None) -> lightgbm.Dataset:
+        features, targets, weights, _ = zip(*(one for one in parts if len(one.fold)), strict=True)
         # The count of threads is global, and a data set made without it would set it back to all cores.
-        judging = training.create_valid(features[held], target[held], weight=weight[held], params=parameters)
-        return lightgbm.Booster(parameters, training).add_valid(judging, "held out")
+        return lightgbm.Dataset(
+            list(features),
+            np.concatenate(targets),
+            reference,
+            np.concatenate(weights) / unit,
+            categorical_feature=list(how.coded) or "auto",
+            params=parameters,
+        )
+
+    def started(number: int) -> "Booster":
+        seen = data_set([one.take(one.fold != number, number) for one in training])
+        held_out = data_set([judging.take(judging.fold == number, number)], seen)
+        return lightgbm.Booster(parameters, seen).add_valid(held_out, "held out")
 
     def silence() -> None:
         """LightGBM keeps its verbosity by thread, and writes to standard output."""
-        lightgbm.Dataset(features[:1], params=parameters).construct()
+        lightgbm.Dataset(judging.features[:1], params=parameters).construct()
 
-    with ThreadPoolExecutor(CPU_COUNT, initializer=silence) as pool:
-        boosters = list(pool.map(started, range(len(targets))))
+    # OpenMP's threads belong to the pool's, and end with them; any left over would hang a forked process.
+    with ThreadPoolExecutor(min(threads, count), initializer=silence) as pool:
+        boosters = list(pool.map(started, range(count)))
         losses = np.empty(0)
         while len(losses) < how.most_rounds:
             losses = np.append(losses, np.sum(list(pool.map(_advance, boosters)), axis=0))
@@ -101,7 +143,7 @@ def _advance(booster: "Booster") -> list[float]:
 
 def as_forest(booster: "Booster", rounds: int) -> Forest:
     trees = booster.dump_model(num_iteration=rounds)["tree_info"]
-    splits, thresholds = [], []
+    splits, thresholds, members = list[tuple[int, ...]](), [], list[tuple[int, int]]()
     leaves = np.zeros((len(trees), max(tree["num_leaves"] for tree in trees)))
 
     def add(tree: int, node: dict[str, Any], first: int) -> int:
@@ -110,10 +152,17 @@ def as_forest(booster: "Booster", rounds: int) -> Forest:
             leaves[tree, first] = node["leaf_value"]
             return first + 1
         middle = add(tree, node["left_child"], first)
+        if by_set := node["decision_type"] == "==":
+            members.extend((len(splits), int(code)) for code in str(node["threshold"]).split("||"))
         splits.append((tree, node["split_feature"], first, middle))
-        thresholds.append(node["threshold"])
+        thresholds.append(0.0 if by_set else node["threshold"])
         return add(tree, node["right_child"], middle)
 
     for number, tree in enumerate(trees):
         add(number, tree["tree_structure"], 0)
-    return Forest(np.array(splits, dtype=int).reshape(-1, 4), np.array(thresholds, dtype=float), leaves)
+    return Forest(
+        np.array(splits, dtype=int).reshape(-1, 4),
+        np.array(thresholds, dtype=float),
+        leaves,
+        np.array(members, dtype=int).reshape(-1, 2),
+    )

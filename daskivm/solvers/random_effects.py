@@ -6,7 +6,9 @@ import numpy as np
 from scipy.special import chdtrc
 
 from daskivm.kernels.robust import TINY_VARIANCE
+from daskivm.kernels.statistic import CACHED_ENTRIES
 
+MANY_ROWS = 100  # a row is then too small a part of its level's effect to need holding out
 _VARIANCES = np.geomspace(1e-4, 2, 25)  # of the effects, as shares of that of the levels' raw means
 
 
@@ -37,18 +39,24 @@ def fit_prior(levels: LevelMeans, scatter: np.ndarray) -> Prior:
     its square exceeds the universal threshold by, 2 log L times the `scatter` that its own rows show.
     """
     means, noise = (one[np.isfinite(levels.noise)] for one in levels)
+    if not len(means):
+        return Prior(0.0, np.full(len(scatter), TINY_VARIANCE), TINY_VARIANCE)
     variances = _VARIANCES * max(means.var(), noise.min())
-    precision = 1 / (variances[:, None] + noise)
-    centres = precision @ means / precision.sum(axis=1)
-    deviance = np.sum(precision * (means - centres[:, None]) ** 2 - np.log(precision), axis=1)
-    deviance += np.log(precision.sum(axis=1))
-    best, posterior = (
-        deviance.argmin(),
-        np.exp((deviance.min() - deviance) / 2) * np.sqrt(variances),
-    )  # flat in tau
+    some = np.array_split(variances, min(len(variances), -(-len(variances) * len(means) // CACHED_ENTRIES)))
+    centres, deviance = np.hstack([_restricted_fit(means, part[:, None] + noise) for part in some])
+    best = deviance.argmin()
+    posterior = np.exp((deviance[best] - deviance) / 2) * np.sqrt(variances)  # under a prior flat in tau
     threshold = 2 * np.log(len(scatter)) * np.maximum(scatter, levels.noise)
     own = np.maximum((levels.means - centres[best]) ** 2 - threshold, variances[best])
     return Prior(centres[best], own, np.average(variances, weights=posterior))
+
+
+def _restricted_fit(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The centre and the deviance, for each row of `variances`, shape (m, L)."""
+    precision = 1 / variances
+    centres = precision @ means / precision.sum(axis=1)
+    deviance = np.sum(precision * (means - centres[:, None]) ** 2 - np.log(precision), axis=1)
+    return np.array([centres, deviance + np.log(precision.sum(axis=1))])
 
 
 class LevelTest(NamedTuple):

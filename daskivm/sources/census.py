@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from daskivm.errors import either, listed
+from daskivm.kernels.keyed import within_limit
+from daskivm.kernels.row_hash import WORD_BITS
 from daskivm.kernels.statistic import Sums
-from daskivm.kinds import LEAST_SHARE, Kind
+from daskivm.kinds import Kind
 from daskivm.sources.dates import spelled_seconds, typed_seconds
 from daskivm.sources.frames import (
     CELLS_NAMED,
@@ -23,7 +25,8 @@ from daskivm.sources.frames import (
 from daskivm.sources.labels import distinct_text, label_keys
 from daskivm.sources.numerals import FEW_NUMERALS, MOSTLY, is_mostly_numbers, read_number, readings
 
-_MOST_LEVELS = 2**15  # whose names are held; of more, the commonest
+_MOST_NAMES = 2**15  # that a tally holds, the commonest; it must stay small even for free text
+_SKETCH = 2**12  # hashes, which count the distinct cells to 2%
 _TRIED_FIRST = 200  # distinct cells; if none is a number or a date, the rest are not read as one
 _DISTINCT_IN_AN_ID = 0.5  # of the cells
 
@@ -32,6 +35,24 @@ class Column(NamedTuple):
     kind: Kind
     levels: dict[float, str] | None = None  # of a category: the name for each key
     why_unused: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class _Distinct:
+    """The k least of the cells' hashes, scaled to [0, 1). The kth is about k over the distinct cells."""
+
+    least: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(cls, text: pd.Series) -> "_Distinct":
+        return cls() + cls(pd.util.hash_array(text.to_numpy(dtype=object), categorize=False) / 2.0**WORD_BITS)
+
+    def __add__(self, other: "_Distinct") -> "_Distinct":
+        return _Distinct(np.union1d(self.least, other.least)[:_SKETCH].copy())
+
+    @property
+    def count(self) -> float:
+        return len(self.least) if len(self.least) < _SKETCH else (_SKETCH - 1) / self.least[-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +82,13 @@ class Tally(Sums):
     order_matters: int = 0
     levels: Counter[str] = field(default_factory=Counter)
     unnamed: int = 0  # cells of levels too rare to hold
+    distinct: _Distinct = _Distinct()
 
     def __add__(self, other: "Tally") -> "Tally":
         total = super().__add__(other)
-        if len(total.levels) <= _MOST_LEVELS:
+        if len(total.levels) <= _MOST_NAMES:
             return total
-        held = Counter(dict(total.levels.most_common(_MOST_LEVELS)))
+        held = Counter(dict(total.levels.most_common(_MOST_NAMES)))
         return replace(total, levels=held, unnamed=total.unnamed + total.levels.total() - held.total())
 
 
@@ -90,12 +112,18 @@ def _tally(column: pd.Series, categorical: bool) -> Tally:
     except (TypeError, NotImplementedError):  # lists and the like, which are as good as free text
         return Tally(cells=len(column), text=len(column), unnamed=len(column))
     counts = np.bincount(codes, minlength=len(text)) * (text != "").to_numpy(dtype=bool)
-    common = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_LEVELS)]
+    common = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_NAMES)]
     levels: Counter[str] = Counter()
     for name, count in zip(text.iloc[common].tolist(), counts[common].tolist(), strict=True):
         levels[name] += count  # trimming can make two alike
     cells = int(counts.sum())
-    tally = Tally(len(column) - cells, cells, levels=levels, unnamed=cells - levels.total())
+    tally = Tally(
+        len(column) - cells,
+        cells,
+        levels=levels,
+        unnamed=cells - levels.total(),
+        distinct=_Distinct.of(text[counts > 0]),
+    )
     return replace(tally, typed_levels=cells) if kind else _with_readings(tally, column, codes, text, counts)
 
 
@@ -104,7 +132,7 @@ def _with_readings(
 ) -> Tally:
     tried = text[:: -(-len(text) // _TRIED_FIRST)]
     gap = np.zeros(len(text), dtype=bool)
-    gap[:_MOST_LEVELS] = [len(cell) < len("#VALUE! ") and says_gap(cell) for cell in text[:_MOST_LEVELS]]
+    gap[:_MOST_NAMES] = [len(cell) < len("#VALUE! ") and says_gap(cell) for cell in text[:_MOST_NAMES]]
     numeral, number, dates = gap, gap, np.full((2, len(text)), np.nan)
     if any(readings(cell) and not says_gap(cell) for cell in tried):
         number = np.array([read_number(cell, ".") is not None for cell in text])
@@ -133,21 +161,44 @@ def decide(tally: Tally, order: Kind) -> Column:
     """`order` is the user's reading of 01/02/2024, or DATE if there is none."""
     cells, words = tally.cells - tally.gap_words, tally.gap_words
     if not tally.typed_levels:
-        distinct = len(tally.levels) + tally.unnamed
         if not cells or (
-            is_mostly_numbers(tally.numerals - words, cells, distinct) and not _are_codes(tally)
+            is_mostly_numbers(tally.numerals - words, cells, len(tally.levels) + tally.unnamed)
+            and not _are_codes(tally)
         ):
             return Column(Kind.NUMBER)
         day_first, month_first = tally.day_first.read, tally.month_first.read
         if max(day_first, month_first) - words >= MOSTLY * cells:
             found = Kind.DAY_FIRST if day_first > month_first else Kind.MONTH_FIRST
             return Column(order if order is not Kind.DATE or day_first == month_first else found)
-    many = len(tally.levels) > _DISTINCT_IN_AN_ID * tally.cells
-    if many or (tally.unnamed and max(tally.levels.values(), default=0) < LEAST_SHARE * tally.cells):
+    distinct = tally.distinct.count if tally.unnamed else len(tally.levels)
+    if distinct > _DISTINCT_IN_AN_ID * tally.cells or (tally.cells and not tally.levels):
         return Column(Kind.UNUSED, why_unused="ids or free text")
-    names = sorted(tally.levels, reverse=True)  # of two spellings of one key, the least wins
-    keys = label_keys(np.array(names, dtype=object)).tolist()
-    return Column(Kind.CATEGORY, dict(zip(keys, names, strict=True)))
+    return Column(Kind.CATEGORY, Names.of(pd.Series(list(tally.levels), dtype=object)).by_key.to_dict())
+
+
+@dataclass(frozen=True, eq=False)
+class Names:
+    """Of as many levels as are `within_limit`. Of two spellings of one key, the least wins."""
+
+    by_key: pd.Series
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Names":
+        text = distinct_text(column)[1]
+        return cls._least(text.set_axis(label_keys(text))[(text != "").to_numpy(dtype=bool)])
+
+    def __add__(self, other: "Names") -> "Names":
+        return self._least(pd.concat([self.by_key, other.by_key]))
+
+    @classmethod
+    def _least(cls, by_key: pd.Series) -> "Names":
+        by_key = by_key.sort_values()
+        by_key = by_key[~by_key.index.duplicated()]
+        return cls(by_key.iloc[within_limit(by_key.index.to_numpy())])
+
+
+def names_in(places: list[int], frame: pd.DataFrame) -> list[Names]:
+    return [Names.of(frame.iloc[:, j]) for j in places]
 
 
 def _are_codes(tally: Tally) -> bool:

@@ -96,7 +96,7 @@ def bins(values: np.ndarray, most: int) -> list[np.ndarray]:
 
 def sample_points(passes: Passes, model: Model, seed: int = 0) -> Points:
     """One pass."""
-    batch = draw_sample(passes, seed, passes.columns, _ROWS)
+    batch = draw_sample(passes, seed, passes.columns, _ROWS).batch
     batch = batch.take(systematic_resample(batch))
     x = batch.x[:, np.searchsorted(passes.columns, model.columns)]
     mean, std, *_ = model.predict_all(COVERAGE, x).T

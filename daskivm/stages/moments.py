@@ -128,4 +128,4 @@ def fit_design(design: Any, x: np.ndarray) -> Design:
 
 
 def fitted_design(design: Design, passes: Passes, seed: int) -> Design:
-    return fit_design(design, draw_sample(passes, seed).x) if needs_fitting(design) else design
+    return fit_design(design, draw_sample(passes, seed).batch.x) if needs_fitting(design) else design

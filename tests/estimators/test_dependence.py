@@ -177,7 +177,7 @@ def test_a_holdout_keeps_them_whole(by):
     training, held = (
         draw_sample(
             Passes(table.with_arrays({"holdout": Holdout(0.25, 0, side, held_out_run_length(len(y)))})), 0
-        ).position
+        ).batch.position
         for side in (False, True)
     )
     assert len(training) + len(held) == len(y) and not set(units[training]) & set(units[held])
@@ -314,3 +314,25 @@ def test_the_command_holds_out_runs_of_serial_rows(daskivm):
         facts = json.loads(daskivm("fit", "data.parquet", "--holdout", 0.25, "--json", *flags).out)
         assert facts["serial"] == serial == (facts["holdout"]["rows"] % held_out_run_length(4096) == 0)
     assert "--serial needs" in daskivm("fit", "data.parquet", "--serial", "--estimator", "published").err
+
+
+def daily(days, seed, log_std):
+    """Thirty rows a day in order of time, with a shock for each day and a step for each month."""
+    rng, day = np.random.default_rng(seed), np.arange(30 * days) // 30
+    X = pd.DataFrame(
+        {"when": pd.Timestamp("2024-01-01") + pd.to_timedelta(day, "D"), "a": rng.normal(size=len(day))}
+    )
+    level = rng.normal(size=days)[day] / 2 + rng.normal(size=13)[X.when.dt.month] / 2
+    return X, np.abs(X.a) + level + np.exp(log_std(day)) * rng.normal(size=len(day))
+
+
+@pytest.mark.filterwarnings("ignore::daskivm.errors.DataWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_forecast_neither_runs_wild_nor_trusts_a_calm_spell(seed):
+    X, y = daily(182, seed, lambda day: np.where((day > 110) & (day < 152), -0.5, 0.5))
+    past = X.when < "2024-06-01"
+    model = fit(X[past], y[past])
+    mean, std = model.predict(X[~past], return_std=True)
+    assert np.abs(np.mean(mean - np.abs(X.a[~past]))) < 1.5
+    assert np.mean(np.abs(y[~past] - mean) < 1.645 * std) > 0.75
+    assert np.median(model.predict_std(X[past][-600:])) < 0.75 * np.median(std)

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from daskivm.links.terms import BASE, Margin, design, evaluate
 from daskivm.links.trees import Forest
-from daskivm.solvers.boosting import Boosting, as_forest, boost
+from daskivm.solvers.boosting import Boosting, Examples, as_forest, boost
 from daskivm.solvers.ridge import tuned_ridge
 from daskivm.stages.adaptive.findings.mean_error import shared_with_neighbours
 
@@ -24,6 +24,26 @@ def test_a_forest_predicts_what_lightgbm_does(leaves):
     new = np.vstack([2 * X, np.tile(forest.thresholds[np.abs(forest.thresholds) > 1e-30, None], 4)])
     assert_close(forest(new), booster.predict(new, num_threads=1))
     assert_close(Forest.mean_of([short, forest])(new), (short(new) + forest(new)) / 2)
+
+
+def test_a_forest_splits_levels_by_sets_as_lightgbm_does():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(0, 40, 20_000), rng.normal(size=20_000), rng.integers(0, 3, 20_000)])
+    settings = {"num_leaves": 64, "verbosity": -1, "num_threads": 1}
+    y = np.sin(X[:, 0] ** 2 + X[:, 2]) * np.sign(X[:, 1])
+    booster = lightgbm.train(
+        settings, lightgbm.Dataset(X, y, categorical_feature=[0, 2], params=settings), 20
+    )
+    forest, short, new = (
+        as_forest(booster, 20),
+        as_forest(booster, 3),
+        np.vstack([X, X + np.array([40, 0, 3])]),
+    )
+    assert len(forest.members) > 1000
+    assert_close(forest(new), booster.predict(new, num_threads=1))
+    assert_close(Forest.mean_of([short, forest])(new), (short(new) + forest(new)) / 2)
+    sevens = X[X[:, 0] == 7]
+    assert_close(forest.with_alias(0, 40, like=7)(sevens + np.array([33, 0, 0])), forest(sevens))
 
 
 def test_lines_and_bends_span_the_natural_splines_and_their_products():
@@ -77,7 +97,5 @@ def test_neighbours_measure_a_squared_bias_and_not_the_noise(bias):
 
 def test_no_columns_give_no_trees():
     targets = np.random.default_rng(0).normal(size=(2, 100))
-    assert (
-        boost(np.empty((100, 0)), targets, np.ones(100), np.arange(100) % 2, Boosting("l2", 4, 10, 5), 0)
-        == []
-    )
+    rows = Examples(np.empty((100, 0)), targets, np.ones(100), np.arange(100) % 2)
+    assert boost([rows], rows, Boosting("l2", 4, 10, 5), seed=0, threads=1) == []

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from daskivm.engine.passes import Passes
+from daskivm.engine.progress import Progress
 from daskivm.model.findings import Findings
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.all_rows.drawing import first_fit
@@ -26,32 +27,49 @@ from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS, WorkingS
 def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings]:
     # With no refinement to come, the Stein moments of tall data are taken over all rows.
     measure = measure_sample if settings.refine else partial(measure_all_rows, passes)
-    steps = _index_steps(settings, measure)
-    finish: list[Step] = [partial(finish_mean, measure=measure)] if settings.regressor is None else []
+    named = partial(_named, passes.executor.progress)
+    steps = _index_steps(passes, settings, measure)
+    finish = (
+        [named("correct the mean", partial(finish_mean, measure=measure))]
+        if settings.regressor is None
+        else []
+    )
+    settle = [named("check the indices", drop_unsupported, follow_jumps)] if settings.refine else []
     if passes.n_columns <= WORKING_COLUMNS:
         state = run(first_fit(passes, settings, steps, WorkingSet(np.arange(passes.n_columns))), finish)
     else:
         state = _screened(passes, settings)
         if state.mean_in_doubt or settings.regressor is not None or not settings.refine:
             state = run(FitState.blank(state.plain.sample, settings), steps + finish)
-    if settings.refine:
-        state = run(state, [drop_unsupported, follow_jumps])
-        state = state if state.sample.draw.complete else refine_on_all_rows(passes, state)
-    return conclude(run(state, [finish_spread]))
+    state = run(state, settle)
+    if settings.refine and not state.sample.draw.complete:
+        with passes.executor.progress.stage("step on all rows"):
+            state = refine_on_all_rows(passes, state, partial(run, steps=steps + finish + settle))
+    state = run(state, [named("correct the spread", finish_spread)])
+    with passes.executor.progress.stage("weigh the findings"):
+        return conclude(state)
+
+
+def _named(progress: Progress, title: str, *steps: Step) -> Step:
+    def step(state: FitState) -> FitState:
+        with progress.stage(title):
+            return run(state, steps)
+
+    return step
 
 
 def _screened(passes: Passes, settings: Settings) -> FitState:
     """Only a refined fit of our own can tell which columns it lacks. Trees wait for the last working set."""
     flexible = settings.corrects_mean or settings.regressor is not None
     own = replace(settings, regressor=None, refine=True, corrects_mean=flexible)
-    first = partial(first_fit, passes, own, _index_steps(own, measure_sample))
-    return screen(
-        passes, settings.seed, lambda working: run(first(working), [partial(finish_mean, trees=False)])
-    )
+    first = partial(first_fit, passes, own, _index_steps(passes, own, measure_sample))
+    finish = _named(passes.executor.progress, "correct the mean", partial(finish_mean, trees=False))
+    return screen(passes, settings.seed, lambda working: finish(first(working)))
 
 
-def _index_steps(settings: Settings, measure: Measure) -> list[Step]:
-    steps: list[Step] = [partial(with_levels, role=MEAN), partial(fit_mean_index, measure=measure)]
+def _index_steps(passes: Passes, settings: Settings, measure: Measure) -> list[Step]:
+    named = partial(_named, passes.executor.progress)
+    steps = [named("mean index", partial(with_levels, role=MEAN), partial(fit_mean_index, measure=measure))]
     if settings.regressor is not None:
-        steps.append(cross_fit_regressor)
-    return [*steps, partial(fit_variance_indices, measure=measure)]
+        steps.append(named("mean regressor", cross_fit_regressor))
+    return [*steps, named("variance indices", partial(fit_variance_indices, measure=measure))]

@@ -10,6 +10,7 @@ from daskivm.engine.sample import Sampler, capacity, draw_sample
 from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.codes import IN_Y, find_codes
+from daskivm.kinds import Kind
 from daskivm.stages.adaptive.indices.serial import is_serial
 from daskivm.stages.adaptive.indices.state import FitState, Settings, Step, run
 from daskivm.stages.adaptive.sample.rows import NEIGHBOURS_DRAWN, Draw, Sample
@@ -45,10 +46,14 @@ def without_codes_in_y(passes: Passes, batch: Batch) -> Batch:
 
 def _draw(passes: Passes, settings: Settings, working: WorkingSet) -> Draw:
     columns, most, rates = working
-    batch = without_codes_in_y(
-        passes, draw_sample(passes, settings.seed, columns, most, NEIGHBOURS_DRAWN, rates)
-    )
-    schema = fit_schema(passes.table, batch.x, columns)
+    # Only a refinement reads all rows again, so without one a level that the sample lacks gets no effect.
+    kinds = passes.table.kinds if settings.refine else {}
+    categories = [k for k, j in enumerate(columns.tolist()) if kinds.get(j) is Kind.CATEGORY]
+    drawn = draw_sample(passes, settings.seed, columns, most, NEIGHBOURS_DRAWN, rates, categories)
+    counts = drawn.counts if sum(map(len, drawn.batches)) < passes.n_rows else {}
+    batch = without_codes_in_y(passes, drawn.batch)
+    del drawn
+    schema = fit_schema(passes.table, batch.x, columns, counts)
     width = len(schema.features_of(columns))
     require_columns(width, settings.n_indices or 1)
     require_enough(passes, varies=np.ptp(batch.y) > 0)
@@ -62,7 +67,7 @@ def _draw(passes: Passes, settings: Settings, working: WorkingSet) -> Draw:
     if rates is None and (rate := capacity(width) / len(batch)) < 1 / 2:
         weight = None if batch.weight is None else batch.weight / batch.weight.mean()
         [batch] = Sampler(rate, settings.seed + 1, NEIGHBOURS_DRAWN).compute(replace(batch, weight=weight))
-        schema = fit_schema(passes.table, batch.x, columns)
+        schema = fit_schema(passes.table, batch.x, columns, counts)
     return Draw(batch, working, schema, passes.table, passes.n_rows, tuple(passes.codes))
 
 

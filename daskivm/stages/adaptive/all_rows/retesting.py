@@ -17,9 +17,11 @@ _ALIGNED = 0.9  # a correlation; from further off, steps on a weak effect wander
 
 
 def open_tests(state: FitState) -> dict[Role, Transform]:
-    """Of a mean that seems flat; and of the spread, unless it is decided, or lies in jumps or in levels."""
+    """Of a mean that seems flat; and of the spread, unless it is decided, or no pass can test it."""
     in_levels = not state.sample.factors.keys().isdisjoint(state.spread.function.columns)
-    closed = state.jumps or state.is_exact or in_levels or _is_evident(state)
+    closed = (
+        state.jumps or state.is_exact or (in_levels and state.sample.sampling.dependent) or _is_evident(state)
+    )
     tests = {} if closed else {SPREAD: state.transform(SPREAD, state.residual)}
     if state.index_is_mean and not state.mean.varies:
         tests[MEAN] = state.transform(MEAN, state.standardised_residual)
@@ -44,7 +46,10 @@ def in_doubt(state: FitState, earlier_mean: np.ndarray) -> bool:
 
 def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
     """All rows can show an effect too weak for the sample, point it better, or undo its false alarm."""
-    pvalue, index = independence_pvalue(state.plain, evidence, state.mean.function), state[role]
+    of_levels, index = state.effects[role].pvalues if role in state.effects else {}, state[role]
+    pvalue = independence_pvalue(
+        state.plain, evidence, state.mean.function, min(of_levels.values(), default=1.0)
+    )
     if role is SPREAD:
         # The sample may know as much: it spans the same clusters, or holds the rare columns' entries.
         if state.sample.sampling.dependent or state.sample.draw.exhausted is not None:
@@ -61,13 +66,16 @@ def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
         )
         if index.varies and (pvalue >= DECIDED or not _is_astray(state, index.function, starts)):
             return state
+        if of_levels and independence_pvalue(state.plain, evidence, state.mean.function) >= LEVEL:
+            starts.insert(0, 1.0 * (sample.places == min(of_levels, key=of_levels.__getitem__))[:, None])
         fit = next(filter(None, (link_fit(sample, loss, start) for start in starts)), index.fit)
     return state.with_index(role, replace(index, fit=fit, guess=index.guess or index.function))
 
 
 def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray]) -> bool:
     """Whether a lone index, which a faint sample gave, is far from every direction that all rows point to."""
-    if function.n_indices > 1 or not state.index_is_mean:
+    in_levels = not state.sample.factors.keys().isdisjoint(function.columns)  # the moments lack those
+    if function.n_indices > 1 or in_levels or not state.index_is_mean:
         return False
     indices = state.plain.sample.z @ np.hstack([function.directions_over(state.sample.places), *starts])
     return bool(np.all(np.abs(np.corrcoef(indices.T)[0, 1:]) < _ALIGNED))

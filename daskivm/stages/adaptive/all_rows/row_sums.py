@@ -3,86 +3,34 @@
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import NamedTuple
 
 import numpy as np
 
 from daskivm.kernels.batch import Batch
-from daskivm.kernels.clusters import Clustering, Sampling
-from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning
+from daskivm.kernels.clusters import Sampling
+from daskivm.kernels.losses import HuberLoss, HuberTuning
 from daskivm.kernels.row_hash import Purpose, uniform
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
 from daskivm.links.function import Rows
 from daskivm.links.stack import CorrectedMean
 from daskivm.links.terms import batches, design
-from daskivm.model.functions import Functions
-from daskivm.model.scaling import standardise
-from daskivm.solvers.fisher import EntryScores, FisherSums, Linearisation
+from daskivm.solvers.fisher import EntryScores, FisherSums
 from daskivm.solvers.ridge import RidgeSums
+from daskivm.stages.adaptive.all_rows.levels import LevelStep, LevelTotals
+from daskivm.stages.adaptive.all_rows.surprises import Loudest
+from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL
+from daskivm.stages.adaptive.corrections.mean import check_mean
 from daskivm.stages.adaptive.indices.residuals import Transform
+from daskivm.stages.adaptive.indices.snapshot import Linearised, Snapshot
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.indices.stein import SteinKernel, SteinSums
+from daskivm.stages.adaptive.sample.reserve import Packing
 
 _BATCH_ENTRIES = 3 * 2**20
 _BATCH_ROWS = (2**11, 2**15)  # enough to repay a link's Gram matrix, or a regressor's call on a fifth of them
-_BESIDE_TREES = 4  # samples' worth of rows for the smooth terms, whose error is then small beside the trees'
+_BESIDE_TREES = 4  # samples' worth of rows for the smooth terms of a mean that they cannot follow exactly
+_LARGE_RESULT = 2**25  # bytes; these are merged two at a time, and a larger figure would only swell the tasks
 _MATRICES_A_RESULT = 4  # d x d: two halves of the rows, for two roles
-
-
-class Linearised(NamedTuple):
-    """Both index functions at a batch, with its residuals."""
-
-    mean: Linearisation
-    spread: Linearisation
-    rows: Rows
-    residual: np.ndarray
-    sampling: Sampling
-
-    @property
-    def standardised_residual(self) -> np.ndarray:
-        return self.residual * np.exp(-self.spread.values / 2)
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """What a worker needs of a state: its functions and the tuning of its losses, without the sample."""
-
-    functions: Functions
-    mean_tuning: HuberTuning
-    spread_tuning: StudentTuning
-    index_is_mean: bool
-    clustering: Clustering
-    interleaved: bool
-
-    @classmethod
-    def of(cls, state: FitState) -> "Snapshot":
-        tunings = state.mean_loss.tuning, state.spread_loss.tuning
-        return cls(
-            state.functions(), *tunings, state.index_is_mean, state.sample.clustering, state.interleaved
-        )
-
-    def over(self, places: np.ndarray) -> "Snapshot":
-        return replace(self, functions=self.functions.over(places))
-
-    def residuals(self, batch: Batch, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The standardised y, and its held-out residual."""
-        y = standardise(batch.y, self.functions.y_centre, self.functions.y_scale)
-        units = batch.position if self.interleaved else self.clustering.fold_units(batch)
-        return y, y - self.functions.mean.held_out(rows, units)
-
-    def at(self, batch: Batch, rows: Rows) -> Linearised:
-        sampling = self.clustering.sampling(batch)
-        y, residual = self.residuals(batch, rows)
-        spread = Linearisation(
-            self.functions.spread_index,
-            self.functions.for_spread(rows, batch.position).z,
-            StudentLoss(residual**2, self.spread_tuning, sampling),
-        )
-        variance = np.exp(spread.values) if self.index_is_mean else np.ones(len(y))
-        mean = Linearisation(
-            self.functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning, sampling)
-        )
-        return Linearised(mean, spread, rows, residual, sampling)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +76,8 @@ class TermStep:
     def of(cls, state: FitState) -> "TermStep | None":
         if (mean := state.corrected_mean) is None:
             return None
-        every = state.sample.n_rows // (_BESIDE_TREES * len(state.sample)) if mean.stack.trees else 1
+        rough = mean.stack.trees or check_mean(state, STRICT_LEVEL)
+        every = state.sample.n_rows // (_BESIDE_TREES * len(state.sample)) if rough else 1
         without_trees = replace(mean, stack=replace(mean.stack, trees=None))
         return cls(without_trees, state.correction_loss.tuning, max(every, 1))
 
@@ -164,7 +113,10 @@ class ScoringSums(Sums):
     mean: RoleSums
     spread: RoleSums
     clipped: int  # rows beyond a fence, in a column of an index
+    loudest: Loudest
     terms: RidgeSums | None
+    levels: LevelTotals | None
+    reserve: list[Batch]
 
     def __getitem__(self, role: Role) -> RoleSums:
         return self.mean if role is MEAN else self.spread
@@ -176,7 +128,17 @@ class Scoring(_OfFit[ScoringSums]):
 
     candidates: dict[Role, np.ndarray]
     tests: dict[Role, Transform]
-    terms: TermStep | None
+    bar: float  # for the loudest rows
+    terms: TermStep | None = None
+    levels: LevelStep | None = None
+    packing: Packing | None = None
+
+    def footprint(self, width: int) -> Footprint:
+        own, of_levels = (
+            super().footprint(width),
+            min(self.levels.result_bytes, _LARGE_RESULT) if self.levels else 0,
+        )
+        return replace(own, result_bytes=own.result_bytes + of_levels)
 
     @cached_property
     def _narrow(self) -> tuple[np.ndarray, Snapshot, TermStep | None]:
@@ -212,5 +174,14 @@ class Scoring(_OfFit[ScoringSums]):
             )
             for role, point, own, with_columns in zip(Role, at[:2], scores, products, strict=True)
         )
-        clipped = int(narrow.scaling.clips(few, narrow.index_places).sum())
-        return ScoringSums(mean, spread, clipped, terms.sums(at, batch.position) if terms else None)
+        return ScoringSums(
+            mean,
+            spread,
+            clipped=int(narrow.scaling.clips(few, narrow.index_places).sum()),
+            loudest=Loudest.of(batch, np.abs(at.standardised_residual), self.bar),
+            terms=terms.sums(at, batch.position) if terms else None,
+            levels=self.levels.sums(at, narrow.scaling.factor_places, batch.position)
+            if self.levels
+            else None,
+            reserve=self.packing(batch, x) if self.packing else [],
+        )

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from itertools import count
 from math import isqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +14,25 @@ from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.fisher import EntryScores, Linearisation
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import Candidates
+from daskivm.stages.adaptive.all_rows.gathering import Order
+from daskivm.stages.adaptive.all_rows.levels import LEVELS_MOVED, LevelStep, LevelUpdate, new_effects, swapped
 from daskivm.stages.adaptive.all_rows.retesting import in_doubt, open_tests, retested
-from daskivm.stages.adaptive.all_rows.row_sums import ResidualMoments, RoleSums, Scoring, Snapshot, TermStep
+from daskivm.stages.adaptive.all_rows.row_sums import (
+    ResidualMoments,
+    RoleSums,
+    Scoring,
+    ScoringSums,
+    TermStep,
+)
+from daskivm.stages.adaptive.all_rows.surprises import first_bar
 from daskivm.stages.adaptive.corrections.mean import finish_terms
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.mean import measure_sample
 from daskivm.stages.adaptive.indices.refinement import calls_for_all, has_turned, left_to_gain, line_search
 from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.sandwich import sandwich_model
-from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.indices.snapshot import Snapshot
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role, Step
 from daskivm.stages.adaptive.indices.stein import Evidence
 from daskivm.stages.adaptive.sample.rows import Sample
 
@@ -80,48 +92,98 @@ def measure_all_rows(passes: Passes, state: FitState, role: Role, transform: Tra
     return state[role].stein.evidence(passes.reduce("stein moments", moments))
 
 
-def refine_on_all_rows(passes: Passes, state: FitState) -> FitState:
-    """A Fisher step a pass, until little is left to gain. Tests that the sample left open ride along."""
+class _Pass(NamedTuple):
+    """The `sums` of all rows at a `state`, with the levels' effects that they call for."""
+
+    state: FitState
+    progress: dict[Role, Progress]
+    sums: ScoringSums
+    levels: LevelUpdate
+
+
+def refine_on_all_rows(passes: Passes, state: FitState, refit: Step) -> FitState:
+    """The first pass also sums by level, and puts rows by for trees.
+
+    If either changes the picture, `refit` starts afresh from them on the sample, and the passes begin again.
+    """
+    order, own_mean = Order.of(passes, state), state.settings.regressor is None
+    first = _first_pass(passes, state, 1, [MEAN, SPREAD] if own_mean else [SPREAD], order)
+    reserve = order and order.filled(passes, state, first.sums.reserve)
+    effects, gain = first.levels
+    moved = gain > LEVELS_MOVED or any(swapped(first.state, *one) is None for one in effects.items())
+    number = 1
+    if moved or (reserve and state.awaiting_trees is not None):
+        again = refit(
+            replace(FitState.blank(state.plain.sample, state.settings), effects=effects, reserve=reserve)
+        )
+        if moved or again.has_trees:
+            del first  # a million levels' sums take room
+            # The mean's effects stay, as trees have learnt them. The spread's were those of other residuals.
+            first, number = _first_pass(passes, again, 2, [SPREAD]), 2
+    return replace(_stepped(passes, first, number), reserve=reserve)
+
+
+def _first_pass(
+    passes: Passes, state: FitState, number: int, movable: list[Role], order: Order | None = None
+) -> _Pass:
     if passes.n_rows > _LONGEST_LEAP * len(state.sample):
         state = _after_pilot(passes, state)
-    progress = {role: Progress.starting(state, role) for role in Role}
-    done, most, tests = 0, _MOST_PASSES, open_tests(state)
-    while tests or (done < most and any(one.phase is not Phase.SETTLED for one in progress.values())):
-        done += 1
-        scoring = _scoring(state, progress, tests, TermStep.of(state) if done == 1 else None)
-        sums = passes.reduce(f"refine indices {done}", scoring)
-        state, earlier_mean = replace(state, n_clipped=sums.clipped), state.mean_values
+    progress, step = {role: Progress.starting(state, role) for role in Role}, LevelStep.of(state, movable)
+    scoring = replace(
+        _scoring(state, progress, open_tests(state)),
+        terms=TermStep.of(state),
+        levels=step,
+        packing=order.packing if order else None,
+    )
+    sums = passes.reduce(f"refine indices {number}", scoring)
+    levels = new_effects(state, step, sums.levels) if step and sums.levels else LevelUpdate({}, 0.0)
+    return _Pass(state, progress, replace(sums, levels=None), levels)
+
+
+def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
+    """A Fisher step a pass, until little is left to gain. Tests that the sample left open ride along."""
+    state, progress, sums, (effects, _) = first
+    state = replace(state, effects={**state.effects, **effects})
+    # Trees make a pass dear, and their errors in the residuals outweigh what a second step could gain.
+    most = number if state.has_trees else number - 1 + _MOST_PASSES
+    for done in count(number):
+        state = replace(state, n_clipped=sums.clipped, surprises=sums.loudest.beside(state))
+        earlier_mean = state.mean_values
         for role in Role:
             state, progress[role] = fisher_step(state, role, sums[role], progress[role])
         if sums.terms:
             state = finish_terms(state, sums.terms)
-        tested, tests = state, {}
+        for role in effects if done == number else ():
+            state = swapped(state, role, effects[role]) or state
+        tested = state
         for role in (SPREAD, MEAN):
             if moments := sums[role].moments:
                 tested = retested(tested, role, state.plain.evidence(moments))
         changed = [role for role in Role if tested[role] is not state[role]]
         # By the second pass the mean has had a step on all rows, so its error cannot pass for spread.
-        if done == 1 and (changed or in_doubt(state, earlier_mean)) and (tests := open_tests(state)):
-            continue
-        state = tested
-        for role in changed:
-            progress[role], most = Progress.starting(state, role, Phase.LINK), done + _MOST_PASSES
+        tests = open_tests(state) if done == number and (changed or in_doubt(state, earlier_mean)) else {}
+        if not tests:
+            state = tested
+            for role in changed:
+                progress[role], most = Progress.starting(state, role, Phase.LINK), done + _MOST_PASSES
+            if done >= most or all(one.phase is Phase.SETTLED for one in progress.values()):
+                break
+        sums = passes.reduce(f"refine indices {done + 1}", _scoring(state, progress, tests))
     return state
 
 
-def _scoring(
-    state: FitState, progress: dict[Role, Progress], tests: dict[Role, Transform], terms: TermStep | None
-) -> Scoring:
-    candidates = {role: one.candidates for role, one in progress.items()}
-    columns = state.functions().columns
-    return Scoring(Snapshot.of(state), state.plain.kernel, candidates, tests, terms, columns=columns)
+def _scoring(state: FitState, progress: dict[Role, Progress], tests: dict[Role, Transform]) -> Scoring:
+    candidates, columns = {role: one.candidates for role, one in progress.items()}, state.functions().columns
+    return Scoring(
+        Snapshot.of(state), state.plain.kernel, candidates, tests, first_bar(state), columns=columns
+    )
 
 
 def _after_pilot(passes: Passes, state: FitState) -> FitState:
     """The sample's sums are added, since a few runs of a sorted table may leave a column constant."""
     progress = {role: Progress.starting(state, role) for role in Role}
     rows = isqrt(passes.n_rows * len(state.sample)) * passes.length // passes.n_rows
-    sums = passes.reduce_part("pilot step", _scoring(state, progress, {}, None), rows)
+    sums = passes.reduce_part("pilot step", _scoring(state, progress, {}), rows)
     if sums is None:  # those rows were all dropped
         return state
     for role, one in progress.items():

@@ -19,8 +19,8 @@ from daskivm.kernels.clusters import Clustering, systematic_resample
 from daskivm.kernels.screening import ColumnScreen, ColumnSums
 from daskivm.solvers.selection import selection_penalty
 from daskivm.stages.adaptive.all_rows.drawing import without_codes_in_y
-from daskivm.stages.adaptive.all_rows.row_sums import Snapshot
 from daskivm.stages.adaptive.indices.residuals import Transform
+from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import FitState, Role
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS, WorkingSet, leading
 from daskivm.stages.limits import require_enough
@@ -79,7 +79,7 @@ def _first_choice(passes: Passes, seed: int) -> tuple[np.ndarray, np.ndarray | N
     Also the counts of entries, if X is sparse.
     """
     none = np.empty(0, dtype=int)
-    batch = without_codes_in_y(passes, draw_sample(passes, seed, none))
+    batch = without_codes_in_y(passes, draw_sample(passes, seed, none).batch)
     y = batch.y[systematic_resample(batch)]
     require_enough(passes, varies=np.ptp(y) > 0)
     centre = float(np.median(y))

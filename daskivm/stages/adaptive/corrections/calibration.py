@@ -8,6 +8,7 @@ import numpy as np
 from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE, outlier_threshold
 from daskivm.links.index_function import IndexFunction
+from daskivm.model.predictor import Calibration
 from daskivm.stages.adaptive.indices.link import AIC, CLEAR, ROUNDS_TO_CONVERGE, smoothed
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -20,11 +21,7 @@ _UNSEEN_STEPS = 3  # the rule of three: an event that k rows did not show may ha
 
 
 class IndexCalibration(NamedTuple):
-    """The first three are those of `Calibration`."""
-
-    index_bounds: np.ndarray
-    fitted: np.ndarray
-    table: np.ndarray
+    link: Calibration  # with no quantiles yet
     log_variance: np.ndarray  # on the sample
 
 
@@ -43,7 +40,9 @@ def calibrate_index(state: FitState) -> IndexCalibration:
     table = np.maximum(table, _least_for_steps(state, np.interp(values, fitted, table)))
     log_variance = np.interp(values, fitted, table)
     shift = log_scale(state, log_variance)
-    return IndexCalibration(bounds, fitted, table + shift, log_variance + shift)
+    return IndexCalibration(
+        Calibration(bounds, fitted, table + shift, np.empty(0), np.empty(0)), log_variance + shift
+    )
 
 
 def floored(state: FitState, log_variance: np.ndarray) -> np.ndarray:

@@ -36,6 +36,10 @@ class Lead(NamedTuple):
     columns: tuple[int, ...]
 
 
+def columns_of(leads: list[Lead]) -> list[int]:
+    return [j for lead in leads for j in lead.columns if j != BASE]
+
+
 def standardised_scores(sample: Sample, derivatives: Derivatives) -> np.ndarray:
     """Without the rows' weights, under which they have mean zero and unit variance."""
     dispersion = derivatives.dispersion * sample.effective_size / len(sample)

@@ -1,18 +1,26 @@
 """Checks the mean index, and stacks it with smooth terms and trees if it misses something."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.clusters import Sampling
+from daskivm.kernels.losses import HuberLoss, HuberTuning
+from daskivm.links.function import Rows
+from daskivm.links.index_function import IndexFunction
 from daskivm.links.stack import CorrectedMean
 from daskivm.links.terms import evaluate, owners
 from daskivm.links.trees import MOST_LEAVES
+from daskivm.model.functions import Functions
 from daskivm.solvers.boosting import Boosting, loading_error
 from daskivm.solvers.ridge import RidgeSums, tuned_ridge
 from daskivm.solvers.scoring import Z_95
-from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL, Lead, check
+from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL, Lead, check, columns_of
 from daskivm.stages.adaptive.corrections.pursuit import pursue
 from daskivm.stages.adaptive.corrections.stack import Members, Stacked, fit_stack, value_bounds
+from daskivm.stages.adaptive.corrections.trees import Posed
 from daskivm.stages.adaptive.indices.link import relinked
 from daskivm.stages.adaptive.indices.mean import Measure, measure_sample, weigh_mean
 from daskivm.stages.adaptive.indices.refinement import ROUGH_TOLERANCE, alternate, refined
@@ -35,10 +43,15 @@ def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bo
         weighted = state.with_fit(MEAN, refined(state.sample, state.mean_loss, state.mean.fit)[0])
     leads = check_mean(weighted)
     if leads and settings.corrects_mean:
+        # On tall data, trees wait for more rows than the sample's.
+        waits = trees and settings.refine and not (state.sample.draw.complete or state.reserve)
         state = replace(
-            state, interleaved=_interleaves(weighted, leads), trees_error=loading_error() if trees else None
+            state,
+            interleaved=_interleaves(weighted, leads),
+            trees_error=loading_error() if trees else None,
+            awaiting_trees=columns_of(leads) if waits else None,
         )
-        members = _MEMBERS if trees and not state.trees_error else _MEMBERS._replace(trees=None)
+        members = _MEMBERS if trees and not (waits or state.trees_error) else _MEMBERS._replace(trees=None)
         if stacked := _stacked(replace(state, mean=weighted.mean), leads, members):
             state = replace(state, flexible_mean=stacked, mean_in_doubt=True)
             return fit_variance_indices(_described(state, weighted.mean.stein), measure)
@@ -93,11 +106,22 @@ def _described(state: FitState, stein: Stein) -> FitState:
 def _stacked(state: FitState, leads: list[Lead], members: Members) -> HeldOutFit | None:
     loss = state.correction_loss
     fits = pursue(state.mean.stein, loss, state.mean.fit)
+    indices = [fit.function for fit in fits]
+    members = members._replace(pose=partial(_posed, state.functions(), indices, loss.tuning))
     found = fit_stack(state, MEAN, loss, np.column_stack([fit.values for fit in fits]), leads, members)
     if not found.gains:
         return None
-    mean = CorrectedMean([fit.function for fit in fits], found.stack)
-    return HeldOutFit(mean, found.values, found.by_fold, sum(fit.degrees for fit in fits))
+    mean, degrees = CorrectedMean(indices, found.stack), sum(fit.degrees for fit in fits)
+    return HeldOutFit(mean, found.values, found.by_fold, found.lone_variance, degrees)
+
+
+def _posed(
+    functions: Functions, indices: list[IndexFunction], tuning: HuberTuning, batch: Batch, units: np.ndarray
+) -> Posed:
+    rows = functions.for_mean(Rows(batch.x, batch.x), batch.position)
+    variance = np.exp(functions.spread_index.predict(functions.for_spread(rows, batch.position)))
+    base = np.column_stack([function.predict(rows) for function in indices])
+    return Posed(rows, base, HuberLoss(batch.y, variance, tuning, Sampling(batch.weight)))
 
 
 def finish_terms(state: FitState, sums: RidgeSums) -> FitState:

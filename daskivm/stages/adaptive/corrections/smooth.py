@@ -22,6 +22,7 @@ from daskivm.stages.adaptive.indices.stein import Stein
 Shape = tuple[tuple[int, int], ...]  # a term, as the column and the count of knots of each margin
 
 _KNOTS = {1: 16, 2: 6, 3: 4}  # of each margin, by their number; a larger product is one of lines
+_KNOTS_IN_TIME = 3  # one bend: more would follow the last few days, and carry them into every forecast
 _MOST_COEFFICIENTS = 320  # a round costs their square a row
 _NOMINATING_LEVEL = 0.01  # lenient, since the penalties judge
 _LEAST_DEGREES = 0.2  # a term with fewer is dropped
@@ -95,7 +96,12 @@ class SmoothTerms:
     def _shapes(self, groups: list[tuple[int, ...]]) -> list[Shape]:
         """For each group of columns: the bends of each, then every product of their lines and bends."""
         most, shapes = round(np.cbrt(len(self._base))), list[Shape]()
+        sample, months = self._stein.sample, self._stein.sample.draw.schema.months
         for columns in (part for group in groups for part in [*((j,) for j in group), group]):
+            # A date's trend fixes its month, so their product is free to run wild at any later date.
+            features = sample.scaling.columns[[j for j in columns if j >= 0]].tolist()
+            if any(months.get(feature) in features for feature in features):
+                continue
             count = min(_KNOTS.get(len(columns), 2), most)
             shapes += product(*([(j, 2), self._fitting(j, count)] for j in columns))
         return list(dict.fromkeys(shapes))
@@ -104,7 +110,8 @@ class SmoothTerms:
         return tuple(self._fitting(j, count if count == 2 else count * 3 // 2) for j, count in shape)
 
     def _fitting(self, column: int, count: int) -> tuple[int, int]:
-        """A column with few values gets fewer knots."""
+        """A column with few values gets fewer knots, and so does time."""
+        count = min(count, _KNOTS_IN_TIME) if column in self._stein.sample.clocks else count
         return column, len(self._margin(column, count).knots)
 
     def _grown(self, shapes: list[Shape], wanted: list[Shape], room: int) -> list[Shape]:

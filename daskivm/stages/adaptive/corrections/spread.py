@@ -1,23 +1,30 @@
 """Checks the variance indices, and stacks them with smooth terms and trees if they miss something."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.robust import TINY_VARIANCE, outlier_threshold
+from daskivm.links.function import Rows
 from daskivm.links.stack import SpreadCorrection
+from daskivm.model.functions import Functions
+from daskivm.model.predictor import Calibration
 from daskivm.solvers.boosting import Boosting, loading_error
 from daskivm.stages.adaptive.corrections.calibration import calibrate_index, floored, log_scale
-from daskivm.stages.adaptive.corrections.check import check
+from daskivm.stages.adaptive.corrections.check import Lead, check
 from daskivm.stages.adaptive.corrections.stack import Members, fit_stack
+from daskivm.stages.adaptive.corrections.trees import Posed
 from daskivm.stages.adaptive.indices.dependence import LEVEL, SIDE_SHARE
 from daskivm.stages.adaptive.indices.refinement import refined
 from daskivm.stages.adaptive.indices.state import SPREAD, CorrectedSpread, FitState
 
 # A squared residual is a noisy target, so the terms are additive, and the trees small with large leaves.
-_MEMBERS = Members(rounds=0, trees=Boosting("gamma", leaves=8, most_rounds=300, fewest_rows=20))
+_TREES = Boosting("gamma", leaves=8, most_rounds=300, fewest_rows=20)
 _LEAST_SQUARE = 1e-3  # of the indices' variance: the Gamma loss needs positive targets
 
 
@@ -25,19 +32,19 @@ def finish_spread(state: FitState) -> FitState:
     """Data that the indices fit leaves after the check. After a mean in doubt, the stack is always tried."""
     if state.is_exact or not state.settings.corrects_spread:
         return state
-    sample, fit = state.sample_for(SPREAD), state.spread.fit
-    if not state.settings.refine:  # a Stein estimate's own error is no fault of the model
-        fit = refined(sample, state.spread_loss, fit)[0]
-    leads = check(state, SPREAD, state.spread_loss.derivatives(fit.values))
+    leads = check_spread(state)
     if not (leads or state.mean_in_doubt):
         return state
-    state, by_index = replace(state, trees_error=loading_error()), calibrate_index(state).log_variance
-    members = _MEMBERS._replace(trees=None) if state.trees_error else _MEMBERS
+    state, (link, by_index) = replace(state, trees_error=loading_error()), calibrate_index(state)
+    cap = outlier_threshold(state.sample.resampled(np.abs(state.residual) * np.exp(-by_index / 2)))
+    trees = None if state.trees_error else _TREES
+    members = Members(rounds=0, trees=trees, pose=partial(_posed, state.functions(), link, cap))
     base = np.column_stack([state.mean_values, by_index])
     # The gain is a test too, unless a member learnt a cluster's spread from its level or its neighbours.
     is_test = not (state.spread.varies or state.interleaved)
     tried = state.with_index(SPREAD, replace(state.spread, stein=state.plain)) if is_test else state
-    found = fit_stack(tried, SPREAD, _loss(state, by_index), base, leads, members)
+    loss = _loss(state.residual, by_index, cap, state.sample.sampling)
+    found = fit_stack(tried, SPREAD, loss, base, leads, members)
     pvalue = min(state.pvalue, ndtr(-found.z_value) / SIDE_SHARE) if is_test else state.pvalue
     if not (found.gains and (pvalue < LEVEL or state.interleaved)):
         return state
@@ -48,11 +55,25 @@ def finish_spread(state: FitState) -> FitState:
     return replace(state, pvalue=float(pvalue), corrected_spread=corrected)
 
 
-def _loss(state: FitState, by_index: np.ndarray) -> StudentLoss:
+def check_spread(state: FitState) -> list[Lead]:
+    fit = state.spread.fit
+    if not state.settings.refine:  # a Stein estimate's own error is no fault of the model
+        fit = refined(state.sample_for(SPREAD), state.spread_loss, fit)[0]
+    return check(state, SPREAD, state.spread_loss.derivatives(fit.values))
+
+
+def _loss(residual: np.ndarray, by_index: np.ndarray, cap: float, sampling: Sampling) -> StudentLoss:
     """For the variance itself. Each square is capped and floored in proportion to the indices' variance."""
-    sample, sizes = state.sample, np.abs(state.residual) * np.exp(-by_index / 2)
-    squares = np.minimum(sizes, outlier_threshold(sample.resampled(sizes))) ** 2 + _LEAST_SQUARE
-    return StudentLoss.nearly_normal(squares * np.exp(by_index), sample.sampling, floor=0.0)
+    squares = np.minimum(residual**2 * np.exp(-by_index), cap**2) + _LEAST_SQUARE
+    return StudentLoss.nearly_normal(squares * np.exp(by_index), sampling, floor=0.0)
+
+
+def _posed(functions: Functions, link: Calibration, cap: float, batch: Batch, units: np.ndarray) -> Posed:
+    rows = functions.for_mean(Rows(batch.x, batch.x), batch.position)
+    mean, rows = functions.mean.held_out(rows, units), functions.for_spread(rows, batch.position)
+    by_index = link.at(functions.spread_index, functions.spread_index.index(rows.z))
+    loss = _loss(batch.y - mean, by_index, cap, Sampling(batch.weight))
+    return Posed(rows, np.column_stack([mean, by_index]), loss)
 
 
 def _index_share(state: FitState, by_index: np.ndarray, total: np.ndarray) -> float:

@@ -12,29 +12,31 @@ from daskivm.kernels.robust import TINY_VARIANCE, winsorized
 from daskivm.links.bases import TREND_MARGIN
 from daskivm.links.stack import Stack
 from daskivm.links.terms import BASE
-from daskivm.links.trees import CrossFittedTrees, tree_features
-from daskivm.solvers.boosting import Boosting, boost
+from daskivm.links.trees import CrossFittedTrees
+from daskivm.solvers.boosting import Boosting
 from daskivm.solvers.selection import first_seen, ranked
-from daskivm.stages.adaptive.corrections.check import Lead, by_weight, suspects
+from daskivm.stages.adaptive.corrections.check import Lead, by_weight, columns_of, suspects
 from daskivm.stages.adaptive.corrections.smooth import SmoothTerms
+from daskivm.stages.adaptive.corrections.trees import HEAD_START, Pose, Posed, grow, working_residual
 from daskivm.stages.adaptive.indices.link import ROUNDS_TO_CONVERGE, step_length
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 
-_FEW_COLUMNS = 16  # up to this many, each gets bends and trees; of more, each needs a reason
-# The share of the smooth terms that trees start from. From all, they inherit the terms' faults; from none,
-# they must build a slope out of steps.
-_HEAD_START = 0.5
+FEW_COLUMNS = 16  # up to this many, each gets bends and trees; of more, each needs a reason
+# In log-likelihood a row. If five times the rows gained less, five times more are not worth their time.
+_LEAST_GAIN = 0.002
 
 
 class Members(NamedTuple):
     rounds: int  # in which the smooth terms take in interactions
     trees: Boosting | None
+    pose: Pose | None = None  # the same problem at other rows
 
 
 class Stacked(NamedTuple):
     stack: Stack
     values: np.ndarray  # held out
     by_fold: np.ndarray  # (folds, n), the smooth terms' part, as fitted without each fold
+    lone_variance: np.ndarray | float
     z_value: float  # of the held-out gain over the index
 
     @property
@@ -49,19 +51,26 @@ class _Blend(NamedTuple):
     values: np.ndarray
 
 
+class _Tried(NamedTuple):
+    gain: float  # over the blend without trees
+    blend: _Blend
+    trees: CrossFittedTrees | None
+    values: np.ndarray
+
+
 def fit_stack(
     state: FitState, role: Role, loss: Loss, base: np.ndarray, leads: list[Lead], members: Members
 ) -> Stacked:
     """`base`, shape (n, m), holds the mean's indices; or the mean, then the indices' log-variance."""
     stein, fold, own = state[role].stein, state.fold, 0 if role is MEAN else 1
     sample, index = stein.sample, base[:, own]
-    in_leads = np.array([j for lead in leads for j in lead.columns if j in sample.varying], dtype=int)
+    in_leads = np.array([j for j in columns_of(leads) if j in sample.varying], dtype=int)
     pointed_to = first_seen(np.append(in_leads, by_weight(state[role].function)))
     # Screening chose the other columns by these very rows, and no held-out row can expose that.
     others = pointed_to if sample.draw.screened else _by_score(sample.z, sample.eligible, loss, index)
     columns = first_seen(np.append(pointed_to, others))
-    few = len(sample.varying) <= _FEW_COLUMNS
-    wanted: list[tuple[int, ...]] = [(j,) for j in (columns if few else pointed_to[:_FEW_COLUMNS]).tolist()]
+    few = len(sample.varying) <= FEW_COLUMNS
+    wanted: list[tuple[int, ...]] = [(j,) for j in (columns if few else pointed_to[:FEW_COLUMNS]).tolist()]
     wanted += [lead.columns for lead in leads if members.rounds]
     # Each fold takes one undamped step, which a huge square in a sparse corner would throw far off.
     bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
@@ -74,49 +83,54 @@ def fit_stack(
     by_fold = np.clip(smooth.by_fold, *bounds)
     stack = Stack(np.eye(base.shape[1])[own], smooth.terms, smooth.coefficients, bounds)
     held_out = [index, by_fold[fold, np.arange(len(fold))]]
-    if members.trees:
-        read = _by_score(
-            sample.z, sample.varying if few else np.union1d(pointed_to, stack.term_columns), loss, index
-        )
-        # Trees do not see the index: they would lean on it, and repeat its faults.
-        features, targets = (
-            tree_features(sample.z, read, base[:, :own]),
-            _targets(loss, held_out[1], _HEAD_START * by_fold),
-        )
-        if forests := boost(features, targets, loss.information, fold, members.trees, state.settings.seed):
-            trees = CrossFittedTrees(read, forests, state.settings.seed)
-            stack = replace(stack, trees=trees)
-            held_out.append(_HEAD_START * held_out[1] + trees.held_out(sample.z, base, state.fold_units))
 
     # The index is not held out, so each member gives back its part of that, by generalised cross-validation.
     # A degree of freedom counts twice, since its column was chosen.
     leverage = min(2 * state[role].fit.degrees / len(sample), 1 / 2)
-    fair = np.array(
-        [
-            one - share * leverage * _residual(loss, one)
-            for one, share in zip(held_out, (1, 1, _HEAD_START), strict=False)
-        ]
-    )
-    alone, without_trees, whole = (_blend(loss, fair[:count]) for count in (1, 2, 3))
-    constant, shares, _ = chosen = whole if _z_value(loss, whole, without_trees) > 1 else without_trees
+    fair = [one - leverage * working_residual(loss, one) for one in held_out]
+    alone, without_trees = _blend(loss, fair[:1]), _blend(loss, fair)
+    chosen, lone_variance = without_trees, 0.0
+    if members.trees:
+        read = _by_score(
+            sample.z, sample.varying if few else np.union1d(pointed_to, stack.term_columns), loss, index
+        )
+        tried: list[_Tried] = []
+        for trees in grow(
+            state, role, Posed(sample.rows, base, loss), stack, by_fold, read, members.trees, members.pose
+        ):
+            values = HEAD_START * held_out[1] + (
+                trees.predict(sample.rows, base, state.fold_units) if trees else 0
+            )
+            blend = _blend(loss, [*fair, values - HEAD_START * leverage * working_residual(loss, values)])
+            tried.append(_Tried(_per_row(loss, blend, without_trees), blend, trees, values))
+            if len(tried) > 1 and tried[-1].gain < tried[-2].gain + _LEAST_GAIN:
+                break
+        best, *lesser = sorted(tried, key=lambda one: -one.gain)
+        if best.trees and _z_value(loss, best.blend, without_trees) > 1:
+            chosen, stack, held_out = best.blend, replace(stack, trees=best.trees), [*held_out, best.values]
+            if len(best.trees.forests) == 1:
+                lone_variance = (chosen.shares[2] * (best.values - lesser[0].values)) ** 2
+    constant, shares, _ = chosen
     of_trees = shares[2:].sum()
-    of_terms = shares[1] + _HEAD_START * of_trees
+    of_terms = shares[1] + HEAD_START * of_trees
     return Stacked(
         stack=stack.weighted(constant, shares[0], of_terms, of_trees),
-        values=constant + shares @ held_out[: len(shares)],
+        values=constant + shares @ held_out,
         by_fold=of_terms * by_fold,
+        lone_variance=lone_variance,
         z_value=_z_value(loss, chosen, alone),
     )
+
+
+def _per_row(loss: Loss, blend: _Blend, rival: _Blend) -> float:
+    """The gain in log-likelihood. Huber's loss is one only over its dispersion."""
+    unit = loss.derivatives(rival.values).dispersion if isinstance(loss, HuberLoss) else 1.0
+    return (loss.total(rival.values) - loss.total(blend.values)) / unit / len(blend.values)
 
 
 def value_bounds(values: np.ndarray) -> np.ndarray:
     margin = TREND_MARGIN * np.ptp(values)
     return np.array([values.min() - margin, values.max() + margin])
-
-
-def _residual(loss: Loss, values: np.ndarray) -> np.ndarray:
-    """The working residual: the change of each value that its row alone calls for."""
-    return loss.derivatives(values).score / loss.information
 
 
 def _by_score(z: np.ndarray, columns: np.ndarray, loss: Loss, values: np.ndarray) -> np.ndarray:
@@ -125,25 +139,13 @@ def _by_score(z: np.ndarray, columns: np.ndarray, loss: Loss, values: np.ndarray
     return columns[ranked(np.abs(loss.derivatives(values).score @ z)[columns])]
 
 
-def _targets(loss: Loss, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """What each fold's trees must add to its start, up to a constant; shape (folds, n).
-
-    For the mean that is from Huber's pseudo-observations about `values`. For the spread it is a factor.
-    """
-    if isinstance(loss, HuberLoss):
-        left = values + _residual(loss, values) - starts
-        return left - np.average(left.mean(axis=0), weights=loss.information)
-    ratios = loss.squares * np.exp(-starts)
-    return ratios / np.average(ratios.mean(axis=0), weights=loss.information)
-
-
-def _blend(loss: Loss, members: np.ndarray) -> _Blend:
+def _blend(loss: Loss, values: list[np.ndarray]) -> _Blend:
     """The constant, and the non-negative shares of the members' values (k, n), that minimise the loss."""
-    weight = loss.information
+    weight, members = loss.information, np.array(values)
     centres = np.average(members, axis=1, weights=weight)
     centred, blend = members.T - centres, _Blend(0.0, np.eye(len(members))[0], members[0])
     for _ in range(ROUNDS_TO_CONVERGE):
-        response = blend.values + _residual(loss, blend.values)
+        response = blend.values + working_residual(loss, blend.values)
         centre = np.average(response, weights=weight)
         shares = nnls(centred * np.sqrt(weight)[:, None], (response - centre) * np.sqrt(weight))[0]
         aim = centre - centres @ shares, shares, centre + centred @ shares

@@ -1,14 +1,17 @@
 """What a user should know before trusting a fit. Each caution is plain, and has its way out."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from daskivm.errors import listed
 from daskivm.kernels.codes import IN_Y, Code
-from daskivm.model.encoding import Levels
+from daskivm.kinds import MOST_LEVELS
+from daskivm.model.encoding import Levels, date_of
+from daskivm.model.pockets import Pocket
 from daskivm.sources.choice import folded
+from daskivm.spelling import spelled
 from daskivm.stages.adaptive.findings.twins import find_twins
 from daskivm.stages.adaptive.findings.verdict import Judgement
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
@@ -21,11 +24,15 @@ _FEW_ROWS = 100  # effective ones
 _SLIGHT_WEIGHT = 1e-4  # in an index of unit deviation; far above what rounding gives
 
 
-def cautions(state: FitState, judgement: Judgement, moving: dict[Role, np.ndarray]) -> list[str]:
+def cautions(
+    state: FitState, judgement: Judgement, moving: dict[Role, np.ndarray], pockets: Sequence[Pocket]
+) -> list[str]:
     """`moving` holds, for each index that predicts, the columns that moved between parts of the rows."""
     return [
         *_of_verdict(state, judgement),
+        *_of_pockets(state.sample, pockets),
         *_of_values(state.sample),
+        *_of_pooled_levels(state.sample),
         *_of_rows(state),
         *_of_indices(state, moving),
     ]
@@ -76,6 +83,38 @@ def _in_mean(state: FitState) -> list[str]:
     if state.index_is_mean:
         places = places[np.abs(functions.mean_index.directions[:, 0]) > _SLIGHT_WEIGHT]
     return list(map(state.sample.draw.table.column_name, functions.columns_at(places)))
+
+
+def _of_pockets(sample: Sample, pockets: Sequence[Pocket]) -> Iterator[str]:
+    def described(pocket: Pocket) -> str:
+        (feature, low, high, factor), schema = pocket, sample.draw.schema
+        place, name = np.searchsorted(sample.scaling.columns, feature), sample.draw.feature_names[feature]
+        end, side = (high, "at most") if low is None else (low, "at least")
+        assert end is not None
+        if levels := schema.factors.get(feature):
+            where = repr([*levels.spellings, "(other)"][int(end)])
+        elif feature in schema.trends:
+            where = f"{side} {date_of(end)}"
+        else:
+            where = f"{side} {spelled(end, sample.scaling.scale[place])}"
+        return f"{factor:.3g} times as large where {name!r} is {where}"
+
+    if pockets:
+        yield (
+            "A few rows are far louder than the rest of the model says. Their standard deviation is "
+            f"{listed(map(described, pockets), len(pockets))}. Predictions allow for that, but the "
+            "verdict and the drivers leave it out. Check whether those rows are errors, or a special case."
+        )
+
+
+def _of_pooled_levels(sample: Sample) -> Iterator[str]:
+    for feature, factor in sample.draw.schema.factors.items():
+        if len(factor.seen) >= MOST_LEVELS and (pooled := sample.n_rows - factor.rows.sum()) > 0:
+            yield (
+                f"{sample.draw.feature_names[feature]!r} has over {MOST_LEVELS:,} levels. The rest, with "
+                f"about {pooled / sample.n_rows:.0%} of the rows, are pooled: they count as the typical "
+                "level, and predictions call them unseen. Merge levels, or split the table by this column."
+            )
 
 
 def _of_values(sample: Sample) -> Iterator[str]:

@@ -1,17 +1,24 @@
 """From the last state of a fit to what outlives it: the model, and the findings."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.model.extent import Extent
 from daskivm.model.findings import Findings
-from daskivm.model.predictor import Calibration, Model
+from daskivm.model.pockets import Pocket
+from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.corrections.calibration import IndexCalibration, calibrate_index
 from daskivm.stages.adaptive.findings.cautions import cautions
 from daskivm.stages.adaptive.findings.drivers import find_drivers, follows_mean
+from daskivm.stages.adaptive.findings.horizons import find_horizons
 from daskivm.stages.adaptive.findings.noise import LEVELS, fit_noise, fit_support
+from daskivm.stages.adaptive.findings.pockets import find_pockets
 from daskivm.stages.adaptive.findings.stability import checked_index
+from daskivm.stages.adaptive.findings.tails import Strata, recalibrated
 from daskivm.stages.adaptive.findings.verdict import judge
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState
 
@@ -23,6 +30,12 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
     sample, by_index = state.sample, calibrate_index(state)
     log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
     model = _model(state, by_index, log_variance)
+    if state.surprises:
+        strata = Strata.of(state, by_index.link, log_variance)
+        pockets, strata = find_pockets(strata, model)
+        if pockets:
+            model = _model(state, by_index, log_variance, pockets)
+        model = recalibrated(model, state, strata, log_variance)
     x = sample.inputs.take(np.searchsorted(sample.draw.columns, model.columns), axis=1)
     drivers = find_drivers(model, sample.resampled(x), sample.resampled(log_variance))
     judgement = judge(state, log_variance, drivers)
@@ -36,7 +49,7 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
     return model, Findings(
         verdict=judgement.verdict,
         pvalue=state.pvalue,
-        cautions=cautions(state, judgement, moving),
+        cautions=cautions(state, judgement, moving, model.pockets),
         drivers=drivers,
         index_share=state.corrected_spread.index_share if state.corrected_spread else 1.0,
         follows_mean=follows_mean(sample.resampled(state.mean_values), sample.resampled(log_variance)),
@@ -53,14 +66,24 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
     )
 
 
-def _model(state: FitState, by_index: IndexCalibration, log_variance: np.ndarray) -> Model:
+def _model(
+    state: FitState, by_index: IndexCalibration, log_variance: np.ndarray, pockets: Sequence[Pocket] = ()
+) -> Model:
     """Over only the columns that it reads."""
     quantiles, shape = fit_noise(state, log_variance)
     functions = state.functions()
-    read = np.union1d(functions.places_read, shape.columns) if shape else functions.places_read
+    in_pockets = np.searchsorted(functions.scaling.columns, [pocket.feature for pocket in pockets])
+    read = np.unique([*functions.places_read, *(shape.columns if shape else ()), *in_pockets]).astype(int)
     directions = np.hstack([index.function.directions_over(read) for index in (state.mean, state.spread)])
     functions = functions.over(read)
-    tables = by_index.index_bounds, by_index.fitted, by_index.table, LEVELS, quantiles
-    calibration = Calibration(*tables, shape and shape.over(read), float(log_variance.max()))
-    extent = Extent.of(state.sample.batch.x[:, read], functions.scaling, directions)
-    return Model(functions, calibration, fit_support(state), extent)
+    calibration = replace(
+        by_index.link,
+        levels=LEVELS,
+        quantiles=quantiles,
+        shape=shape and shape.over(read),
+        loudest=float(log_variance.max()),
+    )
+    x = state.sample.batch.x[:, read]
+    extent = Extent.of(x, functions.scaling, directions)
+    model = Model(functions, calibration, fit_support(state), extent, pockets)
+    return replace(model, horizons=list(find_horizons(model, x)))

@@ -26,18 +26,22 @@ def sampling_variance(state: FitState, rows: np.ndarray) -> np.ndarray:
     sample, mean, found = state.sample, state.corrected_mean, state.flexible_mean
     if mean is None or found is None or found.terms_by_fold is None:
         return np.zeros(len(rows))
-    values, z = found.terms_by_fold[:, rows], sample.z[rows]
-    if mean.stack.trees:
-        values = values + mean.stack.trees.by_fold(z, mean.base(Rows(sample.batch.x[rows], z)))
+    values, trees = found.terms_by_fold[:, rows], mean.stack.trees
+    if trees and len(trees.forests) > 1:
+        some = Rows(*(one[rows] for one in sample.rows))
+        values = values + trees.by_fold(some, mean.base(some))
     # The fit that did not see a row differs from the others by that row's own noise, so it is left out.
     saw = np.arange(len(values))[:, None] != state.fold[rows]
-    return (len(values) - 1) * values.var(axis=0, ddof=int(len(values) > 2), where=saw)
+    jackknife = (len(values) - 1) * values.var(axis=0, ddof=int(len(values) > 2), where=saw)
+    return jackknife + np.broadcast_to(found.lone_variance, len(sample))[rows]
 
 
 def fold_of(state: FitState) -> np.ndarray:
     """Which copy of the mean gave each row's residual."""
     mean = state.corrected_mean
-    cross_fitted = state.settings.regressor is not None or bool(mean and mean.stack.trees)
+    cross_fitted = state.settings.regressor is not None or bool(
+        mean and mean.stack.trees and len(mean.stack.trees.forests) > 1
+    )
     return state.fold * cross_fitted
 
 

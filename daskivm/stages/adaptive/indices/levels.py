@@ -10,14 +10,13 @@ from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.links.terms import Margin
 from daskivm.model.levels import LevelEffects
-from daskivm.solvers.random_effects import LevelMeans, LevelTest, fit_prior, level_test
+from daskivm.solvers.random_effects import MANY_ROWS, LevelMeans, LevelTest, fit_prior, level_test
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 from daskivm.stages.adaptive.indices.stein import Stein
 from daskivm.stages.adaptive.sample.rows import Sample
 
 _SPLINES = 100  # for all the numbers together; they serve only to keep the effects free of confounding
 _MOST_SWEEPS = 12  # categories that overlap settle slowly, but then only in how they share an effect
-_MANY_ROWS = 100  # a row is then too small a part of its level's effect to need holding out
 
 
 class _Category:
@@ -55,7 +54,7 @@ class _Category:
         """The effects from the `kept` rows alone."""
         total, noise = self.totals(kept)
         levels = LevelMeans(self._sums(self.weight * kept * partial) / total, self._dispersion * noise)
-        return np.where(self.rows < _MANY_ROWS, self.prior.effects(levels), self.effects)
+        return np.where(self.rows < MANY_ROWS, self.prior.effects(levels), self.effects)
 
 
 def with_levels(state: FitState, role: Role) -> FitState:
@@ -66,6 +65,8 @@ def with_levels(state: FitState, role: Role) -> FitState:
     plain, seed = state.plain.sample, state.settings.seed
     if not plain.factors:
         return state
+    if known := state.effects.get(role):
+        return with_effects_of(state, role, known.levels, known.barred)
     loss = state.mean_loss if role is MEAN else StudentLoss.initial(state.residual, plain.sampling)
     # Coarse categories come first, and take what they share with finer ones.
     order = sorted(
@@ -75,28 +76,39 @@ def with_levels(state: FitState, role: Role) -> FitState:
     residual = _backfit(_numbers(plain), categories, loss)
     fold, levels, barred = folds(plain.batch.position, FOLDS, seed, Purpose.CROSS_FIT), [], []
     for one, by_fold in zip(categories, _held_out(categories, residual, fold), strict=True):
-        test = _test(plain, one.place, one.weight * (residual + one.effects[one.code]))
-        if test.pvalue > chdtrc(1, plain.selection_penalty(1)):
+        test = category_test(plain, one.place, one.weight * (residual + one.effects[one.code]))
+        if not passes_as_a_column(plain, test.pvalue):
             barred.append(one.place)
-        values = by_fold[fold, one.code]
-        scale = max(np.sqrt(plain.mean((values - plain.mean(values)) ** 2)), TINY_DEVIATION)
+        scale = deviation(plain, by_fold[fold, one.code])
         errors = one.prior.errors(one.levels._replace(noise=one.levels.noise * test.design_effect))
         levels.append(
             LevelEffects(int(plain.scaling.columns[one.place]), one.effects, errors, scale, by_fold, seed)
         )
-    return state.with_index(
-        role, replace(state[role], stein=Stein(plain.with_levels(levels, barred), None, seed))
-    )
+    return with_effects_of(state, role, levels, barred)
+
+
+def with_effects_of(state: FitState, role: Role, levels: list[LevelEffects], barred: list[int]) -> FitState:
+    stein = Stein(state.plain.sample.with_levels(levels, barred), None, state.settings.seed)
+    return state.with_index(role, replace(state[role], stein=stein))
+
+
+def passes_as_a_column(sample: Sample, pvalue: float) -> bool:
+    return bool(pvalue <= chdtrc(1, sample.selection_penalty(1)))
+
+
+def deviation(sample: Sample, values: np.ndarray) -> float:
+    return max(np.sqrt(sample.mean((values - sample.mean(values)) ** 2)), TINY_DEVIATION)
 
 
 def least_pvalue(sample: Sample, w: np.ndarray) -> float:
     """Of "the mean of w is the same at every level", over the categories."""
     return min(
-        (_test(sample, place, sample.sampling.weigh(w)).pvalue for place in sample.factors), default=1.0
+        (category_test(sample, place, sample.sampling.weigh(w)).pvalue for place in sample.factors),
+        default=1.0,
     )
 
 
-def _test(sample: Sample, place: int, score: np.ndarray) -> LevelTest:
+def category_test(sample: Sample, place: int, score: np.ndarray) -> LevelTest:
     """With two ways to cluster the rows, the warier one counts."""
     sampling = sample.sampling
     ways = list(sampling.cluster) if sampling.dependent and sampling.cluster is not None else [None]
@@ -137,7 +149,7 @@ def _held_out(categories: list[_Category], residual: np.ndarray, fold: np.ndarra
     small = [
         (one, table)
         for one, table in zip(categories, tables, strict=True)
-        if one.rows[one.code].min() < _MANY_ROWS
+        if one.rows[one.code].min() < MANY_ROWS
     ]
     for number in range(FOLDS):
         left, kept = residual, 1.0 * (fold != number)

@@ -37,9 +37,10 @@ def search_variance_indices(state: FitState, measure: Measure = measure_sample) 
     # An effect was fitted to these residuals, so the test takes the numbers, and each category as a whole.
     w = transform(state.residual)
     tested = state.plain.on_sample(w) if sample.factors else evidence
-    test = partial(
-        independence_pvalue, state.plain, mean=state.mean.function, of_levels=least_pvalue(sample, w)
-    )
+    on_all_rows = state.effects[SPREAD].pvalues.values() if SPREAD in state.effects else ()
+    # Those were of earlier residuals, so they must leave the test open for the next pass.
+    of_levels = min([least_pvalue(sample, w), *(max(one, DECIDED) for one in on_all_rows)])
+    test = partial(independence_pvalue, state.plain, mean=state.mean.function, of_levels=of_levels)
     pvalue, found = 1.0 if state.is_exact else test(tested), None
     loss = StudentLoss.initial(state.residual, sample.sampling)
     # A strong effect swells the very sums by cluster that judge it. Wald's form takes them after a fit.

@@ -1,7 +1,7 @@
 """All that a fit knows between its steps. A step takes one state and returns the next."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +11,8 @@ from sklearn.base import BaseEstimator
 
 from daskivm.designs import Design
 from daskivm.engine.blas import one_blas_thread
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.clusters import Clustering
 from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss
 from daskivm.kernels.robust import winsorized_rms
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
@@ -18,10 +20,12 @@ from daskivm.links.function import FittedFunction
 from daskivm.links.index_function import IndexFunction
 from daskivm.links.stack import CorrectedMean, SpreadCorrection
 from daskivm.model.functions import Functions
+from daskivm.model.levels import LevelEffects
 from daskivm.solvers.fisher import Linearisation
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.stein import Stein
+from daskivm.stages.adaptive.sample.reserve import Reserve
 from daskivm.stages.adaptive.sample.rows import Sample
 
 
@@ -73,6 +77,7 @@ class HeldOutFit(NamedTuple):
     function: FittedFunction
     values: np.ndarray
     terms_by_fold: np.ndarray | None = None  # (folds, n), of a stack
+    lone_variance: np.ndarray | float = 0.0  # of a lone forest in it, which no jackknife can show
     degrees: float = 0.0  # spent on the sample by parts that were not held out
 
 
@@ -80,6 +85,21 @@ class CorrectedSpread(NamedTuple):
     function: SpreadCorrection
     values: np.ndarray  # the held-out log-variance on the sample
     index_share: float  # of the whole gain over a constant
+
+
+class Effects(NamedTuple):
+    """Of every category on one role, from all rows."""
+
+    levels: list[LevelEffects]
+    barred: list[int]
+    pvalues: dict[int, float]  # by place; none if the rows are dependent
+
+
+class Surprises(NamedTuple):
+    """The table's rows with the largest standardised residuals, and which of the sample's are not such."""
+
+    batch: Batch
+    calm: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +115,12 @@ class FitState:
     corrected_spread: CorrectedSpread | None = None
     trees_error: str | None = None  # why trees that were called for could not be grown
     pvalue: float = 1.0  # of "the residuals' spread does not depend on x"
-    n_clipped: int | None = None  # rows beyond a fence, once a pass over all rows has counted them
+    awaiting_trees: Sequence[int] | None = None  # the columns of the check's leads, while trees wait for rows
+    # What passes over tall data have added.
+    n_clipped: int | None = None  # rows beyond a fence
+    effects: Mapping[Role, Effects] = field(default_factory=dict)
+    reserve: Reserve | None = None
+    surprises: Surprises | None = None
 
     @classmethod
     def blank(cls, sample: Sample, settings: Settings) -> "FitState":
@@ -130,6 +155,11 @@ class FitState:
     def corrected_mean(self) -> CorrectedMean | None:
         function = self.flexible_mean.function if self.flexible_mean else None
         return function if isinstance(function, CorrectedMean) else None
+
+    @property
+    def has_trees(self) -> bool:
+        """In the mean."""
+        return bool(self.corrected_mean and self.corrected_mean.stack.trees)
 
     @property
     def mean_values(self) -> np.ndarray:
@@ -169,9 +199,13 @@ class FitState:
         return StudentLoss.around(self.residual, self.spread.fit.values, self.sample.sampling)
 
     @property
+    def folding(self) -> Clustering:
+        """What cross-fitting keeps together."""
+        return Clustering() if self.interleaved else self.sample.clustering
+
+    @property
     def fold_units(self) -> np.ndarray:
-        sample = self.sample
-        return sample.batch.position if self.interleaved else sample.clustering.fold_units(sample.to_cluster)
+        return self.folding.fold_units(self.sample.to_cluster if self.folding.count else self.sample.batch)
 
     @cached_property
     def fold(self) -> np.ndarray:

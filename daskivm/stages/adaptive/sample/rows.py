@@ -193,6 +193,11 @@ class Sample:
         return bool(min(ups, downs) < _AGAINST_ORDER * (ups + downs))
 
     @cached_property
+    def clocks(self) -> list[int]:
+        """If the rows are in order of time, the places of the features that tell it."""
+        return [j for j in self.varying.tolist() if self.clustering.in_time and self.is_sorted(self.z[:, j])]
+
+    @cached_property
     def file_order(self) -> np.ndarray:
         return np.argsort(self.place_in_file)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from daskivm.errors import InputError, listed
 from daskivm.kernels.batch import surely_finite
-from daskivm.kinds import DATES, LEAST_SHARE, Kind
+from daskivm.kernels.keyed import LevelCounts
+from daskivm.kinds import DATES, LEAST_SHARE, MOST_LEVELS, Kind
 from daskivm.model.encoding import (
     CALENDAR,
     GAP_KEY,
@@ -32,15 +33,15 @@ _ID = re.compile(
 )
 
 
-def fit_schema(table: Table, x: np.ndarray, columns: np.ndarray) -> Schema:
-    """From rows x of the table's sorted `columns`."""
+def fit_schema(table: Table, x: np.ndarray, columns: np.ndarray, counts: Mapping[int, LevelCounts]) -> Schema:
+    """From rows x of the table's sorted `columns`, and the `counts` of all rows by level, at some places."""
     gappy = np.zeros(len(columns), dtype=bool) if surely_finite(x) else ~np.isfinite(x).all(axis=0)
     special = [
         k
         for k, j in enumerate(columns)
         if gappy[k] or j in table.columns or _is_id(table.column_name(j), x[:, k])
     ]
-    schema = Schema(columns[special], [_encoding(table, columns[k], x[:, k]) for k in special])
+    schema = Schema(columns[special], [_encoding(table, columns[k], x[:, k], counts.get(k)) for k in special])
     if len(special) == len(columns) and all(isinstance(one, LeftOut) for one in schema.encodings):
         reasons = (
             f"{table.column_name(j)!r} ({one.why})"
@@ -58,12 +59,12 @@ def _is_id(name: str, values: np.ndarray) -> bool:
     return bool(_ID.fullmatch(name) and np.all(values == values.round()) and np.diff(np.sort(values)).all())
 
 
-def _encoding(table: Table, column: int, values: np.ndarray) -> Encoding:
+def _encoding(table: Table, column: int, values: np.ndarray, counts: LevelCounts | None) -> Encoding:
     kind, names, why_unused = table.columns.get(column, (Kind.NUMBER, None, ""))
     if kind is Kind.UNUSED or not np.isfinite(values).any():
         return LeftOut(why_unused or "empty", kind is Kind.NUMBER)
     if kind is Kind.CATEGORY:
-        return _factor(values, names or {}) or LeftOut("constant", False)
+        return _factor(values, names or {}, counts) or LeftOut("constant", False)
     if kind in DATES:
         return _calendar(values, kind)
     return _number(values) if not np.isfinite(values).all() else LeftOut("ids", True)
@@ -74,18 +75,22 @@ def _number(values: np.ndarray) -> Number:
     return Number(float(np.median(real)), len(values) - len(real) >= _FEWEST_ROWS)
 
 
-def _factor(values: np.ndarray, names: Mapping[float, str]) -> Factor | None:
-    """None if it has one level. Every level gets an effect; the common ones also get a term."""
-    keys, counts = np.unique(keyed(values), return_counts=True)
-    if len(keys) < 2:
+def _factor(
+    values: np.ndarray, names: Mapping[float, str], in_table: LevelCounts | None = None
+) -> Factor | None:
+    """None if it has one level. Every level gets an effect; those common in the sample also get a term."""
+    sampled = LevelCounts.of(keyed(values))
+    seen = np.unique(np.concatenate([sampled.keys, in_table.keys if in_table else []]))
+    if len(seen) < 2:
         return None
-    seen = np.union1d(keys, list(names))
-    rows = np.bincount(np.searchsorted(seen, keys), counts, len(seen)).astype(int)
+    seen = np.union1d(seen, np.fromiter(names, float)) if len(seen) < MOST_LEVELS else seen
+    rows = sampled.at(seen)[:, 0]
     spellings = ["(missing)" if key == GAP_KEY else names.get(key, f"{key:.15g}") for key in seen.tolist()]
     common = np.union1d(np.flatnonzero(rows >= max(LEAST_SHARE * len(values), _FEWEST_ROWS)), rows.argmax())
     labels, by_label = [spellings[k] for k in common], rows[common]
     if (rest := len(values) - by_label.sum()) >= _FEWEST_ROWS or len(common) == 1:
         labels, by_label = [*labels, "(other)"], np.append(by_label, rest)
+    rows = np.maximum(rows, in_table.at(seen)[:, 0]) if in_table else rows
     return Factor(seen[common], labels, by_label / by_label.sum(), seen, spellings, rows)
 
 

@@ -1,0 +1,17 @@
+"""How much less sure a prediction is for a date beyond all those of training."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Horizon(NamedTuple):
+    """The `factors` on the deviation at some `years` of a date's trend. Within its range they are 1."""
+
+    feature: int
+    years: np.ndarray
+    factors: np.ndarray
+
+    def widening(self, x: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """For rows x of the sorted `features`."""
+        return np.interp(x[:, np.searchsorted(features, self.feature)], self.years, self.factors)

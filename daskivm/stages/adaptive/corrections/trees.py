@@ -1,0 +1,178 @@
+"""The stack's trees: on five folds of the sample, or on ever more rows of a reserve, judged by the sample."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from daskivm.engine.blas import one_blas_thread
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.clusters import SPELLS, Clustering
+from daskivm.kernels.losses import HuberLoss, Loss
+from daskivm.kernels.row_hash import Purpose, folds
+from daskivm.links.function import Rows
+from daskivm.links.stack import Stack
+from daskivm.links.terms import evaluate
+from daskivm.links.trees import CrossFittedTrees, Forest, tree_features
+from daskivm.solvers.boosting import MOST_BINS, Boosting, Examples, boost
+from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
+from daskivm.stages.adaptive.sample.rows import Sample
+
+# The share of the smooth terms that trees start from. From all, they inherit the terms' faults; from none,
+# they must build a slope out of steps.
+HEAD_START = 0.5
+_BATCH_ENTRIES = 2**20
+
+
+class Posed(NamedTuple):
+    """A stack's problem at some rows."""
+
+    rows: Rows
+    base: np.ndarray
+    loss: Loss
+
+
+Pose = Callable[[Batch, np.ndarray], Posed]  # from rows of a reserve, and the units of their folds
+
+
+def working_residual(loss: Loss, values: np.ndarray) -> np.ndarray:
+    """The change of each value that its row alone calls for."""
+    return loss.derivatives(values).score / loss.information
+
+
+@dataclass(frozen=True, eq=False)
+class _Lesson:
+    """What the trees see of a problem, and what they must add to their start."""
+
+    columns: np.ndarray
+    coded: list[int]
+    fitted: (
+        int  # columns of the base. Trees do not see the index: they would lean on it, and repeat its faults.
+    )
+    centre: float | None = None  # of the targets on the sample
+
+    def examples(self, posed: Posed, smooth: np.ndarray, starts: np.ndarray, fold: np.ndarray) -> Examples:
+        """For the mean, from Huber's pseudo-observations about `smooth`. For the spread, a factor."""
+        rows, base, loss = posed
+        if isinstance(loss, HuberLoss):
+            targets = smooth + working_residual(loss, smooth) - HEAD_START * starts - (self.centre or 0)
+        else:
+            targets = loss.squares * np.exp(-HEAD_START * starts) / (self.centre or 1)
+        features = tree_features(rows, self.columns, self.coded, base[:, : self.fitted])
+        return Examples(features, targets, loss.information, fold)
+
+    def fitting(self, how: Boosting, state: FitState) -> Boosting:
+        """No held-out spell can vouch for a finer split of time, and the last would rule every forecast."""
+        count, clocks = len(self.columns), np.flatnonzero(np.isin(self.columns, state.sample.clocks)).tolist()
+        return replace(how, coded=range(count, count + len(self.coded)), bins=dict.fromkeys(clocks, SPELLS))
+
+    def centred(self, posed: Posed, smooth: np.ndarray, starts: np.ndarray, fold: np.ndarray) -> "_Lesson":
+        plain = self.examples(posed, smooth, starts, fold)
+        return replace(
+            self, centre=np.average(np.atleast_2d(plain.targets).mean(axis=0), weights=plain.weight)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Preparation:
+    """Turns rows of the reserve into examples, on a worker."""
+
+    lesson: _Lesson
+    pose: Pose
+    stack: Stack
+    places: np.ndarray  # of the reserve's columns among all the features; any other is taken as typical
+    width: int
+    folding: Clustering
+    seed: int
+    n_folds: int
+    judging: np.ndarray | None  # the positions of the sample, which a lone forest must not see
+
+    @one_blas_thread()
+    def __call__(self, batch: Batch) -> list[Examples]:
+        if self.judging is not None:
+            batch = batch.where(~np.isin(batch.position, self.judging))
+        step = _BATCH_ENTRIES // self.width
+        return [
+            self._examples(batch.take(slice(start, start + step))) for start in range(0, len(batch), step)
+        ]
+
+    def _examples(self, batch: Batch) -> Examples:
+        z, units, stack = (
+            np.zeros((len(batch), self.width), order="F"),
+            self.folding.fold_units(batch),
+            self.stack,
+        )
+        z[:, self.places] = batch.x
+        posed = self.pose(replace(batch, x=z, y=batch.y.astype(float)), units)
+        smooth = np.clip(evaluate(stack.terms, stack.coefficients, posed.rows.z, posed.base), *stack.bounds)
+        fold = folds(units, self.n_folds, self.seed, Purpose.CROSS_FIT) + (self.judging is not None)
+        *values, fold = self.lesson.examples(posed, smooth, smooth, fold)
+        features, targets, weight = (one.astype(np.float32, order="C") for one in values)
+        return Examples(features, targets, weight, fold.astype(np.int8))
+
+
+def grow(
+    state: FitState,
+    role: Role,
+    posed: Posed,
+    stack: Stack,
+    by_fold: np.ndarray,
+    columns: np.ndarray,
+    how: Boosting,
+    pose: Pose | None,
+) -> Iterator[CrossFittedTrees | None]:
+    """Trees on the `columns`, from more rows each time, for as long as they are asked for; None if idle.
+
+    They start from the smooth terms of the `stack`, whose values without each fold are `by_fold`.
+    """
+    sample, seed, fold, reserve = state.sample_for(role), state.settings.seed, state.fold, state.reserve
+    columns = columns[~np.isin(columns, _passing_months(sample))]
+    smooth, lesson = by_fold[fold, np.arange(len(fold))], _Lesson(columns, [], int(role is not MEAN))
+    if reserve is None or pose is None:
+        examples = lesson.centred(posed, smooth, by_fold, fold).examples(posed, smooth, by_fold, fold)
+        forests = boost([examples], examples, lesson.fitting(how, state), seed, CPU_COUNT)
+        yield CrossFittedTrees(columns, forests, seed) if forests else None
+        return
+
+    # With many rows a level, splits by sets of levels can tell what their effects do not.
+    columns = columns[np.isin(columns, reserve.places)]
+    coded = [j for j in columns.tolist() if j in sample.factors and len(sample.factors[j].seen) < MOST_BINS]
+    columns, fold = columns[~np.isin(columns, coded)], fold * (not reserve.lone)
+    lesson = replace(lesson, columns=columns, coded=coded).centred(posed, smooth, smooth, fold)
+    judging = lesson.examples(posed, smooth, smooth, fold)
+    judging = judging._replace(features=judging.features.astype(np.float32))
+    left_out = sample.batch.position if reserve.lone else None
+    prepare = _Preparation(
+        lesson, pose, stack, reserve.places, len(sample.places), state.folding, seed, fold.max() + 1, left_out
+    )
+    for rate in reserve.rates:
+        rows = round(rate * sample.n_rows)
+        train = partial(_train, judging, lesson.fitting(how.scaled(rows / len(sample)), state), seed)
+        forests = reserve.run(f"{role} trees on {rows:,} rows", rate, prepare, train)
+        for feature, place in enumerate(coded, len(columns)):
+            forests = [one.with_alias(feature, *_stand_in(sample, place)) for one in forests]
+        yield CrossFittedTrees(columns, forests, seed, coded) if forests else None
+
+
+def _passing_months(sample: Sample) -> list[int]:
+    """Within one year a month says nothing that the trend does not, and the next would lead trees astray."""
+    features, months = sample.scaling.columns, sample.draw.schema.months
+    pairs = np.searchsorted(features, list(months.items()))
+    return [month for trend, month in pairs if np.ptp(sample.batch.x[:, trend]) < 1]
+
+
+def _stand_in(sample: Sample, place: int) -> tuple[int, int]:
+    """The codes of a new level and of the typical one. In no set at all, it would be like no real level."""
+    codes = sample.level_codes(place)
+    rows, sizes = np.bincount(codes), np.bincount(codes, np.abs(sample.z[:, place]))
+    common = np.flatnonzero(rows >= np.median(rows[codes]))
+    return len(sample.factors[place].seen), int(common[np.argmin(sizes[common] / rows[common])])
+
+
+def _train(
+    judging: Examples, how: Boosting, seed: int, pieces: list[list[Examples]], threads: int
+) -> list[Forest]:
+    return boost([one for piece in pieces for one in piece], judging, how, seed, threads)

@@ -1,0 +1,66 @@
+"""What a worker needs of a state: its functions and the tuning of its losses, without the sample."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.clusters import Clustering, Sampling
+from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning
+from daskivm.links.function import Rows
+from daskivm.model.functions import Functions
+from daskivm.model.scaling import standardise
+from daskivm.solvers.fisher import Linearisation
+from daskivm.stages.adaptive.indices.state import FitState
+
+
+class Linearised(NamedTuple):
+    """Both index functions at a batch, with its residuals."""
+
+    mean: Linearisation
+    spread: Linearisation
+    rows: Rows
+    residual: np.ndarray
+    sampling: Sampling
+
+    @property
+    def standardised_residual(self) -> np.ndarray:
+        return self.residual * np.exp(-self.spread.values / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    functions: Functions
+    mean_tuning: HuberTuning
+    spread_tuning: StudentTuning
+    index_is_mean: bool
+    clustering: Clustering
+    folding: Clustering
+
+    @classmethod
+    def of(cls, state: FitState) -> "Snapshot":
+        tunings = state.mean_loss.tuning, state.spread_loss.tuning
+        return cls(state.functions(), *tunings, state.index_is_mean, state.sample.clustering, state.folding)
+
+    def over(self, places: np.ndarray) -> "Snapshot":
+        return replace(self, functions=self.functions.over(places))
+
+    def residuals(self, batch: Batch, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The standardised y, and its held-out residual."""
+        y = standardise(batch.y, self.functions.y_centre, self.functions.y_scale)
+        return y, y - self.functions.mean.held_out(rows, self.folding.fold_units(batch))
+
+    def at(self, batch: Batch, rows: Rows) -> Linearised:
+        sampling = self.clustering.sampling(batch)
+        y, residual = self.residuals(batch, rows)
+        spread = Linearisation(
+            self.functions.spread_index,
+            self.functions.for_spread(rows, batch.position).z,
+            StudentLoss(residual**2, self.spread_tuning, sampling),
+        )
+        variance = np.exp(spread.values) if self.index_is_mean else np.ones(len(y))
+        mean = Linearisation(
+            self.functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning, sampling)
+        )
+        return Linearised(mean, spread, rows, residual, sampling)
