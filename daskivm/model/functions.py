@@ -102,3 +102,10 @@ class Functions:
             flexible_mean=self.flexible_mean and self.flexible_mean.over(places),
             spread_correction=self.spread_correction and self.spread_correction.over(places),
         )
+
+    def for_new_rows(self) -> "Functions":
+        """Without the effects by fold, which are most of a large category's size."""
+        mean, spread = (
+            [replace(one, by_fold=None) for one in role] for role in (self.mean_levels, self.spread_levels)
+        )
+        return replace(self, mean_levels=mean, spread_levels=spread)

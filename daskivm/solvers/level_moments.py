@@ -5,6 +5,7 @@ own mean is taken out of its variance, so one reading of the rows gives both eff
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from daskivm.kernels.row_hash import FOLDS
 from daskivm.solvers.random_effects import MANY_ROWS, LevelMeans, Prior, fit_prior
 
 SUMS_A_LEVEL = 4 * FOLDS + 1
+_BY_CHANCE = 3  # the scatter between five folds seldom passes so many times the noise
 _ROUNDING = 1e-9  # of one row's weight: what a subtraction leaves of a level with no rows
 
 
@@ -60,6 +62,7 @@ class Shrunk(NamedTuple):
     by_fold: np.ndarray  # (folds, L), each without its fold
     levels: LevelMeans
     prior: Prior
+    information: np.ndarray  # (L,), of each effect, over the table's rows
     pvalue: float  # of "all effects are zero", if the rows are independent
 
 
@@ -75,26 +78,26 @@ class OneWay:
         self._square_noise = square_noise
         # One more row, of the whole variance, keeps this defined when every level has a single row.
         spare = whole.wrr.sum() / whole.size.sum()
-        self.dispersion = (whole.within.sum() + spare) / (whole.degrees.sum() + 1) + TINY_VARIANCE
-        self.sizes, self.precisions = whole.size, whole.w / self.dispersion
+        self._dispersion = (whole.within.sum() + spare) / (whole.degrees.sum() + 1) + TINY_VARIANCE
 
     def spread(self) -> Shrunk:
         whole = self._whole
         # A loud level is loud in every fold, and one slip in only one.
-        scatter = sum(
-            (_ratio(one.within, whole.within) - _ratio(one.size, whole.size)) ** 2 for one in self._folds
-        )
+        excesses = [_ratio(one.within, whole.within) - _ratio(one.size, whole.size) for one in self._folds]
+        scatter = np.sum(np.square(excesses), axis=0)
         degrees = sum(one.degrees for one in self._folds)
         pooled = sum(one.within.sum() for one in self._folds) / max(np.sum(degrees), 1) + TINY_VARIANCE
         scores = [one.within / pooled - one.degrees for one in self._folds]
         pvalue = _agreement(scores, self._square_noise * whole.unit * degrees)
-        return self._shrunk(self._log_variances, np.asarray(scatter), pvalue)
+        return self._shrunk(
+            partial(self._log_variances, scatter / _BY_CHANCE), scatter, whole.size / 2, pvalue
+        )
 
     def mean(self, log_variance: np.ndarray) -> Shrunk:
         """Given the levels' effects on the `log_variance`."""
         whole = self._whole
         relative = np.exp(log_variance) / np.average(np.exp(log_variance), weights=whole.size)
-        variance = self.dispersion * relative * whole.unit
+        variance = self._dispersion * relative * whole.unit
 
         def means(some: _Moments) -> LevelMeans:
             return LevelMeans(
@@ -103,20 +106,27 @@ class OneWay:
 
         centre = np.average(whole.mean, weights=whole.w / relative)
         pvalue = _agreement([one.wr - centre * one.w for one in self._folds], variance * whole.w)
-        return self._shrunk(means, _ratio(whole.wrr * whole.unit, whole.w * whole.size), pvalue)
+        scatter = _ratio(whole.wrr * whole.unit, whole.w * whole.size)
+        return self._shrunk(means, scatter, whole.w / self._dispersion, pvalue)
 
-    def _log_variances(self, some: _Moments) -> LevelMeans:
+    def _log_variances(self, least_noise: np.ndarray, some: _Moments) -> LevelMeans:
         """For a ratio q of variances with noise 2 / nu: log q, bent into q - 1 as nu falls, less its bias.
 
         The bend is one more degree of freedom at q = 1, without which a few small residuals would pass for a
         very quiet level.
         """
         nu = 2 * some.degrees / some.unit / self._square_noise
-        q, share = _ratio(some.within / self.dispersion, some.degrees, 1.0), nu / (1 + nu)
+        q, share = _ratio(some.within / self._dispersion, some.degrees, 1.0), nu / (1 + nu)
         means = _ratio(np.log1p(share * (q - 1)), share) + share / (1 + nu)
-        return LevelMeans(means, _ratio(np.full(len(nu), 2.0), nu, np.inf))
+        return LevelMeans(means, np.maximum(_ratio(np.full(len(nu), 2.0), nu, np.inf), least_noise))
 
-    def _shrunk(self, means: Callable[[_Moments], LevelMeans], scatter: np.ndarray, pvalue: float) -> Shrunk:
+    def _shrunk(
+        self,
+        means: Callable[[_Moments], LevelMeans],
+        scatter: np.ndarray,
+        information: np.ndarray,
+        pvalue: float,
+    ) -> Shrunk:
         whole, levels = self._whole, means(self._whole)
         prior = fit_prior(levels, scatter)
         effects = prior.effects(levels)
@@ -124,7 +134,7 @@ class OneWay:
         for table, one in zip(by_fold, self._folds, strict=True):
             rest = _Moments._make([*np.subtract(whole[:-1], one[:-1]), whole.unit])
             np.copyto(table, prior.effects(means(rest)), where=whole.size < MANY_ROWS * whole.unit)
-        return Shrunk(effects, by_fold, levels, prior, pvalue)
+        return Shrunk(effects, by_fold, levels, prior, information / whole.size.sum(), pvalue)
 
 
 def _agreement(scores: list[np.ndarray], variance: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 import logging
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -23,10 +24,10 @@ def test_a_stage_in_memory_shows_its_name_once_it_lasts(monkeypatch, capsys):
     assert all(one in threads or "tqdm" in type(one).__module__ for one in threading.enumerate())
 
 
-def test_the_log_names_every_stage_and_counts_no_time_twice(caplog, clean, small_sample, monkeypatch):
+def test_the_log_names_every_stage_and_counts_no_time_twice(caplog, clean, monkeypatch):
     clock = iter(range(100))
     with caplog.at_level(logging.INFO, "daskivm"), monkeypatch.context() as patch:
-        patch.setattr("daskivm.engine.progress.time.perf_counter", lambda: next(clock))
+        patch.setattr("daskivm.engine.progress.time", SimpleNamespace(perf_counter=lambda: next(clock)))
         progress = Progress(shown=False)
         with progress.stage("outer"), progress.stage("inner", tasks=4):
             pass

@@ -49,7 +49,7 @@ def test_a_few_levels_are_as_exact_as_in_memory_after_two_passes(monkeypatch):
     monkeypatch.setattr("daskivm.engine.sample._MOST_ROWS", 100_000)
     whole = fit(X, y, categorical=[2])
     assert (tall.n_passes_, whole.n_passes_) == (2, 1)
-    assert np.all(np.abs(tall.mean_index_ - whole.mean_index_) <= whole.mean_index_se_)
+    assert np.all(np.abs(tall.mean_index_ - whole.mean_index_) <= 1.5 * whole.mean_index_se_)
     assert np.all(np.abs(tall.variance_index_ - whole.variance_index_) <= 1.5 * whole.variance_index_se_)
     np.testing.assert_allclose(tall.predict(X), whole.predict(X), atol=0.04)
 

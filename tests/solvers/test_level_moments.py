@@ -40,7 +40,7 @@ def test_one_slip_does_not_make_its_level_loud_and_a_loud_level_stays_so():
     r = rng.normal(size=12_000) * np.where(code == 1, 4, 1)
     r[np.argmax(code == 0)] = 15
     effects = layout(code, r).spread().effects
-    assert effects[0] < 0.6 * np.log(r[code == 0].var()) and effects[1] == pytest.approx(np.log(16), abs=0.6)
+    assert effects[0] < 0.4 * np.log(r[code == 0].var()) and effects[1] == pytest.approx(np.log(16), abs=0.6)
 
 
 @pytest.mark.parametrize("count", [3, 2000])

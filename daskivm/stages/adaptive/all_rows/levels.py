@@ -11,7 +11,8 @@ from daskivm.kernels.losses import Loss
 from daskivm.kernels.robust import BOUND, TINY_DEVIATION, TINY_VARIANCE, outlier_threshold
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.kernels.statistic import FLOAT_BYTES
-from daskivm.links.function import Rows
+from daskivm.links.function import FittedFunction, Rows
+from daskivm.model.levels import LevelEffects
 from daskivm.model.pockets import RARE
 from daskivm.solvers.level_moments import SUMS_A_LEVEL, OneWay, Shrunk, level_sums
 from daskivm.stages.adaptive.indices.levels import (
@@ -59,36 +60,28 @@ class LevelStep:
 
     def sums(self, at: Linearised, places: np.ndarray, position: np.ndarray) -> LevelTotals:
         """`places` are those of the factors in the rows `at`."""
-        fold, weight = (
-            folds(position, FOLDS, self.seed, Purpose.CROSS_FIT),
-            at.sampling.weigh(np.ones(len(position))),
-        )
+        fold = folds(position, FOLDS, self.seed, Purpose.CROSS_FIT)
+        weight = at.sampling.weigh(np.ones(len(fold)))
         damping = (self.cutoff / np.maximum(np.abs(at.standardised_residual), self.cutoff)) ** 2
-
-        function = at.spread.function
-        index, directions = (
-            function.index(at.spread.z),
-            function.directions_over(np.arange(at.spread.z.shape[1]))[places],
-        )
+        function, z = at.spread.function, at.spread.z
+        index, directions = function.index(z), function.directions_over(np.arange(z.shape[1]))[places]
 
         def of(place: int, slope: float, direction: np.ndarray) -> KeyedSums:
-            log_variance = at.spread.values
-            if direction.any():
-                log_variance = function.link(index - np.outer(at.spread.z[:, place], direction))
-            partial = at.residual + slope * at.rows.z[:, place]
-            return level_sums(
-                at.rows.x[:, place].astype(int), fold, weight, damping * np.exp(-log_variance), partial
+            # Any of its own effect left in the weights would pass for a difference between levels.
+            h = (
+                function.link(index - np.outer(z[:, place], direction))
+                if direction.any()
+                else at.spread.values
             )
+            code, partial = at.rows.x[:, place].astype(int), at.residual + slope * at.rows.z[:, place]
+            return level_sums(code, fold, weight, damping * np.exp(-h), partial)
 
         return LevelTotals(list(map(of, places, self.slopes.get(MEAN, 0 * places), directions)))
 
 
 def _slope(state: FitState, role: Role, place: int) -> float:
     """Of the regression, on the factor's effect, of what the function loses without that."""
-    sample, function = (
-        state.sample_for(role),
-        state.functions().mean if role is MEAN else state.spread.function,
-    )
+    sample, function = state.sample_for(role), _predicting(state, role)
     if place not in function.columns:
         return 0.0
     z, effect = sample.z.copy(order="K"), sample.z[:, place]
@@ -102,73 +95,79 @@ class LevelUpdate(NamedTuple):
     gain: float  # in log-likelihood a row
 
 
+class _Move(NamedTuple):
+    """One category's, from the effects that a function uses with this `slope` toward those of all rows."""
+
+    place: int
+    old: LevelEffects
+    slope: float
+    new: Shrunk
+
+    @property
+    def size(self) -> float:
+        """Half its square is the gain in log-likelihood a row."""
+        move, information = (
+            self.new.effects - self.slope * self.old.effects / self.old.scale,
+            self.new.information,
+        )
+        return float(np.sqrt(information @ (move - np.average(move, weights=information)) ** 2))
+
+    def at_rows(self, sample: Sample) -> np.ndarray:
+        new = replace(self.old, by_fold=self.new.by_fold, scale=1.0, centre=0.0)
+        return _at_rows(sample, self.place, new) - self.slope * sample.z[:, self.place]
+
+    def taken(self, sample: Sample, length: float, score: np.ndarray) -> LevelEffects:
+        old, new, kept = self.old, self.new, (1 - length) * self.slope / self.old.scale
+        assert old.by_fold is not None
+        design_effect = sample.on_all_rows(np.array(category_test(sample, self.place, score).design_effect))
+        errors = new.prior.errors(new.levels._replace(noise=new.levels.noise * design_effect))
+        effects, by_fold = (
+            kept * old.effects + length * new.effects,
+            kept * old.by_fold + length * new.by_fold,
+        )
+        found = LevelEffects(old.feature, effects, errors if length else old.errors, 1.0, by_fold, old.seed)
+        return replace(found, scale=deviation(sample, _at_rows(sample, self.place, found)))
+
+
 def new_effects(state: FitState, step: LevelStep, totals: LevelTotals) -> LevelUpdate:
     """`state` is the one that the sums were taken at."""
-    found: dict[Role, list[Shrunk]] = {role: [] for role in Role}
-    weights: dict[Role, list[np.ndarray]] = {role: [] for role in Role}
+    found: list[dict[Role, Shrunk]] = []
     for factor, sums in zip(state.sample.factors.values(), totals.by_factor, strict=True):
         table = sums.at(np.arange(len(factor.seen) + 1))
         table[-1] = 0  # the pooled levels count as the typical one
         layout = OneWay(table, step.square_noise)
-        found[SPREAD].append(layout.spread())
-        found[MEAN].append(layout.mean(found[SPREAD][-1].effects))
-        weights[MEAN].append(layout.precisions / layout.sizes.sum())
-        weights[SPREAD].append(layout.sizes / layout.sizes.sum() / 2)
-    updates = {
-        role: _stepped(state, role, slopes, found[role], weights[role])
-        for role, slopes in step.slopes.items()
-    }
-    return LevelUpdate(
-        {role: one[0] for role, one in updates.items()}, sum(one[1] for one in updates.values())
-    )
+        found.append({SPREAD: (spread := layout.spread()), MEAN: layout.mean(spread.effects)})
+    effects, gain = {}, 0.0
+    for role, slopes in step.slopes.items():
+        sample = state.sample_for(role)
+        old = sorted(sample.levels, key=lambda one: one.feature)
+        moves = list(map(_Move, sample.factors, old, slopes, (one[role] for one in found)))
+        lengths = _step_lengths(sample, moves)
+        effects[role] = _moved(state, role, moves, lengths)
+        gain += lengths @ [move.size**2 for move in moves] / 2
+    return LevelUpdate(effects, gain)
 
 
-def _stepped(
-    state: FitState, role: Role, slopes: list[float], found: list[Shrunk], weights: list[np.ndarray]
-) -> tuple[Effects, float]:
-    """Each category steps from its present effects toward those `found`. Also the gain of all the steps."""
-    sample = state.sample_for(role)
-    by_feature = {one.feature: one for one in sample.levels}
-    before = [by_feature[sample.scaling.columns[place]] for place in sample.factors]
-    fold = folds(sample.batch.position, FOLDS, state.settings.seed, Purpose.CROSS_FIT)
-    moves, sizes = [], []
-    for place, slope, old, new, weight in zip(sample.factors, slopes, before, found, weights, strict=True):
-        moves.append(new.by_fold[fold, sample.level_codes(place)] - slope * sample.z[:, place])
-        move = new.effects - slope * old.effects / old.scale
-        sizes.append(np.sqrt(weight @ (move - np.average(move, weights=weight)) ** 2))
-    lengths = _step_lengths(sample, np.array(moves), np.array(sizes), slopes)
-    levels, barred, pvalues = [], [], {}
-    loss, values = _judged(state, role)
+def _moved(state: FitState, role: Role, moves: list[_Move], lengths: np.ndarray) -> Effects:
+    sample, (loss, values) = state.sample_for(role), _judged(state, role)
     score = loss.derivatives(values).score
-    for place, slope, old, new, weight, length in zip(
-        sample.factors, slopes, before, found, weights, lengths, strict=True
-    ):
-        assert old.by_fold is not None
-        kept = (1 - length) * slope / old.scale
-        by_fold = kept * old.by_fold + length * new.by_fold
-        design_effect = sample.on_all_rows(np.array(category_test(sample, place, score).design_effect))
-        errors = (
-            new.prior.errors(new.levels._replace(noise=new.levels.noise * design_effect))
-            if length
-            else old.errors
-        )
-        scale = deviation(sample, by_fold[fold, sample.level_codes(place)])
-        levels.append(
-            replace(
-                old,
-                effects=kept * old.effects + length * new.effects,
-                errors=errors,
-                scale=scale,
-                by_fold=by_fold,
-                centre=0.0,
-            )
-        )
-        if not sample.sampling.dependent:
-            pvalues[place] = new.pvalue
-        unproven = place in sample.barred and not passes_as_a_column(sample, pvalues.get(place, 1.0))
-        if unproven or (not slope and _is_pocket(new.effects, weight)):
-            barred.append(place)
-    return Effects(levels, barred, pvalues), float(lengths @ np.square(sizes)) / 2
+    pvalues = {} if sample.sampling.dependent else {move.place: move.new.pvalue for move in moves}
+    barred = [
+        place
+        for place, _, slope, new in moves
+        if (place in sample.barred and not passes_as_a_column(sample, pvalues.get(place, 1.0)))
+        or (not slope and _is_pocket(new.effects, new.information))
+    ]
+    levels = [move.taken(sample, length, score) for move, length in zip(moves, lengths, strict=True)]
+    return Effects(levels, barred, pvalues)
+
+
+def _at_rows(sample: Sample, place: int, levels: LevelEffects) -> np.ndarray:
+    return levels.at(sample.level_codes(place), sample.batch.position)
+
+
+def _predicting(state: FitState, role: Role) -> FittedFunction:
+    return state.functions().mean if role is MEAN else state.spread.function
 
 
 def _is_pocket(effects: np.ndarray, weight: np.ndarray) -> bool:
@@ -184,17 +183,21 @@ def _judged(state: FitState, role: Role) -> tuple[Loss, np.ndarray]:
     return state.spread_loss, state.spread.fit.values
 
 
-def _step_lengths(sample: Sample, moves: np.ndarray, sizes: np.ndarray, slopes: list[float]) -> np.ndarray:
+def _step_lengths(sample: Sample, moves: list[_Move]) -> np.ndarray:
     """Categories that overlap, as a store and its town do, would each make up the same error.
 
     So they step in turn, those in use and the larger first, and each less what its move shares with those
     before. One that mostly repeats them stays: beside its twin, it would give away the rows' own noise.
     """
-    centred = moves - moves.mean(axis=1, keepdims=True)
+    centred, sizes = (
+        np.array([move.at_rows(sample) for move in moves]),
+        np.array([move.size for move in moves]),
+    )
+    centred -= centred.mean(axis=1, keepdims=True)
     centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), TINY_DEVIATION)
     correlations, lengths = centred @ centred.T, np.zeros(len(sizes))
     correlations *= correlations > BOUND / np.sqrt(len(sample))
-    for k in np.lexsort((-sizes, np.equal(slopes, 0))):
+    for k in sorted(range(len(moves)), key=lambda k: (not moves[k].slope, -sizes[k])):
         length = 1 - correlations[k] @ (lengths * sizes) / max(sizes[k], TINY_DEVIATION)
         lengths[k] = length if length > 1 / 2 else 0
     return lengths
@@ -206,11 +209,11 @@ def swapped(state: FitState, role: Role, effects: Effects) -> FitState | None:
     None if the sample then fits clearly worse: a function may use an effect as a mere label for its level.
     """
     sample, levels, before = state.sample_for(role), [], state
-    in_use = (state.functions().mean if role is MEAN else state.spread.function).columns
+    in_use = np.union1d(_predicting(state, role).columns, state[role].function.columns)
     for place, new in zip(sample.factors, effects.levels, strict=True):
-        values, old = new.at(sample.level_codes(place), sample.batch.position), sample.z[:, place]
+        values, old = _at_rows(sample, place, new), sample.z[:, place]
         slope = sample.mean((values - sample.mean(values)) * old) / sample.deviations[place] ** 2
-        if place in in_use or place in state[role].function.columns:
+        if place in in_use:
             shift = sample.mean(old) * slope - sample.mean(values)
             new = replace(new, scale=new.scale * max(slope, TINY_DEVIATION), centre=-shift * new.scale)
         levels.append(new)

@@ -113,11 +113,9 @@ def refine_on_all_rows(passes: Passes, state: FitState, refit: Step) -> FitState
     moved = gain > LEVELS_MOVED or any(swapped(first.state, *one) is None for one in effects.items())
     number = 1
     if moved or (reserve and state.awaiting_trees is not None):
-        again = refit(
-            replace(FitState.blank(state.plain.sample, state.settings), effects=effects, reserve=reserve)
-        )
+        blank = FitState.blank(state.plain.sample, state.settings)
+        again = refit(replace(blank, interleaved=state.interleaved, effects=effects, reserve=reserve))
         if moved or again.has_trees:
-            del first  # a million levels' sums take room
             # The mean's effects stay, as trees have learnt them. The spread's were those of other residuals.
             first, number = _first_pass(passes, again, 2, [SPREAD]), 2
     return replace(_stepped(passes, first, number), reserve=reserve)

@@ -44,10 +44,11 @@ def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bo
     leads = check_mean(weighted)
     if leads and settings.corrects_mean:
         # On tall data, trees wait for more rows than the sample's.
-        waits = trees and settings.refine and not (state.sample.draw.complete or state.reserve)
+        is_refit = bool(state.reserve or state.effects)
+        waits = trees and settings.refine and not (state.sample.draw.complete or is_refit)
         state = replace(
             state,
-            interleaved=_interleaves(weighted, leads),
+            interleaved=state.interleaved if is_refit else _interleaves(weighted, leads),
             trees_error=loading_error() if trees else None,
             awaiting_trees=columns_of(leads) if waits else None,
         )

@@ -17,7 +17,7 @@ from daskivm.solvers.boosting import Boosting
 from daskivm.solvers.selection import first_seen, ranked
 from daskivm.stages.adaptive.corrections.check import Lead, by_weight, columns_of, suspects
 from daskivm.stages.adaptive.corrections.smooth import SmoothTerms
-from daskivm.stages.adaptive.corrections.trees import HEAD_START, Pose, Posed, grow, working_residual
+from daskivm.stages.adaptive.corrections.trees import HEAD_START, Pose, Posed, Start, grow, working_residual
 from daskivm.stages.adaptive.indices.link import ROUNDS_TO_CONVERGE, step_length
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 
@@ -62,64 +62,59 @@ def fit_stack(
     state: FitState, role: Role, loss: Loss, base: np.ndarray, leads: list[Lead], members: Members
 ) -> Stacked:
     """`base`, shape (n, m), holds the mean's indices; or the mean, then the indices' log-variance."""
-    stein, fold, own = state[role].stein, state.fold, 0 if role is MEAN else 1
-    sample, index = stein.sample, base[:, own]
-    in_leads = np.array([j for j in columns_of(leads) if j in sample.varying], dtype=int)
-    pointed_to = first_seen(np.append(in_leads, by_weight(state[role].function)))
-    # Screening chose the other columns by these very rows, and no held-out row can expose that.
-    others = pointed_to if sample.draw.screened else _by_score(sample.z, sample.eligible, loss, index)
-    columns = first_seen(np.append(pointed_to, others))
-    few = len(sample.varying) <= FEW_COLUMNS
-    wanted: list[tuple[int, ...]] = [(j,) for j in (columns if few else pointed_to[:FEW_COLUMNS]).tolist()]
-    wanted += [lead.columns for lead in leads if members.rounds]
-    # Each fold takes one undamped step, which a huge square in a sparse corner would throw far off.
-    bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
-    terms = SmoothTerms(stein, bounded, base, fold, INDEPENDENT if state.interleaved else sample.sampling)
-    values = terms.choose(index, columns, wanted, suspects(state, role), members.rounds)
-    smooth = terms.cross_fit(
-        values, None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
-    )
-    bounds = value_bounds(smooth.by_fold.mean(axis=0))
-    by_fold = np.clip(smooth.by_fold, *bounds)
-    stack = Stack(np.eye(base.shape[1])[own], smooth.terms, smooth.coefficients, bounds)
-    held_out = [index, by_fold[fold, np.arange(len(fold))]]
-
+    posed, fold = Posed(state.sample_for(role).rows, base, loss), state.fold
+    start = _smooth_member(state, role, posed, leads, members.rounds)
+    stack, held_out = start.stack, [base @ start.stack.shares, start.by_fold[fold, np.arange(len(fold))]]
     # The index is not held out, so each member gives back its part of that, by generalised cross-validation.
     # A degree of freedom counts twice, since its column was chosen.
-    leverage = min(2 * state[role].fit.degrees / len(sample), 1 / 2)
+    leverage = min(2 * state[role].fit.degrees / len(fold), 1 / 2)
     fair = [one - leverage * working_residual(loss, one) for one in held_out]
-    alone, without_trees = _blend(loss, fair[:1]), _blend(loss, fair)
-    chosen, lone_variance = without_trees, 0.0
-    if members.trees:
-        read = _by_score(
-            sample.z, sample.varying if few else np.union1d(pointed_to, stack.term_columns), loss, index
-        )
-        tried: list[_Tried] = []
-        for trees in grow(
-            state, role, Posed(sample.rows, base, loss), stack, by_fold, read, members.trees, members.pose
-        ):
-            values = HEAD_START * held_out[1] + (
-                trees.predict(sample.rows, base, state.fold_units) if trees else 0
-            )
-            blend = _blend(loss, [*fair, values - HEAD_START * leverage * working_residual(loss, values)])
-            tried.append(_Tried(_per_row(loss, blend, without_trees), blend, trees, values))
-            if len(tried) > 1 and tried[-1].gain < tried[-2].gain + _LEAST_GAIN:
-                break
-        best, *lesser = sorted(tried, key=lambda one: -one.gain)
-        if best.trees and _z_value(loss, best.blend, without_trees) > 1:
-            chosen, stack, held_out = best.blend, replace(stack, trees=best.trees), [*held_out, best.values]
-            if len(best.trees.forests) == 1:
-                lone_variance = (chosen.shares[2] * (best.values - lesser[0].values)) ** 2
+    chosen, lone_variance, tried = _blend(loss, fair), 0.0, list[_Tried]()
+    for trees in grow(state, role, posed, start, members.trees, members.pose) if members.trees else ():
+        grown = trees.predict(posed.rows, base, state.fold_units) if trees else 0
+        values = HEAD_START * held_out[1] + grown
+        blend = _blend(loss, [*fair, values - HEAD_START * leverage * working_residual(loss, values)])
+        tried.append(_Tried(_per_row(loss, blend, chosen), blend, trees, values))
+        if len(tried) > 1 and tried[-1].gain < tried[-2].gain + _LEAST_GAIN:
+            break
+    tried.sort(key=lambda one: -one.gain)
+    if tried and (trees := tried[0].trees) and _z_value(loss, tried[0].blend, chosen) > 1:
+        chosen, stack, held_out = tried[0].blend, replace(stack, trees=trees), [*held_out, tried[0].values]
+        if len(trees.forests) == 1:  # it errs by no more than it differs from the next best size
+            lone_variance = (chosen.shares[2] * (tried[0].values - tried[1].values)) ** 2
     constant, shares, _ = chosen
     of_trees = shares[2:].sum()
     of_terms = shares[1] + HEAD_START * of_trees
     return Stacked(
         stack=stack.weighted(constant, shares[0], of_terms, of_trees),
         values=constant + shares @ held_out,
-        by_fold=of_terms * by_fold,
+        by_fold=of_terms * start.by_fold,
         lone_variance=lone_variance,
-        z_value=_z_value(loss, chosen, alone),
+        z_value=_z_value(loss, chosen, _blend(loss, fair[:1])),
     )
+
+
+def _smooth_member(state: FitState, role: Role, posed: Posed, leads: list[Lead], rounds: int) -> Start:
+    (_, base, loss), stein, own = posed, state[role].stein, 0 if role is MEAN else 1
+    sample, index = stein.sample, base[:, own]
+    in_leads = np.array([j for j in columns_of(leads) if j in sample.varying], dtype=int)
+    pointed_to = first_seen(np.append(in_leads, by_weight(state[role].function)))
+    # Screening chose the other columns by these very rows, and no held-out row can expose that.
+    others = pointed_to if sample.draw.screened else _by_score(sample.z, sample.eligible, loss, index)
+    columns, few = first_seen(np.append(pointed_to, others)), len(sample.varying) <= FEW_COLUMNS
+    wanted: list[tuple[int, ...]] = [(j,) for j in (columns if few else pointed_to[:FEW_COLUMNS]).tolist()]
+    wanted += [lead.columns for lead in leads if rounds]
+    # Each fold takes one undamped step, which a huge square in a sparse corner would throw far off.
+    bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
+    clusters = INDEPENDENT if state.interleaved else sample.sampling
+    terms = SmoothTerms(stein, bounded, base, state.fold, clusters)
+    values = terms.choose(index, columns, wanted, suspects(state, role), rounds)
+    staying = None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
+    smooth = terms.cross_fit(values, staying)
+    bounds = value_bounds(smooth.by_fold.mean(axis=0))
+    stack = Stack(np.eye(base.shape[1])[own], smooth.terms, smooth.coefficients, bounds)
+    for_trees = sample.varying if few else np.union1d(pointed_to, stack.term_columns)
+    return Start(stack, np.clip(smooth.by_fold, *bounds), _by_score(sample.z, for_trees, loss, index))
 
 
 def _per_row(loss: Loss, blend: _Blend, rival: _Blend) -> float:

@@ -38,6 +38,14 @@ class Posed(NamedTuple):
 Pose = Callable[[Batch, np.ndarray], Posed]  # from rows of a reserve, and the units of their folds
 
 
+class Start(NamedTuple):
+    """A stack's smooth terms, and the columns that trees may add to them."""
+
+    stack: Stack
+    by_fold: np.ndarray  # (folds, n), the terms' values as fitted without each fold
+    columns: np.ndarray
+
+
 def working_residual(loss: Loss, values: np.ndarray) -> np.ndarray:
     """The change of each value that its row alone calls for."""
     return loss.derivatives(values).score / loss.information
@@ -115,19 +123,10 @@ class _Preparation:
 
 
 def grow(
-    state: FitState,
-    role: Role,
-    posed: Posed,
-    stack: Stack,
-    by_fold: np.ndarray,
-    columns: np.ndarray,
-    how: Boosting,
-    pose: Pose | None,
+    state: FitState, role: Role, posed: Posed, start: Start, how: Boosting, pose: Pose | None
 ) -> Iterator[CrossFittedTrees | None]:
-    """Trees on the `columns`, from more rows each time, for as long as they are asked for; None if idle.
-
-    They start from the smooth terms of the `stack`, whose values without each fold are `by_fold`.
-    """
+    """Trees from more rows each time, for as long as they are asked for; None where they are idle."""
+    stack, by_fold, columns = start
     sample, seed, fold, reserve = state.sample_for(role), state.settings.seed, state.fold, state.reserve
     columns = columns[~np.isin(columns, _passing_months(sample))]
     smooth, lesson = by_fold[fold, np.arange(len(fold))], _Lesson(columns, [], int(role is not MEAN))

@@ -75,7 +75,7 @@ def _model(
     in_pockets = np.searchsorted(functions.scaling.columns, [pocket.feature for pocket in pockets])
     read = np.unique([*functions.places_read, *(shape.columns if shape else ()), *in_pockets]).astype(int)
     directions = np.hstack([index.function.directions_over(read) for index in (state.mean, state.spread)])
-    functions = functions.over(read)
+    functions = functions.over(read).for_new_rows()
     calibration = replace(
         by_index.link,
         levels=LEVELS,

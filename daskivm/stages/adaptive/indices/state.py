@@ -182,15 +182,17 @@ class FitState:
     @cached_property
     def mean_loss(self) -> HuberLoss:
         """The spread of other residuals than the index's own is no weight for it."""
-        sample = self.sample
-        variance = np.exp(self.spread.fit.values) if self.index_is_mean else np.ones(len(sample))
-        return HuberLoss.around(sample.y, self.mean.fit.values, variance, sample.n_rows, sample.sampling)
+        if self.index_is_mean:
+            return self.correction_loss
+        return self._huber_loss(self.mean.fit.values, np.ones(len(self.sample)))
 
     @cached_property
     def correction_loss(self) -> HuberLoss:
-        """For the mean's stack."""
-        sample, variance = self.sample, np.exp(self.spread.fit.values)
-        return HuberLoss.around(sample.y, self.mean_values, variance, sample.n_rows, sample.sampling)
+        """For whichever function gives the residuals."""
+        return self._huber_loss(self.mean_values, np.exp(self.spread.fit.values))
+
+    def _huber_loss(self, mean: np.ndarray, variance: np.ndarray) -> HuberLoss:
+        return HuberLoss.around(self.sample.y, mean, variance, self.sample.n_rows, self.sample.sampling)
 
     @cached_property
     def spread_loss(self) -> StudentLoss:

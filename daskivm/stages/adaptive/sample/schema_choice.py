@@ -78,19 +78,18 @@ def _number(values: np.ndarray) -> Number:
 def _factor(
     values: np.ndarray, names: Mapping[float, str], in_table: LevelCounts | None = None
 ) -> Factor | None:
-    """None if it has one level. Every level gets an effect; those common in the sample also get a term."""
+    """None if it has one level. Every level gets an effect; the common ones also get a term."""
     sampled = LevelCounts.of(keyed(values))
     seen = np.unique(np.concatenate([sampled.keys, in_table.keys if in_table else []]))
     if len(seen) < 2:
         return None
     seen = np.union1d(seen, np.fromiter(names, float)) if len(seen) < MOST_LEVELS else seen
-    rows = sampled.at(seen)[:, 0]
+    rows = np.maximum(sampled.at(seen), (in_table or sampled).at(seen))[:, 0]
     spellings = ["(missing)" if key == GAP_KEY else names.get(key, f"{key:.15g}") for key in seen.tolist()]
-    common = np.union1d(np.flatnonzero(rows >= max(LEAST_SHARE * len(values), _FEWEST_ROWS)), rows.argmax())
+    common = np.union1d(np.flatnonzero(rows >= max(LEAST_SHARE * rows.sum(), _FEWEST_ROWS)), rows.argmax())
     labels, by_label = [spellings[k] for k in common], rows[common]
-    if (rest := len(values) - by_label.sum()) >= _FEWEST_ROWS or len(common) == 1:
+    if (rest := rows.sum() - by_label.sum()) >= _FEWEST_ROWS or len(common) == 1:
         labels, by_label = [*labels, "(other)"], np.append(by_label, rest)
-    rows = np.maximum(rows, in_table.at(seen)[:, 0]) if in_table else rows
     return Factor(seen[common], labels, by_label / by_label.sum(), seen, spellings, rows)
 
 
