@@ -1,6 +1,7 @@
 """What millions of rows buy: real flights beside LightGBM, stores by the thousand, and rare loud pockets."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -103,12 +104,13 @@ def june(options):
 
 def command(options):
     """The client's share is that of its stages in the log, over the whole command."""
+    environment = dict(os.environ)  # a cluster adds settings that are meant for its workers
     with tempfile.TemporaryDirectory() as folder, local_cluster(2, "1GB") as client:
         pids = client.run(lambda: psutil.Process().pid)
         words = ["fit", options.flights, "--target", "delay", "--no-serial", "--holdout", "0.03", "--json"]
         words += ["--scheduler", client.scheduler.address, "--out", Path(folder, "model.json"), "--quiet"]
         logged = "import logging, daskivm.cli.main as cli; logging.basicConfig(level='INFO'); cli.main()"
-        run = partial(subprocess.run, check=True, capture_output=True, text=True)
+        run = partial(subprocess.run, check=True, capture_output=True, text=True, env=environment)
         with peak_memory() as peak:
             seconds, done = timed(partial(run, [sys.executable, "-c", logged, *words]))
         restarts = len(set(client.run(lambda: psutil.Process().pid).values()) - set(pids.values()))
