@@ -86,23 +86,20 @@ class Reserve:
     ) -> None:
         self.rates, self.lone, self.places = rates, lone, packing.places
         self._executor, self._gather = executor, gather
-        self._hold(packing, batches)
-
-    def _hold(self, packing: Packing, batches: list[Batch]) -> None:
-        self._packing, self._pieces, self._name = packing, list(_joined(batches)), uuid4().hex
+        self._packing, self._pieces = packing, list(_joined(batches))
 
     def run(self, title: str, rate: float, prepare: Callable[[Batch], Any], train: Callable[..., T]) -> T:
         """train([prepare(rows), ...], threads=...) on one worker, for a `rate` of the table's rows."""
         packing, executor = replace(self._packing, rate=rate), self._executor
         if rate > self._packing.rate:
-            self._hold(packing, self._gather(packing))
+            self._packing, self._pieces = packing, list(_joined(self._gather(packing)))
         label, threads = title.replace(" ", "-"), min(one.threads for one in executor.capacities())
 
         def plan() -> Plan:
             token = uuid4().hex
-            graph: Graph = {f"kernel-{token}": executor.share(partial(_prepared, packing.keeps, prepare))}
+            graph: Graph = {f"kernel-{token}": executor.share(prepare)}
             for i, piece in enumerate(self._pieces):
-                graph[f"reserve-{token}", i] = executor.share(piece, (self._name, i))
+                graph[f"reserve-{token}", i] = executor.share(piece.where(packing.keeps(piece)))
                 graph[f"prepare-{token}", i] = (_call, f"kernel-{token}", (f"reserve-{token}", i))
             prepared = [(f"prepare-{token}", i) for i in range(len(self._pieces))]
             graph[f"trainer-{token}"] = executor.share(partial(train, threads=threads))
@@ -117,10 +114,6 @@ def _joined(batches: list[Batch]) -> Iterator[Batch]:
     pieces = np.cumsum(list(map(len, batches))) // _PIECE_ROWS
     for _, same in groupby(pieces):
         yield Batch.concatenate([batches.pop(0) for _ in same])
-
-
-def _prepared(keeps: Callable[[Batch], np.ndarray], prepare: Callable[[Batch], T], piece: Batch) -> T:
-    return prepare(piece.where(keeps(piece)))
 
 
 def _call(function: Callable[[Any], T], argument: Any) -> T:
