@@ -11,7 +11,9 @@ from importlib import import_module
 from typing import Any
 
 _EITHER = re.compile("\ue000(.*?)\ue001(.*?)\ue002")  # characters for private use
-_USER, _QUERY = re.compile(r"://[^/\s]*@"), re.compile(r"(://[^\s?]*)\?[^\s]*=[^\s]*[^\s.,:)'\"]")
+_USER = re.compile(r"://[^/\s]*@")
+# A web address may have spaces before its query. In any other, a question mark may be a glob's.
+_QUERY = re.compile(r"(https?://[^?\n]*|://[^\s?]*(?=\?\S*=))\?\S*[^\s.,:)'\"]")
 
 
 class InputError(ValueError):

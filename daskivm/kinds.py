@@ -1,6 +1,9 @@
 """What a column holds. Whatever that is, it travels as one float a row, with NaN for a gap."""
 
 from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
 
 
 class Kind(StrEnum):
@@ -10,6 +13,28 @@ class Kind(StrEnum):
     DAY_FIRST = "day first"
     MONTH_FIRST = "month first"
     UNUSED = "unused"  # zeros
+
+
+class Form(NamedTuple):
+    """How a column's cells become floats. A fit settles it, and its model keeps it."""
+
+    kind: Kind
+    zone: str = ""  # whose clock a date is read by: a name, or one or two offsets; else it is as written
+    numerals: np.ndarray | None = (
+        None  # (2, k): the sorted values of the levels that are numbers, and their keys
+    )
+
+    def keys_of(self, values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """Of the levels that have these values. A fraction need only agree in single precision."""
+        if self.numerals is None:
+            return otherwise
+        with np.errstate(all="ignore"):
+            known, values = (
+                np.where(one % 1 > 0, one.astype(np.float32), one) for one in (self.numerals[0], values)
+            )
+        place = np.minimum(np.searchsorted(known, values), len(known) - 1)
+        exact = np.abs(values) + 1 > np.abs(values)  # longer numbers cannot be told apart as floats
+        return np.where((known[place] == values) & exact, self.numerals[1, place], otherwise)
 
 
 DATES = (Kind.DATE, Kind.DAY_FIRST, Kind.MONTH_FIRST)

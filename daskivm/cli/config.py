@@ -16,7 +16,7 @@ def read_config(path: str, command: str, known: Sequence[str]) -> dict[str, Any]
     content = Path(path).read_bytes()
     try:
         config = tomllib.loads(content.decode(json.detect_encoding(content)))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from None
     tables = {
         name: config.pop(name)
@@ -32,10 +32,14 @@ def read_config(path: str, command: str, known: Sequence[str]) -> dict[str, Any]
 
 def _as_argument(option: click.Parameter, value: Any) -> Any:
     """What the user would have typed, so that a file's values are checked as the command line's are."""
+    if isinstance(value, bool):
+        if not getattr(option, "is_flag", False):
+            raise click.BadParameter("it is not a switch. Give a value, or remove the key.")
+        return value
     if not option.multiple:
-        return value if getattr(option, "is_flag", False) and isinstance(value, bool) else str(value)
+        return str(value)
     if isinstance(value, dict):
-        return [f"{key}={json.dumps(item)}" for key, item in value.items()]
+        return [f"{key}={json.dumps(item, default=str)}" for key, item in value.items()]
     if isinstance(value, list) and option.name != "storage_options":
         return ['"{}"'.format(str(name).replace('"', '""')) for name in value]  # a name may hold a comma
     return list(map(str, value)) if isinstance(value, list) else [str(value)]

@@ -65,8 +65,8 @@ def _choice(model: IndexVolatilityRegressor) -> Choice:
 def _parsed(model: IndexVolatilityRegressor, table: Table) -> Table:
     if not (table.names and hasattr(model, "feature_names_in_")):
         return model._table_to_predict(table)
-    kinds = {model.feature_names_in_[j]: kind for j, kind in model._schema.kinds.items()}
-    return table.parsed({j: kinds[name] for j, name in enumerate(table.names) if name in kinds})
+    forms = {model.feature_names_in_[j]: form for j, form in model._schema.forms.items()}
+    return table.parsed({j: forms[name] for j, name in enumerate(table.names) if name in forms})
 
 
 def _joined(copies: dict[str, Iterator[Any]], blocks: Iterable[np.ndarray]) -> Iterator[pa.Table]:

@@ -18,6 +18,7 @@ class Audit(Sums):
     dropped: int = 0
     gaps_in_y: int = 0
     gaps_in_x: np.ndarray | None = None
+    kept_gaps: np.ndarray | None = None  # in x, where they cost no row
     outside_support: np.ndarray | None = None
     absent_chunks: list[str] = field(default_factory=list)
     probe: np.ndarray | None = None  # see `engine/probe.py`
@@ -26,11 +27,14 @@ class Audit(Sums):
 
     def over_table(self, columns: np.ndarray, n_columns: int) -> "Audit":
         """An audit of `columns`, with its counts moved to their places among all the table's."""
-        gaps, outside = (
+        gaps, kept, outside = (
             None if counts is None else np.bincount(columns, counts, n_columns).astype(int)
-            for counts in (self.gaps_in_x, self.outside_support)
+            for counts in (self.gaps_in_x, self.kept_gaps, self.outside_support)
         )
-        return replace(self, gaps_in_x=gaps, outside_support=outside)
+        return replace(self, gaps_in_x=gaps, kept_gaps=kept, outside_support=outside)
+
+    def of_columns(self) -> "Audit":
+        return Audit(gaps_in_x=self.gaps_in_x, kept_gaps=self.kept_gaps, outside_support=self.outside_support)
 
     @property
     def gappy_columns(self) -> np.ndarray:

@@ -23,6 +23,7 @@ class Ledger:
         self.gappy_columns = np.empty(0, dtype=int)  # every pass reads these, to drop the same rows
         self.n_rows = round(self._length * (table.holdout.share if table.holdout else 1))
         self.n_dropped = 0
+        self.kept_gaps = np.zeros(table.n_columns, dtype=int)
         self.mean_weight: float | None = 1.0  # as the last pass found it; None if all are alike
         self.codes: list[Code] = []  # rows that hold one are dropped
 
@@ -48,6 +49,7 @@ class Ledger:
         if not self.validated and np.isin(self._required, columns).all():
             refuse_faults(self._table, audit, self._missing, self._support)
             self.gappy_columns, self.validated = audit.gappy_columns, True
+            self.kept_gaps += 0 if audit.kept_gaps is None else audit.kept_gaps
         if self.validated:
             self.n_rows, self.n_dropped = audit.used, audit.dropped
         if audit.used == 0:

@@ -84,6 +84,8 @@ def map_rows(
     novelty: Novelty | None = None,
 ) -> np.ndarray | da.Array:
     """`function` of the rows of the sorted `columns`, shape (n, *shape); NaN for a row that is dropped."""
+    if table.stand_in:
+        missing, novelty = "keep" if missing == "keep" else "drop", None
     read = columns_to_read(table.n_columns, columns)
     everything = len(read) == table.n_columns
     labels = Table(np.empty((0, 0)), names=table.names)

@@ -14,14 +14,14 @@ from daskivm.engine.executor import Executor, Plan
 from daskivm.engine.graphs import Planner
 from daskivm.engine.layout import Span
 from daskivm.engine.ledger import Ledger
-from daskivm.engine.probe import Probes
+from daskivm.engine.probe import Probes, can_probe
 from daskivm.engine.survey import Census, with_known_lengths
 from daskivm.engine.task import Outcome, RowTask
 from daskivm.errors import InputError, warn_user
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.codes import IN_Y, Code
 from daskivm.kernels.statistic import Statistic, T, merge
-from daskivm.sources.stored import StoredArray, zeros_advice
+from daskivm.sources.stored import zeros_advice
 from daskivm.sources.table import Table
 
 _RUNS_IN_A_PART = 8  # more would each decode a whole chunk for a few of its rows
@@ -55,7 +55,8 @@ class Passes:
         self._planner = Planner(self.table, self.executor, tallied)
         self._ledger = Ledger(self.table, self.columns, missing, support)
         self._ledger.count_reading(slice(None), self.table.readings * self.length)
-        self._keeps_gaps, self._probes = missing == "keep", Probes(self.n_columns)
+        self._keeps_gaps = missing == "keep"
+        self._probes = Probes(self.n_columns) if can_probe(self.table) else None
         if missing in ("keep", "drop") and (zeros := zeros_advice(table.arrays.values())):
             warn_user(zeros)
 
@@ -72,6 +73,11 @@ class Passes:
     def n_passes(self) -> int:
         """The most times that any chunk of X has been read."""
         return self._ledger.n_passes
+
+    @property
+    def kept_gaps(self) -> np.ndarray:
+        """In each column, under missing="keep"."""
+        return self._ledger.kept_gaps
 
     @property
     def codes(self) -> list[Code]:
@@ -120,7 +126,7 @@ class Passes:
                 outcomes = self._run(title, statistics, [window], RowFactors.of(found.value, window))
                 totals = [merge(total, one.value) for total, one in zip(totals, outcomes, strict=True)]
                 for one in outcomes:
-                    audit += Audit(gaps_in_x=one.audit.gaps_in_x, outside_support=one.audit.outside_support)
+                    audit += one.audit.of_columns()
         first_sight = not self._ledger.validated
         if every_row is None:
             self._ledger.close_pass(audit, self._or_all(None))
@@ -153,7 +159,7 @@ class Passes:
                 ledger.mean_weight,
                 () if factors else tuple(code.among(read) for code in ledger.codes),
                 self._keeps_gaps,
-                isinstance(self.table.x, StoredArray),
+                self._probes is not None,
             )
             tasks.append((task, read))
         return self._planner.plan(title, tasks, runs or [(0, self.length)], factors)
@@ -174,9 +180,8 @@ class Passes:
             columns = self._columns_read(statistic, factors)
             decoded = np.isin(layout.chunk_of_column, layout.chunk_of_column[columns])
             self._ledger.count_reading(decoded, layout.rereads(columns) * rows)
-            if outcome.audit.probe is not None:
-                lazy_y = isinstance(self.table.y, da.Array)  # a graph may round otherwise
-                self._probes.compare(tuple(runs), columns, outcome.audit.probe, not (factors or lazy_y))
+            if self._probes and outcome.audit.probe is not None:
+                self._probes.compare(tuple(runs), columns, outcome.audit.probe, only_x=factors is not None)
                 outcome = replace(outcome, audit=replace(outcome.audit, probe=None))
             placed.append(replace(outcome, audit=outcome.audit.over_table(columns, self.n_columns)))
         self._ledger.warn_of_absent_chunks(sum((outcome.audit for outcome in placed), Audit()))

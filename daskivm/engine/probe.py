@@ -1,37 +1,62 @@
-"""A checksum of a few rows of a store, so that a pass notices if it reads other data than an earlier one."""
+"""A fingerprint of a few rows, so that a pass notices if it reads other data than an earlier one."""
 
+import re
 from collections.abc import Hashable
 
+import dask.array as da
 import numpy as np
+from dask.utils import key_split
 
 from daskivm.errors import InputError
-from daskivm.kernels.batch import Batch
-from daskivm.kernels.row_hash import scramble
+from daskivm.kernels.batch import Batch, dense
+from daskivm.kernels.row_hash import MANTISSA_BITS, Purpose, uniform
+from daskivm.sources.stored import StoredArray
+from daskivm.sources.table import Table
 
-_EVERY = 61  # rows; any chunk is taller, and it costs a pass under 1%
+_EVERY = 61  # rows; any chunk is taller, and it costs a pass about 1%
+_BESIDE_X = 3  # y, the weights and the groups
+_GAP = 1000.0  # beyond the arcsinh of any float
+# Of a column's length. A graph may round otherwise each time, in single precision too.
+_TOLERANCE = 1e-6
+_REORDERS = re.compile("shuffle|join|p2p")
+
+
+def can_probe(table: Table) -> bool:
+    """Data in memory needs none, and a shuffle may give its rows in another order each time."""
+    lazy = [array for array in table.arrays.values() if isinstance(array, da.Array)]
+    if any(
+        _REORDERS.search(name)
+        for array in lazy
+        for name in set(map(key_split, array.__dask_graph__().keys()))
+    ):
+        return False
+    return bool(lazy) or any(isinstance(array, StoredArray) for array in table.arrays.values())
 
 
 def probe_of(batch: Batch) -> np.ndarray:
-    """For each column of x, then y. Whole numbers add exactly, in any order."""
+    """Shape (2, d + 3): for each column, its arcsinh summed under random weights by position, and squared."""
     some = batch.take(slice(-int(batch.position[0]) % _EVERY, None, _EVERY))
-    bits = np.column_stack([some.x, some.y]).view(np.uint64)
-    return np.sum(
-        (bits ^ bits >> np.uint64(32)) * scramble(some.position.astype(np.uint64) + np.uint64(1))[:, None],
-        axis=0,
-    )
+    absent = np.zeros(len(some))
+    weight = absent if some.weight is None else some.weight
+    group = absent if some.group is None else some.group % 2**MANTISSA_BITS / 2**MANTISSA_BITS
+    values = np.arcsinh(np.column_stack([dense(some.x), some.y, weight, group]))
+    values[~np.isfinite(values)] = _GAP
+    signs = uniform(some.position, 0, Purpose.PROBE) - 1 / 2
+    return np.array([signs @ values, np.einsum("ij,ij->j", values, values)])
 
 
 class Probes:
     def __init__(self, n_columns: int) -> None:
         self._n_columns = n_columns
-        self._seen: dict[Hashable, np.ma.MaskedArray] = {}
+        self._seen: dict[Hashable, np.ndarray] = {}
 
-    def compare(self, rows: Hashable, columns: np.ndarray, probe: np.ndarray, has_y: bool) -> None:
-        seen = self._seen.setdefault(rows, np.ma.masked_all(self._n_columns + 1, np.uint64))
-        places = np.append(columns, [-1] * has_y).astype(int)
-        if np.ma.filled(seen[places] != probe[: len(places)], False).any():
+    def compare(self, rows: Hashable, columns: np.ndarray, probe: np.ndarray, *, only_x: bool) -> None:
+        seen = self._seen.setdefault(rows, np.full(self._n_columns + _BESIDE_X, np.nan))
+        places = columns if only_x else np.append(columns, np.arange(-_BESIDE_X, 0))
+        sums, squares = probe[:, : len(places)]
+        if np.any(np.abs(seen[places] - sums) > _TOLERANCE * np.sqrt(squares)):
             raise InputError(
-                "The store has changed between two passes over it, so a fit would blend old and new data. "
-                "Fit again once it is written, or fit a copy."
+                "The data has changed between two passes over it, so a fit would blend old and new rows. Fit "
+                "again once it is written; or if it is computed anew each time, persist it first."
             )
-        seen[places] = probe[: len(places)]
+        seen[places] = sums

@@ -19,7 +19,7 @@ from daskivm.engine.executor import Executor, Graph, Plan
 from daskivm.engine.layout import annotations, upstream
 from daskivm.errors import InputError, either, listed
 from daskivm.kernels.statistic import T
-from daskivm.kinds import Kind
+from daskivm.kinds import Form, Kind
 from daskivm.sources.census import Column, Tally, decide, faults, names_in, tallies
 from daskivm.sources.frames import Frame, is_numeric
 from daskivm.sources.table import Table
@@ -115,7 +115,7 @@ class Census:
     def _parsed(self, columns: dict[int, Column]) -> Table:
         columns = dict.fromkeys(self.categorical, Column(Kind.CATEGORY)) | self.table.columns | columns
         table = replace(self.table, columns={j: c for j, c in columns.items() if c.kind is not Kind.NUMBER})
-        return table.parsed(table.kinds)
+        return table.parsed({j: Form(kind) for j, kind in table.kinds.items()})
 
 
 def _faults(table: Table, columns: dict[int, Column], found: dict[str, list[Tally]]) -> Iterator[str]:
@@ -127,7 +127,9 @@ def _faults(table: Table, columns: dict[int, Column], found: dict[str, list[Tall
                 f"empty them, or choose another {either('y', '--target')}."
             )
     for j, column in columns.items():
-        yield from faults(str(table.frames["x"].dtypes.index[j]), found["x"][j], column.kind)
+        yield from faults(
+            str(table.frames["x"].dtypes.index[j]), found["x"][j], column.kind, table.date_order
+        )
 
 
 def _read(

@@ -117,6 +117,8 @@ class RowTask(Generic[T]):
             in_x, in_y = gaps_in(checked), ~np.isfinite(batch.y)
             audit = Audit(gaps_in_y=int(in_y.sum()), gaps_in_x=None if self.keeps_gaps else in_x.sum(axis=0))
             batch = batch.where((in_x.sum(axis=1) == 0) & ~in_y)
+        if self.keeps_gaps and not surely_finite(batch.x):
+            audit = replace(audit, kept_gaps=gaps_in(batch.x).sum(axis=0))
         if self.support and batch.x.size:
             low, high = self.support
             if batch.x.min() <= low or batch.x.max() >= high:

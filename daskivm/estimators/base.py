@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +13,8 @@ from daskivm.designs import Design
 from daskivm.engine.mapping import map_rows
 from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census
-from daskivm.errors import InputError, require_choice, require_count
+from daskivm.errors import InputError, listed, require_choice, require_count
+from daskivm.kinds import Form, Kind
 from daskivm.model.findings import Projection
 from daskivm.model.older.pickles import split_old_state
 from daskivm.model.older.upgrades import upgraded
@@ -20,7 +22,8 @@ from daskivm.model.projector import Projector
 from daskivm.model.records import FORMAT_VERSION, Record, from_record, to_record
 from daskivm.model.schema import PLAIN, Schema
 from daskivm.model.storage import write_model
-from daskivm.sources.containers import as_raw_table
+from daskivm.sources.containers import as_raw_table, from_records
+from daskivm.sources.frames import is_numeric
 from daskivm.sources.table import Table
 from daskivm.stages.limits import require_enough
 
@@ -47,6 +50,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     progress: bool
     random_state: RandomState
     variance_index_: np.ndarray
+    _labels: Sequence[str] | None = None  # see `Table.labels`
 
     def transform(self, X: Any) -> Any:
         """The variance indices, shape (n, v): X, or its terms, times `variance_index_`."""
@@ -79,7 +83,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _state(self) -> Record:
         """All that the fit left."""
         state = {name.strip("_"): getattr(self, name) for name in self._SAVED}
-        return state | {"feature_names": getattr(self, "feature_names_in_", None)}
+        return state | {"feature_names": getattr(self, "feature_names_in_", None), "labels": self._labels}
 
     def _file_state(self) -> Record:
         """What of that goes in a model file."""
@@ -91,6 +95,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _restore(self, state: Record) -> None:
         for name in self._SAVED:
             setattr(self, name, state[name.strip("_")])
+        self._labels = state.get("labels")
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"].reshape(self.n_features_in_)
 
@@ -144,15 +149,17 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.n_features_in_ = passes.n_columns
         self.n_samples_, self.n_dropped_, self.n_passes_ = passes.n_rows, passes.n_dropped, passes.n_passes
         self.__dict__.pop("feature_names_in_", None)
+        self._labels = passes.table.labels
         if passes.table.names:
             self.feature_names_in_ = np.array(passes.table.names, dtype=object)
 
     def _table_to_predict(self, X: Any, y: Any = None, weight: Any = None) -> Table:
         check_is_fitted(self)
-        table, me = as_raw_table(X, y, weight), type(self).__name__
-        known = tuple(getattr(self, "feature_names_in_", ()))
+        known, me = tuple(getattr(self, "feature_names_in_", ())), type(self).__name__
+        table = as_raw_table(from_records(X, known), y, weight)
         if known and table.names and known != table.names:
             raise InputError(_mismatch(known, table.names))
+        _require_same_places(self._labels or known, table.labels or table.names or ())
         if table.n_columns != self.n_features_in_:
             raise InputError(
                 f"X has {table.n_columns} features, but {me} is expecting {self.n_features_in_} features "
@@ -164,7 +171,25 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             )
         if table.names and not known:
             warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=3)
-        return table.parsed(self._schema.kinds)
+        forms = self._schema.forms
+        if table.stand_in and "x" in table.frames:
+            words = np.flatnonzero([not is_numeric(one) for one in table.frames["x"].dtypes]).tolist()
+            forms = dict.fromkeys(words, Form(Kind.UNUSED)) | {
+                j: one for j, one in forms.items() if one.kind is Kind.CATEGORY
+            }
+        return table.parsed(forms)
+
+
+def _require_same_places(known: Sequence[str], given: Sequence[str]) -> None:
+    """Columns whose labels are not all text go by place, so one that has moved would be taken for another."""
+    places = {label: j for j, label in enumerate(known)}
+    if moved := [
+        new for j, new in enumerate(given) if places.get(new, j) != j and new not in known[j : j + 1]
+    ]:
+        raise InputError(
+            f"The columns of X are in another order than in fit: {listed(moved)} moved. Put them in the "
+            f"order {listed(known)}, or pass an array to use them by place."
+        )
 
 
 def _mismatch(known: tuple[str, ...], given: tuple[str, ...]) -> str:

@@ -24,6 +24,16 @@ def load(path: str | os.PathLike[str]) -> IndexVolatilityRegressor | SteinIndexE
         estimator = kind(**arguments)
         estimator._restore_record(from_json(document["fitted"]), document["format_version"])
         estimator._check_restored()
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path} is a damaged daskivm model ({error!r}). Copy or save it again.") from error
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        ArithmeticError,
+        AttributeError,
+        RecursionError,
+        MemoryError,
+    ) as error:
+        raise InputError(
+            f"{path} is a damaged daskivm model ({error!r:.200}). Copy or save it again."
+        ) from error
     return estimator

@@ -16,6 +16,11 @@ _NINES = re.compile(r"9+[6-9]0*")  # a code's digits
 _FAR = 1.0  # a gap, over the range of the other values
 _VERY_FAR = 10.0  # a heavy tail seldom leaves such a gap, and never repeats itself beyond it
 _MANY_VALUES = 20  # with fewer, the column may be a dose or a price, whose top level is real
+# The ends of time in spreadsheets, databases and libraries.
+_FIRST_DATES = ("0001-01-01", "1753-01-01", "1899-12-30", "1900-01-01", "1970-01-01")
+_STOCK_DATES = np.array([*_FIRST_DATES, "2099-12-31", "2262-04-11", "2999-12-31", "9999-12-31"], "M8[D]")
+_YEAR_SECONDS = 366 * 86_400
+_APART = 100  # times the usual step between dates; a series that starts on such a date runs on from it
 
 
 class Code(NamedTuple):
@@ -44,6 +49,19 @@ def find_codes(values: np.ndarray, columns: np.ndarray, rows_each: float) -> lis
         for j in np.flatnonzero(suspect)
         for value, count in _codes_in(values[:, j])
     ]
+
+
+def date_codes(seconds: np.ndarray) -> list[float]:
+    """Stock dates, in any zone, that lie apart from and beyond all the other dates."""
+    distinct = np.unique(seconds)
+    days = distinct.astype(np.int64).astype("M8[s]").astype("M8[D]")
+    stock = np.any(np.abs(days[:, None] - _STOCK_DATES) <= np.timedelta64(1, "D"), axis=1)
+    rest = distinct[~stock]
+    if len(rest) < 2:
+        return []
+    gap = np.maximum(rest[0] - distinct, distinct - rest[-1])
+    apart = gap > max(min(_APART * np.median(np.diff(rest)), rest[-1] - rest[0]), _YEAR_SECONDS)
+    return distinct[stock & apart].tolist()
 
 
 def _codes_in(column: np.ndarray) -> list[tuple[float, int]]:

@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     HOLDOUT = 5
     TERMS = 6
     RESERVE = 7
+    PROBE = 8
 
 
 def scramble(values: np.ndarray) -> np.ndarray:

@@ -9,24 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskivm.links.function import Rows, by_own_fold
-from daskivm.model.encoding import Factor
+from daskivm.model.encoding import Calendar, Encoding, Factor, Number, date_of
 
 
 class Regressor(Protocol):
     def predict(self, X: ArrayLike, /) -> ArrayLike: ...
 
 
-def as_terms(x: np.ndarray, factors: Sequence[Factor | None], names: Sequence[str] | None) -> ArrayLike:
-    """The features x, with indicators for each factor's code.
-
-    A DataFrame if the user gave one, since a pipeline may pick columns by name.
-    """
-    import pandas as pd
-
-    if any(factors):
-        pairs = zip(factors, x.T, strict=True)
-        x = np.vstack([factor.indicators_at(values) if factor else values for factor, values in pairs]).T
-    return x if names is None else pd.DataFrame(x, columns=list(names), dtype=float)
+# What a regressor is given: indicators for the levels; the table's columns; or those, with dates in parts.
+TERMS, COLUMNS, FEATURES = "terms", "columns", "features"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +30,9 @@ class CrossFittedRegressor:
     columns: np.ndarray  # all of the model's
     y_centre: float
     y_scale: float
-    factors: Sequence[Factor | None] = ()
+    factors: Sequence[Factor | None] = ()  # by feature
+    given: str = TERMS
+    encodings: Sequence[Encoding | None] = ()  # by column, if it is given those
 
     def predict(self, rows: Rows) -> np.ndarray:
         return np.mean([self._predict(regressor, rows.x) for regressor in self.regressors], axis=0)
@@ -50,6 +43,40 @@ class CrossFittedRegressor:
     def over(self, places: np.ndarray) -> "CrossFittedRegressor":
         return self
 
+    def inputs(self, x: np.ndarray) -> ArrayLike:
+        """From the features x. A DataFrame if the user gave one, as a pipeline may pick columns by name."""
+        import pandas as pd
+
+        if self.given == TERMS:
+            if any(self.factors):
+                pairs = zip(self.factors, x.T, strict=True)
+                x = np.vstack(
+                    [factor.indicators_at(values) if factor else values for factor, values in pairs]
+                ).T
+            return x if self.names is None else pd.DataFrame(x, columns=list(self.names), dtype=float)
+        encodings = self.encodings if self.given == COLUMNS else self.factors
+        ends = np.cumsum([len(one.factors) if one else 1 for one in encodings])
+        columns = zip(self.names or range(len(ends)), encodings, np.split(x.T, ends[:-1]), strict=True)
+        return pd.DataFrame(
+            {name: _column(one, features) for name, one, features in columns if len(features)}
+        )
+
     def _predict(self, regressor: Regressor, x: np.ndarray) -> np.ndarray:
-        y = np.asarray(regressor.predict(as_terms(x, self.factors, self.names)), dtype=float).ravel()
+        y = np.asarray(regressor.predict(self.inputs(x)), dtype=float).ravel()
         return (y - self.y_centre) / self.y_scale
+
+
+def _column(encoding: Encoding | None, features: np.ndarray) -> ArrayLike:
+    """The values that gave these features, shape (k, n). A new level becomes the commonest."""
+    import pandas as pd
+
+    if isinstance(encoding, Factor):
+        codes = np.where(features[0] < len(encoding.seen), features[0], encoding.rows.argmax()).astype(int)
+        return pd.Categorical.from_codes(codes, list(encoding.spellings))
+    if isinstance(encoding, Calendar):
+        return date_of(np.asarray(_column(encoding.trend, features)))
+    return (
+        np.where(features[1], np.nan, features[0])
+        if isinstance(encoding, Number) and encoding.marked
+        else features[0]
+    )

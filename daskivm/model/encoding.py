@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from daskivm.kinds import Kind
+from daskivm.kinds import Form, Kind
 
 GAP_KEY = -(2.0**62)  # no label has it
 _COMPARED = 100  # levels at each end; each costs predictions
@@ -30,7 +30,7 @@ class Number:
 
     fill: float
     marked: bool
-    kind = Kind.NUMBER
+    kind, form = Kind.NUMBER, Form(Kind.NUMBER)
 
     @property
     def factors(self) -> "list[Factor | None]":
@@ -59,6 +59,10 @@ class Levels(ABC):
     shares: np.ndarray  # of the rows, for each label
     seen: np.ndarray  # the keys of all L known levels, sorted
     kind = Kind.CATEGORY
+
+    @property
+    def form(self) -> Form:
+        return Form(self.kind)
 
     @property
     @abstractmethod
@@ -102,12 +106,26 @@ class Factor(Levels):
     spellings: Sequence[str]  # (L,)
     rows: np.ndarray  # (L,)
 
+    @cached_property
+    def form(self) -> Form:
+        import pandas as pd
+
+        values = pd.to_numeric(np.array(self.spellings, dtype=object), errors="coerce").astype(float)
+        order = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
+        return Form(self.kind, numerals=np.array([values[order], self.seen[order]]) if len(order) else None)
+
     @property
     def factors(self) -> "list[Factor | None]":
         return [self]
 
     def features(self, values: np.ndarray) -> np.ndarray:
-        return _places(self.seen, values)[None]
+        codes = _places(self.seen, values)
+        if (new := codes == len(self.seen)).any():
+            codes[new] = _places(self.seen, self.form.keys_of(values[new], values[new]))
+        return codes[None]
+
+    def unseen(self, values: np.ndarray) -> np.ndarray:
+        return self.features(values)[0] == len(self.seen)
 
     def names(self, column: str) -> list[str]:
         return [column]
@@ -136,6 +154,12 @@ class Calendar:
     reading: str  # a `Kind`
     trend: Number
     parts: dict[str, Levels]
+    zone: str = ""
+    codes: Sequence[float] = ()  # dates that stand for a gap
+
+    @property
+    def form(self) -> Form:
+        return Form(self.kind, self.zone)
 
     @property
     def kind(self) -> Kind:
@@ -146,6 +170,7 @@ class Calendar:
         return self.trend.factors + [one for part in self.parts.values() for one in part.factors]
 
     def features(self, values: np.ndarray) -> np.ndarray:
+        values = np.where(np.isin(values, self.codes), np.nan, values)
         parts = (levels.features(calendar_part(name, values)) for name, levels in self.parts.items())
         return np.vstack([self.trend.features(years(values)), *parts])
 
@@ -160,7 +185,7 @@ class LeftOut:
 
     why: str
     keeps_row: bool
-    kind = Kind.UNUSED
+    kind, form = Kind.UNUSED, Form(Kind.UNUSED)
 
     @property
     def factors(self) -> list[Factor | None]:
@@ -191,8 +216,8 @@ def years(seconds: np.ndarray) -> np.ndarray:
     return seconds / _YEAR
 
 
-def date_of(years: float) -> np.datetime64:
-    return np.datetime64(round(years * _YEAR), "s")
+def date_of(years: np.ndarray) -> np.ndarray:
+    return np.round(years * _YEAR).astype("datetime64[s]")
 
 
 def days(seconds: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ class Novelty:
             encoding = functions.schema.by_column.get(j)
             if isinstance(encoding, Levels):
                 counts[k] = np.count_nonzero(encoding.unseen(x[:, k]))
-            elif encoding is None and has_gaps:
+            elif has_gaps and functions.schema.fills_gaps(j):
                 counts[k] = np.count_nonzero(~np.isfinite(x[:, k]))
         if self.model.extent:
             counts[-1] = np.count_nonzero(self.model.extent.outside(functions.features(x)))
@@ -37,8 +37,8 @@ class Novelty:
             if count
         ]:
             yield (
-                f"Some rows hold an unseen level, or a gap where the fit saw none: {listed(new)}. They are "
-                "predicted as for a typical level or value. Check the spelling, or fit again."
+                f"Some rows hold an unseen level, or a gap where the fit saw too few: {listed(new)}. They "
+                "are predicted as for a typical level or value. Check the spelling, or fit again."
             )
         if self.model.extent and (message := self.model.extent.warning(int(counts[-1]), rows)):
             yield message

@@ -73,7 +73,9 @@ _LAYOUTS = {
     "function": _Layout(IndexFunction, "columns directions basis coefficients"),
     "spline": _Layout(SplineBasis, "knots"),
     "radial": _Layout(RadialBasis, "centres widths low high"),
-    "cross-fitted": _Layout(CrossFittedRegressor, "regressors seed names columns y_centre y_scale factors"),
+    "cross-fitted": _Layout(
+        CrossFittedRegressor, "regressors seed names columns y_centre y_scale factors given encodings"
+    ),
     "noise": _Layout(Calibration, "reach=index_bounds fitted log_variance levels quantiles shape loudest"),
     "shape": _Layout(Shape, "columns coefficients knots quantiles"),
     "support": _Layout(Support, "low high means masses codes"),
@@ -82,7 +84,7 @@ _LAYOUTS = {
     "number": _Layout(Number, "fill marked"),
     "factor": _Layout(Factor, "keys labels shares seen spellings rows"),
     "levels": _Layout(Indicators, "keys labels shares seen"),
-    "calendar": _Layout(Calendar, "reading trend parts"),
+    "calendar": _Layout(Calendar, "reading trend parts zone codes"),
     "left-out": _Layout(LeftOut, "why keeps_row"),
     "code": _Layout(Code, "column value rows"),
     "index": _Layout(
@@ -112,6 +114,7 @@ def to_record(value: Any) -> Any:
 
 
 def from_record(value: Any) -> Any:
+    """A key that its type does not have is an error: it may be one that was misspelt."""
     if isinstance(value, list):
         return [from_record(item) for item in value]
     if not isinstance(value, dict):
@@ -120,4 +123,5 @@ def from_record(value: Any) -> Any:
     if "type" not in parts:
         return parts
     layout = _LAYOUTS[parts["type"]]
-    return layout.kind(**{name: parts[key] for key, name in layout.attributes.items() if key in parts})
+    del parts["type"]
+    return layout.kind(**{layout.attributes[key]: item for key, item in parts.items()})

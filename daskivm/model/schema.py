@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from daskivm.kinds import DATES, Kind
-from daskivm.model.encoding import Calendar, Encoding, Factor
+from daskivm.kinds import DATES, Form, Kind
+from daskivm.model.encoding import Calendar, Encoding, Factor, Number
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,17 @@ class Schema:
     def kinds(self) -> dict[int, Kind]:
         """Of the columns that do not hold numbers."""
         return {j: one.kind for j, one in self.by_column.items() if one.kind is not Kind.NUMBER}
+
+    @cached_property
+    def forms(self) -> dict[int, Form]:
+        """How to read those columns from any frame or file, so that a value means what it did in the fit."""
+        return {j: self.by_column[j].form for j in self.kinds}
+
+    def fills_gaps(self, column: int) -> bool:
+        """Whether a typical value stands in for a gap, with no term to mark it."""
+        one = self.by_column.get(column)
+        one = one.trend if isinstance(one, Calendar) else one
+        return one is None or (isinstance(one, Number) and not one.marked)
 
     @cached_property
     def _widths(self) -> np.ndarray:

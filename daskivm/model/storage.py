@@ -1,5 +1,6 @@
 """Model files: the record of a fitted estimator as JSON, which holds numbers and names, and no code."""
 
+import hashlib
 import json
 import os
 from pathlib import Path
@@ -15,6 +16,7 @@ FORMAT = "daskivm-model"
 _LARGEST_MIB = 256  # parsing takes several times a file's size in memory
 LARGEST_FILE = _LARGEST_MIB * 2**20
 _HEAD_BYTES = 200  # hold the format's name, however the file was indented
+_UNCHECKED = (1, 2)  # the versions that had no checksum
 _DTYPES = {"float": np.float64, "int": np.int64, "text": object}
 
 
@@ -26,11 +28,16 @@ def write_model(estimator: str, parameters: Record, fitted: Record, path: str | 
         "parameters": _to_json(parameters),
         "fitted": _to_json(fitted),
     }
-    text = json.dumps(document, allow_nan=False)
+    text = json.dumps(document | {"sha256": checksum(document)}, allow_nan=False)
     if len(text) > LARGEST_FILE:
         raise InputError(f"This model needs over {_LARGEST_MIB} MiB as JSON; store it with pickle instead.")
     with whole_or_nothing(path, overwrite=True) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
+
+
+def checksum(document: Record) -> str:
+    """Of its content, however the file was indented or ordered."""
+    return hashlib.sha256(json.dumps(document, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
 def read_document(path: str | os.PathLike[str]) -> Record:
@@ -57,6 +64,11 @@ def read_document(path: str | os.PathLike[str]) -> Record:
         raise InputError(
             f"{path} has a newer format, version {version}; this release reads up to {FORMAT_VERSION}. "
             "Upgrade daskivm."
+        )
+    stated = document.pop("sha256", None)
+    if (stated or version not in _UNCHECKED) and stated != checksum(document):
+        raise InputError(
+            f"{path} is a damaged daskivm model: it does not match its checksum. Copy or save it again."
         )
     return document
 

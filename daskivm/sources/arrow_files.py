@@ -22,7 +22,6 @@ from daskivm.sources.choice import Choice, places_of
 from daskivm.sources.file import File, is_local
 from daskivm.sources.frames import NUMBERED_ROWS
 
-MARKS = {b"PAR1": "parquet", b"ARRO": "feather"}
 PARTITION_BYTES = 96 * 2**20  # decoded; a task holds about two copies
 _BANDS = 16  # of columns; each then stays in the cache until it is copied
 _FOOTERS_AT_ONCE = 16
@@ -41,7 +40,7 @@ class _Footer:
         with file.open() as stream:
             try:
                 if is_parquet:
-                    reader = pq.ParquetFile(stream)
+                    reader = _parquet(stream)
                     lengths = [reader.metadata.row_group(k).num_rows for k in range(reader.num_row_groups)]
                     return cls(file, reader.schema_arrow, lengths, True)
                 schema, reader = pa.ipc.open_file(stream).schema, _feather(stream, [0])
@@ -84,7 +83,7 @@ class _Footer:
             local, step = is_local(self.file.filesystem), -(-len(names) // _BANDS)
             if local:  # Arrow reuses its own buffers; each of Python's is fresh memory
                 stream = stack.enter_context(pa.OSFile(os.fsencode(self.file.path)))
-            reader = pq.ParquetFile(stream, pre_buffer=not local) if self.is_parquet else None
+            reader = _parquet(stream, pre_buffer=not local) if self.is_parquet else None
             for band in (names[first : first + step] for first in range(0, len(names), step)):
                 if stored := list(dict.fromkeys(name for name in band if name in self.schema.names)):
                     if reader:
@@ -105,6 +104,11 @@ def _sliced(batches: Iterator[pa.RecordBatch], skipped: int, rows: int) -> Itera
         skipped, rows = max(skipped - len(batch), 0), rows - len(some)
         if not rows:
             return
+
+
+def _parquet(stream: IO[bytes], *, pre_buffer: bool = False) -> pq.ParquetFile:
+    """In nanoseconds, Spark's INT96 times would wrap round outside the years 1677 to 2262."""
+    return pq.ParquetFile(stream, pre_buffer=pre_buffer, coerce_int96_timestamp_unit="us")
 
 
 def _feather(stream: IO[bytes], fields: list[int]) -> Any:
@@ -173,6 +177,10 @@ def _common_type(name: str, found: dict[pa.DataType, File]) -> pa.DataType:
     ):
         return pa.float64()
     values = [pa.timestamp("s") if pa.types.is_date(kind) else kind for kind in values]
+    if len({getattr(kind, "unit", None) for kind in values}) > 1:  # nanoseconds cannot hold the others' years
+        values = [
+            pa.timestamp("us", k.tz) if pa.types.is_timestamp(k) and k.unit == "ns" else k for k in values
+        ]
     schemas = [pa.schema({name: kind}) for kind in values]
     try:
         return pa.unify_schemas(schemas, promote_options="permissive").field(name).type
@@ -247,4 +255,4 @@ def _copies(partitions: list[_Partition], name: str) -> Iterator[Any]:
     kind = next(iter(found)) if len(found) == 1 else _common_type(name, found)
     for part in partitions:
         [column] = part.footer.columns(part.start, part.stop, [own[id(part.footer)]])
-        yield column.cast(kind)
+        yield column.cast(kind, safe=not pa.types.is_timestamp(kind))

@@ -12,8 +12,15 @@ from daskivm.errors import either, listed
 from daskivm.kernels.keyed import within_limit
 from daskivm.kernels.row_hash import WORD_BITS
 from daskivm.kernels.statistic import Sums
-from daskivm.kinds import Kind
-from daskivm.sources.dates import spelled_seconds, typed_seconds
+from daskivm.kinds import DATES, Kind
+from daskivm.sources.dates import (
+    may_start_with_year,
+    spelled_offset,
+    spelled_offsets,
+    spelled_seconds,
+    typed_seconds,
+    zone_of,
+)
 from daskivm.sources.frames import (
     CELLS_NAMED,
     ORDER_WAY_OUT,
@@ -35,6 +42,7 @@ class Column(NamedTuple):
     kind: Kind
     levels: dict[float, str] | None = None  # of a category: the name for each key
     why_unused: str = ""
+    zone: str = ""  # of a date; see `Form`
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +88,15 @@ class Tally(Sums):
     day_first: _Reading = _Reading()
     month_first: _Reading = _Reading()
     order_matters: int = 0
+    zones: Counter[str] = field(default_factory=Counter)
+    declared: int = 0  # cells that the user calls levels
     levels: Counter[str] = field(default_factory=Counter)
     unnamed: int = 0  # cells of levels too rare to hold
     distinct: _Distinct = _Distinct()
+
+    @property
+    def names(self) -> pd.Series:
+        return pd.Series(list(self.levels), dtype=object)
 
     def __add__(self, other: "Tally") -> "Tally":
         total = super().__add__(other)
@@ -106,7 +120,7 @@ def _tally(column: pd.Series, categorical: bool) -> Tally:
         whole, tally = _Reading(cells), Tally(len(column) - cells, cells)
         if kind is Kind.NUMBER:
             return replace(tally, numerals=cells, numbers=whole)
-        return replace(tally, day_first=whole, month_first=whole)
+        return replace(tally, day_first=whole, month_first=whole, zones=Counter([zone_of(column)]))
     try:
         codes, text = distinct_text(column)
     except (TypeError, NotImplementedError):  # lists and the like, which are as good as free text
@@ -124,7 +138,9 @@ def _tally(column: pd.Series, categorical: bool) -> Tally:
         unnamed=cells - levels.total(),
         distinct=_Distinct.of(text[counts > 0]),
     )
-    return replace(tally, typed_levels=cells) if kind else _with_readings(tally, column, codes, text, counts)
+    if categorical:
+        return replace(tally, declared=cells)
+    return replace(_with_readings(tally, column, codes, text, counts), typed_levels=cells if kind else 0)
 
 
 def _with_readings(
@@ -153,27 +169,35 @@ def _with_readings(
         numbers=reading(number),
         day_first=reading(gap | ~np.isnan(dates[0])),
         month_first=reading(gap | ~np.isnan(dates[1])),
+        zones=_zones(text[~np.isnan(dates).all(axis=0)]),
         order_matters=int(counts @ (np.abs(dates[0] - dates[1]) > 0)),
     )
+
+
+def _zones(dates: pd.Series) -> Counter[str]:
+    offsets = np.unique(spelled_offsets(dates)) if len(dates) else ()
+    return Counter(spelled_offset(one) for one in offsets if not np.isnan(one))
 
 
 def decide(tally: Tally, order: Kind) -> Column:
     """`order` is the user's reading of 01/02/2024, or DATE if there is none."""
     cells, words = tally.cells - tally.gap_words, tally.gap_words
-    if not tally.typed_levels:
+    if not (tally.typed_levels or tally.declared):
+        distinct = len(tally.levels) + tally.unnamed
         if not cells or (
-            is_mostly_numbers(tally.numerals - words, cells, len(tally.levels) + tally.unnamed)
-            and not _are_codes(tally)
+            is_mostly_numbers(tally.numerals - words, cells, distinct) and not _are_codes(tally)
         ):
             return Column(Kind.NUMBER)
+    if _are_dates(tally):
         day_first, month_first = tally.day_first.read, tally.month_first.read
-        if max(day_first, month_first) - words >= MOSTLY * cells:
-            found = Kind.DAY_FIRST if day_first > month_first else Kind.MONTH_FIRST
-            return Column(order if order is not Kind.DATE or day_first == month_first else found)
-    distinct = tally.distinct.count if tally.unnamed else len(tally.levels)
-    if distinct > _DISTINCT_IN_AN_ID * tally.cells or (tally.cells and not tally.levels):
+        found = Kind.DAY_FIRST if day_first > month_first else Kind.MONTH_FIRST
+        # With more than two offsets, the rows are on clocks of their own.
+        zone = " ".join(sorted(tally.zones)) if len(tally.zones) <= 2 else ""
+        return Column(order if order is not Kind.DATE or day_first == month_first else found, zone=zone)
+    levels = tally.distinct.count if tally.unnamed else len(tally.levels)
+    if levels > _DISTINCT_IN_AN_ID * tally.cells or (tally.cells and not tally.levels):
         return Column(Kind.UNUSED, why_unused="ids or free text")
-    return Column(Kind.CATEGORY, Names.of(pd.Series(list(tally.levels), dtype=object)).by_key.to_dict())
+    return Column(Kind.CATEGORY, Names.of(tally.names).by_key.to_dict())
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,6 +225,17 @@ def names_in(places: list[int], frame: pd.DataFrame) -> list[Names]:
     return [Names.of(frame.iloc[:, j]) for j in places]
 
 
+def _are_dates(tally: Tally) -> bool:
+    """Nearly all its cells are; or nearly all of many levels, so that a common word cannot hide them."""
+    dates = max(tally.day_first.read, tally.month_first.read) - tally.gap_words
+    if dates and not tally.typed_levels and dates >= MOSTLY * (tally.cells - tally.gap_words):
+        return True
+    if tally.declared or len(tally.levels) <= FEW_NUMERALS:
+        return False
+    read = np.isfinite(spelled_seconds(tally.names)).any(axis=0).mean() if dates else 0
+    return bool(read >= MOSTLY or may_start_with_year(tally.names))
+
+
 def _are_codes(tally: Tally) -> bool:
     """Text that is all digits names things if it is padded with zeros, or takes few values."""
     digits = tally.text == tally.cells and all(name.isdigit() or says_gap(name) for name in tally.levels)
@@ -208,11 +243,17 @@ def _are_codes(tally: Tally) -> bool:
     return digits and (padded or len(tally.levels) <= FEW_NUMERALS)
 
 
-def faults(name: str, tally: Tally, kind: Kind) -> Iterator[str]:
+def faults(name: str, tally: Tally, kind: Kind, order: Kind) -> Iterator[str]:
     """Why the column cannot be read as this kind."""
     as_levels = either(f"name it in categorical=[{name!r}]", f"pass --categorical {name}")
-    if kind is Kind.DATE and tally.order_matters:
-        example = listed(map(repr, sorted(tally.levels)[-1:]))
+    example = listed(map(repr, [max(tally.levels)] if tally.levels else []))
+    if kind in DATES and order is Kind.DATE and tally.levels and may_start_with_year(tally.names):
+        way_out = either(
+            "Convert it first, with to_datetime(..., format=...).",
+            "Write the years in full, or if they come last, pass --day-first or --month-first.",
+        )
+        yield f"In column {name!r}, dates such as {example} are ambiguous: the year may come first. {way_out}"
+    elif kind is Kind.DATE and tally.order_matters:
         yield f"In column {name!r}, day and month are ambiguous, as in {example}. {ORDER_WAY_OUT}"
     elif kind not in (Kind.CATEGORY, Kind.UNUSED):
         reading = {Kind.NUMBER: tally.numbers, Kind.DAY_FIRST: tally.day_first}.get(kind, tally.month_first)

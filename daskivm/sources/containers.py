@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -46,7 +47,7 @@ def as_raw_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) 
     """Check the shapes, and keep the names. Frames wait to be parsed. A `Table` passes through."""
     if isinstance(X, Table):
         return X
-    X, y, weight, groups = map(_native, (X, y, weight, groups))
+    X, y, weight, groups = map(_native, (from_records(X), y, weight, groups))
     lazy = [value for value in (X, y, weight, groups) if _is_dask_frame(value)]
     # Dask optimises each selection apart. That can shuffle rows differently, so only plain reads may be.
     optimise = all(_is_plain_read(frame) for frame in lazy)
@@ -72,8 +73,9 @@ def as_raw_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) 
     repeated = [name for name, count in Counter(names or ()).items() if count > 1]
     if repeated:
         raise InputError(f"X has several columns named {listed(map(repr, repeated))}; rename them.")
+    labels = tuple(map(str, X.columns)) if names is None and hasattr(X, "columns") else None
     if y is None:
-        return Table(x, names=names, frames=frames)
+        return Table(x, names=names, frames=frames, labels=labels, stand_in=_is_stand_in(X))
     if (isinstance(y, pd.DataFrame) or _is_dask_frame(y)) and y.ndim == 2 and len(y.columns) == 1:
         _warn_of_column_vector()
         y = y[y.columns[0]]
@@ -84,7 +86,36 @@ def as_raw_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) 
     if groups is not None:
         groups = _vector(_labels(groups, optimise), "groups")
     return Table(
-        x, response, names, target[0] if target else "y", weight=weight, groups=groups, frames=frames
+        x,
+        response,
+        names,
+        target[0] if target else "y",
+        weight=weight,
+        groups=groups,
+        frames=frames,
+        labels=labels,
+    )
+
+
+def from_records(X: Any, names: Sequence[str] = ()) -> Any:
+    """A dict of columns, a dict that is one row, or a list of those, as a frame. Their keys have no order."""
+    if isinstance(X, dict) and not is_sparse(X):
+        frame = pd.DataFrame(X if any(map(types.is_list_like, X.values())) else [X])
+    elif isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
+        frame = pd.DataFrame(list(X))
+    else:
+        return X
+    return frame[list(names)] if set(frame) == set(names) else frame
+
+
+def _is_stand_in(X: Any) -> bool:
+    """dask-ml first tries a model on two rows that Dask makes up, with gaps and words that mean nothing."""
+    if not (isinstance(X, pd.DataFrame) and len(X) == 2 and if_loaded("dask.dataframe")):
+        return False
+    from dask.dataframe.utils import meta_nonempty
+
+    return not all(isinstance(one, np.dtype) and is_numeric(one) for one in X.dtypes) and X.equals(
+        meta_nonempty(X[:0])
     )
 
 

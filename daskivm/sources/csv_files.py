@@ -24,7 +24,9 @@ from daskivm.sources.frames import says_gap
 from daskivm.sources.numerals import is_mostly_numbers, readings
 
 PARTITION_BYTES = 32 * 2**20
+MOST_COLUMNS = 100_000  # each costs about a millisecond a partition
 _HEAD_BYTES, _HEAD_LINES = 2**18, 20
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _COMPRESSIONS = {
     rb"\x1f\x8b": "gzip",
     rb"BZh[1-9](1AY|\x17rE)": "bz2",
@@ -124,6 +126,11 @@ def open_csv(files: list[File], choice: Choice, options: CsvOptions) -> tuple[An
         if head.strip() or (file is files[-1] and not layouts):
             wanted = [*choice.named, *(layouts[0][1].names if layouts else ())]
             layout = detect_layout(head, whole, str(file), wanted, options)
+            if choice.features is None and len(layout.names) > MOST_COLUMNS:
+                raise InputError(
+                    f"{file} has {len(layout.names):,} columns, and the limit for CSV is {MOST_COLUMNS:,}. "
+                    "Name the features to read, or save it as a Zarr array."
+                )
             starts.append([(0, 0)] if whole else _row_starts(file, layout))
             layouts.append((file, replace(layout, first_rows=[]), _text_places(layout)))
     names = {
@@ -170,6 +177,8 @@ def _is_text(layout: Layout, place: int) -> bool:
     """By the first rows."""
     rows = (row for row in layout.first_rows if len(row) >= len(layout.names))
     counts = Counter(row[place] for row in rows if not TOTAL.fullmatch(row[place]))
+    if all(map(_PLAIN_NUMBER.fullmatch, counts)):  # in a thirtieth of the time
+        return False
     cells = {
         cell: count
         for cell, count in counts.items()

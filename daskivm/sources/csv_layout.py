@@ -8,7 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 
 from daskivm.errors import InputError, require_choice, warn_user
 from daskivm.sources.choice import folded
@@ -200,7 +200,18 @@ def _header_place(rows: list[list[str]], wanted: Sequence[str]) -> int:
     usual = Counter(map(_filled, rows[len(rows) // 2 :])).most_common(1)[0][0]
     full = [place for place, row in enumerate(rows) if _filled(row) >= min(usual, max(usual - 1, 2))]
     sought = {folded(name) for name in wanted[:_HEADER_NAMES]}
-    named = (place for place in full[:_HEADER_ROWS] if sought & set(map(folded, rows[place])))
+    # A cell may hold the name that is sought, so the search ends at the first row of data.
+    numbers = [j for j, cell in enumerate(rows[full[-1]][:_BODY_CELLS]) if cell.strip() and readings(cell)]
+
+    def is_above_data(place: int) -> bool:
+        return (
+            place == full[0]
+            or not numbers
+            or not all(map(readings, (rows[place][j] for j in numbers if j < len(rows[place]))))
+        )
+
+    above = takewhile(is_above_data, full[:_HEADER_ROWS])
+    named = (place for place in above if sought & set(map(folded, rows[place])))
     return next(named, full[0])
 
 

@@ -20,6 +20,7 @@ TEXT = "string[pyarrow]"
 TOTAL = re.compile(r'[\s"]*(grand )?(totals?|sum|summe|gesamt)[:\s"]*', re.IGNORECASE)
 _FEWEST_LABELLED = 4  # rows, with the total
 LONGEST_LINE = 2**24  # bytes: room for half a million columns
+_MOST_REPEATS = 1000  # that a pattern of Arrow's may ask for
 _FEWEST_SUMMED = 20  # rows; fewer could add up by chance
 _SUM_TOLERANCE = 1e-6  # a spreadsheet rounds what it writes
 _LAST_CHARACTERS = 2**16  # hold the start of any row that has a label for totals
@@ -48,7 +49,20 @@ class Parser:
             frame = self._cell_by_cell(text, lines_before + skipped)
         if "\ufffd" in text and any(frame[name].str.contains("\ufffd").any() for name in self.text):
             warn_user(f"{self.path} has text that is not valid {self.layout.encoding}. Check the encoding.")
+        if self.layout.quote in text and text.count("\n") > len(frame):
+            self._warn_of_swallowed_rows(frame)
         return frame
+
+    def _warn_of_swallowed_rows(self, frame: pd.DataFrame) -> None:
+        """Two stray quotes make a valid cell of all the rows between them."""
+        mark = re.escape(self.layout.delimiter)
+        whole_row = rf"\n(?:[^{mark}\n]*{mark}){{{min(len(self.layout.names) - 1, _MOST_REPEATS)}}}"
+        for name in self.text:
+            if len(cells := frame[name][frame[name].str.contains(whole_row, na=False)]):
+                warn_user(
+                    f"In {self.path}, a quoted cell of {name!r} seems to hold whole rows: "
+                    f"{quoted(cells.iloc[0])}. Look for a stray quote there."
+                )
 
     def _trimmed(self, text: str) -> str:
         return text.rstrip(f"\r\n\t {self.layout.delimiter}")

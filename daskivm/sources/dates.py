@@ -1,9 +1,11 @@
-"""Dates and times as people write them, in seconds since 1970 by the clock shown. Zones are ignored."""
+"""Dates and times as people write them, in seconds since 1970 by the clock shown, or by a given zone's."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from daskivm.sources.numerals import MOSTLY
 
 _MONTHS = "january february march april may june july august september october november december"
 # A month's name counts as its number, negated.
@@ -13,26 +15,100 @@ _PATTERN = (
     r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
     rf"(?:{_PART.format('a')}[-/., ]+{_PART.format('b')}(?:[-/., ]+(?P<c>\d{{1,4}}))?)?"
     r"(?:(?:^|t|,? +)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
-    r" *(?:(?P<half>[ap])\.?m\.?)? *(?:z|[a-z]{3,4})? *(?:[+-]\d\d(?::?\d\d)?)?)?$"
+    r" *(?:(?P<half>[ap])\.?m\.?)? *(?P<zone>z|[a-z]{3,4})? *(?P<offset>[+-]\d\d(?::?\d\d)?)?)?$"
 )
 _YEARS = (1000, 2999)  # outside these, four digits are some other code
+_LAST_YEAR = 9999  # its end stands for "no end yet"
 _CENTURY_PIVOT = 69  # as in POSIX: 68 is 2068, and 69 is 1969
+_UTC = ("z", "utc", "gmt")
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 
 
-def typed_seconds(column: pd.Series) -> np.ndarray:
-    """Of a column of timestamps; NaN for a gap."""
-    times = pd.DatetimeIndex(column).tz_localize(None).to_numpy().astype("datetime64[s]")
+def typed_seconds(column: pd.Series, zone: str = "") -> np.ndarray:
+    """Of a column of timestamps; NaN for a gap. Those without a zone of their own are as written."""
+    index = pd.DatetimeIndex(column)
+    seconds = _seconds_of(index.tz_localize(None))
+    if index.tz is None or zone in ("", zone_of(column)):
+        return seconds
+    return on_clock(seconds, seconds - _seconds_of(index.tz_convert(None)), zone)
+
+
+def _seconds_of(index: pd.DatetimeIndex) -> np.ndarray:
+    times = index.to_numpy().astype("datetime64[s]")
     return np.where(np.isnat(times), np.nan, times.astype(np.int64))
+
+
+def zone_of(column: pd.Series) -> str:
+    """The name of a column of timestamps' zone, if it has one that can be found again."""
+    zone = pd.DatetimeIndex(column[:0]).tz
+    if zone is None:
+        return ""
+    if (offset := zone.utcoffset(None)) is not None:
+        return spelled_offset(offset.total_seconds())
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return name or str(zone).rstrip("')").rpartition("zoneinfo/")[2]  # dateutil's names its file
+
+
+def spelled_offset(seconds: float) -> str:
+    hours, minutes = divmod(round(abs(seconds) / 60), 60)
+    return f"{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}"
+
+
+def on_clock(seconds: np.ndarray, offsets: np.ndarray, zone: str) -> np.ndarray:
+    """Times that lie these `offsets` from UTC, as the zone shows them. One with no offset stays.
+
+    Two offsets are the winter and summer time of an unknown place, so a time at any other gives infinity.
+    """
+    known = ~np.isnan(seconds + offsets)
+    if " " in zone:
+        return np.where(known & ~np.isin(offsets, list(map(_offset, zone.split()))), np.inf, seconds)
+    instants, moved = pd.DatetimeIndex((seconds - offsets)[known].astype("M8[s]"), tz="UTC"), seconds.copy()
+    moved[known] = _seconds_of(instants.tz_convert(zone).tz_localize(None))
+    return moved
+
+
+def spelled_offsets(text: pd.Series) -> np.ndarray:
+    """From UTC, in seconds; NaN where none is written."""
+    import pyarrow.compute as pc
+
+    found = _fields(text)
+    names, offsets = (pc.struct_field(found, name).fill_null("").to_pandas() for name in ("zone", "offset"))
+    codes, distinct = pd.factorize(offsets.mask((offsets == "") & names.str.lower().isin(_UTC), "+00"))
+    return np.array([_offset(one) if one else np.nan for one in distinct], dtype=float)[codes]
+
+
+def _offset(text: str) -> int:
+    return int(f"{text[0]}1") * (
+        int(text[1:3]) * _SECONDS["hour"] + int(text[3:].lstrip(":") or 0) * _SECONDS["minute"]
+    )
+
+
+def _fields(text: pd.Series) -> Any:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    return pc.extract_regex(pa.array(text.to_numpy(dtype=object), pa.string()), _PATTERN)
+
+
+def may_start_with_year(text: pd.Series) -> bool:
+    """Whether dates like 21-03-05 would span far fewer years with the year first, or are dates only so."""
+    triples = text.str.extract(r"^(\d\d)[-/.](\d\d)[-/.](\d\d)\b").dropna().to_numpy(dtype=int)
+    if len(triples) <= len(text) / 2 or np.isnan(_days(2000 + triples[:, 0], *triples.T[1:])).any():
+        return False
+    first, _, last = (np.ptp((years - _CENTURY_PIVOT) % 100) for years in triples.T)
+    return bool(first < last / 2 or np.isnan(spelled_seconds(text)).all(axis=0).mean() > 1 - MOSTLY)
 
 
 def spelled_seconds(text: pd.Series) -> np.ndarray:
     """Shape (2, n): with the day first in 01/02/2024, and with the month first. NaN where that is no date."""
-    import pyarrow as pa
     import pyarrow.compute as pc
 
-    found = pc.extract_regex(pa.array(text.to_numpy(dtype=object), pa.string()), _PATTERN)
-    parts = {f.name: _numbers(pc.struct_field(found, f.name).to_pandas()) for f in found.type}
+    found = _fields(text)
+    parts = {
+        f.name: _numbers(pc.struct_field(found, f.name).to_pandas())
+        for f in found.type
+        if f.name not in ("zone", "offset")
+    }
     (a, a_digits), (b, b_digits), (c, c_digits) = (parts[name] for name in "abc")
     in_full = np.where(c_digits == 2, c + np.where(c < _CENTURY_PIVOT, 2000, 1900), c)
     cases: list[tuple[Any, ...]] = [  # when it applies, then the year, the month and the day
@@ -72,8 +148,7 @@ def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1)
     real = (
-        (year >= _YEARS[0])
-        & (year <= _YEARS[1])
+        ((year >= _YEARS[0]) & (year <= _YEARS[1]) | (year == _LAST_YEAR) & (month == 12))
         & (month >= 1)
         & (month <= 12)
         & (days.astype(months.dtype) == months)

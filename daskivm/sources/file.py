@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import IO, Any
 from zipfile import BadZipFile
 
@@ -15,12 +16,24 @@ from daskivm.errors import InputError, is_about_access, redacted
 from daskivm.sources.remote import cause, retried
 
 _READ_AHEAD = 2**18  # bytes; decompressors ask for little at a time
+_MARKS = {b"PAR1": "parquet", b"ARRO": "feather"}
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, BadZipFile)
-_CHANGES = ("size", "mtime", "ETag", "LastModified", "Last-Modified")
 
 
 def is_local(filesystem: AbstractFileSystem) -> bool:
     return "file" in filesystem.protocol and not hasattr(filesystem, "fs")
+
+
+def _differ(then: dict[str, Any], now: dict[str, Any]) -> bool:
+    """By size, and by the best other mark that both have. A server may round a time to the second."""
+    if then["size"] and now.get("size") not in (None, then["size"]):
+        return True
+    for key in ("ETag", "mtime", "LastModified", "Last-Modified"):
+        if (old := then.get(key)) and (new := now.get(key)):
+            if isinstance(old, datetime) and isinstance(new, datetime):
+                return abs((new - old).total_seconds()) >= 1
+            return str(old).removeprefix("W/").strip('"') != str(new).removeprefix("W/").strip('"')
+    return False
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,17 +51,18 @@ class File:
     def size(self) -> float:
         return float("inf") if self.info["size"] is None else self.info["size"]
 
+    def marked_format(self) -> str | None:
+        """As its first bytes say."""
+        with self.open() as stream:
+            return _MARKS.get(stream.read(4))
+
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """Faults of the file and of its format, while it is open, become an `InputError`."""
         try:
             self.filesystem.invalidate_cache(self.path)
             now = retried(lambda: self.filesystem.info(self.path))
-            if any(
-                str(now[key]) != str(self.info[key])
-                for key in _CHANGES
-                if now.get(key) and self.info.get(key)
-            ):
+            if _differ(self.info, now):
                 raise InputError(
                     f"{self.path} has changed since it was opened. Open it again, once it is written."
                 )

@@ -1,6 +1,7 @@
 """Paths and URLs of Zarr stores, Parquet, Feather and CSV, opened lazily."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from fsspec import AbstractFileSystem
 
 from daskivm.errors import InputError, is_about_access, require_choice
 from daskivm.sources import zarr_groups
-from daskivm.sources.arrow_files import MARKS, open_arrow
+from daskivm.sources.arrow_files import open_arrow
 from daskivm.sources.choice import Choice, copy_of
 from daskivm.sources.csv_files import open_csv
 from daskivm.sources.csv_layout import CsvOptions
@@ -32,6 +33,7 @@ _PACKAGES = {
     "az": "adlfs",
     "abfs": "adlfs",
 }
+_ON_THE_WEB = re.compile(r"(^|::)https?://")
 _USUAL_COMPRESSION = 4  # a file that unpacks to far more counts as larger than it is
 
 
@@ -89,6 +91,7 @@ def locate_dataset(
     csv_options: CsvOptions,
 ) -> Dataset:
     urls = [os.fspath(one) for one in ([path] if isinstance(path, str | os.PathLike) else path)]
+    urls = [url.replace(" ", "%20") if _ON_THE_WEB.search(url) else url for url in urls]  # no space ends one
     if not urls:
         raise InputError("No path was given.")
     if kind is not None:
@@ -119,9 +122,7 @@ def _table_dataset(
         [file for url, root in zip(urls, roots, strict=True) for file in list_files(*root, url)]
     )
     size = sum(file.size for file in files)
-    if kind is None:
-        with files[0].open() as stream:
-            kind = MARKS.get(stream.read(4), "csv")
+    kind = kind or files[0].marked_format() or "csv"
     if kind == "csv":
         frame, features = open_csv(files, choice, csv_options)
         copies = {name: _chunks(frame[copy_of(name)]) for name in choice.copied}
@@ -144,7 +145,7 @@ def _zarr_dataset(urls: list[str], storage_options: dict[str, Any], choice: Choi
         raise InputError("Only one Zarr store can be read at a time; join several with dask.array first.")
     url, _, query = urls[0].partition("?") if urls[0].startswith("http") else (urls[0], "", "")
     if query:  # it must follow each key
-        urls, storage_options = [url], storage_options | {"params": dict(parse_qsl(query))}
+        urls, storage_options = [url], storage_options | {"params": dict(parse_qsl(query)) or query}
     filesystem, path = _filesystem(urls[0], storage_options)
     local = is_local(filesystem)
     if local and not filesystem.exists(path):

@@ -15,9 +15,9 @@ from dask.utils import key_split
 from pandas.api import types
 
 from daskivm.errors import InputError, either, listed
-from daskivm.kinds import DATES, Kind
-from daskivm.sources.dates import spelled_seconds, typed_seconds
-from daskivm.sources.labels import distinct_text, label_keys
+from daskivm.kinds import DATES, Form, Kind
+from daskivm.sources.dates import on_clock, spelled_offsets, spelled_seconds, typed_seconds
+from daskivm.sources.labels import distinct_text, level_keys
 from daskivm.sources.numerals import read_number
 
 _BOXED_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -48,11 +48,17 @@ class Frame:
             return cls(dtypes, frame.ndim, {}, [], frame)
         partitions = frame.to_delayed(optimize_graph=optimise)
         graph, keys = dict(partitions[0].__dask_graph__()), [one.key for one in partitions]
+        # Dask's optimiser for arrays loses a task that is only another's alias.
+        graph |= {
+            key: (_same, task.target)
+            for key, task in graph.items()
+            if type(task).__name__ == "Alias" and task.target != key
+        }
         return cls(dtypes, frame.ndim, graph, keys, lengths=_lengths(frame.divisions, graph))
 
-    def values(self, kinds: Mapping[int, Kind]) -> np.ndarray | da.Array:
-        """Columns that `kinds` does not name hold numbers."""
-        return self.mapped(partial(_values, dict(kinds)))
+    def values(self, forms: Mapping[int, Form]) -> np.ndarray | da.Array:
+        """Columns that have no form hold numbers."""
+        return self.mapped(partial(_values, dict(forms)))
 
     def mapped(self, function: Callable[[Any], np.ndarray]) -> np.ndarray | da.Array:
         if self.in_memory is not None:
@@ -61,6 +67,10 @@ class Frame:
         graph = self.graph | {(name, i, *rest): (function, key) for i, key in enumerate(self.keys)}
         chunks = (self.lengths or (np.nan,) * len(self.keys), *((len(self.dtypes),) for _ in rest))
         return da.Array(graph, name, chunks, dtype=float)
+
+
+def _same(partition: Any) -> Any:
+    return partition
 
 
 def _lengths(divisions: tuple[Any, ...], graph: dict[Key, Any]) -> tuple[int, ...] | None:
@@ -116,26 +126,35 @@ def named_cells(column: pd.Series, marked: np.ndarray) -> list[str]:
     ]
 
 
-def _values(kinds: dict[int, Kind], frame: pd.DataFrame | pd.Series) -> np.ndarray:
+def _values(forms: dict[int, Form], frame: pd.DataFrame | pd.Series) -> np.ndarray:
     if frame.ndim == 1:
-        return _values(kinds, frame.to_frame("y" if frame.name is None else frame.name))[:, 0]
-    if not kinds and all(map(is_numeric, frame.dtypes)):
+        return _values(forms, frame.to_frame("y" if frame.name is None else frame.name))[:, 0]
+    if not forms and all(map(is_numeric, frame.dtypes)):
         plain = frame.dtypes.nunique() == 1 and isinstance(frame.dtypes.iloc[0], np.dtype)
         return frame.to_numpy() if plain else frame.to_numpy(dtype=float, na_value=np.nan)
     values = np.zeros(frame.shape, order="F")
     for j, (_, column) in enumerate(frame.items()):
-        kind = kinds.get(j, Kind.NUMBER)
-        if kind is not Kind.UNUSED:
-            values[:, j] = label_keys(column) if kind is Kind.CATEGORY else _parsed(column, kind)
+        form = forms.get(j, Form(Kind.NUMBER))
+        if form.kind is Kind.CATEGORY:
+            values[:, j] = level_keys(column, form)
+        elif form.kind is not Kind.UNUSED:
+            values[:, j] = _parsed(column, form)
+        if form.zone and np.isinf(values[:, j]).any():
+            raise InputError(
+                f"Column {column.name!r} was fitted on times at the offsets {form.zone.split()}, but has "
+                f"{listed(named_cells(column, np.isinf(values[:, j])))}. Convert them to that local time."
+            )
     return values
 
 
-def _parsed(column: pd.Series, kind: Kind) -> np.ndarray:
-    typed = typed_kind(column)
+def _parsed(column: pd.Series, form: Form) -> np.ndarray:
+    if column.dtype == object and types.infer_dtype(column) == "timedelta":  # as in a transposed row
+        column = pd.to_timedelta(column)
+    kind, typed = form.kind, typed_kind(column)
     if typed is Kind.NUMBER is kind:
         return typed_numbers(column)
     if typed is Kind.DATE and kind in DATES:
-        return typed_seconds(column)
+        return typed_seconds(column, form.zone)
     codes, text = distinct_text(column)
     if kind is Kind.NUMBER:
         numbers = [read_number(cell, ".") for cell in text]
@@ -144,6 +163,7 @@ def _parsed(column: pd.Series, kind: Kind) -> np.ndarray:
         values = _seconds(text, kind, column.name)
         bad = np.isnan(values)
         bad[bad] = [not says_gap(cell) for cell in text[bad]]
+        values = on_clock(values, spelled_offsets(text), form.zone) if form.zone else values
     if bad.any():
         wanted = "numbers" if kind is Kind.NUMBER else "dates"
         raise InputError(

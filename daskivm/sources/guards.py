@@ -27,7 +27,7 @@ def guard_stores(array: da.Array) -> StoredArray | da.Array:
             source = StoredArray.of(source, unpack=False)
         if isinstance(source, StoredArray):
             origins[name] = source
-    if f"original-{array.name}" in origins and not layers[array.name].annotations:
+    if f"original-{array.name}" in origins and _only_slices(layers[array.name]):
         return origins[f"original-{array.name}"]
     warn_of_absent_chunks([layer for name, layer in layers.items() if name not in origins])
     if not origins:
@@ -39,6 +39,15 @@ def guard_stores(array: da.Array) -> StoredArray | da.Array:
         }
     )
     return da.Array(HighLevelGraph(layers, graph.dependencies), array.name, array.chunks, dtype=array.dtype)
+
+
+def _only_slices(layer: Any) -> bool:
+    """False in any doubt: the user may have given a function of their own to take the chunks."""
+    function = getattr(getattr(layer, "task", None), "func", None)
+    return not layer.annotations and getattr(function, "__module__", None) in (
+        "dask.array.core",
+        "dask.array.chunk",
+    )
 
 
 class _Finder(cloudpickle.Pickler):

@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from daskivm.kernels.row_hash import MANTISSA_BITS, WORD_BITS, scramble
+from daskivm.kinds import Form
+from daskivm.sources.numerals import read_number
 
 # As programs write numbers; so "007" and "1.50" stay text.
 _WHOLE_NUMBER = re.compile(r"(?:0|-?[1-9][0-9]{0,19})(?:\.0)?")
@@ -43,6 +45,17 @@ def label_keys(labels: ArrayLike) -> np.ndarray:
     keys[fraction] = list(map(float, words[fraction]))
     keys[words == ""] = np.nan
     return keys[codes]
+
+
+def level_keys(labels: pd.Series, form: Form) -> np.ndarray:
+    """As `label_keys`, but text such as 02116 is the level that has its value, if it is none itself."""
+    keys = label_keys(labels)
+    if form.numerals is None or not (strange := ~np.isin(keys, form.numerals[1]) & ~np.isnan(keys)).any():
+        return keys
+    codes, text = distinct_text(labels[strange])
+    values = np.array([read_number(cell, ".") for cell in text], dtype=float)[codes]
+    keys[strange] = form.keys_of(values, keys[strange])
+    return keys
 
 
 def _whole_keys(rounded: np.ndarray, words: np.ndarray) -> np.ndarray:

@@ -3,20 +3,23 @@
 import re
 from dataclasses import replace
 from functools import partial
-from glob import has_magic
+from glob import escape, has_magic, iglob
 from itertools import takewhile
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
 from dask.utils import natural_sort_key
 from fsspec import AbstractFileSystem
 
-from daskivm.errors import InputError
-from daskivm.sources.file import File
+from daskivm.errors import InputError, listed, warn_user
+from daskivm.sources.file import File, is_local
 from daskivm.sources.remote import is_absent, retried
 
 TABLE_SUFFIXES = {".parquet", ".pq", ".parq", ".feather", ".arrow", ".csv", ".tsv"}
+_NOT_DATA = re.compile(
+    r"(?i)(/(readme|licen[cs]e|notice)[^/]*|\.(md|rst|html?|pdf|png|ya?ml|toml|crc|log|py))$"
+)
 _WORKBOOKS = {".xlsx", ".xls", ".xlsm", ".ods"}
 # Formats whose folders also hold files that are no longer part of the table.
 _LOGGED = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/version-hint.text": "Iceberg"}
@@ -54,37 +57,60 @@ def list_files(filesystem: AbstractFileSystem, path: str, url: str) -> list[File
     root = (
         path.rstrip("/") if info else "/".join(takewhile(lambda part: not has_magic(part), path.split("/")))
     )
-    search = filesystem.find if info else filesystem.glob
-    found = retried(lambda: search(path, detail=True)) if info or root != path else {}
-    for folder in [
-        name for name, one in found.items() if one["type"] == "directory" and "=" in name[len(root) :]
-    ]:
-        found |= retried(partial(filesystem.find, folder, detail=True))
+    found = _walk(filesystem, root, path if not info else None) if info or root != path else {}
     _refuse_logged(filesystem, root, list(found), url)
-    below = {
-        name: name[len(root) :].strip("/").split("/")
-        for name, one in found.items()
-        if one["type"] != "directory"
-    }
+    below = {name: name[len(root) :].strip("/").split("/") for name in found}
     # Writers keep their bookkeeping under names that start with _ or a dot, and may leave a part empty.
     names = [
         name for name, parts in below.items() if not any(map(_is_hidden, parts)) and found[name]["size"] != 0
     ]
-    if info:
-        names = [name for name in names if TABLE_SUFFIXES.intersection(suffixes_of(name))] or names
-    elif _is_hidden(path.rpartition("/")[2]):  # the glob asks for such names
+    if not info and _is_hidden(path.rpartition("/")[2]):  # the glob asks for such names
         names = list(below)
-    if not names:
-        raise InputError(f"{url} does not exist, or holds no data files. Check the path.")
-    return [
-        File(filesystem, name, _of_target(filesystem, name, found[name]), _keys(below[name][:-1]))
+    files = [
+        File(filesystem, name, found[name], _keys(below[name][:-1]))
         for name in sorted(names, key=natural_sort_key)
     ]
+    if not files:
+        raise InputError(f"{url} does not exist, or holds no data files. Check the path.")
+    return _tables_among(files, url) if info else files
 
 
-def _of_target(filesystem: AbstractFileSystem, name: str, info: dict[str, Any]) -> dict[str, Any]:
-    """A listing may describe a link, or give no size."""
-    return retried(lambda: filesystem.info(name)) if info.get("islink") or info["size"] is None else info
+def _walk(filesystem: AbstractFileSystem, root: str, pattern: str | None) -> dict[str, dict[str, Any]]:
+    """The files below the root, through links too; or those that match, and those in partitions that do."""
+    search = partial(filesystem.glob, pattern) if pattern else partial(filesystem.find, root)
+    files = {}
+    for name, info in retried(partial(search, detail=True)).items():
+        if info.get("islink") or info["size"] is None:  # a listing may describe a link, or give no size
+            info = info_of(filesystem, name) or info
+        if info["type"] != "directory":
+            files[name] = info
+        elif "=" in name[len(root) :] or not pattern:
+            if info.get("islink") and Path(root).resolve().is_relative_to(Path(name).resolve()):
+                raise InputError(f"{name} is a link to a folder that holds it. Remove the link.")
+            files |= _walk(filesystem, name, None)
+    # fsspec's glob does not look inside a linked folder.
+    if pattern and is_local(filesystem):
+        files |= {
+            name: filesystem.info(name)
+            for name in iglob(pattern)
+            if Path(name).is_file() and name not in files
+        }
+    return files
+
+
+def _tables_among(files: list[File], url: str) -> list[File]:
+    """Of a folder's. Hive gives its parts no suffix. Any other file is plainly not data, or is named."""
+    tables = {file.path for file in files if TABLE_SUFFIXES.intersection(suffixes_of(file.path))}
+    others = [file for file in files if file.path not in tables and not _NOT_DATA.search(file.path)]
+    if not tables:
+        return others or files
+    tables |= {file.path for file in others if file.marked_format()}
+    if passed := [file for file in others if file.path not in tables]:
+        warn_user(
+            f"{len(passed):,} file(s) in {url} were left out, as neither name nor content shows a table: "
+            f"{listed(passed)}. To read them too, name them or give a glob."
+        )
+    return [file for file in files if file.path in tables]
 
 
 def _is_hidden(part: str) -> bool:
@@ -102,6 +128,12 @@ def _refuse_logged(filesystem: AbstractFileSystem, root: str, names: list[str], 
     formats = [name for marker, name in _LOGGED.items() if names and info_of(filesystem, f"{root}/{marker}")]
     formats += ["Delta" for name in names if "/_delta_log/" in name]
     formats += ["Iceberg" for name in names if name.endswith(".metadata.json") and "/metadata/" in name]
+    # Iceberg keeps its files in `data`, beside its log.
+    for table in {name.rpartition("/data/")[0] for name in names if "/data/" in name}:
+        if info_of(filesystem, f"{table}/metadata") and filesystem.glob(
+            f"{escape(table)}/metadata/*.metadata.json"
+        ):
+            formats.append("Iceberg")
     if formats:
         raise InputError(
             f"{url} is a {formats[0]} table, whose folder may hold files that were replaced. Read it with "

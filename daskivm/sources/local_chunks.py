@@ -19,6 +19,8 @@ from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 from zarr.storage import LocalStore
 
+from daskivm.sources.stores import require_whole_blosc
+
 # These two need no settings to decode.
 _DECODERS = {ZstdCodec: numcodecs.Zstd, BloscCodec: numcodecs.Blosc}
 _MARK = np.frombuffer(b"not overwritten.", np.uint8)  # a codec leaves the rest of too long a buffer as it was
@@ -61,8 +63,11 @@ class LocalChunks:
 
     def _chunk(self, place: tuple[int, ...]) -> np.ndarray:
         """Its buffers are from Arrow's pool, which hands out again what the last chunk gave back."""
-        with pa.OSFile(os.fsencode(self.folder / self.array.metadata.encode_chunk_key(place))) as file:
+        key = self.array.metadata.encode_chunk_key(place)
+        with pa.OSFile(os.fsencode(self.folder / key)) as file:
             content = np.frombuffer(file.read_buffer(), np.uint8)
+        if isinstance(self.codec, numcodecs.Blosc):
+            require_whole_blosc(content, key)
         if self.codec:
             size = prod(self.array.chunks) * self.array.dtype.itemsize
             stored, content = content, np.frombuffer(pa.allocate_buffer(size), np.uint8)

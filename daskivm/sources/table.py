@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from daskivm.kernels.row_hash import Holdout
-from daskivm.kinds import DATES, Kind
+from daskivm.kinds import DATES, Form, Kind
 from daskivm.sources.census import Column
 from daskivm.sources.frames import Frame
 from daskivm.sources.stored import StoredArray
@@ -35,6 +35,8 @@ class Table:
     date_order: Kind = Kind.DATE  # how the user says to read 01/02/2024
     columns: dict[int, Column] = field(default_factory=dict)  # those found not to be numbers
     readings: int = 0  # of all of X, so far
+    labels: tuple[str, ...] | None = None  # of a frame's columns, if they are not all text and so no `names`
+    stand_in: bool = False  # made-up rows, with which Dask asks what a function returns
 
     @property
     def arrays(self) -> dict[str, Array]:
@@ -49,11 +51,14 @@ class Table:
     def with_arrays(self, arrays: dict[str, Any]) -> "Table":
         return replace(self, **arrays)
 
-    def parsed(self, kinds: Mapping[int, Kind]) -> "Table":
-        """y, and the columns of X that `kinds` does not name, hold numbers."""
+    def parsed(self, forms: Mapping[int, Form]) -> "Table":
+        """y, and the columns of X that have no form, hold numbers."""
         if self.date_order is not Kind.DATE:
-            kinds = {j: self.date_order if kind in DATES else kind for j, kind in kinds.items()}
-        arrays = {role: frame.values(kinds if role == "x" else {}) for role, frame in self.frames.items()}
+            forms = {
+                j: one._replace(kind=self.date_order) if one.kind in DATES else one
+                for j, one in forms.items()
+            }
+        arrays = {role: frame.values(forms if role == "x" else {}) for role, frame in self.frames.items()}
         return replace(self, frames={}).with_arrays(arrays) if arrays else self
 
     @property

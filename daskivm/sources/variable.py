@@ -33,6 +33,7 @@ class Variable:
     unit: tuple[int, int]  # the rows and columns that are decoded together
     dtype: np.dtype
     packing: Packing | None
+    unpacks: bool
     transposed: bool
     masks_zeros: bool
 
@@ -63,6 +64,7 @@ class Variable:
             (max(min(unit_rows, rows), 1), max(min(unit_columns, columns), 1)),
             np.dtype(float) if packing else array.dtype,
             packing,
+            unpack,
             transposed,
             unpack and masks_zeros(array),
         )
@@ -74,6 +76,14 @@ class Variable:
     def __repr__(self) -> str:
         """Workers log their tasks."""
         return self.label
+
+    def change_to(self, array: zarr.Array) -> str:
+        """What that array, opened afresh, shows to have changed in its metadata."""
+        if array.shape != self.stored_shape:
+            return f"its shape was {self.stored_shape}, and is now {array.shape}"
+        return "it has another scale, offset or fill value" * (
+            self.unpacks and Packing.of(array) != self.packing
+        )
 
     def unreachable(self, error: Exception) -> InputError | None:
         """If the error is the network's or the server's, and not the data's."""
@@ -131,11 +141,17 @@ class Reading:
             )
             if isinstance(array, Exception) and (refusal := variable.unreachable(array)):
                 raise refusal
-            if isinstance(array, Exception) or array.shape != variable.stored_shape:
+            if isinstance(array, Exception):
                 raise InputError(
-                    f"A worker cannot see the store {variable.label}, or sees another there. Put it where "
-                    "every worker finds it under the same path or URL."
+                    f"A worker cannot see the store {variable.label}. Put it where every worker finds it "
+                    "under the same path or URL."
                 )
+            if change := variable.change_to(array):
+                raise InputError(
+                    f"{variable.label} has changed since it was opened: {change}. Open it again, once it is "
+                    "written; or if it is not being written, make sure that every worker sees the same store."
+                )
+            store.holds_blosc = not array.shards and "Blosc" in repr(array.compressors[-1:])
             store.absent.clear()
             self._open[id(variable)] = variable, store, array, LocalChunks.of(array, variable.store)
         return self._open[id(variable)][2:]

@@ -1,6 +1,8 @@
 """Finds X and y in a Zarr group: one 2-D array and a 1-D one, or a 1-D variable for each column."""
 
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -17,6 +19,7 @@ from daskivm.sources.choice import Choice, places_of
 from daskivm.sources.containers import require_numeric
 from daskivm.sources.file import File, is_local
 from daskivm.sources.listing import info_of
+from daskivm.sources.remote import cause
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.stores import PatientStore
 from daskivm.sources.variable import Variable
@@ -92,9 +95,27 @@ def open_vector(group: zarr.Group, label: str, name: str, matrix: str) -> zarr.A
     return open_zarr(group, label, Choice(name), matrix)[1] if array is None else array
 
 
+@contextmanager
+def _known_formats(group: zarr.Group) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, KeyError, TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"Zarr {zarr.__version__} cannot read an array in {group.store_path} "
+            f"({' '.join(cause(error, {}).split()):.200}). Upgrade Zarr, install the codec's package, or "
+            "write the store with the usual codecs, types and chunks."
+        ) from None
+
+
 def _array(group: zarr.Group, name: str | None) -> zarr.Array | None:
-    node = group.get(name) if name and ".." not in name else None
+    with _known_formats(group):
+        node = group.get(name) if name and ".." not in name else None
     return node if isinstance(node, zarr.Array) else None
+
+
+def _arrays(group: zarr.Group) -> dict[str, zarr.Array]:
+    with _known_formats(group):
+        return dict(sorted(group.arrays()))
 
 
 def _dimensions(array: zarr.Array) -> tuple[Any, ...]:
@@ -127,7 +148,7 @@ def _from_matrix(
     known = names or [f"x{j}" for j in range(variable.shape[1])]
     y = None if target is None else _vector(target, str(choice.target))
     if y is None and choice.target is not None:
-        others = sorted(name for name in group.array_keys() if name != x.basename)
+        others = [name for name in _arrays(group) if name != x.basename]
         [place] = places_of([choice.target], [*known, *others], label)
         if place >= len(known):
             return _from_matrix(group, x, _array(group, others[place - len(known)]), choice, label)
@@ -159,9 +180,7 @@ def _column_names(group: zarr.Group, x: zarr.Array, dimension: str | None, width
 def _from_variables(
     group: zarr.Group, choice: Choice, label: str, matrix: str
 ) -> tuple[StoredArray, StoredArray | None]:
-    everything = dict(sorted(group.arrays())) or {
-        name: a for name in choice.named if (a := _array(group, name))
-    }
+    everything = _arrays(group) or {name: a for name in choice.named if (a := _array(group, name))}
     matrices = [name for name, array in everything.items() if array.ndim == 2]
     if matrices and (choice.features is None or not set(choice.features) <= set(everything)):
         others = listed(map(repr, matrices))

@@ -101,6 +101,7 @@ class PartialDependence:
 
     def dates(self, place: int, encoding: Calendar) -> np.ndarray:
         real = self._real(place)
+        real = real[~np.isin(real, encoding.codes)]
         drawn = np.random.default_rng(0).choice(real, _DATES) if len(real) else [encoding.trend.fill]
         return np.append(np.sort(drawn), [np.nan] * encoding.trend.marked)
 

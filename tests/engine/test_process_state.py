@@ -50,6 +50,15 @@ def test_fits_finish_in_threads_and_forks_and_leave_the_limits_as_they_were(how)
     assert done.stdout.strip() == "[2, 2, 2, 2] {2} {1} {2}", done.stderr
 
 
+def test_another_thread_may_set_limits_after_a_fit():
+    script = SCRIPT.partition("threadpool_limits(2")[0] + (
+        "def limited():\n    with threadpool_limits(3, 'blas'):\n        return threads()\n"
+        "work(2)\nprint(ThreadPoolExecutor(1).submit(limited).result())"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
+    assert done.stdout.strip() == "{3}", done.stderr
+
+
 def test_an_adaptive_cluster_grows_from_nothing(clean, daskivm):
     clean.frame.to_csv("t.csv", index=False)
     with LocalCluster(

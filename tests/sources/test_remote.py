@@ -156,3 +156,13 @@ def test_s3_with_no_format_and_a_fresh_listing(tmp_path, clean, monkeypatch):
             assert X.k.sum().compute() == 2000 * (1, 3)[count - 1]
     finally:
         s3.stop()
+
+
+@pytest.mark.parametrize("address", ["my t.csv?sig={}", "t.csv?a=b c{}", "t.parquet?{}", "t.zarr?{}"])
+def test_a_token_is_sent_and_never_shown_whatever_its_form(server, clean, address, daskivm):
+    url = f"{server.url}/{address.format(SECRET)}"
+    server.refusal = lambda _: 403
+    done = daskivm("fit", url)
+    assert done.status == 1 and "403" in done.err and SECRET not in done.err
+    server.refusal = lambda request: None if SECRET in request.path else 403
+    assert len(np.asarray(open_dataset(url.replace("my ", ""))[1])) == len(clean.y)

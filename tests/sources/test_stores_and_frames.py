@@ -124,19 +124,29 @@ def test_lost_chunks_are_noticed_behind_other_readers(tmp_path, clean, route):
         fit(opened(), clean.y, missing="drop")
 
 
-@pytest.mark.parametrize("name", ["X", "y"])
-def test_a_store_rewritten_between_passes_is_refused(tmp_path, small_sample, monkeypatch, name):
+ROUTES = {
+    "direct": lambda array: array,
+    "a slice": lambda array: da.from_zarr(array)[1:],
+    "rechunked": lambda array: da.from_zarr(array).rechunk(777),
+    "xarray": lambda array: xr.DataArray(da.from_array(array, inline_array=True)),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("name", ["X", "y", "w"])
+def test_a_store_rewritten_between_passes_is_refused(tmp_path, small_sample, monkeypatch, name, route):
     X, y, _ = simulated(6000)
     group, reduce = write_group(tmp_path / "t.zarr", X, y), Passes.reduce
+    group.create_array("w", data=np.linspace(1, 2, 6000), chunks=(500,))
 
     def rewriting(*arguments):
         value = reduce(*arguments)
-        group[name][3000:3100] = -group[name][3000:3100]
+        group[name][3000:3100] = 2 * group[name][3000:3100]
         return value
 
     monkeypatch.setattr(Passes, "reduce", rewriting)
     with pytest.raises(InputError, match="changed between two passes"):
-        IndexVolatilityRegressor().fit(group["X"], group["y"])
+        IndexVolatilityRegressor().fit(*(ROUTES[route](group[one]) for one in "Xyw"))
 
 
 @pytest.mark.parametrize("name", ["X", "temperature"])

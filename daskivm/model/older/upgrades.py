@@ -52,11 +52,15 @@ def _from_version_2(fitted: Record) -> Record:
     if mean and mean["type"] == "corrected-mean":
         terms = [[_with_heights(margin) for margin in term] for term in mean["terms"]]
         stack = mean | {"type": "stack", "shares": np.zeros(len(mean["indices"])), "terms": terms}
-        functions["flexible_mean"] = {"type": "corrected-mean", "indices": mean["indices"], "stack": stack}
+        functions["flexible_mean"] = {
+            "type": "corrected-mean",
+            "indices": stack.pop("indices"),
+            "stack": stack,
+        }
     if spread:
         no_terms = {"terms": [[]], "coefficients": np.zeros(1), "bounds": np.zeros(2)}
         stack = no_terms | {"type": "stack", "shares": np.array([0.0, 1.0]), "trees": spread["trees"]}
-        functions["spread_correction"] = spread | {"stack": stack}
+        functions["spread_correction"] = {k: v for k, v in spread.items() if k != "trees"} | {"stack": stack}
     return fitted | {"model": fitted["model"] | {"functions": functions}}
 
 

@@ -68,7 +68,7 @@ def _draw(passes: Passes, settings: Settings, working: WorkingSet) -> Draw:
         weight = None if batch.weight is None else batch.weight / batch.weight.mean()
         [batch] = Sampler(rate, settings.seed + 1, NEIGHBOURS_DRAWN).compute(replace(batch, weight=weight))
         schema = fit_schema(passes.table, batch.x, columns, counts)
-    return Draw(batch, working, schema, passes.table, passes.n_rows, tuple(passes.codes))
+    return Draw(batch, working, schema, passes.table, passes.n_rows, tuple(passes.codes), passes.kept_gaps)
 
 
 def _without_codes(passes: Passes, state: FitState) -> Draw | None:

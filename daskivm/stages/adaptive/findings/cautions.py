@@ -8,7 +8,7 @@ import numpy as np
 from daskivm.errors import listed
 from daskivm.kernels.codes import IN_Y, Code
 from daskivm.kinds import MOST_LEVELS
-from daskivm.model.encoding import Levels, date_of
+from daskivm.model.encoding import Calendar, Levels, date_of
 from daskivm.model.pockets import Pocket
 from daskivm.sources.choice import folded
 from daskivm.spelling import spelled
@@ -32,6 +32,7 @@ def cautions(
         *_of_verdict(state, judgement),
         *_of_pockets(state.sample, pockets),
         *_of_values(state.sample),
+        *_of_gaps(state.sample),
         *_of_pooled_levels(state.sample),
         *_of_rows(state),
         *_of_indices(state, moving),
@@ -94,7 +95,7 @@ def _of_pockets(sample: Sample, pockets: Sequence[Pocket]) -> Iterator[str]:
         if levels := schema.factors.get(feature):
             where = repr([*levels.spellings, "(other)"][int(end)])
         elif feature in schema.trends:
-            where = f"{side} {date_of(end)}"
+            where = f"{side} {date_of(np.array(end))}"
         else:
             where = f"{side} {spelled(end, sample.scaling.scale[place])}"
         return f"{factor:.3g} times as large where {name!r} is {where}"
@@ -104,6 +105,26 @@ def _of_pockets(sample: Sample, pockets: Sequence[Pocket]) -> Iterator[str]:
             "A few rows are far louder than the rest of the model says. Their standard deviation is "
             f"{listed(map(described, pockets), len(pockets))}. Predictions allow for that, but the "
             "verdict and the drivers leave it out. Check whether those rows are errors, or a special case."
+        )
+
+
+def _of_gaps(sample: Sample) -> Iterator[str]:
+    schema, name, gaps = sample.draw.schema, sample.draw.table.column_name, sample.draw.gaps
+    if filled := [j for j in sample.draw.columns.tolist() if gaps[j] and schema.fills_gaps(j)]:
+        counts = (f"{name(j)!r} ({gaps[j]:,} row{'s' * int(gaps[j] > 1)})" for j in filled)
+        yield (
+            f"A typical value stands in for gaps too few to have an effect of their own: {listed(counts)}. "
+            'Check those cells, or leave such rows out with missing="drop" (--missing drop).'
+        )
+    dates = ((j, one.codes) for j, one in schema.by_column.items() if isinstance(one, Calendar))
+    if codes := [
+        f"{np.datetime64(int(code), 's').astype('M8[D]')} in {name(j)!r}"
+        for j, some in dates
+        for code in some
+    ]:
+        yield (
+            f"A repeated date far from all others was taken for a missing-value code, and counts as a gap: "
+            f"{listed(codes)}. If it is real, give the date as a number."
         )
 
 

@@ -42,6 +42,7 @@ class Draw:
     table: Table
     n_rows: int  # in use
     dropped_codes: tuple[Code, ...]
+    gaps: np.ndarray  # in each of the table's columns, over all rows in use
 
     @property
     def columns(self) -> np.ndarray:

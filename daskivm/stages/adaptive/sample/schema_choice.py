@@ -7,7 +7,8 @@ import numpy as np
 
 from daskivm.errors import InputError, listed
 from daskivm.kernels.batch import surely_finite
-from daskivm.kernels.keyed import LevelCounts
+from daskivm.kernels.codes import date_codes
+from daskivm.kernels.keyed import LevelCounts, union
 from daskivm.kinds import DATES, LEAST_SHARE, MOST_LEVELS, Kind
 from daskivm.model.encoding import (
     CALENDAR,
@@ -24,6 +25,7 @@ from daskivm.model.encoding import (
     years,
 )
 from daskivm.model.schema import Schema
+from daskivm.sources.census import Column
 from daskivm.sources.table import Table
 
 _FEWEST_ROWS = 8  # for a term of their own; a deviation from fewer is uncertain by over a quarter
@@ -60,13 +62,13 @@ def _is_id(name: str, values: np.ndarray) -> bool:
 
 
 def _encoding(table: Table, column: int, values: np.ndarray, counts: LevelCounts | None) -> Encoding:
-    kind, names, why_unused = table.columns.get(column, (Kind.NUMBER, None, ""))
+    kind, names, why_unused, zone = table.columns.get(column, Column(Kind.NUMBER))
     if kind is Kind.UNUSED or not np.isfinite(values).any():
         return LeftOut(why_unused or "empty", kind is Kind.NUMBER)
     if kind is Kind.CATEGORY:
         return _factor(values, names or {}, counts) or LeftOut("constant", False)
     if kind in DATES:
-        return _calendar(values, kind)
+        return _calendar(values, kind, zone)
     return _number(values) if not np.isfinite(values).all() else LeftOut("ids", True)
 
 
@@ -80,10 +82,10 @@ def _factor(
 ) -> Factor | None:
     """None if it has one level. Every level gets an effect; the common ones also get a term."""
     sampled = LevelCounts.of(keyed(values))
-    seen = np.unique(np.concatenate([sampled.keys, in_table.keys if in_table else []]))
+    seen = union(sampled.keys, (in_table or sampled).keys)
     if len(seen) < 2:
         return None
-    seen = np.union1d(seen, np.fromiter(names, float)) if len(seen) < MOST_LEVELS else seen
+    seen = union(seen, np.sort(np.fromiter(names, float))) if len(seen) < MOST_LEVELS else seen
     rows = np.maximum(sampled.at(seen), (in_table or sampled).at(seen))[:, 0]
     spellings = ["(missing)" if key == GAP_KEY else names.get(key, f"{key:.15g}") for key in seen.tolist()]
     common = np.union1d(np.flatnonzero(rows >= max(LEAST_SHARE * rows.sum(), _FEWEST_ROWS)), rows.argmax())
@@ -93,7 +95,9 @@ def _factor(
     return Factor(seen[common], labels, by_label / by_label.sum(), seen, spellings, rows)
 
 
-def _calendar(seconds: np.ndarray, kind: Kind) -> Calendar:
+def _calendar(seconds: np.ndarray, kind: Kind, zone: str) -> Calendar:
+    codes = date_codes(seconds[np.isfinite(seconds)])
+    seconds = np.where(np.isin(seconds, codes), np.nan, seconds)
     real, parts = seconds[np.isfinite(seconds)], dict[str, Levels]()
     steps = np.diff(np.unique(days(real)))
     for name, labels in CALENDAR.items():
@@ -101,4 +105,4 @@ def _calendar(seconds: np.ndarray, kind: Kind) -> Calendar:
             continue
         if levels := _factor(calendar_part(name, real), dict(enumerate(labels))):
             parts[name] = levels
-    return Calendar(str(kind), _number(years(seconds)), parts)
+    return Calendar(str(kind), _number(years(seconds)), parts, zone, codes)
