@@ -37,8 +37,9 @@ class Novelty:
             if count
         ]:
             yield (
-                f"Some rows hold an unseen level, or a gap where the fit saw too few: {listed(new)}. They "
-                "are predicted as for a typical level or value. Check the spelling, or fit again."
+                f"Some rows hold an unseen level, or a gap where the fit saw none or too few: "
+                f"{listed(new)}. They are predicted as for a typical level or value. Check the spelling, or "
+                "fit again."
             )
         if self.model.extent and (message := self.model.extent.warning(int(counts[-1]), rows)):
             yield message

@@ -84,10 +84,14 @@ def _walk(filesystem: AbstractFileSystem, root: str, pattern: str | None) -> dic
             info = info_of(filesystem, name) or info
         if info["type"] != "directory":
             files[name] = info
-        elif "=" in name[len(root) :] or not pattern:
-            if info.get("islink") and Path(root).resolve().is_relative_to(Path(name).resolve()):
-                raise InputError(f"{name} is a link to a folder that holds it. Remove the link.")
+        elif pattern and "=" in name[len(root) :]:
             files |= _walk(filesystem, name, None)
+        elif info.get("islink") and not (pattern or _is_hidden(name.rpartition("/")[2])):
+            here, target = Path(root).resolve(), Path(name).resolve()
+            if here.is_relative_to(target):
+                raise InputError(f"{name} is a link to a folder that holds it. Remove the link.")
+            if not target.is_relative_to(here):  # else its files are listed already
+                files |= _walk(filesystem, name, None)
     # fsspec's glob does not look inside a linked folder.
     if pattern and is_local(filesystem):
         files |= {

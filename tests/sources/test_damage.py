@@ -94,6 +94,7 @@ def test_parts_with_no_suffix_and_linked_partitions_are_read(tmp_path, clean, pa
     for k, name in enumerate(["t/k=1/000000_0", "t/k=1/part-0.parquet", "elsewhere/part-0.parquet"]):
         clean.frame[10 * k : 10 * k + 10].to_parquet(tmp_path / name)
     (tmp_path / "t/k=2").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "t/_latest").symlink_to(tmp_path / "t")
     (tmp_path / "t/README.md").write_text("notes")
     with warnings.catch_warnings(action="error"):
         X, y = open_dataset(f"{tmp_path}/t{pattern}")

@@ -30,7 +30,7 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
     sample, by_index = state.sample, calibrate_index(state)
     log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
     model = _model(state, by_index, log_variance)
-    if state.surprises:
+    if state.surprises and not state.is_exact:
         strata = Strata.of(state, by_index.link, log_variance)
         pockets, strata = find_pockets(strata, model)
         if pockets:

@@ -24,9 +24,9 @@ def find_pockets(strata: Strata, model: Model) -> tuple[list[Pocket], Strata]:
     doubt, pockets = model.doubt(model.functions.rows_of(x)), list[Pocket]()
     while len(pockets) < _MOST_POCKETS:
         sizes = np.abs(strata.u) / doubt
-        usual = max(float(strata.quantiles(sizes, COVERAGE)), TINY_DEVIATION)
+        usual = np.maximum(_scales(strata, sizes, slice(None)), TINY_DEVIATION)
         measured = (
-            one._replace(factor=float(strata.quantiles(sizes, COVERAGE, strata.within(one))) / usual)
+            one._replace(factor=float(np.min(_scales(strata, sizes, strata.within(one)) / usual)))
             for one in _suspects(strata, sizes)
         )
         if (found := next((one for one in measured if one.factor > _LEAST_FACTOR), None)) is None:
@@ -34,6 +34,12 @@ def find_pockets(strata: Strata, model: Model) -> tuple[list[Pocket], Strata]:
         pockets.append(found)
         strata = replace(strata, u=strata.u / np.where(strata.within(found), found.factor, 1))
     return pockets, strata
+
+
+def _scales(strata: Strata, sizes: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    """A quantile, which slips cannot move; and the root mean square, which a point mass cannot."""
+    square = np.average(sizes[rows] ** 2, weights=strata.weight[rows])
+    return np.array([strata.quantiles(sizes, COVERAGE, rows), np.sqrt(square)])
 
 
 def _suspects(strata: Strata, sizes: np.ndarray) -> list[Pocket]:
@@ -46,16 +52,20 @@ def _suspects(strata: Strata, sizes: np.ndarray) -> list[Pocket]:
     m, share = len(sample), len(loud) / sample.n_rows
     misses = np.flatnonzero(sizes[m:] > strata.quantiles(sizes, 1 - share))
     if sample.sampling.dependent:  # a burst within one cluster is one event
-        misses = misses[np.argsort(-sizes[m:][misses])]
-        misses = misses[
-            np.unique(sample.clustering.sampling(loud).units(loud.position)[misses], return_index=True)[1]
-        ]
+        misses, units = (
+            misses[np.argsort(-sizes[m:][misses])],
+            sample.clustering.sampling(loud).units(loud.position),
+        )
+        misses = misses[np.unique(units[misses], return_index=True)[1]]
     if not len(misses):
         return []
     chance, found, tried = len(loud) / (len(loud) + m), [], 0
+    missed, sampled = (np.array(x.T, order="C") for x in (loud.x[misses], sample.batch.x))
+    missed.sort(axis=1)
+    sampled.sort(axis=1)
     for place, feature in enumerate(sample.scaling.columns.tolist()):
-        for lows, highs in _regions(loud.x[misses, place], is_factor=place in sample.factors):
-            k, s = (_count(x, lows, highs) for x in (loud.x[misses, place], sample.batch.x[:, place]))
+        for lows, highs in _regions(missed[place], is_factor=place in sample.factors):
+            k, s = (_count(ordered[place], lows, highs) for ordered in (missed, sampled))
             ratio = xlogy(k, k / (chance * (k + s))) + xlogy(s, s / ((1 - chance) * (k + s)))
             ratio *= (k > chance * (k + s)) & (s <= RARE * m)
             tried += int(np.sum(s <= RARE * m))
@@ -73,6 +83,5 @@ def _regions(values: np.ndarray, *, is_factor: bool) -> Iterator[tuple[np.ndarra
     yield from [(ends, ends)] if is_factor else [(ends, far), (-far, ends)]
 
 
-def _count(values: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
-    ordered = np.sort(values)
+def _count(ordered: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
     return np.searchsorted(ordered, highs, "right") - np.searchsorted(ordered, lows)
