@@ -24,6 +24,7 @@ _ROWS_FOR_BINS = 20_000  # sorting more takes as long as a hundred rounds
 MOST_BINS = 1024  # of a feature; searching more would take longer than filling them
 _ROUNDS_AT_ONCE = 10
 _PATIENCE = 15  # rounds without a new best; the joint loss of the folds is smooth at this scale
+_SLOW = 2e-3  # of the squares; on many rows, trees that gain less in those rounds are not worth their time
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Boosting:
     fewest_rows: int  # in a leaf
     rate: float = 0.1  # a lower one gains about 1% of the error, for twice the trees
     least_share: float = 0.5  # of the columns, drawn for each split, which steadies the sum
+    least_gain: float = 0.0  # a share of the held-out loss
     coded: Sequence[int] = ()  # the places of features that hold levels' codes
     bins: Mapping[int, int] = field(default_factory=dict)  # for those that must have few
 
@@ -50,6 +52,7 @@ class Boosting:
             most_rounds=round(self.most_rounds / haste**0.5),
             fewest_rows=round(self.fewest_rows * growth),
             rate=self.rate * haste,
+            least_gain=_SLOW if times > 1 and self.objective == "l2" else 0.0,
             least_share=min(self.least_share * haste, 1),
         )
 
@@ -130,7 +133,8 @@ def boost(
         losses = np.empty(0)
         while len(losses) < how.most_rounds:
             losses = np.append(losses, np.sum(list(pool.map(_advance, boosters)), axis=0))
-            if losses.argmin() < len(losses) - _PATIENCE:
+            earlier, lately = losses[:-_PATIENCE].min(initial=np.inf), losses[-_PATIENCE:].min()
+            if lately >= earlier * (1 - how.least_gain):
                 break
         best = int(losses.argmin())
         return list(pool.map(partial(as_forest, rounds=best + 1), boosters)) if best else []

@@ -23,6 +23,7 @@ from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 
 FEW_COLUMNS = 16  # up to this many, each gets bends and trees; of more, each needs a reason
 # In log-likelihood a row. If five times the rows gained less, five times more are not worth their time.
+# A size under half the sample's is too small to tell.
 _LEAST_GAIN = 0.002
 
 
@@ -69,16 +70,17 @@ def fit_stack(
     # A degree of freedom counts twice, since its column was chosen.
     leverage = min(2 * state[role].fit.degrees / len(fold), 1 / 2)
     fair = [one - leverage * working_residual(loss, one) for one in held_out]
-    chosen, lone_variance, tried = _blend(loss, fair), 0.0, list[_Tried]()
-    for trees in grow(state, role, posed, start, members.trees, members.pose) if members.trees else ():
+    chosen, lone_variance = _blend(loss, fair), 0.0
+    tried = [_Tried(0.0, chosen, None, held_out[1])]
+    for trees, rows in grow(state, role, posed, start, members.trees, members.pose) if members.trees else ():
         grown = trees.predict(posed.rows, base, state.fold_units) if trees else 0
         values = HEAD_START * held_out[1] + grown
         blend = _blend(loss, [*fair, values - HEAD_START * leverage * working_residual(loss, values)])
         tried.append(_Tried(_per_row(loss, blend, chosen), blend, trees, values))
-        if len(tried) > 1 and tried[-1].gain < tried[-2].gain + _LEAST_GAIN:
+        if 2 * rows >= len(fold) and tried[-1].gain < tried[-2].gain + _LEAST_GAIN:
             break
     tried.sort(key=lambda one: -one.gain)
-    if tried and (trees := tried[0].trees) and _z_value(loss, tried[0].blend, chosen) > 1:
+    if (trees := tried[0].trees) and _z_value(loss, tried[0].blend, chosen) > 1:
         chosen, stack, held_out = tried[0].blend, replace(stack, trees=trees), [*held_out, tried[0].values]
         if len(trees.forests) == 1:  # it errs by no more than it differs from the next best size
             lone_variance = (chosen.shares[2] * (tried[0].values - tried[1].values)) ** 2

@@ -124,8 +124,8 @@ class _Preparation:
 
 def grow(
     state: FitState, role: Role, posed: Posed, start: Start, how: Boosting, pose: Pose | None
-) -> Iterator[CrossFittedTrees | None]:
-    """Trees from more rows each time, for as long as they are asked for; None where they are idle."""
+) -> Iterator[tuple[CrossFittedTrees | None, int]]:
+    """Trees from more rows each time, or None where they are idle, with the count of those rows."""
     stack, by_fold, columns = start
     sample, seed, fold, reserve = state.sample_for(role), state.settings.seed, state.fold, state.reserve
     columns = columns[~np.isin(columns, _passing_months(sample))]
@@ -133,7 +133,7 @@ def grow(
     if reserve is None or pose is None:
         examples = lesson.centred(posed, smooth, by_fold, fold).examples(posed, smooth, by_fold, fold)
         forests = boost([examples], examples, lesson.fitting(how, state), seed, CPU_COUNT)
-        yield CrossFittedTrees(columns, forests, seed) if forests else None
+        yield CrossFittedTrees(columns, forests, seed) if forests else None, len(sample)
         return
 
     # With many rows a level, splits by sets of levels can tell what their effects do not.
@@ -157,7 +157,7 @@ def grow(
         path = scaled.rate * len(forests[0].leaves) if forests else 0.0
         for feature, place in enumerate(coded, len(columns)):
             forests = [one.with_alias(feature, *_stand_in(sample, place)) for one in forests]
-        yield CrossFittedTrees(columns, forests, seed, coded) if forests else None
+        yield CrossFittedTrees(columns, forests, seed, coded) if forests else None, rows
 
 
 def _passing_months(sample: Sample) -> list[int]:
