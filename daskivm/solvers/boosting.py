@@ -15,8 +15,7 @@ from daskivm.links.trees import MOST_LEAVES, Forest
 if TYPE_CHECKING:
     from lightgbm import Booster
 
-_SHORT_PATH = 5  # fifty trees at the usual rate, which are quick on any rows
-_MOST_HASTE = 3  # times the rate; beyond that, even millions of rows lose by it
+_MOST_HASTE = 2  # times the rate; at 3, a mean with a sharp edge erred by 30% more than at 1
 _FEWEST_COLUMNS = 5  # that a split sees
 # 0 is no limit; on a log link, Newton's step overshoots in a quiet leaf.
 _LONGEST_STEP = {"l2": 0, "gamma": 1}
@@ -39,13 +38,10 @@ class Boosting:
     coded: Sequence[int] = ()  # the places of features that hold levels' codes
     bins: Mapping[int, int] = field(default_factory=dict)  # for those that must have few
 
-    def scaled(self, times: float, path: float) -> "Boosting":
-        """For so many times the rows: more and larger leaves.
-
-        If fewer rows had a long `path`, trees times rate, the steps also get longer and less random.
-        """
+    def scaled(self, times: float) -> "Boosting":
+        """For so many times the rows: more and larger leaves, and fewer, longer, less random steps."""
         growth = max(times, 1) ** 0.5
-        haste = min(max(path / _SHORT_PATH, 1), growth, _MOST_HASTE)
+        haste = min(growth, _MOST_HASTE)
         return replace(
             self,
             leaves=min(round(self.leaves * growth), MOST_LEAVES),

@@ -147,14 +147,10 @@ def grow(
     prepare = _Preparation(
         lesson, pose, stack, reserve.places, len(sample.places), state.folding, seed, fold.max() + 1, left_out
     )
-    path = 0.0
     for rate in reserve.rates:
         rows = round(rate * sample.n_rows)
-        scaled = lesson.fitting(how.scaled(rows / len(sample), path), state)
-        forests = reserve.run(
-            f"{role} trees on {rows:,} rows", rate, prepare, partial(_train, judging, scaled, seed)
-        )
-        path = scaled.rate * len(forests[0].leaves) if forests else 0.0
+        train = partial(_train, judging, lesson.fitting(how.scaled(rows / len(sample)), state), seed)
+        forests = reserve.run(f"{role} trees on {rows:,} rows", rate, prepare, train)
         for feature, place in enumerate(coded, len(columns)):
             forests = [one.with_alias(feature, *_stand_in(sample, place)) for one in forests]
         yield CrossFittedTrees(columns, forests, seed, coded) if forests else None, rows
