@@ -6,9 +6,10 @@ from collections.abc import Hashable
 import dask.array as da
 import numpy as np
 from dask.utils import key_split
+from scipy import sparse
 
 from daskivm.errors import InputError
-from daskivm.kernels.batch import Batch, dense
+from daskivm.kernels.batch import Batch
 from daskivm.kernels.row_hash import MANTISSA_BITS, Purpose, uniform
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
@@ -39,10 +40,15 @@ def probe_of(batch: Batch) -> np.ndarray:
     absent = np.zeros(len(some))
     weight = absent if some.weight is None else some.weight
     group = absent if some.group is None else some.group % 2**MANTISSA_BITS / 2**MANTISSA_BITS
-    values = np.arcsinh(np.column_stack([dense(some.x), some.y, weight, group]))
-    values[~np.isfinite(values)] = _GAP
-    signs = uniform(some.position, 0, Purpose.PROBE) - 1 / 2
-    return np.array([signs @ values, np.einsum("ij,ij->j", values, values)])
+    signs, beside = uniform(some.position, 0, Purpose.PROBE) - 1 / 2, np.column_stack([some.y, weight, group])
+    return np.hstack([_sums(signs, some.x), _sums(signs, beside)])
+
+
+def _sums(signs: np.ndarray, columns: np.ndarray | sparse.csr_array) -> np.ndarray:
+    values = columns.astype(float)
+    entries = values if isinstance(values, np.ndarray) else values.data
+    entries[:] = np.where(np.isfinite(entries), np.arcsinh(entries), _GAP)
+    return np.array([signs @ values, (values * values).sum(axis=0)])
 
 
 class Probes:

@@ -42,8 +42,9 @@ class Census:
 
     def taken(self, executor: Executor) -> Table:
         """The table, parsed, with its lengths and `columns` known. Lazy frames take a reading."""
-        lengths, found = _read(self.table, executor, {"x": list(self.categorical), "y": []})
-        return self._named(_with_lengths(self._decided(found), lengths), found.get("x", []), executor)
+        with executor.progress.stage("read the columns"):
+            lengths, found = _read(self.table, executor, {"x": list(self.categorical), "y": []})
+            return self._named(_with_lengths(self._decided(found), lengths), found.get("x", []), executor)
 
     def guessed(self) -> Table | None:
         """The table with all its text taken for categories, if a first pass can start from that."""

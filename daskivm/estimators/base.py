@@ -182,10 +182,9 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
 def _require_same_places(known: Sequence[str], given: Sequence[str]) -> None:
     """Columns whose labels are not all text go by place, so one that has moved would be taken for another."""
-    places = {label: j for j, label in enumerate(known)}
-    if moved := [
-        new for j, new in enumerate(given) if places.get(new, j) != j and new not in known[j : j + 1]
-    ]:
+    labels = set(known)
+    shifted = (new for j, new in enumerate(given) if new not in known[j : j + 1])
+    if moved := [label for label in shifted if label in labels]:
         raise InputError(
             f"The columns of X are in another order than in fit: {listed(moved)} moved. Put them in the "
             f"order {listed(known)}, or pass an array to use them by place."

@@ -3,12 +3,14 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import zarr
 from dask.utils import key_split
 from pandas.api import types
@@ -114,9 +116,10 @@ def _is_stand_in(X: Any) -> bool:
         return False
     from dask.dataframe.utils import meta_nonempty
 
-    return not all(isinstance(one, np.dtype) and is_numeric(one) for one in X.dtypes) and X.equals(
-        meta_nonempty(X[:0])
-    )
+    with suppress(TypeError, NotImplementedError, pa.ArrowException):  # a type that Dask cannot make up
+        plain = all(isinstance(one, np.dtype) and is_numeric(one) for one in X.dtypes)
+        return not plain and X.equals(meta_nonempty(X.iloc[:0]))
+    return False
 
 
 def _native(value: Any) -> Any:

@@ -1,6 +1,9 @@
 """Dates and times as people write them, in seconds since 1970 by the clock shown, or by a given zone's."""
 
+import re
+from functools import cache
 from typing import Any
+from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
@@ -20,8 +23,13 @@ _PATTERN = (
 _YEARS = (1000, 2999)  # outside these, four digits are some other code
 _LAST_YEAR = 9999  # its end stands for "no end yet"
 _CENTURY_PIVOT = 69  # as in POSIX: 68 is 2068, and 69 is 1969
+# Beyond these a zone keeps their offset, as converting the year 9999 would overflow.
+_ZONED_SECONDS = np.array(["1700-01-01", "2200-01-01"], "M8[s]").astype(np.int64)
 _UTC = ("z", "utc", "gmt")
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+
+
+_known_zones = cache(available_timezones)
 
 
 def typed_seconds(column: pd.Series, zone: str = "") -> np.ndarray:
@@ -45,8 +53,9 @@ def zone_of(column: pd.Series) -> str:
         return ""
     if (offset := zone.utcoffset(None)) is not None:
         return spelled_offset(offset.total_seconds())
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    return name or str(zone).rstrip("')").rpartition("zoneinfo/")[2]  # dateutil's names its file
+    # Each library keeps the name elsewhere, but all show it.
+    names = re.findall(r"[A-Z][\w+-]*(?:/[A-Z][\w+-]*)*", repr(zone))
+    return next((name for name in names if name in _known_zones()), "")
 
 
 def spelled_offset(seconds: float) -> str:
@@ -62,8 +71,10 @@ def on_clock(seconds: np.ndarray, offsets: np.ndarray, zone: str) -> np.ndarray:
     known = ~np.isnan(seconds + offsets)
     if " " in zone:
         return np.where(known & ~np.isin(offsets, list(map(_offset, zone.split()))), np.inf, seconds)
-    instants, moved = pd.DatetimeIndex((seconds - offsets)[known].astype("M8[s]"), tz="UTC"), seconds.copy()
-    moved[known] = _seconds_of(instants.tz_convert(zone).tz_localize(None))
+    instants, moved = (seconds - offsets)[known], seconds.copy()
+    near = np.clip(instants, *_ZONED_SECONDS).astype("M8[s]")
+    shown = pd.DatetimeIndex(near, tz="UTC").tz_convert(zone).tz_localize(None)
+    moved[known] = instants + _seconds_of(shown) - near.astype(np.int64)
     return moved
 
 

@@ -231,3 +231,14 @@ def test_a_regressor_that_fails_on_both_says_so(mixed):
     absent = make_pipeline(make_column_transformer(("passthrough", ["nowhere"])), Ridge())
     with pytest.raises(InputError, match=r"failed on the terms.*and on the table's columns"):
         IndexVolatilityRegressor(mean=absent).fit(mixed[0], mixed[0].a)
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "dateutil/America/Argentina/Salta", "Japan", "+09:30"])
+def test_any_kind_of_zone_is_kept_with_the_end_of_time_in_it(zone):
+    X, y, _ = trending()
+    X.loc[:40, "end"] = np.datetime64("9999-12-30T12", "s")
+    X["end"] = X.end.dt.tz_localize("UTC").dt.tz_convert(zone)
+    model = fit(X, y, **QUICK)
+    np.testing.assert_allclose(
+        model.predict_std(X.assign(end=X.end.dt.tz_convert("UTC"))), model.predict_std(X)
+    )

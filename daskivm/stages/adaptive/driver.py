@@ -27,26 +27,25 @@ from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS, WorkingS
 def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings]:
     # With no refinement to come, the Stein moments of tall data are taken over all rows.
     measure = measure_sample if settings.refine else partial(measure_all_rows, passes)
-    named = partial(_named, passes.executor.progress)
-    steps = _index_steps(passes, settings, measure)
-    finish = (
-        [named("correct the mean", partial(finish_mean, measure=measure))]
-        if settings.regressor is None
-        else []
+    progress, steps, finish = passes.executor.progress, _index_steps(passes, settings, measure), list[Step]()
+    if settings.regressor is None:
+        finish.append(_named(progress, "correct the mean", partial(finish_mean, measure=measure)))
+    settle = (
+        [_named(progress, "check the indices", drop_unsupported, follow_jumps)] if settings.refine else []
     )
-    settle = [named("check the indices", drop_unsupported, follow_jumps)] if settings.refine else []
-    if passes.n_columns <= WORKING_COLUMNS:
-        state = run(first_fit(passes, settings, steps, WorkingSet(np.arange(passes.n_columns))), finish)
-    else:
-        state = _screened(passes, settings)
-        if state.mean_in_doubt or settings.regressor is not None or not settings.refine:
-            state = run(FitState.blank(state.plain.sample, settings), steps + finish)
+    with progress.stage("prepare the sample"):
+        if passes.n_columns <= WORKING_COLUMNS:
+            state = run(first_fit(passes, settings, steps, WorkingSet(np.arange(passes.n_columns))), finish)
+        else:
+            state = _screened(passes, settings)
+            if state.mean_in_doubt or settings.regressor is not None or not settings.refine:
+                state = run(FitState.blank(state.plain.sample, settings), steps + finish)
     state = run(state, settle)
     if settings.refine and not state.sample.draw.complete:
-        with passes.executor.progress.stage("step on all rows"):
+        with progress.stage("step on all rows"):
             state = refine_on_all_rows(passes, state, partial(run, steps=steps + finish + settle))
-    state = run(state, [named("correct the spread", finish_spread)])
-    with passes.executor.progress.stage("weigh the findings"):
+    state = _named(progress, "correct the spread", finish_spread)(state)
+    with progress.stage("weigh the findings"):
         return conclude(state)
 
 
