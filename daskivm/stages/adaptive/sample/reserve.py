@@ -17,7 +17,7 @@ from daskivm.model.scaling import Scaling, standardise
 T = TypeVar("T")
 
 MEMORY_SHARE = 0.5  # of a worker's; Dask starts to spill at 0.6, and pauses at 0.8
-# What a row takes on the worker that trains, as measured: once, and again for each forest.
+# A row's copies on the worker that trains, and then LightGBM's bins, scores and indices for each forest.
 _BYTES_A_ROW, _BYTES_A_COLUMN = 50, 6
 _FOREST_BYTES_A_ROW, _FOREST_BYTES_A_COLUMN = 50, 3
 _GROWTH = 5  # from one size to the next; the smaller ones then add a quarter to the time of the last
