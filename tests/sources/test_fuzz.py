@@ -1,4 +1,4 @@
-"""Cut and altered inputs give the right result or a clear error. FUZZ_ROUNDS=100 makes a long run."""
+"""Cut and altered inputs give the right result or a clear error. FUZZ_ROUNDS=30 makes a long run."""
 
 import os
 import re
