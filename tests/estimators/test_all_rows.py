@@ -205,3 +205,13 @@ def test_the_far_tails_are_those_of_all_rows_and_make_no_pocket(df):
         t.isf(0.00025, df), rel=0.12
     )
     assert not model.cautions_
+
+
+@pytest.mark.parametrize("slope", [0, 0.03])
+def test_with_trees_an_overturned_test_costs_no_further_pass(slope):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60_000, 5))
+    mean = np.where(X[:, 0] > 0.3, X[:, 1] + X[:, 2], X[:, 3] - X[:, 1])
+    model = fit(X, mean + np.exp(slope * X[:, 4]) * rng.normal(size=60_000))
+    assert trees_of(model) and model.n_passes_ == 3
+    assert model.variance_index_[4, 0] > 0.5 if slope else model.verdict_ != "varies"

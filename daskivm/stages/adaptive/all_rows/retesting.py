@@ -69,7 +69,9 @@ def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
         if of_levels and independence_pvalue(state.plain, evidence, state.mean.function) >= LEVEL:
             starts.insert(0, 1.0 * (sample.places == min(of_levels, key=of_levels.__getitem__))[:, None])
         fit = next(filter(None, (link_fit(sample, loss, start) for start in starts)), index.fit)
-    return state.with_index(role, replace(index, fit=fit, guess=index.guess or index.function))
+    return state.with_index(
+        role, replace(index, fit=fit, guess=index.guess or index.function, covariance=None)
+    )
 
 
 def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray]) -> bool:

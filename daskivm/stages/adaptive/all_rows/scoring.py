@@ -142,8 +142,7 @@ def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
     """A Fisher step a pass, until little is left to gain. Tests that the sample left open ride along."""
     state, progress, sums, (effects, _) = first
     state = replace(state, effects={**state.effects, **effects})
-    # Trees make a pass dear, and their errors in the residuals outweigh what a second step could gain.
-    most = number if state.has_trees else number - 1 + _MOST_PASSES
+    most = number - 1 + _MOST_PASSES
     for done in count(number):
         state = replace(state, n_clipped=sums.clipped, surprises=sums.loudest.beside(state))
         earlier_mean = state.mean_values
@@ -157,6 +156,8 @@ def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
         for role in (SPREAD, MEAN):
             if moments := sums[role].moments:
                 tested = retested(tested, role, state.plain.evidence(moments))
+        if state.has_trees:  # they make a pass dear, and their errors outweigh what another step could gain
+            return tested
         changed = [role for role in Role if tested[role] is not state[role]]
         # By the second pass the mean has had a step on all rows, so its error cannot pass for spread.
         tests = open_tests(state) if done == number and (changed or in_doubt(state, earlier_mean)) else {}
