@@ -20,9 +20,8 @@ class Form(NamedTuple):
 
     kind: Kind
     zone: str = ""  # whose clock a date is read by: a name, or one or two offsets; else it is as written
-    numerals: np.ndarray | None = (
-        None  # (2, k): the sorted values of the levels that are numbers, and their keys
-    )
+    # Shape (2, k): the sorted values of the levels that are numbers, and their keys.
+    numerals: np.ndarray | None = None
 
     def keys_of(self, values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """Of the levels that have these values. A fraction need only agree in single precision."""

@@ -14,7 +14,7 @@ from daskivm.kernels.row_hash import MANTISSA_BITS, Purpose, uniform
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
 
-_EVERY = 61  # rows; any chunk is taller, and it costs a pass about 1%
+_EVERY = 61  # rows; any chunk is taller, and so few cost a pass little
 _BESIDE_X = 3  # y, the weights and the groups
 _GAP = 1000.0  # beyond the arcsinh of any float
 # Of a column's length. A graph may round otherwise each time, in single precision too.

@@ -41,7 +41,7 @@ class LevelCounts(KeyedSums):
 
 
 def union(*keys: np.ndarray) -> np.ndarray:
-    """Of sorted arrays. NumPy's own takes ten times as long on a million."""
+    """Of sorted arrays. A stable sort merges them, where NumPy's own union starts afresh."""
     both = np.sort(np.concatenate(keys), kind="stable")
     return both[np.append(True, both[1:] != both[:-1])[: len(both)]]
 

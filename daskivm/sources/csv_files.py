@@ -177,7 +177,7 @@ def _is_text(layout: Layout, place: int) -> bool:
     """By the first rows."""
     rows = (row for row in layout.first_rows if len(row) >= len(layout.names))
     counts = Counter(row[place] for row in rows if not TOTAL.fullmatch(row[place]))
-    if all(map(_PLAIN_NUMBER.fullmatch, counts)):  # in a thirtieth of the time
+    if all(map(_PLAIN_NUMBER.fullmatch, counts)):  # spares reading each cell under both decimal marks
         return False
     cells = {
         cell: count
