@@ -3,6 +3,7 @@
 import math
 import unicodedata
 
+MISSING = "missing"
 _PLAIN = (1e-4, 1e12)  # outside this range, an exponent is easier to read
 _GROUPED_FROM = 10_000  # so a year has no comma
 

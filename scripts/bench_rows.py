@@ -14,12 +14,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import psutil
-from bench_peer import for_lightgbm
 from scipy.stats import norm, spearmanr
 
 from daskivm import IndexVolatilityRegressor, open_dataset
 from daskivm.cli.cluster import local_cluster
 
+from bench_peer import for_lightgbm
 from harness import PassTimer, heading, in_fresh_process, peak_memory, processor_timed, row, run_parts, timed
 
 PARTITION_ROWS = 250_000

@@ -2,19 +2,16 @@
 
 import re
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from dask.system import CPU_COUNT
 from scipy.signal import lfilter
 from scipy.stats import norm, sem
-from threadpoolctl import threadpool_limits
 
 from daskivm import IndexVolatilityRegressor
 
-from harness import heading, row, run_parts, simulate
+from harness import heading, rates, row, run_parts, simulate
 
 N, D = 5000, 10
 MEAN = np.r_[1, 0.5, -0.5, np.zeros(D - 3)]
@@ -269,31 +266,9 @@ def paper(rng, design):
     return {"caution": cautioned(fit(X, y))}
 
 
-def _run(case, seed):
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return case(np.random.default_rng(seed))
-
-
-def table(cases, options):
-    """A rate is over all runs, and any other figure is their median."""
-    heading("data", "figures")
-    with ProcessPoolExecutor(CPU_COUNT) as pool:
-        for label, case in cases.items():
-            runs = list(pool.map(partial(_run, case), range(options.first, options.first + options.runs)))
-            figures = {key: np.array([run[key] for run in runs]) for key in runs[0]}
-            row(
-                label,
-                "; ".join(
-                    f"{key} {v.mean():.1%}" if v.dtype == bool else f"{key} {np.median(v):.3g}"
-                    for key, v in figures.items()
-                ),
-            )
-
-
 def indicators(options):
     places = {"the spread": False, "the mean": True}
-    table(
+    rates(
         {
             f"an indicator on {share:.0%} of the rows, in {place}": partial(
                 indicator, share=share, in_mean=in_mean
@@ -308,11 +283,11 @@ def indicators(options):
 def dependence(options):
     cases = {f"AR(0.95) columns, {kind} noise": partial(serial, kind=kind) for kind in NOISES}
     cases |= {f"100 groups with their own {kind}": partial(grouped, kind=kind) for kind in ("level", "scale")}
-    table(cases | {"every row twice": twice, "lognormal weights": weighted}, options)
+    rates(cases | {"every row twice": twice, "lognormal weights": weighted}, options)
 
 
 def order(options):
-    table(
+    rates(
         {
             f"independent rows, {by.__name__.replace('_', ' ')}": partial(independent, by=by)
             for by in (as_drawn, by_y, by_driver)
@@ -324,7 +299,7 @@ def order(options):
 def values(options):
     cases = {"y = 9999 on 1%": partial(coded, in_y=True), "a driver = -999 on 1%": partial(coded, in_y=False)}
     cases |= {f"{kind} y": partial(bounded, kind=kind) for kind in RESPONSES}
-    table(
+    rates(
         cases | {"jumps where x0 > 0": jumps, "a calm core with jumps": calm_core, "skew that flips": skew},
         options,
     )
@@ -332,11 +307,11 @@ def values(options):
 
 def certainty(options):
     cases = {"twins at 0.99": twins, "one driver, two indices": forced, "50 small coefficients": dense}
-    table(cases | {"rows beyond the range": beyond}, options)
+    rates(cases | {"rows beyond the range": beyond}, options)
 
 
 def clean(options):
-    table(
+    rates(
         {f"the paper's {design} design": partial(paper, design=design) for design in ("gaussian", "t")},
         options,
     )

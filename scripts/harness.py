@@ -8,8 +8,10 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, redirect_stdout, suppress
+from functools import partial
 
 import dask
 import numpy as np
@@ -17,6 +19,7 @@ import psutil
 from dask.system import CPU_COUNT
 from scipy.integrate import quad
 from scipy.stats import norm
+from threadpoolctl import threadpool_limits
 
 from daskivm.datasets import make_index_volatility
 
@@ -161,6 +164,28 @@ def heading(*cells):
     print()
     row(*cells)
     row(*["---"] * len(cells))
+
+
+def _run(case, seed):
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return case(np.random.default_rng(seed))
+
+
+def rates(cases, options):
+    """Each case takes a generator, and gives figures by name. Truths make a rate; any other, its median."""
+    heading("data", "figures")
+    with ProcessPoolExecutor(CPU_COUNT) as pool:
+        for label, case in cases.items():
+            runs = list(pool.map(partial(_run, case), range(options.first, options.first + options.runs)))
+            figures = {key: np.hstack([np.ravel(run[key]) for run in runs]) for key in runs[0]}
+            row(
+                label,
+                "; ".join(
+                    f"{key} {v.mean():.1%}" if v.dtype == bool else f"{key} {np.median(v):.3g}"
+                    for key, v in figures.items()
+                ),
+            )
 
 
 def run_parts(description, parts, **options):

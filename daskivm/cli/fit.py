@@ -71,7 +71,11 @@ def run_fit(options: dict[str, Any]) -> None:
                 from daskivm.report.page import render_page
 
                 drafts["report"].write_text(render_page(estimator, judged, None, facts), encoding="utf-8")
-    click.echo(json.dumps(facts, indent=2) if options["json"] else Summary.of(summary_sections(facts)))
+    click.echo(
+        json.dumps(facts, indent=2)
+        if options["json"]
+        else Summary.of(summary_sections(facts, options["details"]))
+    )
 
 
 def _fit(estimator: Any, table: Table, fraction: float | None, seed: int) -> Table:

@@ -138,6 +138,7 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     "--report", metavar="REPORT.html", help="Write one page of tables and plots that works offline."
 )
 @click.option("--json", "json", is_flag=True, help="Print the summary as JSON.")
+@click.option("--details", is_flag=True, help="Add each index's table by term, with standard errors.")
 @click.option(
     "--holdout",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),

@@ -31,7 +31,7 @@ from daskivm.stages.evaluation import COVERAGE, Scores, evaluate
 from daskivm.stages.moments import require_design
 from daskivm.summary.facts import describe, feature_names
 from daskivm.summary.sections import Summary
-from daskivm.summary.tables import coef_table, level_table
+from daskivm.summary.tables import coef_table, driver_table, level_table
 from daskivm.summary.wording import summary_sections
 
 if TYPE_CHECKING:
@@ -144,21 +144,23 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """The mean Gaussian log-likelihood a row, in one pass."""
         return self._evaluate(X, y, sample_weight).log_likelihood
 
-    def drivers(self) -> "pd.DataFrame":
-        """The columns that the spread uses, the most important first; none if it is constant.
+    def drivers(self, beyond_mean: bool = False) -> "pd.DataFrame":
+        """The columns that move the spread, the most important first; none if it is constant.
 
-        `importance` sums to 1. `std_ratio` is the typical factor on the predicted deviation as the column
-        goes from its 10% to its 90% quantile, or from its quietest level to its loudest. Both count the
-        indices and the correction together.
+        Parameters
+        ----------
+        beyond_mean : compare only rows of the same predicted mean. A column that moves the spread only by
+            moving the mean is then left out.
+
+        Returns
+        -------
+        A DataFrame by column. `importance` sums to 1. `std_ratio` is the typical factor on the predicted
+        deviation as the column goes from its 10% to its 90% quantile, or from its quietest level to its
+        loudest, with a 90% range from `lower` to `upper`. In `abs_ratio`, rises and falls do not cancel: it
+        is exp of a row's mean absolute change in log deviation.
         """
-        import pandas as pd
-
         check_is_fitted(self)
-        found, names = self._findings.drivers, feature_names(self)
-        if found is None:
-            raise InputError("This model was saved in format 1, which holds no drivers. Fit it again.")
-        index = pd.Index([names[j] for j in found.columns], name="column", dtype=object)
-        return pd.DataFrame({"importance": found.importance, "std_ratio": found.std_ratio}, index)
+        return driver_table(self, beyond_mean)
 
     def coef_table(self, which: str = "variance", number: int = 0, by: str = "term") -> "pd.DataFrame":
         """The coefficients of an index, the largest first.
@@ -196,10 +198,13 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         check_is_fitted(self)
         return level_table(self, column)
 
-    def summary(self) -> str:
-        """The answer, any cautions, the fit's quality and the indices. A notebook displays it as tables."""
+    def summary(self, details: bool = False) -> str:
+        """The answer, any cautions, the fit's quality and the indices. A notebook displays it as tables.
+
+        `details` gives every leading driver, and each index as a table by term, with standard errors.
+        """
         check_is_fitted(self)
-        return Summary.of(summary_sections(describe(self)))
+        return Summary.of(summary_sections(describe(self), details))
 
     def _census(self, table: Table) -> Census:
         named = [self.categorical] if isinstance(self.categorical, str) else list(self.categorical)

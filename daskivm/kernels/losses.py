@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from daskivm.kernels.clusters import INDEPENDENT, Sampling
-from daskivm.kernels.robust import median, median_square, winsorized_rms
+from daskivm.kernels.robust import TINY_VARIANCE, median, median_square, winsorized_rms
 
 LEAST_DISPERSION = 1e-18  # a perfect fit must not divide by zero
 LARGEST_LOG_VARIANCE = 200  # its exponential, and that one's square, are still finite
@@ -30,6 +30,7 @@ _SCALE_ITERATIONS = 8
 _OVER_RELAXATION = 1.3  # EM for a t scale creeps; longer steps settle it within those iterations
 _LEAST_CURVATURE = 0.1  # half that of t(2) noise; less would make the steps too long
 _NEARLY_NORMAL_DF = 300.0  # the likelihood then estimates the variance itself, yet its score is bounded
+_LONGEST_RISE = 3.0  # of a log-variance in one step
 _LOG_SQUARE_BIAS = 0.7  # about -E log(e^2 + floor) for noise e of unit scale
 
 
@@ -93,6 +94,10 @@ class HuberLoss:
         limit = self.tuning.cutoff * np.sqrt(self.variance + self.tuning.floor)
         return np.clip(self.y, -limit, limit)
 
+    def safe_share(self, move: np.ndarray) -> float:
+        """Of a move in the fitted values: all, as the loss is nearly quadratic."""
+        return 1.0
+
 
 @dataclass(frozen=True)
 class StudentTuning:
@@ -122,11 +127,14 @@ class StudentLoss:
 
     @classmethod
     def nearly_normal(
-        cls, squares: np.ndarray, sampling: Sampling, floor: float = _SQUARE_FLOOR
+        cls, squares: np.ndarray, sampling: Sampling, floor: float = _SQUARE_FLOOR, mass: float = 0.0
     ) -> "StudentLoss":
-        """For the variance itself, jumps and all. `floor` is a share of the median square."""
+        """For the variance itself, jumps and all. `floor` is a share of the median square.
+
+        If a share of the rows, `mass`, has one value of y, the others' squares are larger by 1 / (1 - mass).
+        """
         floor *= median_square(squares[sampling.resample])
-        return cls(squares, StudentTuning.of(floor, _NEARLY_NORMAL_DF), sampling)
+        return cls(squares, StudentTuning.of(floor, _NEARLY_NORMAL_DF / (1 - mass)), sampling)
 
     @classmethod
     def initial(cls, residual: np.ndarray, sampling: Sampling) -> "StudentLoss":
@@ -183,7 +191,13 @@ class StudentLoss:
 
     def pilot(self) -> np.ndarray:
         """A working response to smooth when there is no fit yet."""
+        if self.tuning.df >= _NEARLY_NORMAL_DF:  # the mean of the logs may lie far below the log of the mean
+            return np.log((self.squares + self.squares.mean()) / 2 + self.tuning.floor + TINY_VARIANCE)
         return np.log(self.squares + self.tuning.floor) + _LOG_SQUARE_BIAS
+
+    def safe_share(self, move: np.ndarray) -> float:
+        """Of a move in h. One huge square can call for a vast rise, of which a step undoes only 1."""
+        return 1 / max(move.max() / _LONGEST_RISE, 1) if self.tuning.df >= _NEARLY_NORMAL_DF else 1.0
 
 
 Loss = HuberLoss | StudentLoss

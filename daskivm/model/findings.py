@@ -2,11 +2,38 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 Verdict = Literal["varies", "constant", "unclear"]
+RANGE_LEVELS = (0.01, 0.5, 0.99)
+
+
+class Course(StrEnum):
+    """Of the spread, along an index, the mean or a column."""
+
+    RISING = "rising"
+    FALLING = "falling"
+    U_SHAPED = "U-shaped"
+    HUMPED = "hump-shaped"
+    WAVY = "wavy"
+    STEADY = "steady"  # one way, from a quiet value to a loud one
+    MIXED = "mixed"  # up in some rows, and down in others
+    APART = "apart"  # the differences between twins matter more than their level
+
+
+class Ratio(NamedTuple):
+    """A factor on the deviation, with its 90% range."""
+
+    value: float
+    lower: float
+    upper: float
+
+    @property
+    def inverse(self) -> "Ratio":
+        return Ratio(1 / self.value, 1 / self.upper, 1 / self.lower)
 
 
 class Projection(NamedTuple):
@@ -55,6 +82,11 @@ class Effect:
     loud: str
     ratio: float  # with the other columns held fixed
     overall: float | None  # of a number, between the rows that have about those values
+    # Format 2 lacks these.
+    lower: float | None = None  # the ratio's 90% range
+    upper: float | None = None
+    course: str = Course.STEADY.value  # if it is mixed, the ratio is of the change either way
+    depends_on: int | None = None  # the column that then sets the direction, if one does
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +97,41 @@ class Drivers:
     importance: np.ndarray  # sums to 1
     std_ratio: np.ndarray  # the factor on the deviation, from the 10% quantile to the 90%, or between levels
     effects: Sequence[Effect] = ()  # of the leading ones
+    # Format 2 lacks these.
+    lower: np.ndarray | None = None  # the 90% range of `std_ratio`
+    upper: np.ndarray | None = None
+    abs_ratio: np.ndarray | None = None  # exp of a row's mean absolute change in log deviation
+
+    @classmethod
+    def of(
+        cls,
+        columns: np.ndarray,
+        sizes: np.ndarray,
+        ratios: list[Ratio],
+        abs_ratios: list[float],
+        effects: list[Effect],
+    ) -> "Drivers":
+        """The importance is in proportion to the `sizes`."""
+        ratio, lower, upper = np.reshape(ratios, (-1, len(Ratio._fields))).T
+        return cls(columns, sizes / sizes.sum(), ratio, effects, lower, upper, np.array(abs_ratios))
+
+
+class Combination(NamedTuple):
+    """The spread along one variance index: its `Course`, and a factor with its 90% range."""
+
+    course: str
+    ratio: float
+    lower: float
+    upper: float
+
+
+class Following(NamedTuple):
+    """How the spread follows the predicted mean."""
+
+    share: float  # of the variance of the log deviation
+    course: str
+    power: float | None  # if the deviation goes about as a power of the mean
+    beyond: Drivers  # among rows of the same mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +152,10 @@ class Findings:
     target: str = "y"
     r_squared: float | None = None  # of the mean, on the sample
     gain: float | None = None  # in Gaussian log-likelihood a row over a constant spread, on the sample
+    # Formats 1 and 2 lack these.
+    combinations: Sequence[Combination] = ()
+    following: Following | None = None  # None also if the spread hardly follows the mean
+    unseen_ratio: float | None = (
+        None  # the least `std_ratio` that the test would likely find, if it found none
+    )
+    exact: bool = False  # y is a function of the columns

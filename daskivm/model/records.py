@@ -18,7 +18,15 @@ from daskivm.links.trees import CrossFittedTrees, Forest
 from daskivm.model.cross_fitted import CrossFittedRegressor
 from daskivm.model.encoding import Calendar, Factor, LeftOut, Number
 from daskivm.model.extent import Extent
-from daskivm.model.findings import Drivers, Effect, Findings, Projection, ReportedIndex
+from daskivm.model.findings import (
+    Combination,
+    Drivers,
+    Effect,
+    Findings,
+    Following,
+    Projection,
+    ReportedIndex,
+)
 from daskivm.model.functions import Functions
 from daskivm.model.horizon import Horizon
 from daskivm.model.intervals import Shape, Support
@@ -58,10 +66,13 @@ _LAYOUTS = {
     "findings": _Layout(
         Findings,
         "verdict pvalue cautions drivers index_share follows_mean mean_index variance_index n_clipped "
-        "std_range constant_std by_group by_run target r_squared gain",
+        "std_range constant_std by_group by_run target r_squared gain "
+        "combinations following unseen_ratio exact",
     ),
-    "drivers": _Layout(Drivers, "columns importance std_ratio effects"),
-    "effect": _Layout(Effect, "columns part quiet loud ratio overall"),
+    "drivers": _Layout(Drivers, "columns importance std_ratio effects lower upper abs_ratio"),
+    "combination": _Layout(Combination, "course ratio lower upper"),
+    "following": _Layout(Following, "share course power beyond"),
+    "effect": _Layout(Effect, "columns part quiet loud ratio overall lower upper course depends_on"),
     "level-effects": _Layout(LevelEffects, "feature effects errors scale centre"),
     "corrected-mean": _Layout(CorrectedMean, "indices stack"),
     "corrected-spread": _Layout(SpreadCorrection, "stack bounds shift"),

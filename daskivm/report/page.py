@@ -14,10 +14,10 @@ from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.model.encoding import Levels
 from daskivm.outputs import whole_or_nothing
 from daskivm.report import plots
-from daskivm.spelling import spelled
-from daskivm.stages.curves import MISSING, Curve, PartialDependence
+from daskivm.spelling import MISSING, spelled
+from daskivm.stages.curves import Curve, PartialDependence
 from daskivm.stages.diagnostics import Points
-from daskivm.summary import wording
+from daskivm.summary import answer, wording
 from daskivm.summary.facts import Facts, describe
 from daskivm.summary.sections import Grid, Section, as_html
 
@@ -59,7 +59,7 @@ def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: Facts) -
     failure = _calibration_failure(points, rows)
     shown = ["calibration", "residuals", "mean_link", *["variance_link"] * facts["index_varies"]]
     parts = {
-        "answer": [*wording.answer(facts), *wording.cautions(facts["cautions"] + failure)],
+        "answer": [*answer.answer(facts), *wording.cautions(facts["cautions"] + failure)],
         "quality": wording.quality(facts),
         "indices": wording.indices(facts, _MOST_TERMS),
         "counts": [wording.counts(facts)],
@@ -89,11 +89,12 @@ def _calibration_failure(points: Points, rows: str) -> list[str]:
 
 
 def _curves(points: Points, facts: Facts) -> Iterator[Panel]:
-    dependence = PartialDependence(points.model, points.x)
+    twins = {effect["columns"][0]: effect["columns"][1:] for effect in facts["effects"]}
+    dependence = PartialDependence(points.model, points.x, twins)
     for effect in facts["effects"][:_MOST_CURVES]:
         if effect["importance"] < _LEAST_IMPORTANCE:
             return
-        title, place = wording.title(effect), int(np.searchsorted(points.model.columns, effect["columns"][0]))
+        title, place = answer.title(effect), int(np.searchsorted(points.model.columns, effect["columns"][0]))
         curve = dependence.curve(place, _CURVE_LEVELS, _CURVE_ROWS)
         if curve.values is None or np.isfinite(curve.values).sum() <= _FEW_VALUES:
             yield _levels(title, curve, by_size=isinstance(dependence.encoding(place), Levels))

@@ -10,6 +10,7 @@ from daskivm.kernels.clusters import ClusterSums
 _LAMBDAS = 10.0 ** np.arange(-9, 6.01, 0.25)  # from interpolation to a plane, with G and R'R of equal trace
 _RIDGE = 1e-11  # of G's trace: the index may take too few values to fix even a plane
 _MOST_ROUGH = 1 - 1e-10  # a basis function with no rows under it would otherwise divide by zero
+_HAS_ROWS = 1 - 1e-7  # a rougher function has no rows under it, but for rounding
 _WIGGLES = 3  # the smoothest ones decide how far a link may bend
 
 
@@ -32,7 +33,7 @@ def choose_smoothing(
     With A = G + lambda R'R, it minimises log det A - r log lambda - b' A^-1 b / dispersion. One generalised
     eigendecomposition (the Demmler-Reinsch basis) makes every lambda on the grid cost O(K). With
     `by_cluster`, whose first K scores are the basis's, the dispersion grows by the wiggles' design effect.
-    At least `least_bend` degrees of freedom go to penalised functions.
+    At least `least_bend` degrees of freedom go to penalised functions, if the index has enough values.
     """
     penalty = roughness.T @ roughness
     if len(roughness):
@@ -52,6 +53,7 @@ def choose_smoothing(
         + ((vectors.T @ moment) ** 2 * (1 - 1 / spectra)).sum(axis=1) / dispersion
     )
     bend = np.sum((1 - rough) / spectra, axis=1, where=rough > 0)
-    best = int(criterion[: max(np.count_nonzero(bend >= least_bend), 1)].argmin())
+    can_bend = np.count_nonzero((rough > 0) & (rough < _HAS_ROWS)) > least_bend
+    best = int(criterion[: max(np.count_nonzero(bend >= least_bend * can_bend), 1)].argmin())
     inverse = (vectors / spectra[best]) @ vectors.T
     return Smoothing(_LAMBDAS[best] * penalty, inverse, float(np.vdot(inverse, gram)))

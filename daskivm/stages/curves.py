@@ -1,21 +1,21 @@
 """Partial dependence: the log deviation h, as one column is set to a value in every row."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
+from math import prod
 
 import numpy as np
 
 from daskivm.kernels.bins import between_squares
 from daskivm.model.encoding import CALENDAR, Calendar, Encoding, Levels, Number, calendar_part
 from daskivm.model.predictor import Model
-from daskivm.spelling import spelled
+from daskivm.spelling import MISSING, spelled
 
-MISSING = "missing"
 _DATES = 240  # drawn; each month, weekday and hour then gets ten or more
 _PERIODS = 8  # of a trend
-_TWINS = 0.95  # a rank correlation
-_ROWS, _TWIN_ROWS = 2000, 500  # the most that a curve takes; enough to measure that correlation
-_NEAREST = 0.005  # of the rows, on each side of a value that few have
+_ROWS = 2000  # the most that a curve takes
+_NEAREST = 0.02  # of the rows, on each side of a value that few have
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +24,14 @@ class Curve:
 
     labels: list[str]
     h: np.ndarray  # (m, n)
-    values: np.ndarray | None = None  # (m,), if the points are numbers
+    points: Sequence[np.ndarray]  # the column's value at each; for a part of a date, its many values
+    is_number: bool = False
     part: str = ""  # of a date, which the points are levels of
+    extremes: Sequence[float] = ()  # the quietest date and the loudest
+
+    @property
+    def values(self) -> np.ndarray | None:
+        return np.concatenate(self.points) if self.is_number else None
 
     @property
     def typical(self) -> np.ndarray:
@@ -35,50 +41,48 @@ class Curve:
 class PartialDependence:
     """Of a model's spread, for a sample x of its columns. A `place` is one among those columns.
 
-    A number's twins, the columns that nearly repeat it, move with it: no real row has one without the others.
+    The `twins` of a column of the table move with it: no real row has one without the others.
     """
 
-    def __init__(self, model: Model, x: np.ndarray) -> None:
-        self.model, self.x = model, x
+    def __init__(self, model: Model, x: np.ndarray, twins: Mapping[int, Sequence[int]]) -> None:
+        self.model, self.x, self._twins, self.rng = model, x, twins, np.random.default_rng(0)
         self.order = cache(lambda place: np.argsort(np.ascontiguousarray(x[:, place])))  # gaps come last
         functions = model.functions
         self.places = np.searchsorted(model.columns, functions.columns_at(functions.spread_places))
-        self.rows = x[np.random.default_rng(0).permutation(len(x))[:_ROWS]]
+        self.rows = x[self.rng.permutation(len(x))[:_ROWS]]
 
     def encoding(self, place: int) -> Encoding | None:
         return self.model.functions.schema.by_column.get(self.model.columns[place])
 
-    @cached_property
-    def twins(self) -> dict[int, list[int]]:
-        import pandas as pd
+    def twins(self, place: int) -> list[int]:
+        """The places of those that the model reads."""
+        columns = self.model.columns
+        return np.flatnonzero(np.isin(columns, self._twins.get(columns[place], ()))).tolist()
 
-        numbers = [j for j in self.places.tolist() if isinstance(self.encoding(j), Number | None)]
-        ranks = pd.DataFrame(self.rows[:_TWIN_ROWS, numbers]).rank()
-        with np.errstate(all="ignore"):  # a column may be constant in these rows
-            close = np.abs(np.atleast_2d(np.corrcoef(ranks.fillna(ranks.mean()).T))) > _TWINS
-        found = {
-            j: [k for i, k in enumerate(numbers) if row[i] and k != j]
-            for j, row in zip(numbers, close, strict=False)
-        }
-        return {j: found.get(j, []) for j in self.places.tolist()}
+    def log_std(self, x: np.ndarray) -> np.ndarray:
+        """h at rows along the last axis."""
+        return np.log(self.model.fitted_std(x.reshape(prod(x.shape[:-1]), x.shape[-1]))).reshape(x.shape[:-1])
 
-    def log_std(self, places: list[int], values: np.ndarray, n: int) -> np.ndarray:
-        """h, shape (m, n), at n rows whose k `places` are set to `values`, broadcastable to (m, n, k)."""
-        x = np.tile(self.rows[:n], (len(values), 1, 1))
-        x[:, :, places] = values
-        return np.log(self.model.fitted_std(np.concatenate(x))).reshape(x.shape[:2])
+    def moved(self, place: int, values: np.ndarray, n: int) -> np.ndarray:
+        """n rows, whose column takes the `values` in turn. Its twins take their medians near the first."""
+        x = self.rows[:n].copy()
+        if twins := self.twins(place):
+            order = self.order(place)
+            first, last = (
+                np.searchsorted(self.x[:, place], values[0], side, order) for side in ("left", "right")
+            )
+            first, reach = (
+                min(first, len(order) - 1),
+                _NEAREST * len(order) * (last - first < _NEAREST * len(order)),
+            )
+            donors = order[max(round(first - reach), 0) : max(round(last + reach), first + 1)]
+            x[:, twins] = np.sort(self.x[donors][:, twins], axis=0)[(len(donors) - 1) // 2]
+        x[:, place] = np.resize(values, len(x))
+        return x
 
     def at(self, place: int, values: np.ndarray, n: int) -> np.ndarray:
-        """h, shape (m, n), with the column at each of m `values`. Rows with such values lend the twins."""
-        if not (twins := self.twins[place]):
-            return self.log_std([place], values[:, None, None], n)
-        order, n = self.order(place), min(n, len(self.rows))
-        first, last = (np.searchsorted(self.x[order, place], values, side) for side in ("left", "right"))
-        reach = _NEAREST * len(order) * (last - first < _NEAREST * len(order))
-        donors = np.linspace(first - reach, last - 1 + reach, n).T.round().astype(int)
-        settings = self.x[:, [place, *twins]][order.take(donors, mode="clip")]
-        settings[:, :, 0] = values[:, None]
-        return self.log_std([place, *twins], settings, n)
+        """h, shape (m, n), with the column at each of m `values`."""
+        return self.log_std(np.array([self.moved(place, one, n) for one in values[:, None]]))
 
     def curve(self, place: int, levels: np.ndarray, n: int) -> Curve:
         """For n rows: at the levels of a category or a date, or at a number's quantiles of these `levels`."""
@@ -88,18 +92,18 @@ class PartialDependence:
             feature = functions.schema.first_feature(self.model.columns[place])
             effects = next((one.effects for one in functions.spread_levels if one.feature == feature), None)
             keys, labels = encoding.compared(effects)
-            return Curve(labels, self.at(place, keys, n))
+            return Curve(labels, self.at(place, keys, n), list(keys[:, None]))
         if isinstance(encoding, Calendar):
-            dates = self.dates(place, encoding)
+            dates = self._dates(place, encoding)
             return _telling_part(encoding, dates, self.at(place, dates, n))
         values = np.unique(real[np.round(levels * (len(real) - 1)).astype(int)] if len(real) else [0.0])
         values = real[[0, -1]] if len(values) == 1 and len(real) else values  # mostly one value
         labels = [spelled(value, np.ptp(values)) for value in values]
         if isinstance(encoding, Number) and encoding.marked:
             values, labels = np.append(values, np.nan), [*labels, MISSING]
-        return Curve(labels, self.at(place, values, n), values)
+        return Curve(labels, self.at(place, values, n), list(values[:, None]), is_number=True)
 
-    def dates(self, place: int, encoding: Calendar) -> np.ndarray:
+    def _dates(self, place: int, encoding: Calendar) -> np.ndarray:
         real = self._real(place)
         real = real[~np.isin(real, encoding.codes)]
         drawn = np.random.default_rng(0).choice(real, _DATES) if len(real) else [encoding.trend.fill]
@@ -128,4 +132,6 @@ def _telling_part(encoding: Calendar, dates: np.ndarray, h: np.ndarray) -> Curve
     level, names = ways[part]
     by_level = [h[:n][level == k].mean(axis=0) for k in np.unique(level)]
     labels = [names[k] + ":00" * (part == "hour") for k in np.unique(level)] + [MISSING] * (len(dates) - n)
-    return Curve(labels, np.vstack([*by_level, *h[n:]]), part=part)
+    points, by_date = [*(dates[:n][level == k] for k in np.unique(level)), *dates[n:, None]], h.mean(axis=1)
+    extremes = dates[[by_date.argmin(), by_date.argmax()]].tolist()
+    return Curve(labels, np.vstack([*by_level, *h[n:]]), points, part=part, extremes=extremes)

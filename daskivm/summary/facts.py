@@ -9,10 +9,11 @@ from daskivm.links.function import FittedFunction
 from daskivm.links.stack import CorrectedMean, Stack
 from daskivm.model.cross_fitted import CrossFittedRegressor
 from daskivm.model.encoding import Calendar, Encoding, LeftOut, Levels
-from daskivm.model.findings import Drivers, ReportedIndex
+from daskivm.model.findings import Drivers, Following, ReportedIndex
 from daskivm.model.functions import Functions
 
 Facts = dict[str, Any]
+DRIVER_FIGURES = ("importance", "std_ratio", "lower", "upper", "abs_ratio")
 
 
 def feature_names(estimator: Any) -> list[str]:
@@ -47,14 +48,22 @@ def describe(estimator: Any) -> Facts:
     ]
     references = (pair for j, one in encodings for pair in _references(names[j], one))
     [mean], spreads = (index_rows(terms, index) for index in (findings.mean_index, findings.variance_index))
+    [mean_columns], spread_columns = (
+        index_rows(names, index.by_column) if index.by_column else index_rows(terms, index)
+        for index in (findings.mean_index, findings.variance_index)
+    )
     return facts | {
         "target": findings.target,
         "verdict": findings.verdict,
         "heteroscedasticity_pvalue": findings.pvalue,
         "heteroscedastic": findings.verdict == "varies",
         "cautions": list(findings.cautions),
-        "drivers": _drivers(names, findings.drivers),
+        "drivers": driver_rows(names, findings.drivers),
         "effects": _effects(names, findings.drivers),
+        "combinations": [one._asdict() for one in findings.combinations],
+        "following": _following(names, findings.following),
+        "unseen_ratio": findings.unseen_ratio,
+        "exact": findings.exact,
         "r_squared": findings.r_squared,
         "gain": findings.gain,
         "left_out": {names[j]: one.why for j, one in encodings if isinstance(one, LeftOut)},
@@ -73,6 +82,8 @@ def describe(estimator: Any) -> Facts:
         "predicted_std": dict(zip(("low", "median", "high"), findings.std_range.tolist(), strict=True)),
         "mean_index": mean,
         "variance_indices": spreads,
+        "mean_columns": mean_columns,
+        "variance_columns": spread_columns,
     }
 
 
@@ -97,12 +108,23 @@ def _references(name: str, encoding: Encoding) -> list[tuple[str, str]]:
     return [(name, encoding.reference)] if isinstance(encoding, Levels) else []
 
 
-def _drivers(names: list[str], drivers: Drivers | None) -> list[Facts]:
-    found = zip(drivers.columns, drivers.importance, drivers.std_ratio, strict=True) if drivers else ()
+def driver_rows(names: list[str], drivers: Drivers | None) -> list[Facts]:
+    """A figure that the model's format lacks is None."""
+    if drivers is None:
+        return []
+    figures = {key: getattr(drivers, key) for key in DRIVER_FIGURES}
     return [
-        {"name": names[j], "column": int(j), "importance": float(importance), "std_ratio": float(ratio)}
-        for j, importance, ratio in found
+        {"name": names[j], "column": j}
+        | {key: None if one is None else float(one[k]) for key, one in figures.items()}
+        for k, j in enumerate(drivers.columns.tolist())
     ]
+
+
+def _following(names: list[str], found: Following | None) -> Facts | None:
+    if found is None:
+        return None
+    beyond = {"drivers": driver_rows(names, found.beyond), "effects": _effects(names, found.beyond)}
+    return {"share": found.share, "course": found.course, "power": found.power} | beyond
 
 
 def _effects(names: list[str], drivers: Drivers | None) -> list[Facts]:
@@ -116,6 +138,7 @@ def _effects(names: list[str], drivers: Drivers | None) -> list[Facts]:
             "importance": sum(shares.pop(j, 0) for j in effect.columns),
         }
         | asdict(effect)
+        | {"depends_on": None if effect.depends_on is None else names[effect.depends_on]}
         for effect in drivers.effects
     )
     return sorted(effects, key=lambda effect: -effect["importance"])

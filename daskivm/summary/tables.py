@@ -1,22 +1,36 @@
-"""A fitted estimator's coefficients and levels as DataFrames."""
+"""A fitted estimator's drivers, coefficients and levels as DataFrames."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from daskivm.errors import InputError, require_choice, suggestion
 from daskivm.model.findings import ReportedIndex
 from daskivm.model.schema import Schema
+from daskivm.solvers.scale_regression import Z_90
 from daskivm.solvers.scoring import Z_95
-from daskivm.summary.facts import feature_names, index_rows
+from daskivm.summary.facts import DRIVER_FIGURES, driver_rows, feature_names, index_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_Z_90 = ndtri(0.95)
 _OLDER = "This model was saved in format 2, which holds no {}. Fit it again."
+
+
+def driver_table(estimator: Any, beyond_mean: bool) -> "pd.DataFrame":
+    import pandas as pd
+
+    findings, drivers = estimator._findings, estimator._findings.drivers
+    if drivers is None:
+        raise InputError("This model was saved in format 1, which holds no drivers. Fit it again.")
+    if beyond_mean and drivers.lower is None:
+        raise InputError(_OLDER.format("drivers beyond the mean"))
+    if beyond_mean and findings.following:
+        drivers = findings.following.beyond
+    rows = driver_rows(feature_names(estimator), drivers)
+    names = pd.Index([row["name"] for row in rows], name="column", dtype=object)
+    return pd.DataFrame(rows, names, list(DRIVER_FIGURES), dtype=float)
 
 
 def coef_table(estimator: Any, which: str, number: int, by: str) -> "pd.DataFrame":
@@ -66,7 +80,7 @@ def level_table(estimator: Any, column: str | int) -> "pd.DataFrame":
         next(one for one in levels if one.feature == known[column])
         for levels in (functions.mean_levels, functions.spread_levels)
     )
-    h, reach = spread.effects[:-1], _Z_90 * spread.errors[:-1]
+    h, reach = spread.effects[:-1], Z_90 * spread.errors[:-1]
     table = pd.DataFrame(
         {
             "rows": factor.rows,

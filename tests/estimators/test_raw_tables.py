@@ -47,7 +47,10 @@ def test_a_level_the_weekend_and_a_gap_are_the_drivers(shop):
     assert set(ratios.index) == {"region", "day", "age"} and not model.cautions_
     np.testing.assert_allclose(ratios[["region", "day", "age"]], [3, 2, 2], rtol=0.2)
     assert np.std(np.log(model.predict_std(X) / std)) < 0.08 and model.n_dropped_ == 0
-    assert "Left out: id (ids or free text)." in model.summary() and "region=EU" in model.summary()
+    assert "Left out: id (ids or free text)." in model.summary() and "region=EU" in model.summary(
+        details=True
+    )
+    assert "region=" not in model.summary()
 
 
 def test_a_column_enters_as_a_whole_and_its_terms_have_names(shop):

@@ -82,9 +82,10 @@ def test_a_file_and_a_pickle_of_format_2_open_whole():
         pickle.loads((DATA / "format-2-default.pkl").read_bytes()),
     ):
         assert_as_saved(model, expected, "default")
-        assert (
-            model.drivers().to_dict() == expected["drivers"] and "smooth terms and trees" in model.summary()
-        )
+        drivers = model.drivers().dropna(axis=1)  # it holds no ranges
+        assert drivers.to_dict() == expected["drivers"] and "smooth terms and trees" in model.summary()
+        with pytest.raises(ValueError, match="Fit it again"):
+            model.drivers(beyond_mean=True)
 
 
 def test_a_file_of_format_2_with_every_encoding_opens_whole():

@@ -11,7 +11,7 @@ from daskivm.spelling import spelled
 
 from support import ROOT, fit, simulated
 
-EFFECT = r"([\d.]+) times as large where {} is (.+) as where it is (.+)"
+EFFECT = r"([\d.]+) \(.+\) times as large where {} is (.+) as where it is (.+)"
 
 
 def table(log_std, n=12_000, **columns):
@@ -30,14 +30,14 @@ def test_it_opens_with_the_target_the_verdict_and_the_effects_and_survives_savin
     X, y = table(lambda X: 2 - X["size"] / 5)
     y[:20] = -9999
     model = fit(X, y)
-    text = model.summary()
+    text = model.summary(details=True)
     assert text.startswith("The spread of price varies")
     order = ["What drives it", "Caution:", "How well it fits", "not regression slopes", "Variance index"]
     assert sorted(order, key=text.index) == order
     truth = np.exp(0.8 * ndtri(0.9)), 10 + 2 * ndtri(0.1), 10 + 2 * ndtri(0.9)
     assert list(map(float, effect(model, "size"))) == pytest.approx(truth, rel=0.05)
     model.save(tmp_path / "m.json")
-    assert load(tmp_path / "m.json").summary() == text == pickle.loads(pickle.dumps(text))
+    assert load(tmp_path / "m.json").summary(details=True) == text == pickle.loads(pickle.dumps(text))
 
 
 def test_the_quality_is_that_of_the_scores(clean):
@@ -53,6 +53,8 @@ def test_a_u_shape_is_told_from_its_bottom():
     model = fit(*table(lambda X: (X["size"] - 10) ** 2 / 16))
     ratio, _, quiet = effect(model, "size")
     assert model.drivers().std_ratio["size"] == pytest.approx(1, abs=0.07)
+    assert model.drivers().abs_ratio["size"] == pytest.approx(ratio, rel=0.02)
+    assert "falls, then rises" in model.summary() and "it is U-shaped" in model.summary()
     assert ratio == pytest.approx(np.exp(ndtri(0.9) ** 2 / 4), rel=0.1) and abs(float(quiet) - 10) < 0.6
 
 
@@ -93,10 +95,14 @@ def test_no_evidence_is_not_worded_as_no_change():
 
 def test_a_notebook_gets_tables_in_which_names_stay_text(clean):
     names = [f"<i>{name}\x1b[31m" for name in clean.names]
-    summary = fit(pd.DataFrame(clean.X, columns=names), clean.y).summary()
+    summary = fit(pd.DataFrame(clean.X, columns=names), clean.y).summary(details=True)
     html = summary._repr_html_()
     assert isinstance(summary, str) and "\x1b" not in summary
-    assert html.count("<table>") == 3 and "<i>" not in html and "&lt;i&gt;" in html
+    assert (
+        html.count("<table>") == summary.count("   s.e.\n") + summary.count("   importance   ") > 2
+        and "<i>" not in html
+        and "&lt;i&gt;" in html
+    )
 
 
 @pytest.mark.parametrize("which", ["variance", "mean"])

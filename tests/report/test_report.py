@@ -90,7 +90,7 @@ def test_curves_and_ratios_match_the_true_partial_dependence(tmp_path):
 
     x = report.plots.points_of(model, X, y).x
     ax = draw_curve(
-        PartialDependence(model._model, x).curve(0, np.linspace(0.01, 0.99, 9), 2000),
+        PartialDependence(model._model, x, {}).curve(0, np.linspace(0.01, 0.99, 9), 2000),
         x[:, 0],
         Figure().subplots(),
     )

@@ -25,6 +25,7 @@ from daskivm.stages.adaptive.sample.rows import Sample
 # they must build a slope out of steps.
 HEAD_START = 0.5
 _BATCH_ENTRIES = 2**20
+_FEW_LEVELS = 8  # a small tree can still tell them all apart
 
 
 class Posed(NamedTuple):
@@ -130,10 +131,18 @@ def grow(
     sample, seed, fold, reserve = state.sample_for(role), state.settings.seed, state.fold, state.reserve
     columns = columns[~np.isin(columns, _passing_months(sample))]
     smooth, lesson = by_fold[fold, np.arange(len(fold))], _Lesson(columns, [], int(role is not MEAN))
+
+    def trees(forests: list[Forest]) -> CrossFittedTrees | None:
+        for feature, place in enumerate(lesson.coded, len(lesson.columns)):
+            forests = [one.with_alias(feature, *_stand_in(sample, place)) for one in forests]
+        return CrossFittedTrees(lesson.columns, forests, seed, lesson.coded) if forests else None
+
     if reserve is None or pose is None:
+        # A small category that has no effects here may still set the direction of another column's.
+        small = (j for j, factor in sample.factors.items() if len(factor.seen) <= _FEW_LEVELS)
+        lesson = replace(lesson, coded=[j for j in small if j not in sample.varying])
         examples = lesson.centred(posed, smooth, by_fold, fold).examples(posed, smooth, by_fold, fold)
-        forests = boost([examples], examples, lesson.fitting(how, state), seed, CPU_COUNT)
-        yield CrossFittedTrees(columns, forests, seed) if forests else None, len(sample)
+        yield trees(boost([examples], examples, lesson.fitting(how, state), seed, CPU_COUNT)), len(sample)
         return
 
     # With many rows a level, splits by sets of levels can tell what their effects do not.
@@ -150,10 +159,7 @@ def grow(
     for rate in reserve.rates:
         rows = round(rate * sample.n_rows)
         train = partial(_train, judging, lesson.fitting(how.scaled(rows / len(sample)), state), seed)
-        forests = reserve.run(f"{role} trees on {rows:,} rows", rate, prepare, train)
-        for feature, place in enumerate(coded, len(columns)):
-            forests = [one.with_alias(feature, *_stand_in(sample, place)) for one in forests]
-        yield CrossFittedTrees(columns, forests, seed, coded) if forests else None, rows
+        yield trees(reserve.run(f"{role} trees on {rows:,} rows", rate, prepare, train)), rows
 
 
 def _passing_months(sample: Sample) -> list[int]:

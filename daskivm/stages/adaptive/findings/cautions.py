@@ -8,10 +8,9 @@ import numpy as np
 from daskivm.errors import listed
 from daskivm.kernels.codes import IN_Y, Code
 from daskivm.kinds import MOST_LEVELS
-from daskivm.model.encoding import Calendar, Levels, date_of
+from daskivm.model.encoding import Calendar, Levels
 from daskivm.model.pockets import Pocket
 from daskivm.sources.choice import folded
-from daskivm.spelling import spelled
 from daskivm.stages.adaptive.findings.twins import find_twins
 from daskivm.stages.adaptive.findings.verdict import Judgement
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
@@ -88,16 +87,15 @@ def _in_mean(state: FitState) -> list[str]:
 
 def _of_pockets(sample: Sample, pockets: Sequence[Pocket]) -> Iterator[str]:
     def described(pocket: Pocket) -> str:
-        (feature, low, high, factor), schema = pocket, sample.draw.schema
-        place, name = np.searchsorted(sample.scaling.columns, feature), sample.draw.feature_names[feature]
+        feature, low, high, factor = pocket
+        place, name = (
+            int(np.searchsorted(sample.scaling.columns, feature)),
+            sample.draw.feature_names[feature],
+        )
         end, side = (high, "at most") if low is None else (low, "at least")
         assert end is not None
-        if levels := schema.factors.get(feature):
-            where = repr([*levels.spellings, "(other)"][int(end)])
-        elif feature in schema.trends:
-            where = f"{side} {date_of(np.array(end))}"
-        else:
-            where = f"{side} {spelled(end, sample.scaling.scale[place])}"
+        label = sample.label(place, end)
+        where = repr(label) if place in sample.factors else f"{side} {label}"
         return f"{factor:.3g} times as large where {name!r} is {where}"
 
     if pockets:

@@ -8,21 +8,23 @@ import numpy as np
 from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.model.extent import Extent
-from daskivm.model.findings import Findings
+from daskivm.model.findings import RANGE_LEVELS, Findings
 from daskivm.model.pockets import Pocket
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.corrections.calibration import IndexCalibration, calibrate_index
+from daskivm.stages.adaptive.findings.beyond_mean import follow_mean
 from daskivm.stages.adaptive.findings.cautions import cautions
-from daskivm.stages.adaptive.findings.drivers import find_drivers, follows_mean
+from daskivm.stages.adaptive.findings.combinations import find_combinations
+from daskivm.stages.adaptive.findings.drivers import find_drivers
 from daskivm.stages.adaptive.findings.horizons import find_horizons
 from daskivm.stages.adaptive.findings.noise import LEVELS, fit_noise, fit_support
 from daskivm.stages.adaptive.findings.pockets import find_pockets
 from daskivm.stages.adaptive.findings.stability import checked_index
 from daskivm.stages.adaptive.findings.tails import Strata, recalibrated
-from daskivm.stages.adaptive.findings.verdict import judge
+from daskivm.stages.adaptive.findings.verdict import judge, unseen_ratio
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState
 
-_RANGE_LEVELS = (0.01, 0.5, 0.99)
+_FOLLOWS = 0.7  # the share of the log deviation's variance that the mean must explain
 
 
 @one_blas_thread()
@@ -36,8 +38,8 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         if pockets:
             model = _model(state, by_index, log_variance, pockets)
         model = recalibrated(model, state, strata, log_variance)
-    x = sample.inputs.take(np.searchsorted(sample.draw.columns, model.columns), axis=1)
-    drivers = find_drivers(model, sample.resampled(x), sample.resampled(log_variance))
+    drivers, ranges = find_drivers(state, model, log_variance)
+    following = follow_mean(state, log_variance)
     judgement = judge(state, log_variance, drivers)
     mean_index = checked_index(state, MEAN, state.mean.fit.values)
     variance_index = checked_index(state, SPREAD, by_index.log_variance)
@@ -52,17 +54,21 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         cautions=cautions(state, judgement, moving, model.pockets),
         drivers=drivers,
         index_share=state.corrected_spread.index_share if state.corrected_spread else 1.0,
-        follows_mean=follows_mean(sample.resampled(state.mean_values), sample.resampled(log_variance)),
+        follows_mean=following is not None and following.share > _FOLLOWS,
         mean_index=mean_index.reported,
         variance_index=variance_index.reported,
         n_clipped=round(clipped_share * sample.n_rows) if state.n_clipped is None else state.n_clipped,
-        std_range=np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), _RANGE_LEVELS),
+        std_range=np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), RANGE_LEVELS),
         constant_std=sample.y_scale * float(np.sqrt(variance)),
         by_group=sample.clustering.edges is not None,
         by_run=sample.clustering.serial_rows is not None,
         target=sample.draw.table.target,
         r_squared=1 - variance / float(sample.mean((sample.y - sample.mean(sample.y)) ** 2)),
         gain=float(np.log(variance) + 1 - sample.mean(log_variance + squares * np.exp(-log_variance))) / 2,
+        combinations=find_combinations(state, variance_index.reported, log_variance, ranges),
+        following=following,
+        unseen_ratio=None if len(drivers.columns) or state.is_exact else unseen_ratio(state),
+        exact=state.is_exact,
     )
 
 

@@ -7,6 +7,7 @@ quieter ones, against their excess of estimated delta^2.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from daskivm.kernels.robust import TINY_VARIANCE, median_square, winsorized_rms
 from daskivm.model.findings import Drivers, Verdict
@@ -17,7 +18,7 @@ from daskivm.stages.adaptive.findings.mean_error import (
     sampling_variance,
     shared_with_neighbours,
 )
-from daskivm.stages.adaptive.indices.dependence import LEVEL
+from daskivm.stages.adaptive.indices.dependence import LEVEL, first_order_threshold
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 
 _CLEAR_MISS = 0.03  # of the residual variance; a smaller miss is weighed like any other error
@@ -25,6 +26,8 @@ _FLATTENED = 0.1  # of the link's variance; what the calibration leaves of it is
 _MOST_VARIANCE = 0.999  # a quantile of the fitted variance; a few far rows must not rule the estimates
 _MOST_ROWS = 40_000  # bounds the search for neighbours
 _MOST_DIMENSIONS = 6  # in more, no rows are near
+_POWER = 0.8  # the usual one
+_STEP = 0.1  # of the log deviation, for a central difference
 _UNSEEN = 500  # a chi-squared; ten times what the check on the sample can miss
 
 # A mean errs most in the tails and at edges. With the loudest fifth of the rows set aside, its errors seldom
@@ -91,6 +94,22 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
     ranked = _ranked(state, drivers, variance, error)
     real = _real_in_bulk(ranked) or _real_in_loudest(ranked, _overlap(state, drivers))
     return Judgement("varies" if real else "unclear")
+
+
+def unseen_ratio(state: FitState) -> float:
+    """The ratio between a normal column's outer deciles that the test would find with a chance of `_POWER`.
+
+    If the log deviation has a slope b, the mean of the standardised w(r) has the slope b E[r w'(r)].
+    """
+    sample, w = state.sample, state.transform(SPREAD, state.residual)
+    sensitivity = sample.mean(w(state.residual * np.exp(_STEP)) - w(state.residual * np.exp(-_STEP))) / (
+        2 * _STEP
+    )
+    effects = state.plain.design_effects(sample.sampling.weigh(w(state.residual)))
+    rows = sample.n_rows * sample.effective_size / len(sample) / np.median(sample.on_all_rows(effects))
+    needed = first_order_threshold(sample.n_columns) + ndtri(_POWER)
+    log_ratio = 2 * ndtri(0.9) * needed / max(sensitivity * np.sqrt(rows), 1)
+    return float(np.exp(log_ratio))
 
 
 def _missed(state: FitState) -> tuple[np.ndarray, bool]:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, ndtri
 
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.selection import COLLINEAR
@@ -18,6 +18,7 @@ from daskivm.stages.adaptive.sample.rows import LEAST_VARIANCE
 
 LEVEL = 0.01  # at a larger p-value, the fit keeps the function constant
 SIDE_SHARE = 0.1  # of the level, for each test beside this one, so that this one keeps its power
+_MOST_SHARES = 6  # of the level: one for each statistic, and a spare
 DECIDED = 1e-16  # a smaller p-value tells nobody anything more
 
 # A sum over the few rows where a rare column is not zero is far from normal. Each variance is therefore
@@ -72,6 +73,11 @@ def independence_pvalue(
         if smallest < DECIDED:
             break
     return float(smallest)
+
+
+def first_order_threshold(d: int) -> float:
+    """The z-value at which one of d columns passes alone."""
+    return float(-ndtri(LEVEL / (2 * _MOST_SHARES * d)))
 
 
 def _largest_first_order(moments: Moments, stein: Stein, law: _Reference) -> float:

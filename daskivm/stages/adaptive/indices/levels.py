@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from daskivm.kernels.losses import Loss, StudentLoss
+from daskivm.kernels.losses import Loss
 from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.links.terms import Margin
@@ -19,7 +19,7 @@ _SPLINES = 100  # for all the numbers together; they serve only to keep the effe
 _MOST_SWEEPS = 12  # categories that overlap settle slowly, but then only in how they share an effect
 
 
-class _Category:
+class Category:
     """One factor's effects, while they are fitted. Arrays by level have a last entry for a new one."""
 
     def __init__(self, sample: Sample, place: int, weight: np.ndarray) -> None:
@@ -67,12 +67,12 @@ def with_levels(state: FitState, role: Role) -> FitState:
         return state
     if known := state.effects.get(role):
         return with_effects_of(state, role, known.levels, known.barred)
-    loss = state.mean_loss if role is MEAN else StudentLoss.initial(state.residual, plain.sampling)
+    loss = state.mean_loss if role is MEAN else state.first_spread_loss
     # Coarse categories come first, and take what they share with finer ones.
     order = sorted(
         plain.factors, key=lambda place: (len(plain.factors[place].seen), -plain.factors[place].rows.std())
     )
-    categories = [_Category(plain, place, loss.information) for place in order]
+    categories = [Category(plain, place, loss.information) for place in order]
     residual = _backfit(_numbers(plain), categories, loss)
     fold, levels, barred = folds(plain.batch.position, FOLDS, seed, Purpose.CROSS_FIT), [], []
     for one, by_fold in zip(categories, _held_out(categories, residual, fold), strict=True):
@@ -124,7 +124,7 @@ def _numbers(plain: Sample) -> np.ndarray:
     return np.vstack([np.ones(len(plain)), plain.z[:, plain.varying].T, *bends])
 
 
-def _backfit(design: np.ndarray, categories: list[_Category], loss: Loss) -> np.ndarray:
+def _backfit(design: np.ndarray, categories: list[Category], loss: Loss) -> np.ndarray:
     """Local scoring: each sweep refits the numbers, then each category, to the loss's working residual."""
     weight = loss.information
     # A ridge as heavy as one row lets the numbers be collinear.
@@ -143,7 +143,7 @@ def _backfit(design: np.ndarray, categories: list[_Category], loss: Loss) -> np.
     return residual
 
 
-def _held_out(categories: list[_Category], residual: np.ndarray, fold: np.ndarray) -> list[np.ndarray]:
+def _held_out(categories: list[Category], residual: np.ndarray, fold: np.ndarray) -> list[np.ndarray]:
     """For each category, its effects without each fold; shape (folds, L + 1)."""
     tables = [np.tile(one.effects, (FOLDS, 1)) for one in categories]
     small = [

@@ -63,8 +63,8 @@ def advantage(sample: Sample, loss: Loss, fit: Fit, rival: Fit) -> float:
 
 def step_length(loss: Loss, values: np.ndarray, move: np.ndarray) -> float:
     """The longest share of the move that lowers the loss; zero if none does."""
-    before = loss.total(values)
-    return next((length for length in STEP_LENGTHS if loss.total(values + length * move) <= before), 0.0)
+    before, lengths = loss.total(values), loss.safe_share(move) * np.array(STEP_LENGTHS)
+    return next((length for length in lengths.tolist() if loss.total(values + length * move) <= before), 0.0)
 
 
 def constant_fit(sample: Sample, loss: Loss) -> Fit:
@@ -169,6 +169,8 @@ def smoothed(
             gram, moment, basis.roughness, max(dispersion, LEAST_DISPERSION), by_cluster
         )
         proposed = smoothing.inverse @ moment
+        if values is not None and (share := loss.safe_share(rows.value(proposed) - values)) < 1:
+            proposed = smoothing.inverse @ rows.cross(weight * (values + share * (response - values)))
         if coefficients is not None and values is not None:
             proposed = _backtracked(loss, rows, smoothing.penalty, coefficients, values, proposed)
         coefficients, values = proposed, rows.value(proposed)

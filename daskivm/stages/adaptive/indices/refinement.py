@@ -136,6 +136,6 @@ def line_search(
         if step is not None:
             moved = Linearisation(step.function, point.z, point.loss)
             gain = criterion(point) - criterion(moved)
-            if gain > -allowance:
+            if gain > -allowance and point.loss.safe_share(moved.values - point.values) == 1:
                 return Move(moved, length, step.gain, gain)
     return Move(point, 0.0, 0.0, 0.0)

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from daskivm.kernels.losses import StudentLoss
 from daskivm.links.bases import MOST_INDICES
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL, SIDE_SHARE, independence_pvalue
+from daskivm.stages.adaptive.indices.few_rows import glejser_pvalue
 from daskivm.stages.adaptive.indices.levels import least_pvalue, with_levels
 from daskivm.stages.adaptive.indices.link import (
     CLEAR,
@@ -41,8 +41,8 @@ def search_variance_indices(state: FitState, measure: Measure = measure_sample) 
     # Those were of earlier residuals, so they must leave the test open for the next pass.
     of_levels = min([least_pvalue(sample, w), *(max(one, DECIDED) for one in on_all_rows)])
     test = partial(independence_pvalue, state.plain, mean=state.mean.function, of_levels=of_levels)
-    pvalue, found = 1.0 if state.is_exact else test(tested), None
-    loss = StudentLoss.initial(state.residual, sample.sampling)
+    pvalue, found = 1.0 if state.is_exact else min(test(tested), glejser_pvalue(state)), None
+    loss = state.first_spread_loss
     # A strong effect swells the very sums by cluster that judge it. Wald's form takes them after a fit.
     masked = (
         sample.sampling.dependent and not state.is_exact and test(replace(tested, by_cluster=None)) < DECIDED

@@ -196,9 +196,22 @@ class FitState:
 
     @cached_property
     def spread_loss(self) -> StudentLoss:
-        if self.jumps:
-            return StudentLoss.nearly_normal(self.residual**2, self.sample.sampling)
-        return StudentLoss.around(self.residual, self.spread.fit.values, self.sample.sampling)
+        return self.scale_loss(self.residual, self.spread.fit.values)
+
+    def scale_loss(self, residual: np.ndarray, log_variance: np.ndarray) -> StudentLoss:
+        """A bounded loss follows the typical residual, which jumps or a point mass part from the variance."""
+        if self.jumps or self.plain.sample.point_mass:
+            return StudentLoss.nearly_normal(
+                residual**2, self.sample.sampling, mass=self.plain.sample.point_mass
+            )
+        return StudentLoss.around(residual, log_variance, self.sample.sampling)
+
+    @property
+    def first_spread_loss(self) -> StudentLoss:
+        """For when there is no fit yet to judge the tails by."""
+        if self.plain.sample.point_mass:
+            return self.spread_loss
+        return StudentLoss.initial(self.residual, self.sample.sampling)
 
     @property
     def folding(self) -> Clustering:

@@ -11,16 +11,18 @@ from daskivm.kernels.clusters import Clustering, Sampling, systematic_resample
 from daskivm.kernels.codes import Code, find_codes
 from daskivm.kernels.repeats import merged, originals
 from daskivm.kernels.robust import winsorized_rms
+from daskivm.kernels.twins import twin_groups
 from daskivm.kinds import DATES
 from daskivm.links.function import Rows
 from daskivm.links.index_function import IndexFunction
-from daskivm.model.encoding import Factor
+from daskivm.model.encoding import Factor, date_of
 from daskivm.model.levels import LevelEffects, with_effects
 from daskivm.model.scaling import Scaling, standardise
 from daskivm.model.schema import Encoder, Schema
 from daskivm.solvers.fisher import EntryScores
 from daskivm.solvers.selection import Candidates, candidate_columns, selection_penalty
 from daskivm.sources.table import Table
+from daskivm.spelling import MISSING, spelled
 from daskivm.stages.adaptive.sample.order import canonical_order
 from daskivm.stages.adaptive.sample.working_set import WorkingSet
 from daskivm.stages.limits import FEWEST_ROWS, FEWEST_WEIGHTED_ROWS
@@ -29,6 +31,7 @@ LEAST_VARIANCE = 1e-12  # of something standardised; below it, that thing is con
 NEIGHBOURS_DRAWN = 4  # together, so that even a thin sample shows whether neighbouring rows are dependent
 _AGAINST_ORDER = 0.1  # the share of its steps that a sorted column may take the other way
 _FEW_COPIES = 0.05  # of the rows; they change a standard error by under 5%
+_POINT_MASS = 0.25  # of the rows at one value of y; the median residual may then be theirs
 _CHANCE_EFFECT = 2.0  # a larger design effect is real, and grows with the rows in a cluster
 
 
@@ -258,6 +261,35 @@ class Sample:
         """Those that may enter an index. One must always be reported, so the barred serve if no other can."""
         free = np.setdiff1d(self.varying, self.barred)
         return free if len(free) else self.varying
+
+    @cached_property
+    def twin_groups(self) -> np.ndarray:
+        """For each column, a label that it shares with its twins."""
+        return twin_groups(self.z, self.covariance / np.outer(self.deviations, self.deviations))
+
+    @cached_property
+    def point_mass(self) -> float:
+        """The share of the rows at the commonest y; 0 unless that is large."""
+        share = np.unique(self.resampled(self.y), return_counts=True)[1].max() / (len(self) + 1)
+        return float(share * (share > _POINT_MASS))
+
+    def origin(self, place: int) -> tuple[int, str]:
+        """The table's column behind a feature, and which part of it that is, if it is a date's."""
+        feature, schema = self.scaling.columns[place], self.draw.schema
+        column = int(schema.column_of(feature))
+        is_part = place in self.factors and schema.kinds[column] in DATES
+        return column, self.draw.feature_names[feature].rpartition(" ")[2] if is_part else ""
+
+    def label(self, place: int, value: float) -> str:
+        """A feature's value as the user knows it."""
+        feature, schema = self.scaling.columns[place], self.draw.schema
+        if place in self.factors:
+            return [*self.factors[place].spellings, "(other)"][int(value)]
+        if feature in schema.trends:
+            return str(date_of(np.array(value)))
+        if feature > schema.first_feature(schema.column_of(feature)):
+            return MISSING if value else "given"
+        return spelled(value, self.scaling.scale[place])
 
     def on_all_rows(self, design_effects: np.ndarray) -> np.ndarray:
         """What the sample's own would be for the whole table."""

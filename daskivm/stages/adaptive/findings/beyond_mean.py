@@ -1,0 +1,171 @@
+"""How the spread follows the predicted mean, and what moves it among rows of the same mean.
+
+The log-variance is fitted again, as a spline of the predicted mean plus the columns that BIC adds to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.kernels.losses import StudentLoss
+from daskivm.kernels.robust import TINY_VARIANCE
+from daskivm.kernels.twins import ALIKE
+from daskivm.links.terms import Margin
+from daskivm.model.findings import RANGE_LEVELS, Course, Drivers, Effect, Following, Ratio
+from daskivm.solvers.scale_regression import ScaleRegression
+from daskivm.solvers.selection import ranked
+from daskivm.solvers.stepwise import select_groups
+from daskivm.stages.adaptive.findings.combinations import course_of, smoothed, spline_of
+from daskivm.stages.adaptive.findings.effects import BEND, DECILES
+from daskivm.stages.adaptive.findings.ranges import noise_loss, with_range
+from daskivm.stages.adaptive.findings.twins import twin_columns
+from daskivm.stages.adaptive.indices.levels import Category, category_test, passes_as_a_column
+from daskivm.stages.adaptive.indices.link import CLEAR, ROWS_A_PARAMETER
+from daskivm.stages.adaptive.indices.state import SPREAD, FitState
+from daskivm.stages.adaptive.sample.rows import Sample
+
+_LEAST_SHARE = 0.1  # of the log-variance's variance; if the mean explains less, the drivers stand as they are
+_POWER_LAW = 0.9  # the share of the curve that a power of the mean must explain
+_LEAST_RATIO = 1.1  # errors of the fitted mean make smaller effects, at any number of rows
+_ROUNDS = 3  # numbers; categories beside them; and both again, at the scores that those leave
+
+
+class _Term(NamedTuple):
+    place: int
+    values: np.ndarray  # (n,)
+    errors: np.ndarray | None = None  # (n,), of a category's effects
+
+
+class _Part(NamedTuple):
+    """One feature's."""
+
+    importance: float
+    ratio: Ratio
+    effect: Effect
+
+
+def follow_mean(state: FitState, log_variance: np.ndarray) -> Following | None:
+    """None if the mean explains next to nothing of the fitted `log_variance`."""
+    sample = state.sample_for(SPREAD)
+    mean = sample.y_centre + sample.y_scale * state.mean_values
+    if not (np.ptp(mean) and np.ptp(log_variance)):
+        return None
+    least = np.quantile(sample.resampled(mean), RANGE_LEVELS[0])
+    along = np.log(np.maximum(mean, least)) if least > 0 else state.mean_values
+    spline = spline_of(sample, along)
+    if (share := _explained(sample, spline, log_variance)) < _LEAST_SHARE:
+        return None
+    terms, fit = _with_columns(state, noise_loss(state, log_variance), spline, log_variance)
+    curve = spline @ fit.coefficients[: spline.shape[1]]
+    is_power = least > 0 and _explained(sample, spline[:, :2], curve) > _POWER_LAW
+    power = (
+        float(sample.mean(spline[:, 1] * curve) / sample.mean(spline[:, 1] ** 2) / 2) if is_power else None
+    )
+    return Following(share, course_of(sample, along, curve).value, power, _drivers(sample, terms, fit))
+
+
+def _explained(sample: Sample, design: np.ndarray, values: np.ndarray) -> float:
+    left, whole = (
+        sample.mean((values - one) ** 2) for one in (smoothed(sample, design, values), sample.mean(values))
+    )
+    return float(1 - left / max(whole, TINY_VARIANCE))
+
+
+def _with_columns(
+    state: FitState, loss: StudentLoss, spline: np.ndarray, log_variance: np.ndarray
+) -> tuple[list[_Term], ScaleRegression]:
+    """The terms that stepwise selection adds to the spline, and the fit with both."""
+    sample, weight, k = state.sample_for(SPREAD), loss.information, spline.shape[1]
+    fit = ScaleRegression(loss, spline, -log_variance)
+    terms = _candidates(state, spline, fit.score, weight)
+    design = np.column_stack([spline, *(term.values for term in terms)])
+    gram, used, most = design.T * weight @ design, np.arange(k), k + len(sample) // ROWS_A_PARAMETER
+    # A category's effects were fitted to these scores, so it must pass a test on what numbers leave.
+    barred = {i for i, term in enumerate(terms, k) if term.errors is not None}
+    for _ in range(_ROUNDS):
+        penalties = sample.sampling.design_effects(fit.score, design, np.arange(len(gram)))
+        penalties *= fit.dispersion * (sample.selection_penalty(1) + CLEAR / 2)
+        penalties[:k], penalties[list(barred)] = 0, np.inf
+        target = gram[:, used] @ fit.coefficients + fit.score @ design
+        used = np.union1d(used[:k], np.flatnonzero(select_groups(gram, target, 1, used, penalties, most)))
+        fit = ScaleRegression(loss, design[:, used], -log_variance)
+        tests = {i: category_test(sample, terms[i - k].place, fit.score).pvalue for i in barred}
+        barred = {i for i, pvalue in tests.items() if not passes_as_a_column(sample, pvalue)}
+    return [terms[i - k] for i in used[k:]], fit
+
+
+def _candidates(state: FitState, spline: np.ndarray, score: np.ndarray, weight: np.ndarray) -> list[_Term]:
+    """A line in each number, a bend in those that the spread reads, and each category's effects."""
+    sample, bent = state.sample_for(SPREAD), state.functions().spread_places
+    numbers = _free_numbers(sample, spline, score)
+    terms = [_Term(j, sample.z[:, j]) for j in numbers]
+    for j in np.intersect1d(numbers, bent).tolist():
+        if len((margin := Margin.over(j, sample.z[:, j], 3)).knots) > 2:
+            terms.append(_Term(j, margin.basis(sample.z[:, j])[0]))
+    for place in sample.factors:
+        one = Category(sample, place, weight)
+        one.update(score / weight)
+        terms.append(_Term(place, one.effects[one.code], one.prior.errors(one.levels)[one.code]))
+    return terms
+
+
+def _free_numbers(sample: Sample, spline: np.ndarray, score: np.ndarray) -> list[int]:
+    """Of twins, the one with the greatest score statistic; and none that the mean all but fixes."""
+    numbers = np.setdiff1d(sample.varying, list(sample.factors)).astype(int)
+    left = sample.z[:, numbers] - smoothed(sample, spline, sample.z[:, numbers])
+    variances = sample.mean(left**2) + TINY_VARIANCE
+    fixed = variances < (1 - ALIKE**2) * sample.deviations[numbers] ** 2
+    best, groups = numbers[ranked((score @ left) ** 2 / variances)], sample.twin_groups
+    best = best[np.unique(groups[best], return_index=True)[1]]
+    return sorted(best[~np.isin(groups[best], groups[numbers[fixed]])].tolist())
+
+
+def _drivers(sample: Sample, terms: list[_Term], fit: ScaleRegression) -> Drivers:
+    """A column of several features, such as a date, has all their importance and the leader's ratio."""
+    parts = [_part(sample, terms, fit, place) for place in sorted({term.place for term in terms})]
+    by_column: dict[int, _Part] = {}
+    for part in sorted(parts, key=lambda one: -one.importance):
+        if part.effect.ratio > _LEAST_RATIO:
+            first = by_column.get(part.effect.columns[0], part._replace(importance=0.0))
+            by_column[part.effect.columns[0]] = first._replace(importance=first.importance + part.importance)
+    found = sorted(by_column.values(), key=lambda one: -one.importance)
+    return Drivers.of(
+        np.array([one.effect.columns[0] for one in found], dtype=int),
+        np.array([one.importance for one in found]),
+        [one.ratio for one in found],
+        [one.effect.ratio for one in found],
+        [one.effect for one in found],
+    )
+
+
+def _part(sample: Sample, terms: list[_Term], fit: ScaleRegression, place: int) -> _Part:
+    first = len(fit.coefficients) - len(terms)
+    own = {i: term for i, term in enumerate(terms, first) if term.place == place}
+    h = sum((fit.coefficients[i] * term.values for i, term in own.items()), np.zeros(len(sample)))
+
+    def ratio(before: int, after: int) -> Ratio:
+        contrast, change = np.zeros(len(fit.coefficients)), h[after] - h[before]
+        contrast[list(own)] = [term.values[after] - term.values[before] for term in own.values()]
+        of_levels = sum(
+            np.sum(one.errors[[before, after]] ** 2) for one in own.values() if one.errors is not None
+        )
+        return with_range(change, change, max(fit.variance(contrast), of_levels))
+
+    rows, x, course = sample.resampled(np.arange(len(sample))), sample.batch.x[:, place], Course.STEADY
+    if place not in sample.factors:
+        rows = rows[np.argsort(x[rows])]
+        deciles = rows[np.round(DECILES * (len(rows) - 1)).astype(int)]
+        rows = deciles if np.ptp(x[deciles]) else rows[[0, -1]]
+    quiet, loud = rows[h[rows].argmin()], rows[h[rows].argmax()]
+    plain = (quiet, loud) if place in sample.factors else (rows[0], rows[-1])
+    if np.ptp(h[list(plain)]) >= (1 - BEND) * np.ptp(h[rows]):
+        quiet, loud = sorted(plain, key=h.__getitem__)
+    else:
+        course = Course.HUMPED if quiet in plain else Course.U_SHAPED
+    (column, part), (value, lower, upper) = sample.origin(place), ratio(quiet, loud)
+    labels = (sample.label(place, x[row]) for row in (quiet, loud))
+    twins = twin_columns(sample).get(column, ())
+    effect = Effect(
+        [column, *twins], part, next(labels), next(labels), value, None, lower, upper, course.value
+    )
+    return _Part(float(sample.mean((h - sample.mean(h)) ** 2)), ratio(*plain), effect)

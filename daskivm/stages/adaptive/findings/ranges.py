@@ -1,0 +1,109 @@
+"""A 90% range for a change in the fitted log deviation, whatever the layers that predict it.
+
+The standardised residuals are regressed, without penalty or selection, on the fitted log-variance, the
+drivers and their rivals. That undoes the fit's shrinkage to first order, as in the debiased lasso, and its
+sandwich tells how far the rows can fix the change when all those columns are free.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.kernels.losses import StudentLoss
+from daskivm.kernels.robust import winsorized
+from daskivm.model.findings import Ratio
+from daskivm.model.functions import Functions
+from daskivm.solvers.scale_regression import Z_90, ScaleRegression
+from daskivm.solvers.selection import ranked
+from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER
+from daskivm.stages.adaptive.indices.state import SPREAD, FitState
+from daskivm.stages.adaptive.sample.rows import Sample
+
+_RIVALS = 12  # of the columns left out, those most like a driver; the others hardly change its error
+_BENT, _KNOTS = 8, (1 / 3, 2 / 3)  # so many leading numbers get hinges, at these quantiles
+_PLACING_ROWS = 1000
+
+
+class Move(NamedTuple):
+    """What a move of one column does to some rows."""
+
+    change: Ratio
+    size: Ratio  # with falls counted as rises
+    signs: np.ndarray  # of each row's change
+
+
+def noise_loss(state: FitState, log_variance: np.ndarray) -> StudentLoss:
+    """Of the residuals standardised by it, so that the floor is as slight for quiet rows as for loud."""
+    return state.scale_loss(winsorized(state.residual * np.exp(-log_variance / 2)), 0 * log_variance)
+
+
+def with_range(change: float, debiased: float, variance: float) -> Ratio:
+    """From a change in the log-variance. The range covers both the fit's own and the debiased one."""
+    reach = Z_90 * np.sqrt(variance)
+    ends = min(change, debiased) - reach, max(change, debiased) + reach
+    return Ratio(*np.exp(np.array([change, *ends]) / 2).tolist())
+
+
+class Ranges:
+    """For a model's `functions`, their values on the sample, and the table's `columns` that drive them."""
+
+    def __init__(
+        self, state: FitState, functions: Functions, log_variance: np.ndarray, columns: np.ndarray
+    ) -> None:
+        sample, features = state.sample_for(SPREAD), functions.scaling.columns
+        self._functions, owners = functions, functions.schema.column_of(features)
+        self._lines = np.array([k for j in columns for k in np.flatnonzero(owners == j)], dtype=int)
+        places = np.searchsorted(sample.scaling.columns, features)
+        z, room = sample.z[:, places], len(sample) // ROWS_A_PARAMETER - len(self._lines)
+        rivals = _rivals(sample, places[self._lines])[: int(np.clip(room, 0, _RIVALS))]
+        numbers = [k for k in self._lines if places[k] not in sample.factors]
+        self._bent = numbers[: int(np.clip((room - len(rivals)) // len(_KNOTS), 0, _BENT))]
+        self._knots = np.quantile(z[:: -(-len(z) // _PLACING_ROWS), self._bent], _KNOTS, axis=0)
+        self._design = np.vstack([*self._terms(z, log_variance), sample.z.T[rivals]]).T
+        self._fit = ScaleRegression(noise_loss(state, log_variance), self._design)
+        self._log_variance, self._rows = log_variance, len(sample)
+
+    def between(self, quiet: np.ndarray, loud: np.ndarray) -> Ratio:
+        """Two sets of the sample's rows."""
+        contrast, change = (
+            v[loud].mean(axis=0) - v[quiet].mean(axis=0) for v in (self._design, self._log_variance)
+        )
+        return with_range(change, change + contrast @ self._fit.coefficients, self._fit.variance(contrast))
+
+    def of_move(self, x: np.ndarray, h: np.ndarray) -> Move:
+        """Of n rows before and after it, shape (2, n, k), with the log deviations h there, shape (2, n)."""
+        before, after = (self._functions.for_spread(self._functions.rows(one)) for one in x)
+        moves = np.vstack(self._terms(after.z, 2 * h[1])) - np.vstack(self._terms(before.z, 2 * h[0]))
+        moves = np.vstack([moves, np.zeros((self._design.shape[1] - len(moves), h.shape[1]))])
+        # The size of a change is never better known than the change.
+        least = max(self._fit.variance(moves.mean(axis=1)), self._of_levels(before.x, after.x))
+
+        def ratio(signs: np.ndarray) -> Ratio:
+            contrast, changes = moves @ signs / len(signs), 2 * signs * (h[1] - h[0])
+            of_rows = changes.var() * max(1 / len(changes) - 1 / self._rows, 0)  # these stand for all
+            variance = max(self._fit.variance(contrast), least) + of_rows
+            return with_range(changes.mean(), changes.mean() + contrast @ self._fit.coefficients, variance)
+
+        return Move(ratio(np.ones(h.shape[1])), ratio(np.sign(h[1] - h[0])), np.sign(h[1] - h[0]))
+
+    def _terms(self, z: np.ndarray, log_variance: np.ndarray) -> list[np.ndarray]:
+        """Rows of the transposed design."""
+        hinges = (np.maximum(z.T[self._bent] - knots[:, None], 0) for knots in self._knots)
+        return [np.ones(len(z)), log_variance, z.T[self._lines], *hinges]
+
+    def _of_levels(self, before: np.ndarray, after: np.ndarray) -> float:
+        """The variance of the levels that moved. The regression only scales all their effects together."""
+        features, total = self._functions.scaling.columns, 0.0
+        for one in self._functions.spread_levels:
+            if one.feature in features:
+                codes = (x[:, np.searchsorted(features, one.feature)].astype(int) for x in (before, after))
+                counts = [np.bincount(some, minlength=len(one.errors)) for some in codes]
+                total += np.sum(((counts[1] - counts[0]) / len(before) * one.errors) ** 2)
+        return total
+
+
+def _rivals(sample: Sample, drivers: np.ndarray) -> np.ndarray:
+    """The other columns, by their greatest correlation with a driver. A twin is none: it moves along."""
+    others = sample.eligible[~np.isin(sample.twin_groups[sample.eligible], sample.twin_groups[drivers])]
+    likeness = np.abs(sample.covariance[np.ix_(others, drivers)]) / sample.deviations[drivers]
+    return others[ranked(likeness.max(axis=1, initial=0) / sample.deviations[others])]

@@ -1,0 +1,181 @@
+"""The words for the answer: the verdict, the combination, how it follows the mean, and the drivers."""
+
+from daskivm.errors import listed
+from daskivm.model.findings import Course
+from daskivm.spelling import cells, spelled
+from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL
+from daskivm.summary.facts import Facts
+from daskivm.summary.sections import Grid, Section
+
+MOST_NAMED = 12
+_FEW_EFFECTS, _FEW_BEYOND = 5, 3  # rows of each table, for one screen
+_LONGEST_REPEATED = 20  # characters of a name that its sentence repeats
+_TELLS_MOST = 0.5  # of the gain over a constant spread
+_POWERS = {0.5: "as its square root", 1.0: "in proportion to it", 2.0: "as its square"}
+_NEAR_A_POWER = 0.15
+_ENDS = {
+    Course.RISING: "at its high end as at its low end",
+    Course.FALLING: "at its low end as at its high end",
+    Course.U_SHAPED: "at its loud end as at its bottom",
+    Course.HUMPED: "at its top as at its quiet end",
+    Course.WAVY: "where it is loudest as where it is quietest",
+}
+_REVERSED = {Course.RISING: Course.FALLING, Course.FALLING: Course.RISING}
+_TURNS = {Course.U_SHAPED: "falls, then rises: ", Course.HUMPED: "rises, then falls: "}
+
+
+def has_spread(facts: Facts) -> bool:
+    return bool(facts["index_varies"] or facts["corrections"]["spread"])
+
+
+def answer(facts: Facts, details: bool = True) -> list[Section]:
+    if facts["exact"]:
+        return [
+            Section(
+                "answer", lines=[f"Unclear: the columns leave no spread in {facts['target']} to explain."]
+            )
+        ]
+    low, median, high = map(spelled, facts["predicted_std"].values())
+    if not has_spread(facts):
+        lines = [_verdict(facts), _unseen(facts), f"The predicted standard deviation is {median}."]
+        return [Section("answer", lines=lines)]
+    lines = [
+        _verdict(facts),
+        *_combinations(facts),
+        f"Its standard deviation runs from {low} to {high} over 98% of the rows; the median is {median}.",
+        *_following(facts),
+    ]
+    return [Section("answer", lines=lines), *_drivers(facts, details), *_beyond_mean(facts, details)]
+
+
+def _verdict(facts: Facts) -> str:
+    pvalue, spread = facts["heteroscedasticity_pvalue"], f"spread of {facts['target']}"
+    p = f"p < {DECIDED:g}" if pvalue < DECIDED else f"p = {pvalue:.2g}"
+    doubt = f"the residuals' spread does ({p}), but errors of the fitted mean could explain that"
+    if not has_spread(facts):
+        doubt = f"the residuals show no change ({p}), but errors of the fitted mean could hide one"
+    elif pvalue >= LEVEL and facts["verdict"] == "unclear" and facts["serial"]:
+        doubt = f"it differs between stretches of rows, but their dependence could explain that ({p})"
+    elif pvalue >= LEVEL:  # only in a model of format 2
+        p = f"in a shape that the test, at {p}, cannot see"
+    return {
+        "varies": f"The {spread} varies with the columns ({p}).",
+        "constant": f"No clear evidence that the {spread} varies with the columns ({p}).",
+        "unclear": f"Unclear whether the {spread} varies: {doubt}.",
+    }[facts["verdict"]]
+
+
+def _unseen(facts: Facts) -> str:
+    if facts["unseen_ratio"] is None:
+        return "A change too slight for these rows to show is not ruled out."
+    return (
+        "A smaller change is not ruled out: these rows could have missed a spread up to "
+        f"{_times(facts['unseen_ratio'])} times as large at a column's high values as at its low ones."
+    )
+
+
+def _combinations(facts: Facts) -> list[str]:
+    if not (found := facts["combinations"]):
+        return []
+    if facts["index_share"] < _TELLS_MOST:
+        return [f"No one combination of columns tells most of it: the best tells {facts['index_share']:.0%}."]
+    lines = []
+    for k, (one, columns) in enumerate(zip(found, facts["variance_columns"], strict=False)):
+        names, course = [column["name"] for column in columns], one["course"]
+        what = f"combination {k + 1} of {len(found)}, made" if len(found) > 1 else "one combination, made"
+        what = f"{what} of {listed(names, MOST_NAMED)}" if len(names) > 1 else f"one column, {names[0]}"
+        if len(names) == 1 and columns[0]["standardised"] < 0:  # along the column, not its negative
+            course = _REVERSED.get(course, course)
+        lines.append(
+            f"It {'mostly ' * (facts['index_share'] < 1)}follows {what}. Along that it is {course}: "
+            f"{_times(one['ratio'])} times as large {_ENDS[course]} (90% range {_range(one)})."
+        )
+    return lines
+
+
+def _following(facts: Facts) -> list[str]:
+    mostly = "The spread mostly follows the level of the predicted mean"
+    if not (found := facts["following"]):
+        return [f"{mostly}."] * facts["follows_mean"]
+    how, power = f"it is {found['course']} along it", found["power"]
+    if power is not None:
+        named = (words for one, words in _POWERS.items() if abs(power / one - 1) < _NEAR_A_POWER)
+        how = f"it {'grows' if power > 0 else 'shrinks'} about {next(named, f'as its power {power:.2g}')}"
+    opening = mostly if facts["follows_mean"] else "The spread partly follows the predicted mean"
+    rest = " No column clearly moves it among rows of the same mean." * (not found["drivers"])
+    return [f"{opening}: {how}.{rest}"]
+
+
+def _drivers(facts: Facts, details: bool) -> list[Section]:
+    effects = facts["effects"][: None if details else _FEW_EFFECTS]
+    told = {name for effect in effects for name in effect["names"]}
+    rest = [driver["name"] for driver in facts["drivers"] if driver["name"] not in told]
+    if not effects:  # the model's file holds none
+        return [Section("drivers", "What drives it", lines=[f"{listed(rest, MOST_NAMED)}."])] * bool(rest)
+    lines = [f"Lesser drivers: {listed(rest, MOST_NAMED)}."] * bool(rest)
+    ranges = " Brackets hold 90% ranges." * (effects[0]["lower"] is not None)
+    lines.append(f"Importance is a column's share of all the change in the spread.{ranges}")
+    if groups := [listed(effect["names"], MOST_NAMED) for effect in effects if effect["names"][1:]]:
+        lines.append(f"Columns that nearly repeat each other are moved together: {'; '.join(groups)}.")
+    whose = "the residuals' spread" if facts["verdict"] == "unclear" else f"the spread of {facts['target']}"
+    return [
+        Section(
+            "drivers",
+            "What drives it",
+            _grid(effects, f"with the other columns held fixed, {whose} is"),
+            lines,
+        )
+    ]
+
+
+def _beyond_mean(facts: Facts, details: bool) -> list[Section]:
+    if not (effects := facts["following"] and facts["following"]["effects"]):
+        return []
+    shown = effects[: None if details else _FEW_BEYOND]
+    rest = [effect["names"][0] for effect in effects[len(shown) :]]
+    grid = _grid(shown, "among rows of the same predicted mean, the spread is")
+    lines = [f"Lesser drivers: {listed(rest, MOST_NAMED)}."] * bool(rest)
+    return [Section("drivers", "What drives it beyond the mean", grid, lines)]
+
+
+def _grid(effects: list[Facts], heading: str) -> Grid:
+    rows = [[title(one), _percent(one["importance"]), _effect(one)] for one in effects]
+    return Grid(["column", "importance", heading], rows, words=(0, 2))
+
+
+def title(effect: Facts) -> str:
+    name, *twins = effect["names"]
+    others = listed(twins) if cells(listed(twins)) <= _LONGEST_REPEATED else f"{len(twins)} like it"
+    return f"{name} (with {others})" if twins else name
+
+
+def _effect(effect: Facts) -> str:
+    name = effect["names"][0] if cells(effect["names"][0]) <= _LONGEST_REPEATED else "it"
+    subject = f"the {effect['part']}" if effect["part"] else name
+    where = f"times as large where {subject} is {effect['loud']} as where it is {effect['quiet']}"
+    if effect["lower"] is None:  # in a model of format 2
+        return f"{_times(effect['ratio'])} {where}"
+    if effect["course"] == Course.MIXED:
+        decider = effect["depends_on"] or "other columns"
+        return f"{_ranged(effect)} times larger or smaller: the direction depends on {decider}"
+    if effect["course"] == Course.APART:
+        return f"moved by their differences; together, {_range(effect)} {where}"
+    if effect["lower"] <= 1:
+        return f"direction not settled: {_range(effect)} {where}"
+    return f"{_TURNS.get(effect['course'], '')}{_ranged(effect)} {where}"
+
+
+def _ranged(found: Facts) -> str:
+    return f"{_times(found['ratio'])} ({_range(found)})"
+
+
+def _range(found: Facts) -> str:
+    return f"{_times(found['lower'])} to {_times(found['upper'])}"
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:.3f}" if round(ratio, 2) == 1 else spelled(ratio)
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if round(share, 2) else "<1%"
