@@ -133,6 +133,10 @@ def _predict(model, path):
     model.predict(open_dataset(path)[0]).compute()
 
 
+def _predict_quantiles(model, path):
+    model.predict_quantiles(open_dataset(path)[0], [0.01, 0.05, 0.5, 0.95, 0.99]).compute()
+
+
 def _fit_dasks_frame(path):
     frame = dd.read_parquet(path)
     return IndexVolatilityRegressor().fit(frame[list(frame.columns[:-1])], frame["y"])
@@ -144,6 +148,7 @@ def parquet(options):
     with simulated(options.folder, write_parquet, **TALL | {"n_features": 50, "chunks": 200_000}) as found:
         model = report("5,000,000 x 50 in 25 files", default, *found, "3GB")
         report("predict", partial(_predict, model), found[0], memory="3GB")
+        report("predict five quantiles", partial(_predict_quantiles, model), found[0], memory="3GB")
         report("a fit from dd.read_parquet", _fit_dasks_frame, *found, "3GB")
 
 

@@ -136,6 +136,17 @@ def two_stage_lightgbm(X, y, new, categories=()):
     return mean, np.sqrt(variance)
 
 
+def conformal_lightgbm(X, y, new, level, categories=()):
+    """A quantile at `new`: trees under the pinball loss, shifted so that it holds on out-of-fold rows.
+
+    A leaf must expect five rows beyond the quantile, or the tails would be noise.
+    """
+    fewest = int(np.clip(5 / min(level, 1 - level), 20, len(y) / 20))
+    settings = {"objective": "quantile", "alpha": level, "learning_rate": 0.1, "min_data_in_leaf": fewest}
+    fitted, quantile = _fold_models(X, y, new, categories, **settings)
+    return quantile + np.quantile(y - fitted, level)
+
+
 def _fold_models(X, y, new, categories, **settings):
     """Out-of-fold values, and the mean prediction of the five models. Each stops early by its own fold."""
     import lightgbm

@@ -1,4 +1,4 @@
-"""The options that `fit` and `predict` share, turned into a dataset and a place to run."""
+"""The options that the commands share, turned into a dataset and a place to run."""
 
 import csv
 import json

@@ -1,13 +1,11 @@
 """daskivm fit."""
 
-import json
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
-import click
-
 from daskivm.cli.data import dataset_of, names_in, working_on
+from daskivm.cli.show import show_facts
 from daskivm.designs import Design, Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
 from daskivm.engine.executor import Executor
@@ -20,8 +18,6 @@ from daskivm.outputs import check_output, whole_or_nothing
 from daskivm.sources.choice import Choice
 from daskivm.sources.table import Table
 from daskivm.summary.facts import Facts, describe
-from daskivm.summary.sections import Summary
-from daskivm.summary.wording import summary_sections
 
 _ONLY_PUBLISHED = (
     "order",
@@ -59,8 +55,9 @@ def run_fit(options: dict[str, Any]) -> None:
         judged = _fit(estimator, table, options["holdout"], options["random_state"])
         facts: Facts = describe(estimator) | {"target": table.target}
         if options["holdout"]:
-            facts["holdout"] = asdict(estimator._evaluate(judged, None))
-            facts["n_dropped"] += facts["holdout"].pop("dropped")
+            held = estimator._judged(judged, None)
+            facts["holdout"] = estimator._evaluate(held).figures()
+            facts["n_dropped"] += held.passes.n_dropped
         with ExitStack() as stack:
             drafts = {
                 n: stack.enter_context(whole_or_nothing(p, options["overwrite"])) for n, p in outputs.items()
@@ -71,11 +68,7 @@ def run_fit(options: dict[str, Any]) -> None:
                 from daskivm.report.page import render_page
 
                 drafts["report"].write_text(render_page(estimator, judged, None, facts), encoding="utf-8")
-    click.echo(
-        json.dumps(facts, indent=2)
-        if options["json"]
-        else Summary.of(summary_sections(facts, options["details"]))
-    )
+    show_facts(facts, options)
 
 
 def _fit(estimator: Any, table: Table, fraction: float | None, seed: int) -> Table:

@@ -68,6 +68,18 @@ _running = _options(
     click.option("--quiet", is_flag=True, help="Show no progress bars."),
 )
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that already exist.")
+_model = click.argument("model", type=click.Path(exists=True, dir_okay=False))
+_weight = click.option("--weight", metavar="COLUMN", help="How much each row counts; zero leaves it out.")
+_report = click.option(
+    "--report", metavar="REPORT.html", help="Write one page of tables and plots that works offline."
+)
+_target = click.option(
+    "--target", metavar="NAME", help="The response's column or array. By default the model's."
+)
+_printing = _options(
+    click.option("--json", "json", is_flag=True, help="Print the summary as JSON."),
+    click.option("--details", is_flag=True, help="Add each index's table by term, with standard errors."),
+)
 _missing = click.Choice(["keep", "drop", "raise"])
 
 
@@ -125,7 +137,7 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
 @click.option(
     "--categorical", multiple=True, metavar="A,B,...", help="Numeric columns to treat as categories."
 )
-@click.option("--weight", metavar="COLUMN", help="How much each row counts; zero leaves it out.")
+@_weight
 @click.option("--group", metavar="COLUMN", help="Rows that share a label here may be dependent.")
 @click.option(
     "--serial/--no-serial",
@@ -134,11 +146,8 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
 )
 @config_option
 @click.option("--out", metavar="MODEL.json", help="Save the model, for `daskivm predict`.")
-@click.option(
-    "--report", metavar="REPORT.html", help="Write one page of tables and plots that works offline."
-)
-@click.option("--json", "json", is_flag=True, help="Print the summary as JSON.")
-@click.option("--details", is_flag=True, help="Add each index's table by term, with standard errors.")
+@_report
+@_printing
 @click.option(
     "--holdout",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -212,7 +221,7 @@ def fit(**options: Any) -> None:
 
 
 @cli.command()
-@click.argument("model", type=click.Path(exists=True, dir_okay=False))
+@_model
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="FILE", help="Ends in .zarr, .parquet or .csv.")
 @click.option("--keep", multiple=True, metavar="A,B,...", help="Copy these columns of DATA into the output.")
@@ -222,6 +231,12 @@ def fit(**options: Any) -> None:
     default=0.9,
     show_default=True,
     help="The share of responses that the intervals should hold.",
+)
+@click.option(
+    "--quantiles", multiple=True, metavar="0.01,0.99", help="Add these quantiles, as q0.01 and so on."
+)
+@click.option(
+    "--target", metavar="NAME", help="Add z, the standardised residual of this response, and its cdf."
 )
 @click.option(
     "--missing", type=_missing, help="A row with a gap: predict it, give NaN, or stop. By default as fitted."
@@ -239,6 +254,37 @@ def predict(**options: Any) -> None:
     from daskivm.cli.predict import run_predict
 
     run_predict(options)
+
+
+@cli.command()
+@_model
+@_printing
+def show(**options: Any) -> None:
+    """Print the summary of a saved model."""
+    from daskivm.cli.show import run_show
+
+    run_show(options)
+
+
+@cli.command()
+@_model
+@click.argument("data", nargs=-1, required=True)
+@_target
+@_weight
+@click.option("--json", "json", is_flag=True, help="Print the scores and any cautions as JSON.")
+@_report
+@click.option(
+    "--missing", type=_missing, help="A row with a gap: score it, skip it, or stop. By default as fitted."
+)
+@config_option
+@_overwrite
+@_reading
+@_running
+def score(**options: Any) -> None:
+    """Judge a saved model on new rows, and say if their coverage, spread or mean has moved since the fit."""
+    from daskivm.cli.score import run_score
+
+    run_score(options)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

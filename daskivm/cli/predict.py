@@ -1,6 +1,7 @@
 """daskivm predict."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,66 +11,47 @@ import numpy as np
 import pyarrow as pa
 
 from daskivm.cli.data import dataset_of, names_in, working_on
+from daskivm.cli.saved import columns_in_use, inputs_of, saved_model
 from daskivm.cli.writers import WRITERS
 from daskivm.engine.mapping import in_order
 from daskivm.errors import InputError, listed
-from daskivm.estimators.loading import load
-from daskivm.estimators.regressor import IndexVolatilityRegressor
-from daskivm.kinds import Kind
-from daskivm.model.predictor import PREDICTIONS
+from daskivm.model.predictions import central_levels, checked_levels
 from daskivm.outputs import check_output, whole_or_nothing
-from daskivm.sources.choice import Choice
-from daskivm.sources.table import Table
 
 
 def run_predict(options: dict[str, Any]) -> None:
-    model, out, kept = load(options["model"]), options["out"], list(dict.fromkeys(names_in(options["keep"])))
-    if not isinstance(model, IndexVolatilityRegressor):
-        raise InputError(
-            "The published estimator finds indices but no variance link. Fit the default one to predict."
-        )
+    model, out, kept = saved_model(options), options["out"], list(dict.fromkeys(names_in(options["keep"])))
     write = WRITERS.get(Path(out).suffix.lower())
     if write is None:
         raise InputError(f"--out must end in .zarr, .parquet or .csv; got {out}.")
-    if clashes := [name for name in kept if name in PREDICTIONS]:
+    asked = _levels(names_in(options["quantiles"]))
+    names = ["mean", "std", "lower", "upper", *(f"q{np.format_float_positional(level)}" for level in asked)]
+    names += ["z", "cdf"] * bool(options["target"])
+    if clashes := [name for name in kept if name in names]:
         raise InputError(
             f"--keep cannot copy {listed(map(repr, clashes))}: a prediction has that name. Rename it."
         )
-    model.set_params(missing=options["missing"] or model.missing)
-    dataset = dataset_of(options, replace(_choice(model), copied=kept))
-    inputs = [options["model"], *dataset.local_paths, *filter(None, [options["config"]])]
+    levels = checked_levels(model._model, [*central_levels(options["coverage"]), *asked])
+    dataset = dataset_of(options, replace(columns_in_use(model, options["target"]), copied=kept))
     overwrite, store = options["overwrite"], write is WRITERS[".zarr"]
-    check_output(out, overwrite, inputs, store=store)
+    check_output(out, overwrite, inputs_of(dataset, options), store=store)
 
     with working_on(dataset, options) as table, whole_or_nothing(out, overwrite, store=store) as draft:
-        predictions = model._predict_all(_parsed(model, table), options["coverage"])
-        rows = write(draft, _joined(dataset.copies, in_order("predict", predictions, not options["quiet"])))
-    click.echo(f"Wrote {', '.join([*kept, *PREDICTIONS])} for {rows:,} rows to {out}.")
+        predictions = model._predictions(model._table_to_predict(table), levels)
+        rows = write(draft, _joined(dataset.copies, names, in_order("predict", predictions, model.progress)))
+    click.echo(f"Wrote {', '.join([*kept, *names])} for {rows:,} rows to {out}.")
 
 
-def _choice(model: IndexVolatilityRegressor) -> Choice:
-    """The columns in use. Unless gaps are kept, the other fitted ones are checked for them, if present."""
-    if not hasattr(model, "feature_names_in_"):
-        return Choice(None)
-    names, kinds = model.feature_names_in_, model._schema.kinds
-    used = set(names[model._model.columns])
-    checks = model.missing != "keep" or not used  # some column must count the rows
-    read = [
-        name for j, name in enumerate(names) if name in used or (checks and kinds.get(j) is not Kind.UNUSED)
-    ]
-    return Choice(
-        None, read, optional=[name for name in read if name not in used], text=names[list(kinds)].tolist()
-    )
+def _levels(words: list[str]) -> list[float]:
+    with suppress(ValueError):
+        if all(0 < float(word) < 1 for word in words):
+            return list(dict.fromkeys(map(float, words)))
+    raise InputError(f"--quantiles takes levels between 0 and 1, such as 0.01,0.99; got {','.join(words)}.")
 
 
-def _parsed(model: IndexVolatilityRegressor, table: Table) -> Table:
-    if not (table.names and hasattr(model, "feature_names_in_")):
-        return model._table_to_predict(table)
-    forms = {model.feature_names_in_[j]: form for j, form in model._schema.forms.items()}
-    return table.parsed({j: forms[name] for j, name in enumerate(table.names) if name in forms})
-
-
-def _joined(copies: dict[str, Iterator[Any]], blocks: Iterable[np.ndarray]) -> Iterator[pa.Table]:
+def _joined(
+    copies: dict[str, Iterator[Any]], names: list[str], blocks: Iterable[np.ndarray]
+) -> Iterator[pa.Table]:
     """Each block of predictions, after the same rows of the copied columns."""
     waiting: dict[str, list[pa.Array]] = {name: [] for name in copies}
     for block in blocks:
@@ -82,7 +64,7 @@ def _joined(copies: dict[str, Iterator[Any]], blocks: Iterable[np.ndarray]) -> I
                 whole[: len(block)],
                 whole[len(block) :].chunks or [whole.chunk(0)[:0]],
             )
-        yield pa.table(columns | dict(zip(PREDICTIONS, np.ascontiguousarray(block.T), strict=True)))
+        yield pa.table(columns | dict(zip(names, np.ascontiguousarray(block.T), strict=True)))
 
 
 def _as_arrow(piece: Any, name: str) -> pa.ChunkedArray:

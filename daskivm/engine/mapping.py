@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from math import prod
@@ -17,8 +17,10 @@ from daskivm.engine.audit import Audit, refuse_faults
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.executor import Executor
 from daskivm.engine.layout import LARGE_PIECE, SMALL_TASK, StoreLayout, holds_sparse
+from daskivm.engine.passes import common_length
 from daskivm.engine.progress import Progress
-from daskivm.errors import warn_user
+from daskivm.engine.survey import with_known_lengths
+from daskivm.errors import InputError, warn_user
 from daskivm.kernels.batch import as_block, dense, surely_finite
 from daskivm.model.novelty import Novelty
 from daskivm.sources.stored import StoredArray
@@ -32,7 +34,7 @@ _BLOCKS_A_THREAD = 8  # computed together: enough to keep the threads busy, and 
 
 @dataclass(frozen=True)
 class _RowMap:
-    function: Callable[[np.ndarray], np.ndarray]
+    function: Callable[..., np.ndarray]
     shape: tuple[int, ...]
     read: np.ndarray  # columns of the table
     used: np.ndarray  # places among those read
@@ -40,8 +42,13 @@ class _RowMap:
     labels: Table
     novelty: Novelty | None
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, *beside: np.ndarray) -> np.ndarray:
         n = x.shape[0]
+        for y in beside:
+            if len(y) != n:
+                raise InputError(
+                    f"X has {n} rows but y has {len(y)}; they must match, in each lazy block too."
+                )
         result, faults, new = np.full((n, *self.shape), np.nan), np.zeros(len(self.read), dtype=int), []
         step = int(np.clip(_BATCH_ENTRIES // x.shape[1], 1, _MOST_BATCH_ROWS))
         for start in range(0, n, step):
@@ -52,7 +59,9 @@ class _RowMap:
                 whole, faults = ~gaps.any(axis=1), faults + gaps.sum(axis=0)
             if whole.any():
                 used = block[:, self.used] if whole.all() else block[np.ix_(whole, self.used)]
-                result[start : start + step][whole] = self.function(used)
+                result[start : start + step][whole] = self.function(
+                    used, *(y[start : start + step][whole].astype(float) for y in beside)
+                )
                 new += [self.novelty.counts(used)] if self.novelty else []
         if faults.any():
             audit = Audit(gaps_in_x=faults).over_table(self.read, int(self.read.max()) + 1)
@@ -62,9 +71,9 @@ class _RowMap:
         return result
 
 
-def _apply(x: np.ndarray, row_map: _RowMap) -> np.ndarray:
+def _apply(x: np.ndarray, row_map: _RowMap, *beside: np.ndarray) -> np.ndarray:
     with reusing_memory(), one_blas_thread():
-        return row_map(x).reshape(x.shape[0], prod(row_map.shape))
+        return row_map(x, *(np.asarray(y).ravel() for y in beside)).reshape(x.shape[0], prod(row_map.shape))
 
 
 def columns_to_read(n_columns: int, used: np.ndarray) -> np.ndarray:
@@ -77,13 +86,17 @@ def columns_to_read(n_columns: int, used: np.ndarray) -> np.ndarray:
 def map_rows(
     title: str,
     table: Table,
-    function: Callable[[np.ndarray], np.ndarray],
+    function: Callable[..., np.ndarray],
     columns: np.ndarray,
     shape: tuple[int, ...],
     missing: str | None,
     novelty: Novelty | None = None,
 ) -> np.ndarray | da.Array:
-    """`function` of the rows of the sorted `columns`, shape (n, *shape); NaN for a row that is dropped."""
+    """`function` of the rows of the sorted `columns`, shape (n, *shape); NaN for a row that is dropped.
+
+    If the table has a y, that is the function's second argument.
+    """
+    table = _paired(table)
     if table.stand_in:
         missing, novelty = "keep" if missing == "keep" else "drop", None
     read = columns_to_read(table.n_columns, columns)
@@ -91,7 +104,9 @@ def map_rows(
     labels = Table(np.empty((0, 0)), names=table.names)
     row_map = _RowMap(function, shape, read, np.searchsorted(read, columns), missing, labels, novelty)
     if not isinstance(table.x, StoredArray | da.Array):
-        return row_map(table.x if everything else table.x[:, read])
+        return row_map(
+            table.x if everything else table.x[:, read], *([] if table.y is None else [np.asarray(table.y)])
+        )
 
     executor = Executor()
     if isinstance(table.x, StoredArray):
@@ -112,8 +127,39 @@ def map_rows(
     model = dask.delayed(row_map, traverse=False, name=f"model-{token}")
     # Dask would copy each block to drop an axis.
     chunks = (x.chunks[0], (prod(shape),))
-    mapped = x.map_blocks(_apply, model, name=f"{title}-{token}", chunks=chunks, meta=np.empty((0, 0)))
+    beside = [] if table.y is None else [_in_blocks_of(x, table.y)]
+    mapped = da.map_blocks(
+        _apply, x, model, *beside, name=f"{title}-{token}", chunks=chunks, meta=np.empty((0, 0))
+    )
     return mapped if shape else mapped[:, 0]
+
+
+def _paired(table: Table) -> Table:
+    """With known lengths, unless X and y are lazy and cut alike, as the columns of one frame are."""
+    if table.y is None:
+        return table
+    x, y = table.x, table.y
+    if (
+        isinstance(x, da.Array)
+        and isinstance(y, da.Array)
+        and x.numblocks[0] == y.numblocks[0]
+        and np.isnan([x.shape[0], y.shape[0]]).all()
+    ):
+        return table
+    table = with_known_lengths(table, Executor())
+    common_length(table)
+    if isinstance(table.y, StoredArray):
+        rows = table.y.unit_rows
+        table = replace(
+            table, y=da.from_array(table.y, chunks=rows, name=False, meta=np.empty(0, table.y.dtype))
+        )
+    return table
+
+
+def _in_blocks_of(x: da.Array, y: Any) -> da.Array:
+    """As one column."""
+    y = da.asarray(y)
+    return (y if np.isnan(x.shape[0]) else y.rechunk((x.chunks[0],)))[:, None]
 
 
 def _dense_columns(x: da.Array, columns: np.ndarray) -> da.Array:

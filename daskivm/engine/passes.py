@@ -49,7 +49,7 @@ class Passes:
         in_memory = not any(isinstance(array, da.Array) for array in table.arrays.values())
         self.executor = Executor(progress, in_memory=in_memory)
         self.table = with_known_lengths(table, self.executor)
-        self.n_columns, self.length = table.n_columns, _common_length(self.table)
+        self.n_columns, self.length = table.n_columns, common_length(self.table)
         self.columns = self._or_all(columns)
         tallied = self._census.table.frames["x"].keys if self._census else []
         self._planner = Planner(self.table, self.executor, tallied)
@@ -219,7 +219,7 @@ class Passes:
         return np.arange(self.n_columns) if columns is None else np.asarray(columns, dtype=int)
 
 
-def _common_length(table: Table) -> int:
+def common_length(table: Table) -> int:
     length = int(table.x.shape[0])
     for role, array in table.arrays.items():
         if array.shape[0] != length:

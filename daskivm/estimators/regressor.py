@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -18,7 +19,8 @@ from daskivm.links.bases import MOST_INDICES
 from daskivm.model.cross_fitted import CrossFittedRegressor
 from daskivm.model.findings import Findings
 from daskivm.model.novelty import Novelty
-from daskivm.model.predictor import PREDICTIONS, Model
+from daskivm.model.predictions import COVERAGE, Predictions, central_levels, checked_levels
+from daskivm.model.predictor import Model
 from daskivm.model.projector import Projector
 from daskivm.model.records import Record
 from daskivm.model.schema import Schema
@@ -27,7 +29,7 @@ from daskivm.sources.table import Table
 from daskivm.stages.adaptive.driver import fit_default
 from daskivm.stages.adaptive.indices.state import Settings
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS
-from daskivm.stages.evaluation import COVERAGE, Scores, evaluate
+from daskivm.stages.evaluation import Judged, ScoreSums, evaluate
 from daskivm.stages.moments import require_design
 from daskivm.summary.facts import describe, feature_names
 from daskivm.summary.sections import Summary
@@ -125,24 +127,41 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         table = self._table_to_predict(X)
         if not return_std:
             return self._map("predict", table, self._model.predict_mean, ())
-        both = self._predict_all(table)
+        both = self._predictions(table)
         return both[:, 0], both[:, 1]
 
     def predict_std(self, X: Any) -> Any:
         """The conditional standard deviation, shape (n,)."""
         return self._map("predict-std", self._table_to_predict(X), self._model.predict_std, ())
 
+    def predict_quantiles(self, X: Any, levels: Sequence[float]) -> Any:
+        """Quantiles of each row's predictive distribution, shape (n, len(levels)). They never cross.
+
+        A level too extreme for the fitted rows to show is extrapolated, with a warning.
+        """
+        table = self._table_to_predict(X)
+        return self._predictions(table, checked_levels(self._model, levels))[:, 2:]
+
     def predict_interval(self, X: Any, coverage: float = 0.9) -> Any:
-        """Lower and upper bounds, shape (n, 2), from the quantiles of the standardised residuals."""
-        return self._predict_all(self._table_to_predict(X), coverage)[:, 2:]
+        """The two quantiles that hold the middle `coverage` of each row's distribution, shape (n, 2)."""
+        return self.predict_quantiles(X, central_levels(coverage))
+
+    def predict_cdf(self, X: Any, y: Any) -> Any:
+        """The predicted chance of a value at or below y, shape (n,). y may be one value for all rows."""
+        if isinstance(y, Real):
+            return self._map(
+                "predict-cdf", self._table_to_predict(X), partial(_cdf_at, self._model, float(y)), ()
+            )
+        return self._predictions(self._table_with_target(X, y))[:, -1]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R squared of the conditional mean, in one pass."""
-        return self._evaluate(X, y, sample_weight).r_squared
+        return self._evaluate(self._judged(X, y, sample_weight), whole=False).r_squared
 
     def log_likelihood(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean Gaussian log-likelihood a row, in one pass."""
-        return self._evaluate(X, y, sample_weight).log_likelihood
+        sums = self._evaluate(self._judged(X, y, sample_weight), whole=False)
+        return float(sums.log_likelihood[0] / sums.weight)
 
     def drivers(self, beyond_mean: bool = False) -> "pd.DataFrame":
         """The columns that move the spread, the most important first; none if it is constant.
@@ -278,34 +297,52 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         return self._state()
 
     def _check_restored(self) -> None:
-        if not np.isfinite(
-            self._model.predict_all(COVERAGE, np.full((1, len(self._model.columns)), np.nan))
-        ).all():
+        predict = Predictions(self._model, central_levels(COVERAGE))
+        if not np.isfinite(predict(np.full((1, len(self._model.columns)), np.nan), np.zeros(1))).all():
             raise ValueError("it predicts NaN")
 
-    def _map(
-        self, title: str, table: Table, function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]
-    ) -> Any:
-        known, columns = feature_names(self), self._model.columns
-        names = [known[j] for j in columns]
-        if table.names and table.n_columns < len(known):  # the command reads only what it needs
-            columns = np.flatnonzero(np.isin(table.names, names))
-        return map_rows(title, table, function, columns, shape, self.missing, Novelty(self._model, names))
+    def _table_to_predict(self, X: Any, y: Any = None, weight: Any = None) -> Table:
+        """The command's table has only the columns that the model needs, which it has found by name."""
+        if not (isinstance(X, Table) and X.names and hasattr(self, "feature_names_in_")):
+            return super()._table_to_predict(X, y, weight)
+        forms = {self.feature_names_in_[j]: form for j, form in self._schema.forms.items()}
+        return X.parsed({j: forms[name] for j, name in enumerate(X.names) if name in forms})
 
-    def _predict_all(self, table: Table, coverage: float = COVERAGE) -> Any:
-        """A column for each of `PREDICTIONS`."""
-        if not 0 < coverage < 1:
-            raise InputError(f"coverage must lie strictly between 0 and 1; got {coverage!r}.")
-        return self._map("predict", table, partial(self._model.predict_all, coverage), (len(PREDICTIONS),))
-
-    def _passes_to_judge(self, X: Any, y: Any, weight: Any = None) -> Passes:
+    def _table_with_target(self, X: Any, y: Any, weight: Any = None) -> Table:
         table = self._table_to_predict(X, y, weight)
         if table.y is None:
-            raise InputError("Judging a model needs y, but the target y is None.")
-        columns = columns_to_read(table.n_columns, self._model.columns)
+            raise InputError("This needs y, but the target y is None.")
+        return table
+
+    def _columns_in(self, table: Table) -> np.ndarray:
+        """The model's, among the table's."""
+        known, columns = feature_names(self), self._model.columns
+        if table.names and table.n_columns < len(known):
+            return np.flatnonzero(np.isin(table.names, [known[j] for j in columns]))
+        return columns
+
+    def _map(
+        self, title: str, table: Table, function: Callable[..., np.ndarray], shape: tuple[int, ...]
+    ) -> Any:
+        known = feature_names(self)
+        novelty = Novelty(self._model, [known[j] for j in self._model.columns])
+        return map_rows(title, table, function, self._columns_in(table), shape, self.missing, novelty)
+
+    def _predictions(self, table: Table, levels: Sequence[float] | np.ndarray = ()) -> Any:
+        width = 2 + len(levels) + 2 * (table.y is not None)
+        return self._map("predict", table, Predictions(self._model, levels), (width,))
+
+    def _judged(self, X: Any, y: Any, weight: Any = None) -> Judged:
+        table = self._table_with_target(X, y, weight)
+        own = self._columns_in(table)
+        columns = columns_to_read(table.n_columns, own)
         passes = Passes(table, columns=columns, missing=self.missing, progress=self.progress)
         passes.leave_out(list(self._model.support.codes))
-        return passes
+        return Judged(passes, np.searchsorted(columns, own))
 
-    def _evaluate(self, X: Any, y: Any, weight: Any = None) -> Scores:
-        return evaluate(self._passes_to_judge(X, y, weight), self._model, self._findings.constant_std)
+    def _evaluate(self, judged: Judged, *, whole: bool = True) -> ScoreSums:
+        return evaluate(judged, self._model, self._findings.constant_std, whole=whole)
+
+
+def _cdf_at(model: Model, y: float, x: np.ndarray) -> np.ndarray:
+    return model.predict(x)[2].cdf(np.full(len(x), y))

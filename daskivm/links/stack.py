@@ -51,13 +51,7 @@ class Stack:
         )
 
     def over(self, places: np.ndarray) -> "Stack":
-        terms: list[Term] = [
-            [
-                one if one.column < 0 else replace(one, column=int(np.searchsorted(places, one.column)))
-                for one in term
-            ]
-            for term in self.terms
-        ]
+        terms: list[Term] = [[one.over_places(places) for one in term] for term in self.terms]
         return replace(self, terms=terms, trees=self.trees and self.trees.over(places))
 
 

@@ -1,7 +1,7 @@
 """Smooth terms: tensor products of natural cubic splines, in a few columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import prod
 
@@ -42,6 +42,10 @@ class Margin:
         trend = np.linalg.lstsq(straight, bent)[0]
         size = np.linalg.norm(bent - straight @ trend) / np.sqrt(len(some))
         return cls(column, knots, (heights[:, 2:] - heights[:, :2] @ trend) / size)
+
+    def over_places(self, places: np.ndarray) -> "Margin":
+        """For rows of only those sorted columns."""
+        return self if self.column < 0 else replace(self, column=int(np.searchsorted(places, self.column)))
 
     @cached_property
     def _splines(self) -> CubicSpline:

@@ -1,6 +1,6 @@
 """The fitted mean and log-variance, as functions of a table's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -53,6 +53,20 @@ class Functions:
             if surely_finite(features)
             else np.where(np.isfinite(features), features, self.scaling.centre)
         )
+
+    def unknowns(self, x: np.ndarray, features: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The place of each feature that holds only a typical value or level in some rows, and those rows."""
+        own, marks = self.scaling.columns, {}
+        for k, j in enumerate(() if surely_finite(x) else self.columns.tolist()):
+            if self.schema.fills_gaps(j):
+                marks[int(self.schema.first_feature(j))] = ~np.isfinite(x[:, k])
+        for place, feature in zip(self.scaling.factor_places, self.scaling.factors, strict=True):
+            marks[feature] = features[:, place] == len(self.schema.factors[feature].seen)
+        for code in self.scaling.codes:
+            marks[code.column] = marks.get(code.column, False) | (
+                features[:, np.searchsorted(own, code.column)] == code.value
+            )
+        return ((int(np.searchsorted(own, k)), rows) for k, rows in marks.items() if k in own and rows.any())
 
     @property
     def mean(self) -> FittedFunction:

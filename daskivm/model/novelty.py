@@ -36,10 +36,11 @@ class Novelty:
             for name, count in zip(self.names, counts, strict=False)
             if count
         ]:
+            wider = ", with a wider spread" * (self.model.stand_ins is not None)
             yield (
                 f"Some rows hold an unseen level, or a gap where the fit saw none or too few: "
-                f"{listed(new)}. They are predicted as for a typical level or value. Check the spelling, or "
-                "fit again."
+                f"{listed(new)}. They are predicted as for a typical level or value{wider}. Check the "
+                "spelling, or fit again."
             )
         if self.model.extent and (message := self.model.extent.warning(int(counts[-1]), rows)):
             yield message

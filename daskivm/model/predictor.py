@@ -7,37 +7,27 @@ import numpy as np
 
 from daskivm.links.function import Rows
 from daskivm.links.index_function import IndexFunction
+from daskivm.model.distribution import Distribution, Forecast, Noise
 from daskivm.model.extent import Extent
 from daskivm.model.functions import Functions
 from daskivm.model.horizon import Horizon
-from daskivm.model.intervals import UNBOUNDED, Shape, Support
+from daskivm.model.older.intervals import Tables
 from daskivm.model.pockets import Pocket
-
-PREDICTIONS = ("mean", "std", "lower", "upper")
+from daskivm.model.support import UNBOUNDED, Support
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """What turns the fitted link into a standard deviation and intervals: two tables to interpolate."""
+    """What turns the fitted link into a log-variance: a table to interpolate."""
 
     index_bounds: np.ndarray  # (2, v): beyond these, the spread does not fall
     fitted: np.ndarray  # values of the link, over the range that it took on the training rows
     log_variance: np.ndarray  # at those values
-    levels: np.ndarray
-    quantiles: np.ndarray  # of the standardised residuals, at those levels
-    shape: Shape | None = None  # if they change with x
     loudest: float | None = None  # the greatest log-variance in training; None never widens a far row
 
     def at(self, function: IndexFunction, index: np.ndarray) -> np.ndarray:
         """The log-variance by the variance indices alone, at their values of shape (n, v)."""
         return np.interp(function.guarded_link(index, self.index_bounds), self.fitted, self.log_variance)
-
-    def interval(self, tail: float, z: np.ndarray, mean: np.ndarray, log_variance: np.ndarray) -> np.ndarray:
-        """The ends that a standardised residual passes with chance `tail` each; shape (2,) or (n, 2)."""
-        tails = np.array([tail, 1 - tail])
-        if self.shape is None:
-            return np.interp(tails, self.levels, self.quantiles)
-        return self.shape.ends(tails, self.levels, z, mean, log_variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,55 +36,53 @@ class Model:
 
     functions: Functions
     calibration: Calibration
+    noise: Noise | Tables
     support: Support = UNBOUNDED
     extent: Extent | None = None
     pockets: Sequence[Pocket] = ()
     horizons: Sequence[Horizon] = ()
+    stand_ins: np.ndarray | None = None  # (K, k): typical values of each feature; None never widens a row
 
     @property
     def columns(self) -> np.ndarray:
         return self.functions.columns
 
     def predict_mean(self, x: np.ndarray) -> np.ndarray:
-        return self._in_units(self.functions.mean.predict(self.functions.rows(x)))
+        return self.support.held(self._in_units(self.functions.mean.predict(self.functions.rows(x))))
 
     def predict_std(self, x: np.ndarray) -> np.ndarray:
         rows = self.functions.rows(x)
-        return self._widened(rows, self._std_of(rows))
+        return self._widened(x, rows, self._std_of(rows))
 
     def fitted_std(self, x: np.ndarray) -> np.ndarray:
-        """The spread of y alone, without pockets or the doubt about far rows."""
+        """The spread of y alone, without pockets or the doubt about far rows and unknown values."""
         return self._std_of(self.functions.rows(x))
 
     def fitted(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The mean, before any bound, and that spread."""
         mean = self.functions.mean.predict(rows)
-        return self.functions.y_centre + self.functions.y_scale * mean, self._std_of(rows, mean)
+        return self._in_units(mean), self._std_of(rows, mean)
 
-    def predict_all(self, coverage: float, x: np.ndarray) -> np.ndarray:
-        """A column for each of `PREDICTIONS`; the last two bound an interval of this `coverage`."""
+    def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Distribution]:
+        """The mean, the standard deviation, and the whole distribution, which is free until it is used."""
         rows = self.functions.rows(x)
-        standardised = self.functions.mean.predict(rows)
-        mean, std = self._in_units(standardised), self._widened(rows, self._std_of(rows, standardised))
-        tail, log_variance = (1 - coverage) / 2, 2 * np.log(std / self.functions.y_scale)
-        centre = self.functions.y_centre + self.functions.y_scale * standardised  # that of the residuals
-        ends = centre[:, None] + std[:, None] * self.calibration.interval(
-            tail, rows.z, standardised, log_variance
-        )
-        return np.column_stack([mean, std, self.support.interval(mean, ends, tail)])
+        m = self.functions.mean.predict(rows)
+        std = self._widened(x, rows, self._std_of(rows, m))
+        forecast = Forecast.of(self.functions, rows.z, m, 2 * np.log(std / self.functions.y_scale))
+        return self.support.held(forecast.mean), std, self.noise.at(forecast, self.support)
 
     def std_at(self, index: np.ndarray) -> np.ndarray:
         """The standard deviation of y by the variance indices alone, at their values of shape (n, v)."""
         return self.functions.y_scale * np.exp(self.calibration.at(self.functions.spread_index, index) / 2)
 
     def _in_units(self, mean: np.ndarray) -> np.ndarray:
-        return self.support.held(self.functions.y_centre + self.functions.y_scale * mean)
+        return self.functions.y_centre + self.functions.y_scale * mean
 
-    def _widened(self, rows: Rows, std: np.ndarray) -> np.ndarray:
+    def _widened(self, x: np.ndarray, rows: Rows, std: np.ndarray) -> np.ndarray:
         widenings: list[Pocket | Horizon] = [*self.pockets, *self.horizons]
         for one in widenings:
             std = std * one.widening(rows.x, self.functions.scaling.columns)
-        return std * self.doubt(rows)
+        return std * np.maximum(self.doubt(rows), self._ignorance(x, rows))
 
     def doubt(self, rows: Rows) -> np.ndarray:
         """A factor on the deviation. A value beyond a fence is an error, or lies where all is held flat.
@@ -110,6 +98,23 @@ class Model:
         doubt = np.hypot(np.maximum(std, its_std), mean - inside)
         factors[far] = np.maximum(np.minimum(doubt, functions.y_scale * np.exp(loudest / 2)) / std, 1)
         return factors
+
+    def _ignorance(self, x: np.ndarray, rows: Rows) -> np.ndarray:
+        """A factor on the deviation, for a gap or a new level, by the law of total variance.
+
+        Each such feature adds the mean of std'^2 + (mean' - mean)^2 - std^2, over its typical values.
+        """
+        squares = np.ones(len(x))
+        for place, unknown in self.functions.unknowns(x, rows.x) if self.stand_ins is not None else ():
+            assert self.stand_ins is not None
+            mean, std = self.fitted(Rows(rows.x[unknown], rows.z[unknown]))
+            tried = np.tile(rows.x[unknown], (len(self.stand_ins), 1))
+            tried[:, place] = np.repeat(self.stand_ins[:, place], len(mean))
+            means, stds = np.reshape(self.fitted(self.functions.rows_of(tried)), (2, -1, len(mean)))
+            squares[unknown] += np.maximum(
+                np.mean((stds / std) ** 2 + ((means - mean) / std) ** 2, axis=0) - 1, 0
+            )
+        return np.sqrt(squares)
 
     def _std_of(self, rows: Rows, mean: np.ndarray | None = None) -> np.ndarray:
         """The standardised `mean`, if it is in hand, saves predicting it for a correction."""

@@ -16,6 +16,7 @@ from daskivm.links.stack import CorrectedMean, SpreadCorrection, Stack
 from daskivm.links.terms import Margin
 from daskivm.links.trees import CrossFittedTrees, Forest
 from daskivm.model.cross_fitted import CrossFittedRegressor
+from daskivm.model.distribution import Additive, Noise
 from daskivm.model.encoding import Calendar, Factor, LeftOut, Number
 from daskivm.model.extent import Extent
 from daskivm.model.findings import (
@@ -29,13 +30,14 @@ from daskivm.model.findings import (
 )
 from daskivm.model.functions import Functions
 from daskivm.model.horizon import Horizon
-from daskivm.model.intervals import Shape, Support
 from daskivm.model.levels import LevelEffects
 from daskivm.model.older.indicators import Indicators
+from daskivm.model.older.intervals import Shape, Tables
 from daskivm.model.pockets import Pocket
 from daskivm.model.predictor import Calibration, Model
 from daskivm.model.scaling import Scaling
 from daskivm.model.schema import Schema
+from daskivm.model.support import Support
 
 FORMAT_VERSION = 3
 
@@ -55,7 +57,10 @@ class _Layout(NamedTuple):
 
 # The only types that a record can ask for.
 _LAYOUTS = {
-    "model": _Layout(Model, "functions calibration support extent pockets horizons"),
+    "model": _Layout(Model, "functions calibration noise support extent pockets horizons stand_ins"),
+    "noise": _Layout(Noise, "residuals rows atoms hazards steps anchors spacings"),
+    "additive": _Layout(Additive, "constants margins"),
+    "tables": _Layout(Tables, "levels quantiles shape means masses rows"),
     "horizon": _Layout(Horizon, "feature years factors"),
     "pocket": _Layout(Pocket, "feature low high factor"),
     "functions": _Layout(
@@ -87,9 +92,9 @@ _LAYOUTS = {
     "cross-fitted": _Layout(
         CrossFittedRegressor, "regressors seed names columns y_centre y_scale factors given encodings"
     ),
-    "noise": _Layout(Calibration, "reach=index_bounds fitted log_variance levels quantiles shape loudest"),
+    "calibration": _Layout(Calibration, "reach=index_bounds fitted log_variance loudest"),
     "shape": _Layout(Shape, "columns coefficients knots quantiles"),
-    "support": _Layout(Support, "low high means masses codes"),
+    "support": _Layout(Support, "low high codes"),
     "extent": _Layout(Extent, "directions low high rows"),
     "schema": _Layout(Schema, "encoded encodings"),
     "number": _Layout(Number, "fill marked"),

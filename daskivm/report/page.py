@@ -27,6 +27,7 @@ _CURVE_ROWS = 200  # the band's ends are then good to two percentiles
 _CURVE_LEVELS = np.linspace(0.01, 0.99, 50)  # beyond these, few rows hold a curve up
 _FEW_VALUES = 4  # a line between so few would show values that no row has
 _MOST_LEVELS = 24
+_FAR_WORSE = 1.25  # times the interval score of a constant spread
 _INCHES = (5.4, 3.6)
 # Text stays text, so that the browser finds a font for any script. A fixed salt makes the page repeatable.
 _SVG: Any = {
@@ -56,11 +57,12 @@ def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: Facts) -
 
     points = plots.points_of(model, X, y)
     rows = f"{len(points.y):,} {'held-out' if 'holdout' in facts else 'sampled'} rows"
-    failure = _calibration_failure(points, rows)
+    sampled = points.scores(model._findings.constant_std)
+    failure = _calibration_failure(points, sampled, rows)
     shown = ["calibration", "residuals", "mean_link", *["variance_link"] * facts["index_varies"]]
     parts = {
         "answer": [*answer.answer(facts), *wording.cautions(facts["cautions"] + failure)],
-        "quality": wording.quality(facts),
+        "quality": wording.quality(facts | {"sampled": sampled}),
         "indices": wording.indices(facts, _MOST_TERMS),
         "counts": [wording.counts(facts)],
     }
@@ -75,17 +77,30 @@ def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: Facts) -
     )
 
 
-def _calibration_failure(points: Points, rows: str) -> list[str]:
-    for coverage in points.coverages:
-        if len(misses := coverage.misses):
-            worst = misses[np.abs(misses - coverage.nominal).argmax()]
-            return [
-                f"The calibration check fails. On {rows}, the {coverage.nominal:.0%} intervals hold too "
-                f"many or too few in {len(misses)} of {len(coverage.shares)} groups, at worst {worst:.0%}. "
-                "Treat the intervals as rough; the calibration plot below shows where. More columns, a "
-                "transformed target, or a fit to rows more like these may mend it."
-            ]
-    return []
+def _calibration_failure(points: Points, scores: Facts, rows: str) -> list[str]:
+    way_out = (
+        "Treat the intervals as rough; the calibration plot below shows where. More columns, a transformed "
+        "target, or a fit to rows more like these may mend it."
+    )
+    return [
+        f"The calibration check fails. On {rows}, {fault}. {way_out}" for fault in _faults(points, scores)
+    ][:1]
+
+
+def _faults(points: Points, scores: Facts) -> Iterator[str]:
+    for one in points.coverages:
+        if len(misses := one.misses):
+            worst = misses[np.abs(misses - one.nominal).argmax()]
+            yield (
+                f"the {one.nominal:.0%} intervals hold too many or too few in {len(misses)} of "
+                f"{len(one.shares)} groups, at worst {worst:.0%}"
+            )
+        if not one.overall_band[0] <= one.overall <= one.overall_band[1]:
+            yield f"the {one.nominal:.0%} intervals hold {one.overall:.0%}"
+    if (ratio := scores["interval_score"] / scores["constant_interval_score"]) > _FAR_WORSE + 1 / np.sqrt(
+        len(points.y)
+    ):
+        yield f"the intervals are too wide or misplaced: they score {ratio:.2g} times a constant spread's"
 
 
 def _curves(points: Points, facts: Facts) -> Iterator[Panel]:

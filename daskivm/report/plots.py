@@ -29,7 +29,7 @@ _BLANK_BEYOND = 0.06  # of a heat map's side; so far from every row, the surface
 
 
 def points_of(model: IndexVolatilityRegressor, X: Any, y: Any) -> Points:
-    return X if isinstance(X, Points) else sample_points(model._passes_to_judge(X, y), model._model)
+    return X if isinstance(X, Points) else sample_points(model._judged(X, y), model._model)
 
 
 def plot_index(

@@ -9,6 +9,7 @@ from daskivm.kernels.robust import TINY_VARIANCE
 from daskivm.kernels.statistic import CACHED_ENTRIES
 
 MANY_ROWS = 100  # a row is then too small a part of its level's effect to need holding out
+_PRIOR_ROWS = 10  # what shrinkage is worth to a typical category
 _VARIANCES = np.geomspace(1e-4, 2, 25)  # of the effects, as shares of that of the levels' raw means
 
 
@@ -57,6 +58,17 @@ def _restricted_fit(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     centres = precision @ means / precision.sum(axis=1)
     deviance = np.sum(precision * (means - centres[:, None]) ** 2 - np.log(precision), axis=1)
     return np.array([centres, deviance + np.log(precision.sum(axis=1))])
+
+
+def cluster_optimism(code: np.ndarray, cluster: np.ndarray, residual: np.ndarray) -> float:
+    """How far the mean square grows if each level's effect is fitted without the rest of a row's cluster."""
+    cell = np.unique(code * (cluster.max() + 1) + cluster, return_inverse=True)[1]
+    rows, centred = (
+        np.bincount(code)[code],
+        residual - (np.bincount(code, residual) / np.maximum(np.bincount(code), 1))[code],
+    )
+    shift = (np.bincount(cell, centred)[cell] - centred) / (rows - np.bincount(cell)[cell] + _PRIOR_ROWS)
+    return max(float(np.mean((residual + shift) ** 2) / (np.mean(residual**2) + TINY_VARIANCE)), 1.0)
 
 
 class LevelTest(NamedTuple):

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.engine.passes import Passes
 from daskivm.engine.sample import draw_sample
+from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import systematic_resample
 from daskivm.links.index_function import IndexFunction
+from daskivm.model.distribution import Distribution
 from daskivm.model.findings import ReportedIndex
 from daskivm.model.predictor import Model
-from daskivm.stages.evaluation import COVERAGE
+from daskivm.stages.evaluation import Evaluation, Judged, inside
 
 _ROWS = 20_000  # ten groups then each show their coverage to about one point
 _GROUPS, _ROWS_A_BIN = 10, 40
@@ -28,6 +29,7 @@ class Points:
     y: np.ndarray
     mean: np.ndarray
     std: np.ndarray
+    distribution: Distribution
 
     @property
     def standardised(self) -> np.ndarray:
@@ -60,16 +62,19 @@ class Points:
         from scipy.stats import binom
 
         groups, found = bins(self.std if self.spread_varies else self.mean, _GROUPS), []
+        chances = self.distribution.cdf(self.y, strict=True), self.distribution.cdf(self.y)
         for nominal, tolerance in _TOLERANCES.items():
-            *_, lower, upper = self.model.predict_all(nominal, self.x).T
-            covered, rows = (self.y >= lower) & (self.y <= upper), len(groups[-1])
-            low, high = binom.ppf([_BY_CHANCE, 1 - _BY_CHANCE], rows, nominal) / rows
-            # An interval that ends on a value which many rows share must cover more than was asked.
-            ties = np.mean((self.y == lower) | (self.y == upper)) > tolerance / 10
-            band = min(low, nominal - tolerance), 1.0 if ties else max(high, nominal + tolerance)
+            covered, bands = inside(*chances, nominal), []
+            for rows in (len(groups[-1]), len(self.y)):
+                low, high = binom.ppf([_BY_CHANCE, 1 - _BY_CHANCE], rows, nominal) / rows
+                bands.append((min(low, nominal - tolerance), max(high, nominal + tolerance)))
             shares = np.array([covered[group].mean() for group in groups])
-            found.append(Coverage(nominal, float(covered.mean()), shares, band))
+            found.append(Coverage(nominal, float(covered.mean()), shares, *bands))
         return found
+
+    def scores(self, constant_std: float) -> dict[str, float]:
+        evaluation = Evaluation(self.model, np.arange(self.x.shape[1]), constant_std)
+        return evaluation.compute(Batch(self.x, self.y, np.arange(len(self.y)))).figures()
 
     @property
     def spread_varies(self) -> bool:
@@ -81,6 +86,7 @@ class Coverage(NamedTuple):
     overall: float
     shares: np.ndarray  # by group
     band: tuple[float, float]  # what chance or a harmless error allows a group
+    overall_band: tuple[float, float]
 
     @property
     def misses(self) -> np.ndarray:
@@ -94,10 +100,9 @@ def bins(values: np.ndarray, most: int) -> list[np.ndarray]:
     )
 
 
-def sample_points(passes: Passes, model: Model, seed: int = 0) -> Points:
+def sample_points(judged: Judged, model: Model, seed: int = 0) -> Points:
     """One pass."""
-    batch = draw_sample(passes, seed, passes.columns, _ROWS).batch
+    batch = draw_sample(judged.passes, seed, judged.passes.columns, _ROWS).batch
     batch = batch.take(systematic_resample(batch))
-    x = batch.x[:, np.searchsorted(passes.columns, model.columns)]
-    mean, std, *_ = model.predict_all(COVERAGE, x).T
-    return Points(model, passes.table.target, x, batch.y, mean, std)
+    x = batch.x[:, judged.places]
+    return Points(model, judged.passes.table.target, x, batch.y, *model.predict(x))

@@ -2,6 +2,7 @@
 
 from daskivm.errors import listed
 from daskivm.solvers.scoring import Z_95
+from daskivm.spelling import spelled
 from daskivm.summary.answer import MOST_NAMED, answer, has_spread
 from daskivm.summary.facts import Facts
 from daskivm.summary.sections import Grid, Section
@@ -32,7 +33,7 @@ def cautions(sentences: list[str]) -> list[Section]:
 
 def quality(facts: Facts) -> list[Section]:
     """On held-out rows if there are any, else on those fitted. Not for an older file, or an exact target."""
-    held = facts.get("holdout")
+    held = facts.get("holdout") or facts.get("sampled")
     r_squared = held["r_squared"] if held else facts["r_squared"]
     if r_squared is None or facts["exact"]:
         return []
@@ -44,11 +45,18 @@ def quality(facts: Facts) -> list[Section]:
     if not held:
         return [Section("quality", "How well it fits, on the rows that it was fitted to", lines=lines)]
     rows = [
-        [label, f"{held[f'{prefix}log_likelihood']:.4f}", f"{held[f'{prefix}coverage']:.1%}"]
+        [
+            label,
+            f"{held[f'{prefix}log_likelihood']:.4f}",
+            f"{held[f'{prefix}coverage']:.1%}",
+            *(spelled(held[prefix + key], held[key] / 10) for key in ("interval_score", "crps")),
+        ]
         for label, prefix in (("this model", ""), ("same mean, constant spread", "constant_"))
-    ][: 1 + has_spread(facts)]
-    grid = Grid(["model", "log-likelihood a row", "inside the 90% interval"], rows)
-    return [Section("quality", f"How well it fits, on {held['rows']:,} held-out rows", grid, lines)]
+    ]
+    grid = Grid(["model", "log-likelihood a row", "inside the 90% interval", "interval score", "CRPS"], rows)
+    lines.append(f"The interval score and the CRPS are in the units of {facts['target']}; lower is sharper.")
+    kind = "held-out" if "holdout" in facts else "sampled"
+    return [Section("quality", f"How well it fits, on {held['rows']:,} {kind} rows", grid, lines)]
 
 
 def _headed(facts: Facts, spreads: list[list[Facts]], mean: list[Facts]) -> list[tuple[str, list[Facts]]]:

@@ -10,7 +10,6 @@ from scipy import stats
 from daskivm.kernels.clusters import ClusterSums
 from daskivm.model.encoding import Number
 from daskivm.model.findings import Drivers
-from daskivm.model.intervals import Support
 from daskivm.stages.adaptive import driver
 from daskivm.stages.adaptive.findings.mean_error import sampling_variance
 from daskivm.stages.adaptive.findings.verdict import _overlap, _Ranked, _real_in_bulk, _real_in_loudest, judge
@@ -113,14 +112,6 @@ def test_a_number_with_gaps_is_told_by_the_larger_of_its_two_effects(gap, log_ra
         a[:, None], np.exp(np.nan_to_num(-0.4 * a, nan=gap)) * rng.normal(size=20_000), missing="keep"
     )
     assert np.log(model.drivers().std_ratio["x0"]) == pytest.approx(log_ratio, abs=0.1)
-
-
-def test_an_interval_reaches_a_bound_only_where_that_holds_more_than_its_tail():
-    masses = np.array([[0.2, 0.07, 0.03, 0.0], [0.0, 0.04, 0.06, 0.2]])
-    ends = Support(0.0, 10.0, np.arange(4.0), masses, ()).interval(
-        np.arange(4.0), np.tile([2.0, 8.0], (4, 1)), 0.05
-    )
-    assert ends.tolist() == [[0, 8], [0, 8], [2, 10], [2, 10]]
 
 
 def test_a_gap_takes_the_fill_and_is_marked():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from daskivm.solvers.random_effects import LevelMeans, fit_prior, level_test
+from daskivm.solvers.random_effects import LevelMeans, cluster_optimism, fit_prior, level_test
 
 
 def level_means(code, y):
@@ -52,3 +52,14 @@ def test_it_holds_its_level_on_skewed_scores_and_within_clusters(levels, cluster
         score = rng.exponential(size=3000) + rng.normal(size=3000)[cluster]
         pvalues.append(level_test(code, score - score.mean(), cluster if clustered else None).pvalue)
     assert 0.01 <= np.mean(np.array(pvalues) < 0.05) <= 0.08
+
+
+def test_the_optimism_is_that_of_refitting_each_level_without_a_cluster():
+    rng = np.random.default_rng(0)
+    code, cluster = np.arange(20_000) // 1000, np.arange(20_000) // 250
+    y = rng.normal(size=80)[cluster] + rng.normal(size=20_000)
+    residual = y - np.bincount(code, y)[code] / 1000
+    apart = y - (np.bincount(code, y)[code] - np.bincount(cluster, y)[cluster]) / 750
+    assert cluster_optimism(code, cluster, residual) == pytest.approx(
+        np.mean(apart**2) / np.mean(residual**2), rel=0.01
+    )

@@ -61,7 +61,27 @@ def _from_version_2(fitted: Record) -> Record:
         no_terms = {"terms": [[]], "coefficients": np.zeros(1), "bounds": np.zeros(2)}
         stack = no_terms | {"type": "stack", "shares": np.array([0.0, 1.0]), "trees": spread["trees"]}
         functions["spread_correction"] = {k: v for k, v in spread.items() if k != "trees"} | {"stack": stack}
-    return fitted | {"model": fitted["model"] | {"functions": functions}}
+    return fitted | {"model": fitted["model"] | {"functions": functions} | _intervals(fitted)}
+
+
+def _intervals(fitted: Record) -> Record:
+    """Their tables were parts of the calibration and of the support."""
+    unbounded: Record = {
+        "type": "support",
+        "low": None,
+        "high": None,
+        "codes": [],
+        "means": np.zeros(1),
+        "masses": np.zeros((2, 1)),
+    }
+    calibration, support = (
+        dict(fitted["model"]["calibration"]),
+        dict(fitted["model"].get("support", unbounded)),
+    )
+    tables = {"type": "tables", "shape": calibration.pop("shape", None), "rows": fitted["n_samples"]}
+    tables |= {key: calibration.pop(key) for key in ("levels", "quantiles")}
+    tables |= {key: support.pop(key) for key in ("means", "masses")}
+    return {"calibration": calibration | {"type": "calibration"}, "support": support, "noise": tables}
 
 
 def _with_heights(margin: Record) -> Record:

@@ -21,7 +21,7 @@ _UNSEEN_STEPS = 3  # the rule of three: an event that k rows did not show may ha
 
 
 class IndexCalibration(NamedTuple):
-    link: Calibration  # with no quantiles yet
+    link: Calibration
     log_variance: np.ndarray  # on the sample
 
 
@@ -40,9 +40,7 @@ def calibrate_index(state: FitState) -> IndexCalibration:
     table = np.maximum(table, _least_for_steps(state, np.interp(values, fitted, table)))
     log_variance = np.interp(values, fitted, table)
     shift = log_scale(state, log_variance)
-    return IndexCalibration(
-        Calibration(bounds, fitted, table + shift, np.empty(0), np.empty(0)), log_variance + shift
-    )
+    return IndexCalibration(Calibration(bounds, fitted, table + shift), log_variance + shift)
 
 
 def floored(state: FitState, log_variance: np.ndarray) -> np.ndarray:
@@ -79,7 +77,9 @@ def _least_for_steps(state: FitState, log_variance: np.ndarray) -> float:
 
 def log_scale(state: FitState, log_variance: np.ndarray) -> float:
     """The shift of a log-variance on the sample that gives new rows' standardised residuals variance 1."""
-    return float(2 * np.log(inlier_rms(state, log_variance)) + np.log(_optimism(state)))
+    return float(
+        2 * np.log(inlier_rms(state, log_variance)) + np.log(_optimism(state) * state.levels_optimism)
+    )
 
 
 def _inliers(state: FitState, log_variance: np.ndarray) -> np.ndarray:

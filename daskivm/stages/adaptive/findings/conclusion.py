@@ -7,23 +7,27 @@ import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.model.distribution import Forecast, Noise
 from daskivm.model.extent import Extent
 from daskivm.model.findings import RANGE_LEVELS, Findings
 from daskivm.model.pockets import Pocket
 from daskivm.model.predictor import Model
-from daskivm.stages.adaptive.corrections.calibration import IndexCalibration, calibrate_index
+from daskivm.stages.adaptive.corrections.calibration import IndexCalibration, calibrate_index, inlier_rms
 from daskivm.stages.adaptive.findings.beyond_mean import follow_mean
 from daskivm.stages.adaptive.findings.cautions import cautions
 from daskivm.stages.adaptive.findings.combinations import find_combinations
 from daskivm.stages.adaptive.findings.drivers import find_drivers
 from daskivm.stages.adaptive.findings.horizons import find_horizons
-from daskivm.stages.adaptive.findings.noise import LEVELS, fit_noise, fit_support
+from daskivm.stages.adaptive.findings.noise import fit_noise
 from daskivm.stages.adaptive.findings.pockets import find_pockets
 from daskivm.stages.adaptive.findings.stability import checked_index
+from daskivm.stages.adaptive.findings.support import find_support
 from daskivm.stages.adaptive.findings.tails import Strata, recalibrated
 from daskivm.stages.adaptive.findings.verdict import judge, unseen_ratio
-from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 
+_STAND_INS = 12  # each costs a prediction; so many quantiles hold nine tenths of a normal column's variance
+_PLACING_ROWS = 4000
 _FOLLOWS = 0.7  # the share of the log deviation's variance that the mean must explain
 
 
@@ -31,13 +35,15 @@ _FOLLOWS = 0.7  # the share of the log deviation's variance that the mean must e
 def conclude(state: FitState) -> tuple[Model, Findings]:
     sample, by_index = state.sample, calibrate_index(state)
     log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
-    model = _model(state, by_index, log_variance)
+    forecast = Forecast.of(state.functions(), sample.z, state.mean_values, log_variance)
+    scale, penalty = inlier_rms(state, log_variance), sample.selection_penalty(1)
+    noise = fit_noise(sample.batch.y, forecast, scale, find_support(sample), sample.sampling, penalty)
+    model = _model(state, by_index, log_variance, noise)
     if state.surprises and not state.is_exact:
-        strata = Strata.of(state, by_index.link, log_variance)
-        pockets, strata = find_pockets(strata, model)
+        pockets, strata = find_pockets(Strata.of(state, by_index.link, log_variance), model)
         if pockets:
-            model = _model(state, by_index, log_variance, pockets)
-        model = recalibrated(model, state, strata, log_variance)
+            model = _model(state, by_index, log_variance, noise, pockets)
+        model = recalibrated(model, state, strata, scale)
     drivers, ranges = find_drivers(state, model, log_variance)
     following = follow_mean(state, log_variance)
     judgement = judge(state, log_variance, drivers)
@@ -73,23 +79,41 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
 
 
 def _model(
-    state: FitState, by_index: IndexCalibration, log_variance: np.ndarray, pockets: Sequence[Pocket] = ()
+    state: FitState,
+    by_index: IndexCalibration,
+    log_variance: np.ndarray,
+    noise: Noise,
+    pockets: Sequence[Pocket] = (),
 ) -> Model:
     """Over only the columns that it reads."""
-    quantiles, shape = fit_noise(state, log_variance)
-    functions = state.functions()
+    functions, sample = state.functions(), state.sample
     in_pockets = np.searchsorted(functions.scaling.columns, [pocket.feature for pocket in pockets])
-    read = np.unique([*functions.places_read, *(shape.columns if shape else ()), *in_pockets]).astype(int)
+    read = np.unique([*functions.places_read, *noise.columns, *in_pockets]).astype(int)
     directions = np.hstack([index.function.directions_over(read) for index in (state.mean, state.spread)])
-    functions = functions.over(read).for_new_rows()
-    calibration = replace(
-        by_index.link,
-        levels=LEVELS,
-        quantiles=quantiles,
-        shape=shape and shape.over(read),
-        loudest=float(log_variance.max()),
+    functions, x = functions.over(read).for_new_rows(), sample.batch.x[:, read]
+    model = Model(
+        functions=functions,
+        calibration=replace(by_index.link, loudest=float(log_variance.max())),
+        noise=noise.over(read),
+        support=find_support(sample),
+        extent=Extent.of(x, functions.scaling, directions),
+        pockets=pockets,
+        stand_ins=_stand_ins(state, read),
     )
-    x = state.sample.batch.x[:, read]
-    extent = Extent.of(x, functions.scaling, directions)
-    model = Model(functions, calibration, fit_support(state), extent, pockets)
     return replace(model, horizons=list(find_horizons(model, x)))
+
+
+def _stand_ins(state: FitState, places: np.ndarray) -> np.ndarray:
+    """Evenly spaced quantiles of each feature. Levels go by their effect on each role in turn."""
+    rows = state.sample.resampled(np.arange(len(state.sample)))
+    rows = rows[:: -(-len(rows) // _PLACING_ROWS)]
+    ranks = ((np.arange(_STAND_INS) + 1 / 2) / _STAND_INS * len(rows)).astype(int)
+    found = np.sort(state.sample.batch.x[np.ix_(rows, places)], axis=0)[ranks]
+    for turn, role in enumerate(Role):
+        for one in state.sample_for(role).levels:
+            if (place := int(np.searchsorted(state.sample.scaling.columns, one.feature))) in places:
+                codes = state.sample.level_codes(place)[rows]
+                found[turn::2, np.searchsorted(places, place)] = codes[np.argsort(one.effects[codes])][
+                    ranks[turn::2]
+                ]
+    return found

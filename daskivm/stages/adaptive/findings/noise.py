@@ -1,109 +1,100 @@
-"""The law of the standardised residuals: its quantiles, how they change with x, and the support of y."""
+"""Fits the predictive distribution to the held-out residuals: its atoms, its spacings and its one law."""
+
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-from daskivm.kernels.bins import BINS, Bins
-from daskivm.kernels.codes import IN_Y
-from daskivm.model.intervals import Shape, Support
-from daskivm.solvers.stepwise import select_groups
-from daskivm.stages.adaptive.corrections.calibration import inlier_rms
-from daskivm.stages.adaptive.indices.link import CLEAR
-from daskivm.stages.adaptive.indices.state import FitState
-from daskivm.stages.adaptive.sample.rows import LEAST_VARIANCE
+from daskivm.kernels.clusters import Sampling
+from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.model.distribution import SCORES, Forecast, Noise
+from daskivm.model.support import Support
+from daskivm.stages.adaptive.findings.support import find_atoms, find_steps, jittered
+from daskivm.stages.adaptive.findings.traits import Traits
 
-LEVELS = ndtr(np.linspace(-4.5, 4.5, 361))  # out to one row in 300,000, which is past any sample
-_TAIL = 0.05  # the usual interval's; the other levels move with it
-_BIN_ROWS = 400  # a tail's share is then good to one point
-_MOST_BINS = 12
-_ROWS_BEYOND = 5  # a bin's quantile needs this many beyond it; further out, the pooled ones give the steps
-_MOST_SHAPE_COLUMNS = 8  # bounds what a prediction must read for it
-_PRESSES = 0.6  # a tail's distance from a bound, over the median's; a lognormal's from sigma = 0.3 up
-_LEAST_MASS, _FEWEST_ON_A_BOUND = 0.005, 3  # a share and a count; fewer at an end are ties by chance
+_TAILS = np.array([0.5, 0.2, 0.05, 0.01])  # the chance beyond each anchor, from the median outward
+_FEWEST_BEYOND = 15  # rows; fewer cannot tell how an anchor moves
+_CERTAIN = 50.0  # log odds
+_TAIL_SHAPE = 0.2  # of a generalised Pareto law: between an exponential tail's 0 and t(3)'s 1 / 3
+_TAIL_ROWS = (2, 200)  # the root of the rows, within these, set its scale
 
 
-def fit_noise(state: FitState, log_variance: np.ndarray) -> tuple[np.ndarray, Shape | None]:
-    """The pooled quantiles at `LEVELS`, and their change with x if it is clear."""
-    sample = state.sample
-    u = state.residual * np.exp(-log_variance / 2) / inlier_rms(state, log_variance)
-    pooled = _quantiles(sample.resampled(u), LEVELS)
-    fitted = np.column_stack([state.mean_values, log_variance])
-    coefficients = _shape_index(state, u, np.interp([_TAIL, 1 - _TAIL], LEVELS, pooled), fitted)
-    if coefficients is None:
-        return pooled, None
-    index, u = (
-        sample.resampled(one) for one in (sample.z @ coefficients[:-2] + fitted @ coefficients[-2:], u)
-    )
-    knots, tables = [], []
-    for rows in _bins(index):
-        within = np.clip(LEVELS, _ROWS_BEYOND / len(rows), 1 - _ROWS_BEYOND / len(rows))
-        knots.append(index[rows].mean())
-        tables.append(_quantiles(u[rows], within) + pooled - np.interp(within, LEVELS, pooled))
-    if len(knots) < 2:
-        return pooled, None
-    columns = np.flatnonzero(coefficients[:-2])
-    return pooled, Shape(columns, coefficients[[*columns, -2, -1]], np.array(knots), np.array(tables))
-
-
-def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    return np.interp(levels, np.arange(1, len(values) + 1) / (len(values) + 1), np.sort(values))
-
-
-def _bins(values: np.ndarray) -> list[np.ndarray]:
-    """The rows of each, by rising value. Ties stay together; a bin that they leave too small is dropped."""
-    count = int(np.clip(len(values) // _BIN_ROWS, 1, _MOST_BINS))
-    of_row = Bins.of(values).of_row.astype(int) * count // BINS
-    bins = (np.flatnonzero(of_row == number) for number in range(count))
-    return [rows for rows in bins if len(rows) >= min(_ROWS_BEYOND / _TAIL, len(values))]
-
-
-def _shape_index(state: FitState, u: np.ndarray, ends: np.ndarray, fitted: np.ndarray) -> np.ndarray | None:
-    """Coefficients for all the columns and the two `fitted` values, by stepwise regression of the misses.
-
-    Skew shows in the difference of the misses above and below the `ends`, and heavy tails in their sum.
-    """
-    sample, below, above = state.sample, 1.0 * (u < ends[0]), 1.0 * (u > ends[1])
-    centred = fitted - sample.mean(fitted)
-    weighted = sample.sampling.weigh(centred)
-    misses = [sample.sampling.weigh(one - sample.mean(one)) for one in (above - below, above + below)]
-    products = np.vstack([*misses, weighted.T]) @ sample.z
-    cross = products[2:].T / len(u)
-    covariance = np.block([[sample.covariance, cross], [cross.T, centred.T @ weighted / len(u)]])
-    variances = np.diagonal(covariance) + LEAST_VARIANCE
-    best, most = None, sample.selection_penalty(1) + CLEAR
-    for w, of_columns in zip(misses, products[:2], strict=True):
-        moments = np.concatenate([of_columns, w @ centred]) / np.sqrt(w @ w + LEAST_VARIANCE)
-        effects = np.concatenate(
-            [sample.sampling.design_effects(w, one, np.arange(one.shape[1])) for one in (sample.z, centred)]
+def fit_noise(
+    y: np.ndarray, forecast: Forecast, scale: float, support: Support, sampling: Sampling, penalty: float
+) -> Noise:
+    """The residuals are divided by `scale`, to be those of new rows. A trait must earn the `penalty`."""
+    traits, rows = Traits(forecast.z, forecast.base(support), sampling, penalty), np.arange(len(y))
+    rows, hazards = rows[sampling.resample], []
+    steps = find_steps(y[rows], support)
+    atoms = find_atoms(y[rows], support, discrete=len(steps) > 0)
+    for atom in atoms:
+        events = y[rows] == atom
+        hazards.append(
+            _CERTAIN * np.eye(1, traits.size)[0] if events.all() else traits.log_odds(rows, 1.0 * events)
         )
-        if (strongest := np.max(moments**2 / variances / effects)) > most:
-            penalties, none = sample.selection_penalty(1) * effects, np.empty(0, dtype=int)
-            best = select_groups(covariance, moments, 1, none, penalties, _MOST_SHAPE_COLUMNS)[:, 0]
-            most = strongest
-    return best
+        rows = rows[~events]
+    u = (jittered(y, steps) - forecast.mean) / forecast.std / scale
+    anchors, spacings = _spacings(traits, rows, u)
+    noise = Noise(
+        residuals=SCORES,
+        rows=len(y) ** 2 / float(np.sum(sampling.weigh(np.ones(len(y))) ** 2)),
+        atoms=atoms,
+        hazards=traits.additive(np.reshape(hazards, (-1, traits.size))),
+        steps=np.setdiff1d(steps, atoms),
+        anchors=anchors,
+        spacings=traits.additive(spacings),
+    )
+    e = noise.at(forecast, support).unbent(u)[rows]
+    return replace(noise, residuals=tabled(e, np.ones(len(e)))) if len(e) else noise
 
 
-def fit_support(state: FitState) -> Support:
-    """An end of y that many rows share is a bound. So is 0, or 1 for a share, if y presses against it."""
-    sample = state.sample
-    y, mean = (
-        sample.resampled(sample.batch.y),
-        sample.y_centre + sample.y_scale * sample.resampled(state.mean_values),
+def _spacings(traits: Traits, rows: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Quantile spacings, after Schmidt and Zhu: the anchors, and a row of coefficients for each.
+
+    From the median outward, the log of each further distance is a quantile regression among the rows that
+    lie beyond, with the last one as its offset. So the quantiles cannot cross. None if nothing moves them.
+    """
+    none, tails = (np.empty(0), np.empty((0, traits.size))), _TAILS[len(rows) * _TAILS >= _FEWEST_BEYOND]
+    if len(tails) < 2:
+        return none
+    median = traits.quantile(rows, u[rows], 1 / 2)
+    found = [median]
+    for side in (-1, 1):
+        distance, coefficients = side * (u - traits.values(median)), np.zeros(traits.size)
+        for inner, outer in pairwise(tails):
+            if len(beyond := rows[distance[rows] > TINY_DEVIATION]) < _FEWEST_BEYOND:  # the rest are ties
+                return none
+            logs = np.log(distance[beyond]) - traits.values(coefficients)[beyond]
+            coefficients = coefficients + traits.quantile(beyond, logs, 1 - outer / inner)
+            distance = distance - np.exp(traits.values(coefficients))
+            found.insert(len(found) * (side > 0), coefficients)
+    return (
+        (np.r_[ndtri(tails[::-1]), -ndtri(tails[1:])], np.array(found))
+        if np.array(found)[:, 1:].any()
+        else none
     )
-    least, greatest = float(sample.batch.y.min()), float(sample.batch.y.max())
-    lower, median, upper = np.quantile(y, [_TAIL, 1 / 2, 1 - _TAIL])
-    top = 0.0 if greatest <= 0 else 1.0 if least >= 0 else -np.inf
-    natural = (
-        0.0 if least >= 0 and lower < _PRESSES * median else None,
-        top if greatest <= top and top - upper < _PRESSES * (top - median) else None,
+
+
+def tabled(e: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The quantiles at `SCORES` of residuals that each stand for `weight` rows.
+
+    The k-th of n stands at the level k / (n + 1), as in conformal prediction. Past the last, the tail is
+    generalised Pareto, with the mean excess of the outermost residuals.
+    """
+    order = np.argsort(e)
+    e, weight = e[order], weight[order]
+    levels = (np.cumsum(weight) - (weight - 1) / 2) / (weight.sum() + 1)
+    table, count = (
+        np.interp(ndtr(SCORES), levels, e),
+        min(int(np.clip(np.sqrt(len(e)), *_TAIL_ROWS)), len(e) - 1),
     )
-    fewest = max(_LEAST_MASS * len(y), _FEWEST_ON_A_BOUND)
-    low, high = (
-        end if np.count_nonzero(sample.batch.y == end) >= fewest else otherwise
-        for end, otherwise in zip((least, greatest), natural, strict=True)
-    )
-    bins = _bins(mean) if least == low or greatest == high else [np.arange(len(y))]
-    masses = np.array([[np.mean(y[rows] == end) for rows in bins] for end in (least, greatest)])
-    masses *= np.array([[least == low], [greatest == high]])
-    codes = [code for code in sample.draw.dropped_codes if code.column == IN_Y]
-    return Support(low, high, np.array([mean[rows].mean() for rows in bins]), masses, codes)
+    for side, outer, tails in ((-1, e, levels), (1, e[::-1], 1 - levels[::-1])) if count else ():
+        scale = (
+            (1 - _TAIL_SHAPE)
+            * np.abs(outer[:count] - outer[count]).mean()
+            * (tails[count] / tails[0]) ** _TAIL_SHAPE
+        )
+        rarer = np.maximum(tails[0] / ndtr(-side * SCORES), 1)
+        table += side * scale * (rarer**_TAIL_SHAPE - 1) / _TAIL_SHAPE
+    return table + TINY_DEVIATION * SCORES  # so that it can be read backward too

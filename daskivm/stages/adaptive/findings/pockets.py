@@ -8,9 +8,9 @@ from scipy.special import xlogy
 
 from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.model.pockets import RARE, Pocket
+from daskivm.model.predictions import COVERAGE
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.findings.tails import Strata
-from daskivm.stages.evaluation import COVERAGE
 
 _FALSE_ALARMS = 1e-3  # the chance of one in a whole search, by Chernoff's and Bonferroni's bounds
 _LEAST_FACTOR = 1.4  # below this, 90% intervals still cover 75% of a normal pocket

@@ -6,9 +6,10 @@ import numpy as np
 
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.robust import TINY_DEVIATION, outlier_threshold
+from daskivm.model.distribution import Forecast, Noise
 from daskivm.model.pockets import Pocket
 from daskivm.model.predictor import Calibration, Model
-from daskivm.stages.adaptive.corrections.calibration import inlier_rms
+from daskivm.stages.adaptive.findings.noise import tabled
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import FitState
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -20,6 +21,7 @@ class Strata:
 
     sample: Sample
     loud: Batch  # of features
+    forecast: Forecast  # its z is of the loud rows alone
     u: np.ndarray  # the standardised residuals
     weight: np.ndarray  # sums to the table's rows
 
@@ -31,7 +33,7 @@ class Strata:
         functions = snapshot.functions
         rows = functions.rows(loud.x, loud.position)
         y, residual = snapshot.residuals(loud, rows)
-        rows = functions.for_spread(rows, loud.position)
+        z, rows = rows.z, functions.for_spread(rows, loud.position)
         h = link.at(functions.spread_index, functions.spread_index.index(rows.z))
         if correction := functions.spread_correction:
             h = correction.log_variance(rows, y - residual, h, snapshot.folding.fold_units(loud))
@@ -39,7 +41,10 @@ class Strata:
         of_calm = sample.sampling.weigh(1.0 * calm)
         of_loud = np.ones(len(loud)) if loud.weight is None else loud.weight
         weight = np.append(of_calm * (sample.n_rows - of_loud.sum()) / of_calm.sum(), of_loud)
-        return cls(sample, replace(loud, x=rows.x), u, weight)
+        forecast = Forecast.of(
+            functions, z, np.append(state.mean_values, y - residual), np.append(log_variance, h)
+        )
+        return cls(sample, replace(loud, x=rows.x), forecast, u, weight)
 
     def quantiles(
         self, values: np.ndarray, levels: np.ndarray | float, rows: np.ndarray | slice = slice(None)
@@ -56,8 +61,11 @@ class Strata:
         )
 
 
-def recalibrated(model: Model, state: FitState, strata: Strata, log_variance: np.ndarray) -> Model:
-    """With the scale and quantiles of all rows' residuals, unless a lone forest has learnt from them."""
+def recalibrated(model: Model, state: FitState, strata: Strata, scale: float) -> Model:
+    """With the scale and quantiles of all rows' residuals, unless a lone forest has learnt from them.
+
+    `scale` is the root mean square of the sample's.
+    """
     functions, calibration = model.functions, model.calibration
     correction, mean = functions.spread_correction, state.corrected_mean
     if any(one and one.stack.trees and len(one.stack.trees.forests) == 1 for one in (mean, correction)):
@@ -65,15 +73,23 @@ def recalibrated(model: Model, state: FitState, strata: Strata, log_variance: np
     sizes = np.abs(strata.u)
     inliers = sizes <= outlier_threshold(state.sample.resampled(sizes[: len(state.sample)]))
     rms = max(np.sqrt(np.average(sizes**2, weights=strata.weight * inliers)), TINY_DEVIATION)
-    shift = 2 * np.log(rms / inlier_rms(state, log_variance))
+    shift = 2 * np.log(rms / scale)
     if correction:
         functions = replace(functions, spread_correction=replace(correction, shift=correction.shift + shift))
     else:
         calibration = replace(calibration, log_variance=calibration.log_variance + shift)
-    quantiles, shape = strata.quantiles(strata.u, calibration.levels) / rms, calibration.shape
-    if shape:
-        moved = shape.quantiles + quantiles - calibration.quantiles
-        shape = replace(shape, quantiles=np.maximum.accumulate(moved, axis=1))
-    return replace(
-        model, functions=functions, calibration=replace(calibration, quantiles=quantiles, shape=shape)
-    )
+    return replace(model, functions=functions, calibration=calibration, noise=_retabled(model, strata, rms))
+
+
+def _retabled(model: Model, strata: Strata, rms: float) -> Noise:
+    """A discrete y keeps the sample's table: its far steps hold too few rows to matter."""
+    noise, y = model.noise, np.append(strata.sample.batch.y, strata.loud.y)
+    assert isinstance(noise, Noise)
+    rows = (strata.weight > 0) & ~np.isin(y, noise.atoms)
+    if len(noise.steps) or not rows.any():
+        return noise
+    places = np.searchsorted(strata.sample.scaling.columns, model.functions.scaling.columns)
+    z = np.vstack([strata.sample.z[:, places], strata.forecast.z[:, places]])
+    e = noise.at(strata.forecast._replace(z=z), model.support).unbent(strata.u / rms)
+    rows_worth = noise.rows * strata.sample.n_rows / len(strata.sample)
+    return replace(noise, residuals=tabled(e[rows], strata.weight[rows]), rows=rows_worth)

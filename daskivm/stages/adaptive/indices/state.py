@@ -14,7 +14,7 @@ from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import Clustering
 from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss
-from daskivm.kernels.robust import winsorized_rms
+from daskivm.kernels.robust import winsorized, winsorized_rms
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.links.function import FittedFunction
 from daskivm.links.index_function import IndexFunction
@@ -22,6 +22,7 @@ from daskivm.links.stack import CorrectedMean, SpreadCorrection
 from daskivm.model.functions import Functions
 from daskivm.model.levels import LevelEffects
 from daskivm.solvers.fisher import Linearisation
+from daskivm.solvers.random_effects import cluster_optimism
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.stein import Stein
@@ -227,6 +228,22 @@ class FitState:
         """Of each row, for cross-fitting. It goes by cluster or position, so later passes know it too."""
         units = self.fold_units
         return folds(units, min(FOLDS, units.max() + 1), self.settings.seed, Purpose.CROSS_FIT)
+
+    @cached_property
+    def levels_optimism(self) -> float:
+        """The factor on the residuals' variance if the levels' effects too were held out by cluster.
+
+        They are held out by row, and so have learnt what a row shares with the rest of its cluster.
+        """
+        sample, used = self.sample, self.functions().mean.columns
+        if not self.folding.count:
+            return 1.0
+        units, u = (
+            replace(self.folding, in_time=False).fold_units(sample.to_cluster),
+            self.standardised_residual,
+        )
+        codes = (sample.level_codes(place) for place in sample.factors if place in used)
+        return max((cluster_optimism(code, units, winsorized(u)) for code in codes), default=1.0)
 
     def transform(self, role: Role, residual: np.ndarray) -> Transform:
         """The bounded function of such residuals that stands for them in the role's Stein moments."""

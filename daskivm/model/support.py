@@ -1,0 +1,27 @@
+"""The values that y can take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskivm.kernels.codes import Code
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The least and greatest possible y, or None; and y's missing-value codes."""
+
+    low: float | None
+    high: float | None
+    codes: Sequence[Code]
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
+
+    def held(self, values: np.ndarray) -> np.ndarray:
+        return np.clip(values, *self.bounds)
+
+
+UNBOUNDED = Support(None, None, ())

@@ -1,0 +1,125 @@
+"""What the shape of a row's distribution may depend on, and the two regressions that find out how."""
+
+import numpy as np
+from scipy.special import logit
+
+from daskivm.kernels.clusters import Sampling
+from daskivm.kernels.robust import BOUND, TINY_DEVIATION, TINY_VARIANCE
+from daskivm.links.bases import spread_knots
+from daskivm.links.terms import BASE, Margin, column_of
+from daskivm.model.distribution import Additive
+from daskivm.solvers.logistic import forward_logistic
+from daskivm.solvers.selection import ranked
+
+_KNOTS = 7
+_BULK = (0.005, 0.995)  # a trait is flat beyond these quantiles, where few rows could hold it up
+_PLACING_ROWS = 4000
+_LEAST_RANGE = 1e-5  # of a fitted value; less is rounding
+# Each column of z offers ramps between these values: one is its line, and the others are steps.
+_RAMPS = np.array([(-BOUND, BOUND), *((middle - 0.1, middle + 0.1) for middle in (-1, -0.5, 0, 0.5, 1))])
+_NOMINATED = 6  # columns of z for one regression; the base's splines always are
+_FOR_A_COLUMN = 5.0  # on top of the penalty: columns are many, and seldom tell more than the fitted values
+_NOMINATING_SHARE = 0.5  # of the penalty, by a column's own score statistic
+
+
+class Traits:
+    """Ramps in the columns of z, and splines in those of the base. Coefficients are over all of them."""
+
+    def __init__(self, z: np.ndarray, base: np.ndarray, sampling: Sampling, penalty: float) -> None:
+        self._z, self._base, self._sampling, self._penalty = z, base, sampling, penalty
+        self._margins = [one for k in range(base.shape[1]) if (one := _spline(BASE - k, base[:, k]))]
+        self._splines = np.vstack(
+            [np.ones(len(z)), *(one.basis(column_of(one.column, z, base)) for one in self._margins)]
+        )
+        self._variances = np.einsum("nj,nj->j", z, z) / len(z) + TINY_VARIANCE
+        self.size = len(self._splines) + len(_RAMPS) * z.shape[1]
+
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
+        """At all the rows."""
+        of_splines, of_ramps = np.split(coefficients, [len(self._splines)])
+        ramps = np.flatnonzero(of_ramps)
+        return of_splines @ self._splines + of_ramps[ramps] @ self._ramps(ramps)
+
+    def log_odds(self, rows: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """Of the events at these rows, by Jeffreys's start."""
+        return self._fitted(
+            rows, events, 0.0, logit((events.sum() + 1 / 2) / (len(rows) + 1)), events - events.mean()
+        )
+
+    def quantile(self, rows: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
+        """Of the values at these rows. The bandwidth shrinks with them; the constant is then made exact."""
+        lower, start, upper = np.quantile(values, [1 / 4, level, 3 / 4])
+        bandwidth = max(upper - lower, TINY_DEVIATION) / 2 * len(rows) ** (-1 / 4)
+        below = 1.0 * (values < start)
+        found = bandwidth * self._fitted(rows, level, (start - values) / bandwidth, 0.0, below.mean() - below)
+        found[0] += (
+            np.quantile(values - self.values(found)[rows], level) if found[1:].any() else start - found[0]
+        )
+        return found
+
+    def additive(self, coefficients: np.ndarray) -> Additive:
+        """From those of m regressions, shape (m, size)."""
+        ends = np.cumsum([1, *(one.heights.shape[1] for one in self._margins)])
+        constants, *of_splines, of_ramps = np.split(coefficients.T, ends)
+        ramps = np.flatnonzero(of_ramps.any(axis=1))
+        pairs = zip([*self._margins, *map(_ramp, ramps)], [*of_splines, *of_ramps[ramps, None]], strict=True)
+        return Additive(
+            constants[0], [Margin(one.column, one.knots, one.heights @ b) for one, b in pairs if b.any()]
+        )
+
+    def _ramps(self, numbers: np.ndarray) -> np.ndarray:
+        found = [one.basis(self._z[:, one.column]) for one in map(_ramp, numbers)]
+        return np.reshape(found, (len(numbers), len(self._z)))
+
+    def _fitted(
+        self,
+        rows: np.ndarray,
+        target: np.ndarray | float,
+        offset: np.ndarray | float,
+        start: float,
+        score: np.ndarray,
+    ) -> np.ndarray:
+        """`score` is that of a constant. If it nominates nothing, the regression is spared."""
+        found, by_row = np.zeros(self.size), np.bincount(rows, score, len(self._z))
+        bar = _NOMINATING_SHARE * self._penalty * (score @ score + TINY_VARIANCE)
+        strengths = (by_row @ self._z) ** 2 / self._variances
+        columns = ranked(strengths / bar)[: min(_NOMINATED, np.count_nonzero(strengths > bar))]
+        if not (len(columns) or np.any((self._splines @ by_row) ** 2 > bar)):
+            found[0] = start
+            return found
+        ramps = np.add.outer(len(_RAMPS) * columns, np.arange(len(_RAMPS))).ravel()
+        design = np.vstack([self._splines, self._ramps(ramps)])
+        places = np.append(np.arange(len(self._splines)), len(self._splines) + ramps)
+
+        def penalties(score: np.ndarray) -> np.ndarray:
+            """A row that its weight repeats counts once."""
+            by_row = np.bincount(rows, score, len(self._z))
+            effects = self._sampling.design_effects(by_row, design.T, np.arange(len(design)))
+            return (
+                (self._penalty + _FOR_A_COLUMN * (places >= len(self._splines)))
+                * effects
+                * (by_row @ by_row)
+                / (score @ score + TINY_VARIANCE)
+            )
+
+        found[places] = forward_logistic(design[:, rows], target, offset, start, penalties)
+        return found
+
+
+def _ramp(number: int | np.integer) -> Margin:
+    """The line has a slope of 1, and a step runs from -1 to 1."""
+    column, kind = divmod(int(number), len(_RAMPS))
+    return Margin(column, _RAMPS[kind], np.array([[-1.0], [1.0]]) * (1 if kind else BOUND))
+
+
+def _spline(column: int, values: np.ndarray) -> Margin | None:
+    """A line, and hinges that face outward from the median; each of unit deviation. None for a constant."""
+    some = np.sort(values[:: -(-len(values) // _PLACING_ROWS)])
+    some = np.clip(some, *np.quantile(some, _BULK))
+    if np.ptp(some) < _LEAST_RANGE:
+        return None
+    knots = spread_knots(some, _KNOTS)
+    sides = np.where(knots[1:-1] < np.median(some), -1, 1)
+    heights = np.column_stack([knots, np.maximum(sides * (knots[:, None] - knots[1:-1]), 0)])
+    basis = Margin(column, knots, heights).basis(some)
+    return Margin(column, knots, (heights - basis.mean(axis=1)) / basis.std(axis=1))
