@@ -25,6 +25,10 @@ class InputError(ValueError):
         self.for_command = _EITHER.sub(r"\2", message)
 
 
+class DataChanged(InputError):
+    """Two readings of the data differ."""
+
+
 def redacted(text: str) -> str:
     """Without what an address may hold of a credential: the user and password, and the query."""
     return _QUERY.sub(r"\1?***", _USER.sub("://***@", text))

@@ -10,6 +10,17 @@ from pathlib import Path
 from daskivm.errors import InputError
 
 
+def check_beside(path: str | os.PathLike[str], inputs: Sequence[str]) -> None:
+    """Refuse a path that is an input, holds one, or lies in one."""
+    target = Path(path).expanduser().resolve()
+    for source in (Path(one).resolve() for one in inputs):
+        same = target.exists() and source.exists() and target.samefile(source)
+        if same or target.is_relative_to(source) or source.is_relative_to(target):
+            raise InputError(
+                f"The output {path} would replace or change the input {source}. Choose another path."
+            )
+
+
 def check_output(
     path: str | os.PathLike[str], overwrite: bool, inputs: Sequence[str] = (), *, store: bool = False
 ) -> Path:
@@ -20,12 +31,7 @@ def check_output(
     if "://" in str(path):
         raise InputError(f"Outputs go to local paths, not to {path}. Write locally, then copy.")
     target = Path(path).expanduser().resolve()
-    for source in (Path(one).resolve() for one in inputs):
-        same = target.exists() and source.exists() and target.samefile(source)
-        if same or target.is_relative_to(source) or source.is_relative_to(target):
-            raise InputError(
-                f"The output {path} would replace or change the input {source}. Choose another path."
-            )
+    check_beside(path, inputs)
     if not target.parent.is_dir():
         raise InputError(
             f"The folder {target.parent} does not exist. Create it, or choose another output path."

@@ -20,7 +20,7 @@ def read_config(path: str, command: str, known: Sequence[str]) -> dict[str, Any]
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from None
     tables = {
         name: config.pop(name)
-        for name in ("simulate", "fit", "predict", "score")
+        for name in ("simulate", "fit", "predict", "score", "update")
         if isinstance(config.get(name), dict)
     }
     config = {key.replace("-", "_"): value for key, value in (config | tables.get(command, {})).items()}

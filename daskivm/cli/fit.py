@@ -2,19 +2,21 @@
 
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from daskivm.cli.data import dataset_of, names_in, working_on
 from daskivm.cli.show import show_facts
 from daskivm.designs import Design, Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
+from daskivm.engine.checkpoint import cleared_on_success
 from daskivm.engine.executor import Executor
 from daskivm.errors import InputError
 from daskivm.estimators.published import SteinIndexEstimator
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.kernels.clusters import held_out_run_length
 from daskivm.kernels.row_hash import Holdout
-from daskivm.outputs import check_output, whole_or_nothing
+from daskivm.outputs import check_beside, check_output, whole_or_nothing
 from daskivm.sources.choice import Choice
 from daskivm.sources.table import Table
 from daskivm.summary.facts import Facts, describe
@@ -51,7 +53,10 @@ def run_fit(options: dict[str, Any]) -> None:
     if len({check_output(path, options["overwrite"], inputs) for path in outputs.values()}) < len(outputs):
         raise InputError("--out and --report name the same file; give each its own.")
 
-    with working_on(dataset, options) as table:
+    if folder := options["checkpoint"]:
+        check_beside(Path(folder, "part"), dataset.local_paths)  # its files must not pass for data
+
+    with cleared_on_success(), working_on(dataset, options) as table:
         judged = _fit(estimator, table, options["holdout"], options["random_state"])
         facts: Facts = describe(estimator) | {"target": table.target}
         if options["holdout"]:
@@ -101,7 +106,7 @@ def _estimator(options: dict[str, Any]) -> Any:
         for name in (*_ONLY_PUBLISHED, "mean", "spread", "refine", "serial")
         if options[name] is not None
     }
-    given |= {name: options[name] for name in ("n_indices", "random_state")}
+    given |= {name: options[name] for name in ("n_indices", "random_state", "checkpoint")}
     given["missing"] = options["missing"] or ("raise" if published else "keep")
     if options["categorical"]:
         given["categorical"] = names_in(options["categorical"])

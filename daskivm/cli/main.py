@@ -70,6 +70,7 @@ _running = _options(
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that already exist.")
 _model = click.argument("model", type=click.Path(exists=True, dir_okay=False))
 _weight = click.option("--weight", metavar="COLUMN", help="How much each row counts; zero leaves it out.")
+_group = click.option("--group", metavar="COLUMN", help="Rows that share a label here may be dependent.")
 _report = click.option(
     "--report", metavar="REPORT.html", help="Write one page of tables and plots that works offline."
 )
@@ -138,7 +139,7 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     "--categorical", multiple=True, metavar="A,B,...", help="Numeric columns to treat as categories."
 )
 @_weight
-@click.option("--group", metavar="COLUMN", help="Rows that share a label here may be dependent.")
+@_group
 @click.option(
     "--serial/--no-serial",
     default=None,
@@ -153,6 +154,11 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     metavar="FRACTION",
     help="Keep this share of the rows out of the fit, and score the model on it. Groups and runs stay whole.",
+)
+@click.option(
+    "--checkpoint",
+    metavar="DIR",
+    help="Keep finished work here, sampled rows too, until the fit succeeds. Run again, it goes on from there.",
 )
 @_overwrite
 @click.option(
@@ -285,6 +291,31 @@ def score(**options: Any) -> None:
     from daskivm.cli.score import run_score
 
     run_score(options)
+
+
+@cli.command()
+@_model
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="MODEL.json", help="The updated model. It may be MODEL itself.")
+@_target
+@_weight
+@_group
+@_printing
+@click.option(
+    "--missing", type=_missing, help="A row with a gap: use it, skip it, or stop. By default as fitted."
+)
+@config_option
+@_overwrite
+@_reading
+@_running
+def update(**options: Any) -> None:
+    """Take new rows into a saved model, without the old ones, and print its summary.
+
+    DATA needs all the columns that the model was fitted on.
+    """
+    from daskivm.cli.update import run_update
+
+    run_update(options)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

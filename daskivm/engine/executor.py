@@ -3,26 +3,42 @@
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import partial
-from typing import Any, NamedTuple
+from functools import partial, reduce
+from operator import add
+from typing import Any, NamedTuple, TypeVar
+from uuid import uuid4
 
 import cloudpickle
 import dask
 import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
+from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.typing import Key
 
 from daskivm.engine.blas import one_blas_thread
+from daskivm.engine.checkpoint import Checkpoint
 from daskivm.engine.progress import Progress
 from daskivm.errors import if_loaded
 
 Graph = dict[Any, Any]
+Takers = Mapping[Key, Callable[[Any], object]]
+T = TypeVar("T")
+
+PIECES = 128  # of a pass; those in flight when a fit is killed are then a few hundredths of it
 
 _LARGEST_INLINE = 2**18  # bytes; a larger value would be copied through the scheduler with each graph
 _TICKS = 100  # one for each percent of a progress bar
 _ATTEMPTS = 3  # a worker may die; if they keep dying, the cause will not pass
+
+
+class Pieces(NamedTuple):
+    """An output as a `merge` of pieces, which a checkpoint can keep one by one."""
+
+    keys: dict[Hashable, Key]  # by a name that is the same in every run, in order
+    merge: Callable[[Any, Any], Any] = add
+    check: Callable[[Any, Any], None] | None = None  # raises if a piece is not as it was saved
 
 
 class Plan(NamedTuple):
@@ -30,6 +46,7 @@ class Plan(NamedTuple):
     outputs: list[Key]
     steps: list[Key]  # the tasks whose ends show progress
     options: Mapping[str, Any] = {}  # for `Client.get`
+    pieces: Mapping[Key, Pieces] = {}  # with a checkpoint, of every output
 
 
 class Capacity(NamedTuple):
@@ -40,8 +57,10 @@ class Capacity(NamedTuple):
 class Executor:
     """Lives for one fit, so that what it sends to a cluster is sent once."""
 
-    def __init__(self, progress: bool = False, *, in_memory: bool = False) -> None:
-        self.progress = Progress(progress)
+    def __init__(
+        self, progress: bool = False, *, in_memory: bool = False, checkpoint: Checkpoint | None = None
+    ) -> None:
+        self.progress, self.checkpoint = Progress(progress), checkpoint
         self._sent: dict[Hashable, tuple[Any, Any]] = {}
         self._in_task = _in_task()
         # Inside a task, data in hand is best worked on the spot; the other slots may all be waiting too.
@@ -93,54 +112,90 @@ class Executor:
             self._sent[identity] = value, future  # holding the value keeps an id() in the identity unique
         return future
 
+    def remember(self, name: object, compute: Callable[[], T]) -> T:
+        """What it was in the run that a checkpoint resumes."""
+        return self.checkpoint.remember(name, compute) if self.checkpoint else compute()
+
     def run(self, title: str, build: Callable[[], Plan]) -> list[Any]:
         """Build the graph and compute its outputs."""
         for _ in range(_ATTEMPTS - 1):
             try:
-                return self._attempt(title, *build())
+                return self._attempt(title, build())
             except CancelledError:
                 # Dask recomputes what a dead worker held, except scattered values; those are sent again.
                 self._sent.clear()
-        return self._attempt(title, *build())
+        return self._attempt(title, build())
 
-    def _attempt(
-        self, title: str, graph: Graph, outputs: list[Key], steps: list[Key], options: Mapping[str, Any]
-    ) -> list[Any]:
+    def _attempt(self, title: str, plan: Plan) -> list[Any]:
+        if not (plan.pieces and (checkpoint := self.checkpoint)):
+            return self._computed(title, plan, {})
+        owners = {name: one for one in plan.pieces.values() for name in one.keys}
+        saved = [name for name in owners if checkpoint.has(name)]
+        takers = {owners[name].keys[name]: partial(checkpoint.save, name) for name in owners.keys() - saved}
+        # A saved piece of each kind is computed again, in case the data has changed where no stamp shows it.
+        for check, name in {owners[name].check: name for name in saved}.items():
+            if check and check not in checkpoint.checks_passed:
+                takers[owners[name].keys[name]] = partial(check, checkpoint.load(name))
+        if takers:
+            graph = cull(plan.graph, list(takers))[0]
+            self._computed(
+                title, Plan(graph, [], [key for key in plan.steps if key in graph], plan.options), takers
+            )
+        checkpoint.checks_passed |= {one.check for one in plan.pieces.values()}
+        return [
+            reduce(one.merge, map(checkpoint.load, one.keys))
+            for one in map(plan.pieces.__getitem__, plan.outputs)
+        ]
+
+    def _computed(self, title: str, plan: Plan, takers: Takers) -> list[Any]:
+        """The outputs. The result of each task in `takers` is handed over as it comes, and is not kept."""
+        steps = plan.steps
         watched = steps[:: -(-len(steps) // _TICKS)] if self.progress.shown and steps else []
-        with self.progress.stage(title, len(watched), len(graph)) as advance:
-            run = self._locally if self.client is None else partial(self._on_cluster, options)
+        with self.progress.stage(title, len(watched), len(plan.graph)) as advance:
+            run = self._locally if self.client is None else self._on_cluster
             with one_blas_thread() if self.client is None and len(steps) > 1 else nullcontext():
-                return run(graph, outputs, watched, advance)
+                return run(plan, takers, watched, advance)
 
     def _locally(
-        self, graph: Graph, outputs: list[Key], watched: list[Any], advance: Callable[[], object]
+        self, plan: Plan, takers: Takers, watched: list[Any], advance: Callable[[], object]
     ) -> list[Any]:
         marks = set(watched)
-        with Callback(posttask=lambda key, *_: key in marks and advance()) if marks else nullcontext():
+
+        def after(key: Key, result: Any, *_: object) -> None:
+            if key in takers:
+                takers[key](result)
+            if key in marks:
+                advance()
+
+        taken = {("taken", number, uuid4().hex): (_nothing, key) for number, key in enumerate(takers)}
+        graph, outputs = plan.graph | taken, [*plan.outputs, *taken]
+        with Callback(posttask=after) if marks or takers else nullcontext():
             if self._get is not dask.threaded.get or dask.config.get("pool", None):
-                return list(self._get(graph, outputs))
+                return list(self._get(graph, outputs))[: len(plan.outputs)]
             with ThreadPoolExecutor(self.threads()) as pool:  # Dask's own would have no threads after a fork
-                return list(dask.threaded.get(graph, outputs, pool=pool))
+                return list(dask.threaded.get(graph, outputs, pool=pool))[: len(plan.outputs)]
 
     def _on_cluster(
-        self,
-        options: Mapping[str, Any],
-        graph: Graph,
-        outputs: list[Key],
-        watched: list[Any],
-        advance: Callable[[], object],
+        self, plan: Plan, takers: Takers, watched: list[Any], advance: Callable[[], object]
     ) -> list[Any]:
         from distributed import as_completed, worker_client
 
         # A future on a step would pin its result in memory; a future on an empty task after it does not.
         ticks = {(f"progress-{key[0]}", *key[1:]): (_nothing, key) for key in watched}
         with worker_client() if self._in_task else nullcontext(self.client) as client:
-            futures = client.get(graph | ticks, [*outputs, *ticks], sync=False, **options)
-            for tick in as_completed(futures[len(outputs) :], loop=client.loop) if ticks else ():
-                if tick.status != "finished":
+            futures = client.get(
+                plan.graph | ticks, [*plan.outputs, *takers, *ticks], sync=False, **plan.options
+            )
+            outputs, others = futures[: len(plan.outputs)], futures[len(plan.outputs) :]
+            for future in as_completed(others, loop=client.loop) if others else ():
+                if future.key in takers:
+                    takers[future.key](future.result())
+                    future.release()
+                elif future.status == "finished":
+                    advance()
+                elif not takers:
                     break
-                advance()
-            return client.gather(futures[: len(outputs)])
+            return client.gather(outputs)
 
 
 def _nothing(_: object) -> None:

@@ -1,20 +1,23 @@
 """The Dask graphs of a pass: a task for each span of rows, and a tree that merges them in order."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import islice
 from operator import add
 
 import numpy as np
+from dask.base import tokenize
 from dask.optimization import cull
 from dask.typing import Key
 
 from daskivm.engine.columns import RowFactors
-from daskivm.engine.executor import Executor, Graph, Plan
-from daskivm.engine.layout import MIB, Span, TaskInput, annotations, layout_of, upstream
+from daskivm.engine.executor import PIECES, Executor, Graph, Pieces, Plan
+from daskivm.engine.layout import MIB, Span, TaskInput, annotations, fixed_windows, layout_of, upstream
+from daskivm.engine.probe import require_same
 from daskivm.engine.task import Outcome, RowTask
-from daskivm.kernels.statistic import T
+from daskivm.kernels.statistic import FLOAT_BYTES, Statistic, T
 from daskivm.sources.table import Array, Table
 
 _MERGED_AT_ONCE = 64 * MIB
@@ -38,7 +41,7 @@ class Planner:
         factors: RowFactors | None = None,
     ) -> Plan:
         """An output for each task, run on its columns of the `windows`. With `factors`, only X is read."""
-        graph, outputs = dict(self._upstream), []
+        graph, outputs, pieces = dict(self._upstream), list[Key](), dict[Key, Pieces]()
         steps: list[Key] = []
         label, token = title.replace(" ", "-"), uuid.uuid4().hex
         beside_x: dict[str, Array] = (
@@ -49,7 +52,13 @@ class Planner:
         for number, (task, columns) in enumerate(tasks):
             name = f"{token}{number:x}"
             fewest_bytes = _INPUT_OVER_RESULT * task.footprint.result_bytes
-            spans = [span for window in windows for span in self.layout.spans(window, columns, fewest_bytes)]
+            cut = (
+                self._to_keep(windows, task, len(columns), len(tasks))
+                if self._executor.checkpoint
+                else windows
+            )
+            by_window = [self.layout.spans(window, columns, fewest_bytes) for window in cut]
+            spans = [span for some in by_window for span in some]
             x = (
                 self.layout.inputs(graph, spans, columns, f"x-{name}")
                 if len(columns)
@@ -61,14 +70,43 @@ class Planner:
             ]
             alone = self._executor.client is None and len(spans) == len(tasks) == 1
             graph[f"kernel-{name}"] = self._executor.share(replace(task, alone=alone))
-            leaves = {
+            leaves: Graph = {
                 (f"{label}-{name}", i): (partial(_run_task, span, tuple(beside_x)), f"kernel-{name}", *inputs)
                 for i, (span, *inputs) in enumerate(zip(spans, x, *others, strict=True))
             }
             graph.update(leaves)
             steps += leaves
-            outputs.append(_add_tree(graph, list(leaves), f"merge-{label}-{name}", task, f"kernel-{name}"))
-        return Plan(cull(graph, outputs)[0], outputs, steps, annotations(list(self._table.arrays.values())))
+            tree, root = (
+                partial(_add_tree, graph, task=task, task_key=f"kernel-{name}"),
+                f"merge-{label}-{name}",
+            )
+            if not self._executor.checkpoint:
+                outputs.append(tree(list(leaves), root))
+                continue
+            # Work is found again only by the very same task, and so by the same results of earlier passes.
+            same, rest = tokenize(title, task, columns, factors), iter(leaves)
+            groups = [list(islice(rest, len(some))) for some in by_window]
+            if _finishes(task):
+                keys: dict[Hashable, Key] = {(same, tuple(cut)): tree(list(leaves), root)}
+            else:
+                keys = {
+                    (same, window): tree(group, f"{root}-{k}") if group[1:] else group[0]
+                    for k, (window, group) in enumerate(zip(cut, groups, strict=True))
+                }
+            outputs.append(root)
+            pieces[root] = Pieces(keys, check=_require_same_rows if task.probes else None)
+        options = annotations(list(self._table.arrays.values()))
+        return Plan(graph if pieces else cull(graph, outputs)[0], outputs, steps, options, pieces)
+
+    def _to_keep(self, windows: Sequence[Span], task: RowTask[T], width: int, tasks: int) -> Sequence[Span]:
+        """The windows, cut into pieces for a checkpoint."""
+        count = -(-PIECES // (tasks * len(windows)))
+        rows = _INPUT_OVER_RESULT * task.footprint.result_bytes // (FLOAT_BYTES * max(width, 1))
+        return (
+            windows
+            if _finishes(task)
+            else [one for window in windows for one in fixed_windows(self.layout, window, count, rows)]
+        )
 
     def _inputs(
         self, graph: Graph, array: Array, spans: list[Span], first_row: int, name: str
@@ -77,6 +115,16 @@ class Planner:
         shifted = [(start - first_row, stop - first_row) for start, stop in spans]
         columns = np.arange(array.shape[1] if array.ndim == 2 else 1)
         return layout_of(array, self._executor).inputs(graph, shifted, columns, name)
+
+
+def _finishes(task: RowTask[T]) -> bool:
+    """Its total shrinks on a worker, so only that is kept."""
+    return type(task.statistic).finish is not Statistic.finish
+
+
+def _require_same_rows(saved: Outcome[T], again: Outcome[T]) -> None:
+    assert saved.audit.probe is not None and again.audit.probe is not None
+    require_same(saved.audit.probe[0], again.audit.probe)
 
 
 def _run_task(

@@ -15,7 +15,7 @@ from dask.typing import Key
 from scipy import sparse
 
 from daskivm.engine.executor import Executor, Graph
-from daskivm.errors import InputError
+from daskivm.errors import DataChanged
 from daskivm.kernels.batch import as_block, is_sparse
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Array
@@ -112,6 +112,11 @@ class StoreLayout:
         self.chunk_of_column = stored.chunk_of_column
         self.stripe_bytes = stored.unit_rows * len(stored.columns) * stored.dtype.itemsize
 
+    @property
+    def edges(self) -> np.ndarray:
+        """Of its chunks, along the rows."""
+        return np.append(np.arange(0, self._stored.shape[0], self._stored.unit_rows), self._stored.shape[0])
+
     def rereads(self, columns: np.ndarray) -> int:
         """How often a pass decodes each chunk: more than once if a row of chunks does not fit in a task."""
         return -(-self._stored.unit_rows // self.slab_rows(columns))
@@ -152,12 +157,12 @@ class ChunkLayout:
         self._itemsize = _entry_bytes(array)
         if not isinstance(array, da.Array):
             rows = max(int(2 * SMALL_TASK / (width * self._itemsize)), 1)
-            self._edges, widths = np.append(np.arange(0, array.shape[0], rows), array.shape[0]), (width,)
+            self.edges, widths = np.append(np.arange(0, array.shape[0], rows), array.shape[0]), (width,)
         else:
-            self._edges, widths = np.cumsum([0, *array.chunks[0]]), (*array.chunks, (1,))[1]
+            self.edges, widths = np.cumsum([0, *array.chunks[0]]), (*array.chunks, (1,))[1]
         self._column_edges = np.cumsum([0, *widths])
         self.chunk_of_column = np.repeat(np.arange(len(widths)), widths)
-        self.stripe_bytes = int(np.diff(self._edges).max(initial=0) * (width * self._itemsize))
+        self.stripe_bytes = int(np.diff(self.edges).max(initial=0) * (width * self._itemsize))
 
     def rereads(self, columns: np.ndarray) -> int:
         return 1
@@ -168,7 +173,7 @@ class ChunkLayout:
         chunk_bytes = self.stripe_bytes // (len(self._column_edges) - 1)
         # Chunks that are joined side by side are copied, so their tasks get less.
         most = LARGE_PIECE // 2 if across > 1 else LARGE_PIECE if chunk_bytes > 2 * LARGE_PIECE else np.inf
-        edges = np.unique(np.clip(self._edges, *window))
+        edges = np.unique(np.clip(self.edges, *window))
         fewest = int(np.clip(fewest_bytes, SMALL_TASK, LARGE_PIECE // 2)) // row_bytes
         return _group(edges, min(fewest, _MOST_ROWS), int(min(most / row_bytes, _MOST_ROWS)))
 
@@ -182,7 +187,7 @@ class ChunkLayout:
         inputs = []
         for start, stop in spans:
             stripes = range(
-                np.searchsorted(self._edges, start, "right") - 1, np.searchsorted(self._edges, stop)
+                np.searchsorted(self.edges, start, "right") - 1, np.searchsorted(self.edges, stop)
             )
             inputs.append(
                 [
@@ -191,7 +196,7 @@ class ChunkLayout:
                         for number, cut in enumerate(cuts)
                     ]
                     for i in stripes
-                    if self._edges[i + 1] > self._edges[i]
+                    if self.edges[i + 1] > self.edges[i]
                 ]
             )
         return inputs
@@ -199,7 +204,7 @@ class ChunkLayout:
     def _piece(
         self, graph: Graph, name: str, i: int, span: Span, number: int, j: int, places: np.ndarray | None
     ) -> Hashable:
-        first, last = (int(edge) for edge in self._edges[i : i + 2])
+        first, last = (int(edge) for edge in self.edges[i : i + 2])
         if not isinstance(self._array, da.Array):
             key: Hashable = (f"rows-{name}", i)
             if key not in graph:
@@ -222,13 +227,19 @@ def _cut(start: int, stop: int, length: int, places: np.ndarray | None, chunk: A
 
 def require_length(found: int, expected: int) -> None:
     if found != expected:
-        raise InputError(
+        raise DataChanged(
             f"A chunk has {found:,} rows where {expected:,} were declared or counted before, so rows cannot "
             "be paired. If the data changes each time that it is computed, persist it first."
         )
 
 
 Layout = StoreLayout | ChunkLayout
+
+
+def fixed_windows(layout: Layout, window: Span, count: int, fewest_rows: int) -> list[Span]:
+    """At most `count` runs of whole chunks. They do not depend on the cluster."""
+    length = window[1] - window[0]
+    return _group(np.unique(np.clip(layout.edges, *window)), max(-(-length // count), fewest_rows), length)
 
 
 def layout_of(array: Array, executor: Executor) -> Layout:

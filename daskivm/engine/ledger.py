@@ -25,6 +25,7 @@ class Ledger:
         self.n_dropped = 0
         self.kept_gaps = np.zeros(table.n_columns, dtype=int)
         self.mean_weight: float | None = 1.0  # as the last pass found it; None if all are alike
+        self.given_weight: float | None = None  # their mean even then; None if there are none
         self.codes: list[Code] = []  # rows that hold one are dropped
 
     @property
@@ -55,7 +56,8 @@ class Ledger:
         if audit.used == 0:
             raise InputError(self._why_no_rows())
         if weights := audit.weight_range:
-            self.mean_weight = audit.weight / audit.used if weights.high > weights.low else None
+            self.given_weight = audit.weight / audit.used
+            self.mean_weight = self.given_weight if weights.high > weights.low else None
 
     def leave_out(self, codes: list[Code], rows: int) -> None:
         """From now on, drop the `rows` that hold these codes. The next pass counts them exactly."""

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from daskivm.engine.audit import Audit
+from daskivm.engine.checkpoint import Checkpoint
 from daskivm.engine.columns import Factors, RowFactors, WithFactors, panels, windows
 from daskivm.engine.executor import Executor, Plan
 from daskivm.engine.graphs import Planner
@@ -41,13 +42,14 @@ class Passes:
         support: tuple[float, float] | None = None,
         progress: bool = False,
         census: Census | None = None,
+        checkpoint: Checkpoint | None = None,
     ) -> None:
         """With a `census`, the table may be raw. Its `columns` are then sure only after the first pass."""
         guess = census and census.guessed()
-        table = guess or (census.taken(Executor(progress)) if census else table)
+        table = guess or (census.taken(Executor(progress, checkpoint=checkpoint)) if census else table)
         self._census = census if guess and guess.columns else None
         in_memory = not any(isinstance(array, da.Array) for array in table.arrays.values())
-        self.executor = Executor(progress, in_memory=in_memory)
+        self.executor = Executor(progress, in_memory=in_memory, checkpoint=checkpoint)
         self.table = with_known_lengths(table, self.executor)
         self.n_columns, self.length = table.n_columns, common_length(self.table)
         self.columns = self._or_all(columns)
@@ -73,6 +75,11 @@ class Passes:
     def n_passes(self) -> int:
         """The most times that any chunk of X has been read."""
         return self._ledger.n_passes
+
+    @property
+    def mean_weight(self) -> float | None:
+        """Of the rows in use, in the user's units; None without weights."""
+        return self._ledger.given_weight
 
     @property
     def kept_gaps(self) -> np.ndarray:

@@ -5,10 +5,11 @@ from collections.abc import Hashable
 
 import dask.array as da
 import numpy as np
+from dask.typing import Graph
 from dask.utils import key_split
 from scipy import sparse
 
-from daskivm.errors import InputError
+from daskivm.errors import DataChanged
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.row_hash import MANTISSA_BITS, Purpose, uniform
 from daskivm.sources.stored import StoredArray
@@ -22,14 +23,15 @@ _TOLERANCE = 1e-6
 _REORDERS = re.compile("shuffle|join|p2p")
 
 
+def reorders(graph: Graph) -> bool:
+    """A shuffle may give its rows in another order each time."""
+    return any(map(_REORDERS.search, set(map(key_split, graph.keys()))))
+
+
 def can_probe(table: Table) -> bool:
-    """Data in memory needs none, and a shuffle may give its rows in another order each time."""
+    """Data in memory needs none."""
     lazy = [array for array in table.arrays.values() if isinstance(array, da.Array)]
-    if any(
-        _REORDERS.search(name)
-        for array in lazy
-        for name in set(map(key_split, array.__dask_graph__().keys()))
-    ):
+    if any(reorders(array.__dask_graph__()) for array in lazy):
         return False
     return bool(lazy) or any(isinstance(array, StoredArray) for array in table.arrays.values())
 
@@ -59,10 +61,14 @@ class Probes:
     def compare(self, rows: Hashable, columns: np.ndarray, probe: np.ndarray, *, only_x: bool) -> None:
         seen = self._seen.setdefault(rows, np.full(self._n_columns + _BESIDE_X, np.nan))
         places = columns if only_x else np.append(columns, np.arange(-_BESIDE_X, 0))
-        sums, squares = probe[:, : len(places)]
-        if np.any(np.abs(seen[places] - sums) > _TOLERANCE * np.sqrt(squares)):
-            raise InputError(
-                "The data has changed between two passes over it, so a fit would blend old and new rows. Fit "
-                "again once it is written; or if it is computed anew each time, persist it first."
-            )
-        seen[places] = sums
+        require_same(seen[places], probe[:, : len(places)])
+        seen[places] = probe[0, : len(places)]
+
+
+def require_same(earlier: np.ndarray, probe: np.ndarray) -> None:
+    """`earlier` holds the first row of an earlier probe, or NaN."""
+    if np.any(np.abs(earlier - probe[0]) > _TOLERANCE * np.sqrt(probe[1])):
+        raise DataChanged(
+            "The data has changed between two passes over it, so a fit would blend old and new rows. Fit "
+            "again once it is written; or if it is computed anew each time, persist it first."
+        )

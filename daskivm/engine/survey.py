@@ -1,23 +1,24 @@
 """What lazy frames need before a fit: the count of their rows, and a census of what their columns hold."""
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from operator import add
-from typing import Any
+from operator import add, or_
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
+from dask.base import tokenize
 from dask.core import flatten
 from dask.optimization import cull
 from dask.typing import Key
 
 from daskivm.engine.audit import Audit, gaps_message
-from daskivm.engine.executor import Executor, Graph, Plan
+from daskivm.engine.executor import PIECES, Executor, Graph, Pieces, Plan
 from daskivm.engine.layout import annotations, upstream
-from daskivm.errors import InputError, either, listed
+from daskivm.errors import DataChanged, InputError, either, listed
 from daskivm.kernels.statistic import T
 from daskivm.kinds import Form, Kind
 from daskivm.sources.census import Column, Tally, decide, faults, names_in, tallies
@@ -66,12 +67,9 @@ class Census:
 
     def riding_on(self, plan: Plan) -> Plan:
         """With the tallies of X as a last output."""
-        graph, name = dict(plan.graph), f"census-x-{uuid.uuid4().hex}"
-        outputs = [
-            *plan.outputs,
-            _add_census(graph, self.table.frames["x"], partial(tallies, list(self.categorical)), name),
-        ]
-        return plan._replace(graph=cull(graph, outputs)[0], outputs=outputs)
+        frame = self.table.frames["x"]
+        count = _Count(frame.keys, partial(tallies, list(self.categorical)))
+        return _with_counts(plan._replace(graph=frame.graph | plan.graph), {"census-x": count})
 
     def checked(self, guess: Table, found: list[Tally], executor: Executor) -> Table:
         """The table as the tallies of X show it, with the lengths that the `guess` was given."""
@@ -89,13 +87,8 @@ class Census:
         ]
         if not places:
             return table
-        frame, graph = self.table.frames["x"], Graph()
-        if frame.in_memory is None:
-            root = _add_census(graph, frame, partial(names_in, places), f"name-levels-{uuid.uuid4().hex}")
-            [names] = executor.run("name levels", lambda: Plan(cull(graph, [root])[0], [root], []))
-        else:
-            names = names_in(places, frame.in_memory)
-        named = {j: Column(Kind.CATEGORY, one.by_key.to_dict()) for j, one in zip(places, names, strict=True)}
+        frame = self.table.frames["x"]
+        named = {j: Column(Kind.CATEGORY, one) for j, one in level_names(frame, executor, places).items()}
         return replace(
             table, columns=table.columns | named, readings=table.readings + (frame.in_memory is None)
         )
@@ -117,6 +110,16 @@ class Census:
         columns = dict.fromkeys(self.categorical, Column(Kind.CATEGORY)) | self.table.columns | columns
         table = replace(self.table, columns={j: c for j, c in columns.items() if c.kind is not Kind.NUMBER})
         return table.parsed({j: Form(kind) for j, kind in table.kinds.items()})
+
+
+def level_names(frame: Frame, executor: Executor, places: list[int]) -> dict[int, dict[float, str]]:
+    """The name for each key, of the columns at these places. A lazy frame takes a reading."""
+    if frame.in_memory is None and places:
+        counts = {"name-levels": _Count(frame.keys, partial(names_in, places))}
+        [names] = executor.run("name levels", lambda: _with_counts(Plan(frame.graph, [], []), counts))
+    else:
+        names = names_in(places, frame.in_memory)
+    return {j: one.by_key.to_dict() for j, one in zip(places, names, strict=True)}
 
 
 def _faults(table: Table, columns: dict[int, Column], found: dict[str, list[Tally]]) -> Iterator[str]:
@@ -148,44 +151,63 @@ def _read(
     chunks |= {role: frame.keys for role, frame in lazy.items()}
     if not chunks:
         return {}, found
-    token, graph = uuid.uuid4().hex, upstream(list(unknown.values()))
-    counts: Graph = {
-        (f"count-rows-{token}", role, i): (_height, key)
-        for role in chunks
-        for i, key in enumerate(chunks[role])
+    graph = reduce(or_, (frame.graph for frame in lazy.values()), Graph()) | upstream(list(unknown.values()))
+    counts = {
+        f"census-{role}": _Count(f.keys, partial(tallies, categorical[role])) for role, f in lazy.items()
     }
-    roots = [
-        _add_census(graph, frame, partial(tallies, categorical[role]), f"census-{role}-{token}")
-        for role, frame in lazy.items()
-    ]
-    outputs = [*roots, *counts]
-    graph = cull(graph | counts, outputs)[0]
-    results = iter(
-        executor.run(
-            "count rows", lambda: Plan(graph, outputs, list(counts), annotations(list(unknown.values())))
-        )
-    )
+    counts |= {f"count-rows-{role}": _Count(keys, _height) for role, keys in chunks.items()}
+    plan = Plan(graph, [], [], annotations(list(unknown.values())))
+    results = iter(executor.run("count rows", lambda: _with_counts(plan, counts)))
     found |= {role: next(results) for role in lazy}
-    return {role: tuple(next(results) for _ in keys) for role, keys in chunks.items()}, found
+    return {role: next(results)[0] for role in chunks}, found
 
 
-def _height(chunk: Any) -> int:
-    return int(chunk.shape[0])
+def _height(chunk: Any) -> list[tuple[int]]:
+    return [(int(chunk.shape[0]),)]
 
 
-def _add_census(graph: Graph, frame: Frame, count: Callable[[Any], list[Any]], name: str) -> Key:
-    """The `count` of each partition, merged in order. Returns the root's key."""
-    level: Graph = {(name, 0, i): (count, key) for i, key in enumerate(frame.keys)}
-    graph |= {key: task for key, task in frame.graph.items() if key not in graph} | level
-    while len(keys := list(level)) > 1:
-        level = {
-            (name, keys[0][1] + 1, i): (_merged, keys[i : i + _FAN_IN]) for i in range(0, len(keys), _FAN_IN)
+class _Count(NamedTuple):
+    """A `function` of each partition, which gives a list whose items merge by `+`."""
+
+    keys: list[Key]
+    function: Callable[[Any], list[Any]]
+
+
+def _with_counts(plan: Plan, counts: dict[str, _Count]) -> Plan:
+    """An output for each count, merged in order."""
+    graph, outputs, pieces, steps = dict(plan.graph), list(plan.outputs), dict(plan.pieces), list(plan.steps)
+    for title, (keys, function) in counts.items():
+        name, step = f"{title}-{uuid.uuid4().hex}", -(-len(keys) // PIECES)
+        leaves: Graph = {(name, i): (function, key) for i, key in enumerate(keys)}
+        graph |= leaves
+        order, same = list(leaves), tokenize(title, function, len(keys))
+        roots: dict[Hashable, Key] = {
+            (same, i): _add_tree(graph, order[i : i + step], f"{name}-{i}")
+            for i in range(0, len(order), step)
+        }
+        outputs.append(_add_tree(graph, list(roots.values()), f"{name}-all"))
+        pieces[outputs[-1]] = Pieces(roots, lambda *two: _merged(two), partial(_require_same, title))
+        steps = steps or order
+    return Plan(graph if plan.pieces else cull(graph, outputs)[0], outputs, steps, plan.options, pieces)
+
+
+def _require_same(title: str, saved: list[Any], again: list[Any]) -> None:
+    if tokenize(saved) != tokenize(again):
+        raise DataChanged(f"The data has changed since its {title} was saved.")
+
+
+def _add_tree(graph: Graph, keys: list[Key], name: str) -> Key:
+    """Returns the root's key."""
+    while len(keys) > 1:
+        level: Graph = {
+            (name, len(keys), i): (_merged, keys[i : i + _FAN_IN]) for i in range(0, len(keys), _FAN_IN)
         }
         graph |= level
+        keys = list(level)
     return keys[0]
 
 
-def _merged(parts: list[list[T]]) -> list[T]:
+def _merged(parts: Sequence[list[T]]) -> list[T]:
     return [reduce(add, of_column) for of_column in zip(*parts, strict=True)]
 
 

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +11,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from daskivm.designs import Design
+from daskivm.engine.checkpoint import Checkpoint, resumable
+from daskivm.engine.identity import identity_of
 from daskivm.engine.mapping import map_rows
 from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census
@@ -30,6 +33,7 @@ from daskivm.stages.limits import require_enough
 RandomState = int | np.random.Generator | np.random.RandomState | None
 
 _SEED_BYTES = 4
+_NO_SETTINGS = ("checkpoint", "progress", "random_state")  # none changes a fit, but for the seed
 _NAMES_SHOWN = 5  # as in scikit-learn
 
 
@@ -44,10 +48,11 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     )
     _MISSING: ClassVar[tuple[str, ...]] = ("raise", "drop")
     # Arguments that older records lack, with the values that give the fit of that time.
-    LATER_ARGUMENTS: ClassVar[Record] = {}
+    LATER_ARGUMENTS: ClassVar[Record] = {"checkpoint": None}
 
     missing: str
     progress: bool
+    checkpoint: str | os.PathLike[str] | None
     random_state: RandomState
     variance_index_: np.ndarray
     _labels: Sequence[str] | None = None  # see `Table.labels`
@@ -61,9 +66,8 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as JSON, whole or not at all. `daskivm.load` reads it."""
         check_is_fitted(self)
-        write_model(
-            self.SAVED_AS, to_record(self.get_params(deep=False)), to_record(self._file_state()), path
-        )
+        parameters = self.get_params(deep=False) | {"checkpoint": None}  # a path means nothing elsewhere
+        write_model(self.SAVED_AS, to_record(parameters), to_record(self._file_state()), path)
 
     def __getstate__(self) -> Record:
         """A pickle holds the arguments as they were given and the versioned record, but no private class."""
@@ -131,9 +135,34 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         return as_raw_table(X, y, weight, groups)
 
-    def _passes(self, table: Table, design: Design | None, census: Census | None = None) -> Passes:
+    def _resumably(self, table: Table, fit: Callable[[int, Checkpoint | None], None]) -> None:
+        """Runs the `fit` with a seed. One that was drawn is kept in the checkpoint too."""
+        seed = self._seed()
+        if self.checkpoint is None:
+            return fit(seed, None)
+        settings = {k: v for k, v in self.get_params(deep=False).items() if k not in _NO_SETTINGS}
+        identity = (
+            self.SAVED_AS,
+            settings,
+            isinstance(self.random_state, Integral) and seed,
+            identity_of(table),
+        )
+        return resumable(
+            self.checkpoint, identity, lambda kept: fit(kept.remember("seed", lambda: seed), kept)
+        )
+
+    def _passes(
+        self, table: Table, design: Design | None, kept: Checkpoint | None, census: Census | None = None
+    ) -> Passes:
         support = getattr(design, "support", None)
-        passes = Passes(table, missing=self.missing, support=support, progress=self.progress, census=census)
+        passes = Passes(
+            table,
+            missing=self.missing,
+            support=support,
+            progress=self.progress,
+            census=census,
+            checkpoint=kept,
+        )
         require_enough(passes)
         return passes
 
@@ -155,8 +184,13 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def _table_to_predict(self, X: Any, y: Any = None, weight: Any = None) -> Table:
         check_is_fitted(self)
+        return self._matched(
+            as_raw_table(from_records(X, tuple(getattr(self, "feature_names_in_", ()))), y, weight)
+        )
+
+    def _matched(self, table: Table) -> Table:
+        """Checked against the fitted columns, and read as they were."""
         known, me = tuple(getattr(self, "feature_names_in_", ())), type(self).__name__
-        table = as_raw_table(from_records(X, known), y, weight)
         if known and table.names and known != table.names:
             raise InputError(_mismatch(known, table.names))
         _require_same_places(self._labels or known, table.labels or table.names or ())
@@ -167,10 +201,10 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             )
         if known and not table.names:
             warnings.warn(
-                f"X does not have valid feature names, but {me} was fitted with feature names", stacklevel=3
+                f"X does not have valid feature names, but {me} was fitted with feature names", stacklevel=4
             )
         if table.names and not known:
-            warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=3)
+            warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=4)
         forms = self._schema.forms
         if table.stand_in and "x" in table.frames:
             words = np.flatnonzero([not is_numeric(one) for one in table.frames["x"].dtypes]).tolist()

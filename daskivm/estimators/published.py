@@ -1,17 +1,21 @@
 """The estimators of Na and Kolar, exactly as published."""
 
+import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from dask.utils import parse_bytes
 
 from daskivm.designs import Design, Gaussian
+from daskivm.engine.checkpoint import Checkpoint
 from daskivm.engine.executor import Executor
 from daskivm.errors import InputError, require_choice, require_count, require_number
 from daskivm.estimators.base import IndexEstimator, RandomState
 from daskivm.model.records import Record
 from daskivm.sources.containers import as_table
+from daskivm.sources.table import Table
 from daskivm.stages.limits import require_columns, require_dense_fits, widest_dense
 from daskivm.stages.moments import fitted_design, needs_fitting, require_design
 from daskivm.stages.published.heavy_rows import warn_if_fragile
@@ -50,6 +54,8 @@ class SteinIndexEstimator(IndexEstimator):
     missing : "raise", or "drop" to skip rows with NaN or infinity.
     memory_limit : the bytes that one task may use, such as "1GB"; None asks the workers.
     progress : show a bar for each pass on standard error.
+    checkpoint : a local folder in which `fit` keeps its finished work, so that the same call can go on after
+        it was killed. The folder may hold sampled rows until the fit succeeds.
 
     Attributes
     ----------
@@ -82,6 +88,7 @@ class SteinIndexEstimator(IndexEstimator):
         missing: str = "raise",
         memory_limit: float | str | None = None,
         progress: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         self.n_indices = n_indices
         self.order = order
@@ -99,15 +106,20 @@ class SteinIndexEstimator(IndexEstimator):
         self.missing = missing
         self.memory_limit = memory_limit
         self.progress = progress
+        self.checkpoint = checkpoint
 
     def fit(self, X: Any, y: Any) -> Self:
         """Estimate both indices from X of shape (n, d) and y of shape (n,)."""
         self._check_parameters()
         table = as_table(self._table_to_fit(X, y))
         require_columns(table.n_columns, self.n_indices)
-        design, seed, d = self.design or Gaussian(), self._seed(), table.n_columns
-        tile_memory = self._memory_if_tiled(design, d)
-        passes = self._passes(table, design)
+        self._resumably(table, partial(self._fit, table))
+        return self
+
+    def _fit(self, table: Table, seed: int, checkpoint: Checkpoint | None) -> None:
+        design, d = self.design or Gaussian(), table.n_columns
+        tile_memory = self._memory_if_tiled(design, d, Executor(checkpoint=checkpoint))
+        passes = self._passes(table, design, checkpoint)
         design = fitted_design(design, passes, seed)
         smoothed = self.mean == "local-linear"
         mean_rows, link_rows, variance_rows = split_rows(self.split, smoothed, seed)
@@ -145,7 +157,6 @@ class SteinIndexEstimator(IndexEstimator):
         self.mean_index_, self.variance_index_, self.moment_ = beta, gamma, moment
         self.tau_, self.penalty_, self.n_truncated_ = tau, penalty, sums.tally.cut_rows
         self._record_data(passes)
-        return self
 
     def _file_state(self) -> Record:
         too_large = self.moment_ is not None and self.moment_.size > _LARGEST_SAVED_MOMENT
@@ -170,11 +181,15 @@ class SteinIndexEstimator(IndexEstimator):
                 'Several indices, and truncation="soft", need the second-order moment; set order=2.'
             )
 
-    def _memory_if_tiled(self, design: Design, d: int) -> float | None:
+    def _memory_if_tiled(self, design: Design, d: int, executor: Executor) -> float | None:
         """None if the moment fits in a task. Refuses, before any pass, one that neither fits nor tiles."""
         if self.order == 1:
             return None
-        memory = Executor().memory_a_task() if self.memory_limit is None else parse_bytes(self.memory_limit)
+        memory = (
+            executor.remember("memory", executor.memory_a_task)
+            if self.memory_limit is None
+            else parse_bytes(self.memory_limit)
+        )
         plain = self.penalty == "auto" and self.mean != "orthogonal" and self.truncation == "hard"
         if d > widest_dense(memory) and plain and (needs_fitting(design) or can_tile(design, d)):
             return memory

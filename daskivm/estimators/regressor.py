@@ -1,6 +1,8 @@
 """The estimator that needs no law of x and no tuning."""
 
+import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -10,14 +12,16 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from daskivm.designs import Design
+from daskivm.engine.checkpoint import Checkpoint
 from daskivm.engine.mapping import columns_to_read, map_rows
 from daskivm.engine.passes import Passes
-from daskivm.engine.survey import Census
+from daskivm.engine.survey import Census, level_names
 from daskivm.errors import InputError, require_choice, require_count
 from daskivm.estimators.base import IndexEstimator, RandomState
 from daskivm.links.bases import MOST_INDICES
 from daskivm.model.cross_fitted import CrossFittedRegressor
 from daskivm.model.findings import Findings
+from daskivm.model.memory import Memory
 from daskivm.model.novelty import Novelty
 from daskivm.model.predictions import COVERAGE, Predictions, central_levels, checked_levels
 from daskivm.model.predictor import Model
@@ -25,10 +29,13 @@ from daskivm.model.projector import Projector
 from daskivm.model.records import Record
 from daskivm.model.schema import Schema
 from daskivm.sources.choice import places_of
+from daskivm.sources.containers import from_records
 from daskivm.sources.table import Table
 from daskivm.stages.adaptive.driver import fit_default
 from daskivm.stages.adaptive.indices.state import Settings
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS
+from daskivm.stages.adaptive.updating.arrival import Arrival, Namer, require_same_rows
+from daskivm.stages.adaptive.updating.driver import update_default
 from daskivm.stages.evaluation import Judged, ScoreSums, evaluate
 from daskivm.stages.moments import require_design
 from daskivm.summary.facts import describe, feature_names
@@ -57,6 +64,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     serial : whether neighbouring rows are dependent, as over time. "auto" looks, if there are no groups.
     random_state : seeds the sample and the folds.
     progress : show a bar for each pass on standard error.
+    checkpoint : a local folder in which `fit` keeps its finished work, so that the same call can go on after
+        it was killed. The folder may hold sampled rows until the fit succeeds.
 
     Attributes
     ----------
@@ -73,8 +82,12 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     """
 
     SAVED_AS = "default"
-    _SAVED = (*IndexEstimator._SAVED, "_model", "_findings")
-    LATER_ARGUMENTS: ClassVar[Record] = {"spread": "index", "categorical": (), "serial": False}
+    _SAVED = (*IndexEstimator._SAVED, "_model", "_findings", "_memory")
+    LATER_ARGUMENTS: ClassVar[Record] = IndexEstimator.LATER_ARGUMENTS | {
+        "spread": "index",
+        "categorical": (),
+        "serial": False,
+    }
     _MISSING = ("raise", "drop", "keep")
 
     def __init__(
@@ -90,6 +103,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         serial: bool | str = "auto",
         random_state: RandomState = 0,
         progress: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         self.n_indices = n_indices
         self.design = design
@@ -101,6 +115,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         self.serial = serial
         self.random_state = random_state
         self.progress = progress
+        self.checkpoint = checkpoint
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Estimate the model from X of shape (n, d) and y of shape (n,).
@@ -116,10 +131,47 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             raise InputError(
                 f'Beyond {WORKING_COLUMNS} columns a design needs a select method; use design="auto".'
             )
-        passes = self._passes(table, settings.design, self._census(table))
-        model, findings = fit_default(passes, settings)
-        self._record_data(passes)
-        self._record(model, findings)
+
+        def fit(seed: int, checkpoint: Checkpoint | None) -> None:
+            passes = self._passes(table, settings.design, checkpoint, self._census(table))
+            found = fit_default(passes, replace(settings, seed=seed))
+            self._record_data(passes)
+            self._record(*found)
+
+        self._resumably(table, fit)
+        return self
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Take in new rows without the old ones. On an unfitted model this is `fit`.
+
+        It updates the indices, the links, the levels' effects, the test and the calibration. Trees, knots and
+        the columns' scales stay as the first fit left them. `cautions_` says if the new rows do not fit the
+        model, or if it is time to fit again. Weights keep their scale from one call to the next.
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, y, sample_weight, groups)
+        memory, raw = (
+            self._require_memory(),
+            self._table_to_fit(from_records(X, feature_names(self)), y, sample_weight, groups),
+        )
+        require_same_rows(memory.origin, raw)
+        table = self._matched(raw)
+        columns = columns_to_read(table.n_columns, memory.origin.columns)
+        passes = Passes(table, columns=columns, missing=self.missing, progress=self.progress)
+        namer: Namer = (
+            partial(level_names, raw.frames["x"], passes.executor) if "x" in raw.frames else lambda _: {}
+        )
+        arrival = Arrival.of(
+            passes,
+            self._schema,
+            memory,
+            replace(self._settings(), design=None, seed=memory.origin.seed),
+            namer,
+        )
+        with passes.executor.progress.stage("update the model"):
+            self._record(*update_default(arrival, self._model, self._findings))
+        self.n_samples_, self.n_dropped_ = self.n_samples_ + passes.n_rows, self.n_dropped_ + passes.n_dropped
+        self.n_passes_ = max(self.n_passes_, passes.n_passes)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -225,6 +277,13 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         check_is_fitted(self)
         return Summary.of(summary_sections(describe(self), details))
 
+    def _require_memory(self) -> Memory:
+        if self._memory is None:
+            raise InputError(
+                "This model was saved in format 1 or 2, which keep no sums to update. Fit it again on all the rows."
+            )
+        return self._memory
+
     def _census(self, table: Table) -> Census:
         named = [self.categorical] if isinstance(self.categorical, str) else list(self.categorical)
         known = [table.column_name(j) for j in range(table.n_columns)] if named else []
@@ -267,11 +326,10 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             self.spread == "auto",
             bool(self.refine),
             None if self.serial == "auto" else bool(self.serial),
-            self._seed(),
         )
 
-    def _record(self, model: Model, findings: Findings) -> None:
-        self._model, self._findings = model, findings
+    def _record(self, model: Model, findings: Findings, memory: Memory | None) -> None:
+        self._model, self._findings, self._memory = model, findings, memory
         self.term_names_ = np.array(self._schema.term_names(feature_names(self)), dtype=object)
         d = len(self.term_names_)
         self.mean_index_, self.mean_index_se_ = (values[:, 0] for values in findings.mean_index.dense(d))
@@ -286,7 +344,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
     def _restore(self, state: Record) -> None:
         super()._restore(state)
-        self._record(self._model, self._findings)
+        self._record(self._model, self._findings, self._memory)
 
     def _file_state(self) -> Record:
         if isinstance(self._model.functions.mean, CrossFittedRegressor):

@@ -19,7 +19,7 @@ MOST_CLUSTERS = 1024  # a standard error is then good to 2%
 _RUNS = (16, 256)  # fewer say too little of a variance; with more, a long memory would span them
 _HELD_OUT_A_RUN = 4
 SPELLS = 20  # four a fold; shorter ones would reward filling in between days, which no forecast can do
-_TELLING_Z = 3.0  # selection and the checks decide near this z-value
+TELLING_Z = 3.0  # selection and the checks decide near this z-value
 _FEWEST_DEGREES = 4  # below this, Student's quantile would forbid every column; a caution speaks instead
 _OFFSET = 2**-0.5  # irrational, so that whole weights never lie on the edge between two copies
 
@@ -42,11 +42,14 @@ class ClusterSums(Sums):
     squares: np.ndarray  # (ways, G), those of their squares
     totals: np.ndarray  # (ways, G, k)
 
+    @property
+    def shares(self) -> np.ndarray:
+        return self.sizes / self.sizes.sum(axis=1, keepdims=True)
+
     @cached_property
     def deviations(self) -> np.ndarray:
         """D, such that D'D is the covariance of the k totals. The variances of two ways add, to be safe."""
-        shares = self.sizes / self.sizes.sum(axis=1, keepdims=True)
-        centred = self.totals - shares[:, :, None] * self.totals.sum(axis=1, keepdims=True)
+        centred = self.totals - self.shares[:, :, None] * self.totals.sum(axis=1, keepdims=True)
         counts = np.count_nonzero(self.sizes, axis=1)[:, None, None]
         return (centred * np.sqrt(counts / np.maximum(counts - 1, 1)))[self.sizes > 0]
 
@@ -63,7 +66,7 @@ class ClusterSums(Sums):
     def design_effects(self, plain: np.ndarray | float, mixing: np.ndarray | None = None) -> np.ndarray:
         """Of the scores, or of their combinations `mixing`, against their `plain` variances."""
         deviations = self.deviations if mixing is None else self.deviations @ mixing
-        robust = np.sum(deviations**2, axis=0) * self.widening(_TELLING_Z)
+        robust = np.sum(deviations**2, axis=0) * self.widening(TELLING_Z)
         return np.maximum(robust / np.where(np.greater(plain, 0), plain, np.inf), 1)
 
 
@@ -135,6 +138,7 @@ class Clustering:
     edges: np.ndarray | None = None  # sorted hashes; the groups from one up to the next share a cluster
     serial_rows: int | None = None  # the table's length, if its neighbouring rows are dependent
     in_time: bool = False  # their order is known to be time
+    first_row: int = 0  # of a table that follows others; its runs take the clusters in turn
 
     @classmethod
     def of(cls, group: np.ndarray | None) -> "Clustering":
@@ -162,7 +166,7 @@ class Clustering:
         if self.edges is not None and batch.group is not None:
             ways.append((np.searchsorted(self.edges, batch.group, "right") - 1) % len(self.edges))
         if self.serial_rows:
-            ways.append(batch.position // run_length(self.serial_rows))
+            ways.append((self.first_row + batch.position) // run_length(self.serial_rows) % self.count)
         if ways:
             return Sampling(batch.weight, np.array(ways), self.count, dependent=True)
         if batch.weight is None:

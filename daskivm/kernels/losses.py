@@ -200,4 +200,12 @@ class StudentLoss:
         return 1 / max(move.max() / _LONGEST_RISE, 1) if self.tuning.df >= _NEARLY_NORMAL_DF else 1.0
 
 
+class Tunings(NamedTuple):
+    """Of a fit's three losses."""
+
+    mean_index: HuberTuning
+    mean: HuberTuning  # of whichever function gives the residuals
+    spread: StudentTuning
+
+
 Loss = HuberLoss | StudentLoss

@@ -118,13 +118,14 @@ class CrossFittedTrees:
     forests: list[Forest]
     seed: int
     coded: Sequence[int] = ()
+    unknown: Sequence[int] = ()  # for each of those, the code of a level that they have not seen
 
     def __post_init__(self) -> None:
         if not self.forests:
             raise ValueError("there are no forests")
 
-    def __reduce__(self) -> tuple[type, tuple[np.ndarray, list[Forest], int, Sequence[int]]]:
-        return CrossFittedTrees, (self.columns, self.forests, self.seed, self.coded)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return CrossFittedTrees, (self.columns, self.forests, self.seed, self.coded, self.unknown)
 
     @cached_property
     def _mean(self) -> Forest:
@@ -132,13 +133,20 @@ class CrossFittedTrees:
 
     def by_fold(self, rows: Rows, fitted: np.ndarray) -> np.ndarray:
         """Every forest's values, shape (folds, n)."""
-        features = tree_features(rows, self.columns, self.coded, fitted)
+        features = self._features(rows, fitted)
         return np.array([forest(features) for forest in self.forests])
 
     def predict(self, rows: Rows, fitted: np.ndarray, unit: np.ndarray | None = None) -> np.ndarray:
         """The mean of the forests; or with each row's `unit`, the one grown without it."""
-        features = tree_features(rows, self.columns, self.coded, fitted)
+        features = self._features(rows, fitted)
         return self._mean(features) if unit is None else by_own_fold(self.forests, features, unit, self.seed)
+
+    def _features(self, rows: Rows, fitted: np.ndarray) -> np.ndarray:
+        """A level that an update added is still unknown here."""
+        features = tree_features(rows, self.columns, self.coded, fitted)
+        codes = features[:, len(self.columns) :][:, : len(self.coded)]
+        np.minimum(codes, self.unknown, out=codes)
+        return features
 
     def scaled(self, share: float) -> "CrossFittedTrees":
         return replace(self, forests=[replace(one, leaves=share * one.leaves) for one in self.forests])

@@ -57,7 +57,7 @@ class Levels(ABC):
     keys: np.ndarray  # of the common levels, sorted
     labels: Sequence[str]
     shares: np.ndarray  # of the rows, for each label
-    seen: np.ndarray  # the keys of all L known levels, sorted
+    seen: np.ndarray  # the keys of all L known levels; sorted, but for those that an update added
     kind = Kind.CATEGORY
 
     @property
@@ -119,10 +119,19 @@ class Factor(Levels):
         return [self]
 
     def features(self, values: np.ndarray) -> np.ndarray:
-        codes = _places(self.seen, values)
+        codes = self._codes(values)
         if (new := codes == len(self.seen)).any():
-            codes[new] = _places(self.seen, self.form.keys_of(values[new], values[new]))
+            codes[new] = self._codes(self.form.keys_of(values[new], values[new]))
         return codes[None]
+
+    def _codes(self, values: np.ndarray) -> np.ndarray:
+        keys, codes = self._in_order
+        return codes[_places(keys, values)]
+
+    @cached_property
+    def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.seen, kind="stable")
+        return self.seen[order], np.append(order, len(order))
 
     def unseen(self, values: np.ndarray) -> np.ndarray:
         return self.features(values)[0] == len(self.seen)
@@ -138,7 +147,7 @@ class Factor(Levels):
         return self.seen[codes], [self.spellings[code] for code in codes.tolist()]
 
     def indicators_at(self, codes: np.ndarray) -> np.ndarray:
-        return self.indicators(np.append(self.seen, -GAP_KEY)[codes.astype(int)])
+        return self.indicators(np.append(self.seen, -GAP_KEY).take(codes.astype(int), mode="clip"))
 
     def by_label(self, values: np.ndarray, power: int = 1) -> np.ndarray:
         """The mean over each label's rows, of values by level. A `power` of 2 pools variances instead."""

@@ -33,6 +33,18 @@ class Extent:
         margin = TREND_MARGIN * (high - low)
         return cls(directions, low - margin, high + margin, len(x))
 
+    def joined(self, x: np.ndarray, scaling: Scaling, known: np.ndarray) -> "Extent":
+        """With more rows x, of the `known` columns and perhaps of others, which go by their fences."""
+        directions = np.zeros((len(known), self.directions.shape[1]))
+        directions[known] = self.directions
+        new, kept = (
+            Extent.of(x, scaling, directions * scaling.scale[:, None]),
+            np.pad(known, (0, directions.shape[1]), constant_values=True),
+        )
+        low, high = (np.pad(fence, (0, directions.shape[1])) for fence in (scaling.low, scaling.high))
+        low[kept], high[kept] = self.low, self.high
+        return Extent(directions, np.minimum(low, new.low), np.maximum(high, new.high), self.rows + new.rows)
+
     def outside(self, x: np.ndarray) -> np.ndarray:
         values = np.vstack([x.T, self.directions.T @ x.T])
         return np.logical_or.reduce((values < self.low[:, None]) | (values > self.high[:, None]))

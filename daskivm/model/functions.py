@@ -108,9 +108,16 @@ class Functions:
 
     def over(self, places: np.ndarray) -> "Functions":
         """The same functions of only `places`, a sorted superset of the columns that they read."""
+        return self._renumbered(places, self.scaling.only(places))
+
+    def over_wider(self, scaling: Scaling) -> "Functions":
+        """The same functions of more features."""
+        return self._renumbered(widening(np.isin(scaling.columns, self.scaling.columns)), scaling)
+
+    def _renumbered(self, places: np.ndarray, scaling: Scaling) -> "Functions":
         return replace(
             self,
-            scaling=self.scaling.only(places),
+            scaling=scaling,
             mean_index=self.mean_index.over(places),
             spread_index=self.spread_index.over(places),
             flexible_mean=self.flexible_mean and self.flexible_mean.over(places),
@@ -123,3 +130,8 @@ class Functions:
             [replace(one, by_fold=None) for one in role] for role in (self.mean_levels, self.spread_levels)
         )
         return replace(self, mean_levels=mean, spread_levels=spread)
+
+
+def widening(kept: np.ndarray) -> np.ndarray:
+    """The `places` for an `over` that undoes one to the `kept` columns: a search for k finds the k-th kept."""
+    return np.cumsum(kept) - 1

@@ -91,10 +91,16 @@ class Model:
         variance is max(std(x), std(x'))^2 + (mean(x) - mean(x'))^2, up to the loudest in training.
         """
         functions, loudest, factors = self.functions, self.calibration.loudest, np.ones(len(rows.x))
-        if loudest is None or not (far := functions.scaling.clips(rows.x)).any():
+        dates = np.isin(functions.scaling.columns, [one.feature for one in self.horizons])  # those widen it
+        if (
+            loudest is None
+            or not (far := functions.scaling.clips(rows.x, ~dates if dates.any() else slice(None))).any()
+        ):
             return factors
         mean, std = self.fitted(Rows(rows.x[far], rows.z[far]))
-        inside, its_std = self.fitted(functions.rows_of(functions.scaling.reflected(rows.x[far])))
+        inside, its_std = self.fitted(
+            functions.rows_of(np.where(dates, rows.x[far], functions.scaling.reflected(rows.x[far])))
+        )
         doubt = np.hypot(np.maximum(std, its_std), mean - inside)
         factors[far] = np.maximum(np.minimum(doubt, functions.y_scale * np.exp(loudest / 2)) / std, 1)
         return factors

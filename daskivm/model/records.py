@@ -9,7 +9,11 @@ import numpy as np
 
 from daskivm.designs import Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
+from daskivm.kernels.clusters import ClusterSums
 from daskivm.kernels.codes import Code
+from daskivm.kernels.losses import HuberTuning, StudentTuning, Tunings
+from daskivm.kernels.residuals import Transform
+from daskivm.kernels.trends import Trends
 from daskivm.links.bases import RadialBasis, SplineBasis
 from daskivm.links.index_function import IndexFunction
 from daskivm.links.stack import CorrectedMean, SpreadCorrection, Stack
@@ -31,6 +35,7 @@ from daskivm.model.findings import (
 from daskivm.model.functions import Functions
 from daskivm.model.horizon import Horizon
 from daskivm.model.levels import LevelEffects
+from daskivm.model.memory import IndexMemory, Memory, Origin
 from daskivm.model.older.indicators import Indicators
 from daskivm.model.older.intervals import Shape, Tables
 from daskivm.model.pockets import Pocket
@@ -38,6 +43,8 @@ from daskivm.model.predictor import Calibration, Model
 from daskivm.model.scaling import Scaling
 from daskivm.model.schema import Schema
 from daskivm.model.support import Support
+from daskivm.solvers.fisher import EntryScores, FisherSums
+from daskivm.solvers.renewal import Renewable
 
 FORMAT_VERSION = 3
 
@@ -83,7 +90,7 @@ _LAYOUTS = {
     "corrected-spread": _Layout(SpreadCorrection, "stack bounds shift"),
     "stack": _Layout(Stack, "shares terms coefficients bounds trees"),
     "margin": _Layout(Margin, "column knots heights"),
-    "trees": _Layout(CrossFittedTrees, "columns forests seed coded"),
+    "trees": _Layout(CrossFittedTrees, "columns forests seed coded unknown"),
     "forest": _Layout(Forest, "splits thresholds leaves members"),
     "scaling": _Layout(Scaling, "columns centre scale low high codes factors"),
     "function": _Layout(IndexFunction, "columns directions basis coefficients"),
@@ -107,6 +114,22 @@ _LAYOUTS = {
         ReportedIndex, "columns coefficients errors standardised standardised_errors by_column projection"
     ),
     "projection": _Layout(Projection, "features weights"),
+    "memory": _Layout(Memory, "origin mean spread terms rows length weight y_moments"),
+    "origin": _Layout(
+        Origin,
+        "columns scaling codes tunings cutoff square_noise seed rows sampled mean_weight grouped serial_rows "
+        "in_time interleaved mean_in_doubt jumps cautions",
+    ),
+    "index-memory": _Layout(IndexMemory, "sums dense covariance transform trends"),
+    "renewable": _Layout(Renewable, "columns fisher entry"),
+    "fisher-sums": _Layout(FisherSums, "rows pearson score information meat by_cluster"),
+    "entry-scores": _Layout(EntryScores, "scores variance"),
+    "cluster-sums": _Layout(ClusterSums, "sizes squares totals"),
+    "trends": _Layout(Trends, "moments by_cluster"),
+    "transform": _Layout(Transform, "clip softening slope centre scale remainder"),
+    "tunings": _Layout(Tunings, "mean_index mean spread"),
+    "huber-tuning": _Layout(HuberTuning, "floor cutoff"),
+    "student-tuning": _Layout(StudentTuning, "floor df curvature"),
     "gaussian": _Layout(Gaussian, "mean cov"),
     "estimated-gaussian": _Layout(EstimatedGaussian, ""),
     "student-t": _Layout(StudentT, "df"),

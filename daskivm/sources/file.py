@@ -17,6 +17,7 @@ from daskivm.sources.remote import cause, retried
 
 _READ_AHEAD = 2**18  # bytes; decompressors ask for little at a time
 _MARKS = {b"PAR1": "parquet", b"ARRO": "feather"}
+_STAMPS = ("ETag", "mtime", "LastModified", "Last-Modified")  # the best first
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, BadZipFile)
 
 
@@ -24,11 +25,15 @@ def is_local(filesystem: AbstractFileSystem) -> bool:
     return "file" in filesystem.protocol and not hasattr(filesystem, "fs")
 
 
+def stamp_of(info: dict[str, Any]) -> list[str]:
+    return [str(info.get(key)) for key in ("size", *_STAMPS)]
+
+
 def _differ(then: dict[str, Any], now: dict[str, Any]) -> bool:
     """By size, and by the best other mark that both have. A server may round a time to the second."""
     if then["size"] and now.get("size") not in (None, then["size"]):
         return True
-    for key in ("ETag", "mtime", "LastModified", "Last-Modified"):
+    for key in _STAMPS:
         if (old := then.get(key)) and (new := now.get(key)):
             if isinstance(old, datetime) and isinstance(new, datetime):
                 return abs((new - old).total_seconds()) >= 1

@@ -50,24 +50,24 @@ def _only_slices(layer: Any) -> bool:
     )
 
 
-class _Finder(cloudpickle.Pickler):
-    """Pickling is the one public way to visit all that an object holds."""
+def held_by(holder: Any, kinds: Any) -> list[Any]:
+    """The objects of those kinds in it. Pickling is the one public way to visit all, though not all pickle."""
+    found = []
 
-    found: list[zarr.Array]
+    class Finder(cloudpickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if isinstance(value, kinds):
+                found.append(value)
+            return 0 if isinstance(value, zarr.Array | np.ndarray | pd.DataFrame | StoredArray) else None
 
-    def persistent_id(self, value: Any) -> int | None:
-        if isinstance(value, zarr.Array):
-            self.found.append(value)
-        return 0 if isinstance(value, zarr.Array | np.ndarray | pd.DataFrame | StoredArray) else None
+    with open(os.devnull, "wb") as nowhere, suppress(Exception):
+        Finder(nowhere).dump(holder)
+    return found
 
 
 def warn_of_absent_chunks(holder: Any) -> None:
-    """For arrays whose reads cannot be watched, by a listing. Not all objects pickle, nor all stores list."""
-    with open(os.devnull, "wb") as nowhere, suppress(Exception):
-        finder = _Finder(nowhere)
-        finder.found = []
-        finder.dump(holder)
-    for array in {str(one.store_path): one for one in finder.found}.values():
+    """For arrays whose reads cannot be watched, by a listing. Not all stores give one."""
+    for array in {str(one.store_path): one for one in held_by(holder, zarr.Array)}.values():
         present = 0
         with suppress(Exception):
             present = array.nchunks_initialized

@@ -52,7 +52,9 @@ def _verdict(facts: Facts) -> str:
     pvalue, spread = facts["heteroscedasticity_pvalue"], f"spread of {facts['target']}"
     p = f"p < {DECIDED:g}" if pvalue < DECIDED else f"p = {pvalue:.2g}"
     doubt = f"the residuals' spread does ({p}), but errors of the fitted mean could explain that"
-    if not has_spread(facts):
+    if not has_spread(facts) and pvalue < LEVEL:  # only after an update
+        doubt = f"the residuals' spread does ({p}), but the model has yet to fit that"
+    elif not has_spread(facts):
         doubt = f"the residuals show no change ({p}), but errors of the fitted mean could hide one"
     elif pvalue >= LEVEL and facts["verdict"] == "unclear" and facts["serial"]:
         doubt = f"it differs between stretches of rows, but their dependence could explain that ({p})"

@@ -12,7 +12,7 @@ from daskivm.model.encoding import Number
 from daskivm.model.findings import Drivers
 from daskivm.stages.adaptive import driver
 from daskivm.stages.adaptive.findings.mean_error import sampling_variance
-from daskivm.stages.adaptive.findings.verdict import _overlap, _Ranked, _real_in_bulk, _real_in_loudest, judge
+from daskivm.stages.adaptive.findings.verdict import _Ranked, _real_in_bulk, _real_in_loudest, judge, overlap
 from daskivm.stages.adaptive.indices.state import SPREAD
 
 from support import fit
@@ -58,7 +58,7 @@ def test_a_variance_from_few_clusters_is_widened_to_students_quantile(clusters):
 
 
 def test_the_overlap_is_the_importance_that_lies_in_the_means_columns(last_state):
-    assert _overlap(last_state(*one_index()), drivers_of({3: 0.7, 1: 0.2, 0: 0.1})) == pytest.approx(0.3)
+    assert overlap(last_state(*one_index()), drivers_of({3: 0.7, 1: 0.2, 0: 0.1})) == pytest.approx(0.3)
 
 
 @pytest.mark.parametrize(("size", "verdict"), [(0.01, "unclear"), (0.1, "varies")])
@@ -80,10 +80,10 @@ def test_a_broad_effect_must_be_three_times_the_rise_in_the_means_error(estimate
     assert _real_in_bulk(ranked(variance, **{estimate: share * variance})) == real
 
 
-@pytest.mark.parametrize(("overlap", "real"), [(0.0, True), (1.0, False)])
-def test_a_slight_effect_is_real_only_outside_the_means_columns(overlap, real):
+@pytest.mark.parametrize(("in_mean", "real"), [(0.0, True), (1.0, False)])
+def test_a_slight_effect_is_real_only_outside_the_means_columns(in_mean, real):
     rows = ranked(np.linspace(1.1, 1, 20_000), error=0.01)
-    assert not _real_in_bulk(rows) and _real_in_loudest(rows, overlap) == real
+    assert not _real_in_bulk(rows) and _real_in_loudest(rows, in_mean) == real
 
 
 def test_a_stacks_variance_is_the_jackknifes(last_state):

@@ -61,7 +61,7 @@ def _from_version_2(fitted: Record) -> Record:
         no_terms = {"terms": [[]], "coefficients": np.zeros(1), "bounds": np.zeros(2)}
         stack = no_terms | {"type": "stack", "shares": np.array([0.0, 1.0]), "trees": spread["trees"]}
         functions["spread_correction"] = {k: v for k, v in spread.items() if k != "trees"} | {"stack": stack}
-    return fitted | {"model": fitted["model"] | {"functions": functions} | _intervals(fitted)}
+    return fitted | {"model": fitted["model"] | {"functions": functions} | _intervals(fitted), "memory": None}
 
 
 def _intervals(fitted: Record) -> Record:

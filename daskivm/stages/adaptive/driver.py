@@ -8,6 +8,7 @@ import numpy as np
 from daskivm.engine.passes import Passes
 from daskivm.engine.progress import Progress
 from daskivm.model.findings import Findings
+from daskivm.model.memory import Memory
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.all_rows.drawing import first_fit
 from daskivm.stages.adaptive.all_rows.scoring import measure_all_rows, refine_on_all_rows
@@ -22,9 +23,10 @@ from daskivm.stages.adaptive.indices.mean import Measure, fit_mean_index, measur
 from daskivm.stages.adaptive.indices.spread import drop_unsupported, fit_variance_indices
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Settings, Step, run
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS, WorkingSet
+from daskivm.stages.adaptive.updating.remembering import remember
 
 
-def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings]:
+def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings, Memory]:
     # With no refinement to come, the Stein moments of tall data are taken over all rows.
     measure = measure_sample if settings.refine else partial(measure_all_rows, passes)
     progress, steps, finish = passes.executor.progress, _index_steps(passes, settings, measure), list[Step]()
@@ -46,7 +48,8 @@ def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings]:
             state = refine_on_all_rows(passes, state, partial(run, steps=steps + finish + settle))
     state = _named(progress, "correct the spread", finish_spread)(state)
     with progress.stage("weigh the findings"):
-        return conclude(state)
+        model, findings = conclude(state)
+        return model, findings, remember(state, findings, passes.mean_weight)
 
 
 def _named(progress: Progress, title: str, *steps: Step) -> Step:

@@ -8,7 +8,7 @@ import numpy as np
 
 from daskivm.kernels.keyed import KeyedSums
 from daskivm.kernels.losses import Loss
-from daskivm.kernels.robust import BOUND, TINY_DEVIATION, TINY_VARIANCE, outlier_threshold
+from daskivm.kernels.robust import BOUND, TINY_DEVIATION, TINY_VARIANCE, outlier_threshold, winsorized
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.kernels.statistic import FLOAT_BYTES
 from daskivm.links.function import FittedFunction, Rows
@@ -52,11 +52,9 @@ class LevelStep:
         if not sample.factors or state.is_exact:
             return None
         sizes = np.abs(sample.resampled(state.standardised_residual))
-        squares = np.minimum(sizes, cutoff := outlier_threshold(sizes)) ** 2
         slopes = {role: [_slope(state, role, place) for place in sample.factors] for role in roles}
-        square_noise = max(squares.var() / (squares.mean() ** 2 + TINY_VARIANCE), 1.0)
         size = FLOAT_BYTES * SUMS_A_LEVEL * sum(len(factor.seen) for factor in sample.factors.values())
-        return cls(slopes, cutoff, square_noise, state.settings.seed, size)
+        return cls(slopes, outlier_threshold(sizes), square_noise(sizes), state.settings.seed, size)
 
     def sums(self, at: Linearised, places: np.ndarray, position: np.ndarray) -> LevelTotals:
         """`places` are those of the factors in the rows `at`."""
@@ -77,6 +75,12 @@ class LevelStep:
             return level_sums(code, fold, weight, damping * np.exp(-h), partial)
 
         return LevelTotals(list(map(of, places, self.slopes.get(MEAN, 0 * places), directions)))
+
+
+def square_noise(sizes: np.ndarray) -> float:
+    """The variance of a squared standardised residual over its squared mean: 2 for normal noise."""
+    squares = winsorized(sizes) ** 2
+    return float(max(squares.var() / (squares.mean() ** 2 + TINY_VARIANCE), 1.0))
 
 
 def _slope(state: FitState, role: Role, place: int) -> float:

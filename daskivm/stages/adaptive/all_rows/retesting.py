@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from daskivm.kernels.residuals import Transform
 from daskivm.links.index_function import IndexFunction
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL, independence_pvalue
 from daskivm.stages.adaptive.indices.link import constant_fit, link_fit
-from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.start import stein_directions
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.indices.stein import Evidence
@@ -70,7 +70,7 @@ def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
             starts.insert(0, 1.0 * (sample.places == min(of_levels, key=of_levels.__getitem__))[:, None])
         fit = next(filter(None, (link_fit(sample, loss, start) for start in starts)), index.fit)
     return state.with_index(
-        role, replace(index, fit=fit, guess=index.guess or index.function, covariance=None)
+        role, replace(index, fit=fit, guess=index.guess or index.function, covariance=None, sums=None)
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import HuberLoss, HuberTuning
+from daskivm.kernels.residuals import Transform
 from daskivm.kernels.row_hash import Purpose, uniform
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
 from daskivm.links.function import Rows
@@ -20,7 +21,6 @@ from daskivm.stages.adaptive.all_rows.levels import LevelStep, LevelTotals
 from daskivm.stages.adaptive.all_rows.surprises import Loudest
 from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL
 from daskivm.stages.adaptive.corrections.mean import check_mean
-from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.snapshot import Linearised, Snapshot
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.indices.stein import SteinKernel, SteinSums
@@ -78,8 +78,11 @@ class TermStep:
             return None
         rough = mean.stack.trees or check_mean(state, STRICT_LEVEL)
         every = state.sample.n_rows // (_BESIDE_TREES * len(state.sample)) if rough else 1
-        without_trees = replace(mean, stack=replace(mean.stack, trees=None))
-        return cls(without_trees, state.correction_loss.tuning, max(every, 1))
+        return cls.without_trees(mean, state, max(every, 1))
+
+    @classmethod
+    def without_trees(cls, mean: CorrectedMean, state: FitState, every: int) -> "TermStep":
+        return cls(replace(mean, stack=replace(mean.stack, trees=None)), state.correction_loss.tuning, every)
 
     def over(self, places: np.ndarray) -> "TermStep":
         return replace(self, mean=self.mean.over(places))

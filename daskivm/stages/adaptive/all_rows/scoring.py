@@ -10,8 +10,10 @@ import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.passes import Passes
+from daskivm.kernels.residuals import Transform
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.fisher import EntryScores, Linearisation
+from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import Candidates
 from daskivm.stages.adaptive.all_rows.gathering import Order
@@ -29,7 +31,6 @@ from daskivm.stages.adaptive.corrections.mean import finish_terms
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.mean import measure_sample
 from daskivm.stages.adaptive.indices.refinement import calls_for_all, has_turned, left_to_gain, line_search
-from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.sandwich import sandwich_model
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role, Step
@@ -128,7 +129,7 @@ def _first_pass(
         state = _after_pilot(passes, state)
     progress, step = {role: Progress.starting(state, role) for role in Role}, LevelStep.of(state, movable)
     scoring = replace(
-        _scoring(state, progress, open_tests(state)),
+        scoring_of(state, progress, open_tests(state)),
         terms=TermStep.of(state),
         levels=step,
         packing=order.packing if order else None,
@@ -167,11 +168,11 @@ def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
                 progress[role], most = Progress.starting(state, role, Phase.LINK), done + _MOST_PASSES
             if done >= most or all(one.phase is Phase.SETTLED for one in progress.values()):
                 break
-        sums = passes.reduce(f"refine indices {done + 1}", _scoring(state, progress, tests))
+        sums = passes.reduce(f"refine indices {done + 1}", scoring_of(state, progress, tests))
     return state
 
 
-def _scoring(state: FitState, progress: dict[Role, Progress], tests: dict[Role, Transform]) -> Scoring:
+def scoring_of(state: FitState, progress: dict[Role, Progress], tests: dict[Role, Transform]) -> Scoring:
     candidates, columns = {role: one.candidates for role, one in progress.items()}, state.functions().columns
     return Scoring(
         Snapshot.of(state), state.plain.kernel, candidates, tests, first_bar(state), columns=columns
@@ -182,7 +183,7 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
     """The sample's sums are added, since a few runs of a sorted table may leave a column constant."""
     progress = {role: Progress.starting(state, role) for role in Role}
     rows = isqrt(passes.n_rows * len(state.sample)) * passes.length // passes.n_rows
-    sums = passes.reduce_part("pilot step", _scoring(state, progress, {}), rows)
+    sums = passes.reduce_part("pilot step", scoring_of(state, progress, {}), rows)
     if sums is None:  # those rows were all dropped
         return state
     for role, one in progress.items():
@@ -206,7 +207,8 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     wary = sandwich_model(
         state.with_fit(role, replace(state[role].fit, dense=dense)), role, sums.fisher, columns
     )
-    index = replace(state[role], fit=fit, covariance=wary.sandwich(fit.function.columns))
+    kept = Renewable(columns, sums.fisher, sums.entry).moved(point.function, fit.function, sample.covariance)
+    index = replace(state[role], fit=fit, covariance=wary.sandwich(fit.function.columns), sums=kept)
 
     # The sample forecasts the next step, unless this one was too long for that.
     before, after = (at.function.directions_over(sample.places) for at in (point, move.point))

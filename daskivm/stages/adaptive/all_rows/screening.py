@@ -16,10 +16,10 @@ from daskivm.engine.sample import draw_sample
 from daskivm.errors import DataWarning
 from daskivm.kernels.batch import Batch, weighted
 from daskivm.kernels.clusters import Clustering, systematic_resample
+from daskivm.kernels.residuals import Transform
 from daskivm.kernels.screening import ColumnScreen, ColumnSums
 from daskivm.solvers.selection import selection_penalty
 from daskivm.stages.adaptive.all_rows.drawing import without_codes_in_y
-from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import FitState, Role
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS, WorkingSet, leading

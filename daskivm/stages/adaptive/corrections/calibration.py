@@ -13,7 +13,7 @@ from daskivm.stages.adaptive.indices.link import AIC, CLEAR, ROUNDS_TO_CONVERGE,
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 from daskivm.stages.adaptive.sample.rows import Sample
 
-_TABLE_SIZE = 257
+TABLE_SIZE = 257
 # Too small a spread costs far more than too large a one, and the mean can pass through a lone extreme row. So
 # the least spread, and a fall at either end of an index, must rest on this many rows, or one in so many.
 _VOUCHING_ROWS, _ROWS_A_VOUCHING = 30, 40
@@ -29,10 +29,9 @@ def calibrate_index(state: FitState) -> IndexCalibration:
     """h(link), as a table, such that r exp(-h / 2) has unit variance on new rows."""
     sample, spread = state.sample_for(SPREAD), state.spread
     index = spread.function.index(sample.z)
-    extreme = _vouching(sample)
-    bounds = np.sort(sample.resampled(index), axis=0)[[extreme, -1 - extreme]]
+    bounds = index_bounds(sample, index)
     values = _above_quietest(sample, spread.function.guarded_link(index, bounds))
-    fitted = np.linspace(values.min(), values.max(), _TABLE_SIZE if spread.varies else 1)
+    fitted = np.linspace(values.min(), values.max(), TABLE_SIZE if spread.varies else 1)
     curve = _recalibration(state, values) if spread.varies else None
     # Where a few residuals dwarf the link, the recalibration can overshoot every square.
     possible = np.log(TINY_VARIANCE + np.array([0, np.max(state.residual**2)]))
@@ -41,6 +40,11 @@ def calibrate_index(state: FitState) -> IndexCalibration:
     log_variance = np.interp(values, fitted, table)
     shift = log_scale(state, log_variance)
     return IndexCalibration(Calibration(bounds, fitted, table + shift), log_variance + shift)
+
+
+def index_bounds(sample: Sample, index: np.ndarray) -> np.ndarray:
+    """Shape (2, v): beyond these, too few rows vouch for a fall in the spread."""
+    return np.sort(sample.resampled(index), axis=0)[[_vouching(sample), -1 - _vouching(sample)]]
 
 
 def floored(state: FitState, log_variance: np.ndarray) -> np.ndarray:

@@ -135,7 +135,8 @@ def grow(
     def trees(forests: list[Forest]) -> CrossFittedTrees | None:
         for feature, place in enumerate(lesson.coded, len(lesson.columns)):
             forests = [one.with_alias(feature, *_stand_in(sample, place)) for one in forests]
-        return CrossFittedTrees(lesson.columns, forests, seed, lesson.coded) if forests else None
+        unknown = [len(sample.factors[place].seen) for place in lesson.coded]
+        return CrossFittedTrees(lesson.columns, forests, seed, lesson.coded, unknown) if forests else None
 
     if reserve is None or pose is None:
         # A small category that has no effects here may still set the direction of another column's.

@@ -28,7 +28,7 @@ from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 
 _STAND_INS = 12  # each costs a prediction; so many quantiles hold nine tenths of a normal column's variance
 _PLACING_ROWS = 4000
-_FOLLOWS = 0.7  # the share of the log deviation's variance that the mean must explain
+FOLLOWS = 0.7  # the share of the log deviation's variance that the mean must explain
 
 
 @one_blas_thread()
@@ -60,7 +60,7 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         cautions=cautions(state, judgement, moving, model.pockets),
         drivers=drivers,
         index_share=state.corrected_spread.index_share if state.corrected_spread else 1.0,
-        follows_mean=following is not None and following.share > _FOLLOWS,
+        follows_mean=following is not None and following.share > FOLLOWS,
         mean_index=mean_index.reported,
         variance_index=variance_index.reported,
         n_clipped=round(clipped_share * sample.n_rows) if state.n_clipped is None else state.n_clipped,
@@ -98,12 +98,12 @@ def _model(
         support=find_support(sample),
         extent=Extent.of(x, functions.scaling, directions),
         pockets=pockets,
-        stand_ins=_stand_ins(state, read),
+        stand_ins=stand_ins(state, read),
     )
     return replace(model, horizons=list(find_horizons(model, x)))
 
 
-def _stand_ins(state: FitState, places: np.ndarray) -> np.ndarray:
+def stand_ins(state: FitState, places: np.ndarray) -> np.ndarray:
     """Evenly spaced quantiles of each feature. Levels go by their effect on each role in turn."""
     rows = state.sample.resampled(np.arange(len(state.sample)))
     rows = rows[:: -(-len(rows) // _PLACING_ROWS)]

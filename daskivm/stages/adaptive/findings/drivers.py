@@ -18,8 +18,10 @@ _MOST_ROWS = 8000  # enough for a column's deciles
 _LEAST_IMPORTANCE = 0.01  # trees split on every column now and then, by chance
 
 
-def find_drivers(state: FitState, model: Model, log_variance: np.ndarray) -> tuple[Drivers, Ranges]:
-    """`log_variance` is the model's, on the sample."""
+def find_drivers(
+    state: FitState, model: Model, log_variance: np.ndarray, share: float = 1.0
+) -> tuple[Drivers, Ranges]:
+    """`log_variance` is the model's, on the sample. After an update, that is only a `share` of its rows."""
     sample, functions = state.sample_for(SPREAD), model.functions
     x = sample.resampled(sample.inputs.take(np.searchsorted(sample.draw.columns, model.columns), axis=1))
     # A column's ends stay, so that a rare indicator is still seen to change.
@@ -31,7 +33,10 @@ def find_drivers(state: FitState, model: Model, log_variance: np.ndarray) -> tup
     in_index = np.isin(columns, functions.columns_at(functions.spread_index.columns))
     kept = np.flatnonzero((totals > _LEAST_IMPORTANCE * totals.sum()) | (in_index & (totals > 0)))
     kept = kept[ranked(totals[kept] / totals[kept].sum())]
-    ranges, fitted = Ranges(state, functions, log_variance, columns[kept]), sample.resampled(log_variance)
+    ranges, fitted = (
+        Ranges(state, functions, log_variance, columns[kept], share),
+        sample.resampled(log_variance),
+    )
     found = [measure(dependence, ranges, place, fitted[some]) for place in dependence.places[kept].tolist()]
     effects: list[Effect] = []
     for column, one in zip(columns[kept].tolist(), found, strict=True):

@@ -45,10 +45,18 @@ def with_range(change: float, debiased: float, variance: float) -> Ratio:
 
 
 class Ranges:
-    """For a model's `functions`, their values on the sample, and the table's `columns` that drive them."""
+    """For a model's `functions`, their values on the sample, and the table's `columns` that drive them.
+
+    The sample stands for a `share` of the rows that fixed those functions.
+    """
 
     def __init__(
-        self, state: FitState, functions: Functions, log_variance: np.ndarray, columns: np.ndarray
+        self,
+        state: FitState,
+        functions: Functions,
+        log_variance: np.ndarray,
+        columns: np.ndarray,
+        share: float,
     ) -> None:
         sample, features = state.sample_for(SPREAD), functions.scaling.columns
         self._functions, owners = functions, functions.schema.column_of(features)
@@ -61,14 +69,14 @@ class Ranges:
         self._knots = np.quantile(z[:: -(-len(z) // _PLACING_ROWS), self._bent], _KNOTS, axis=0)
         self._design = np.vstack([*self._terms(z, log_variance), sample.z.T[rivals]]).T
         self._fit = ScaleRegression(noise_loss(state, log_variance), self._design)
-        self._log_variance, self._rows = log_variance, len(sample)
+        self._log_variance, self._rows, self._share = log_variance, len(sample), share
 
     def between(self, quiet: np.ndarray, loud: np.ndarray) -> Ratio:
         """Two sets of the sample's rows."""
         contrast, change = (
             v[loud].mean(axis=0) - v[quiet].mean(axis=0) for v in (self._design, self._log_variance)
         )
-        return with_range(change, change + contrast @ self._fit.coefficients, self._fit.variance(contrast))
+        return with_range(change, change + self._bias(contrast), self._variance(contrast))
 
     def of_move(self, x: np.ndarray, h: np.ndarray) -> Move:
         """Of n rows before and after it, shape (2, n, k), with the log deviations h there, shape (2, n)."""
@@ -76,15 +84,21 @@ class Ranges:
         moves = np.vstack(self._terms(after.z, 2 * h[1])) - np.vstack(self._terms(before.z, 2 * h[0]))
         moves = np.vstack([moves, np.zeros((self._design.shape[1] - len(moves), h.shape[1]))])
         # The size of a change is never better known than the change.
-        least = max(self._fit.variance(moves.mean(axis=1)), self._of_levels(before.x, after.x))
+        least = max(self._variance(moves.mean(axis=1)), self._of_levels(before.x, after.x))
 
         def ratio(signs: np.ndarray) -> Ratio:
             contrast, changes = moves @ signs / len(signs), 2 * signs * (h[1] - h[0])
             of_rows = changes.var() * max(1 / len(changes) - 1 / self._rows, 0)  # these stand for all
-            variance = max(self._fit.variance(contrast), least) + of_rows
-            return with_range(changes.mean(), changes.mean() + contrast @ self._fit.coefficients, variance)
+            variance = max(self._variance(contrast), least) + of_rows
+            return with_range(changes.mean(), changes.mean() + self._bias(contrast), variance)
 
         return Move(ratio(np.ones(h.shape[1])), ratio(np.sign(h[1] - h[0])), np.sign(h[1] - h[0]))
+
+    def _bias(self, contrast: np.ndarray) -> float:
+        return self._share * float(contrast @ self._fit.coefficients)
+
+    def _variance(self, contrast: np.ndarray) -> float:
+        return self._share * self._fit.variance(contrast)
 
     def _terms(self, z: np.ndarray, log_variance: np.ndarray) -> list[np.ndarray]:
         """Rows of the transposed design."""

@@ -8,7 +8,7 @@ import numpy as np
 from daskivm.kernels.row_hash import Purpose, folds
 from daskivm.model.findings import ReportedIndex
 from daskivm.solvers.selection import ranked
-from daskivm.stages.adaptive.findings.uncertainty import report_index
+from daskivm.stages.adaptive.findings.uncertainty import report_index, rise_of
 from daskivm.stages.adaptive.indices.jumps import follow_jumps
 from daskivm.stages.adaptive.indices.mean import fit_mean_index
 from daskivm.stages.adaptive.indices.spread import search_variance_indices
@@ -26,7 +26,7 @@ class Checked(NamedTuple):
 
 def checked_index(state: FitState, role: Role, values: np.ndarray) -> Checked:
     """An index in doubt is fitted afresh to two parts of the sample, which should agree with it."""
-    whole, sample = report_index(state, role, values), state.sample
+    whole, sample = report_index(state, role, rise_of(state.sample_for(role), values)), state.sample
     in_doubt = state.mean_in_doubt or state.corrected_spread
     if not (
         in_doubt
@@ -83,4 +83,8 @@ def _refitted(state: FitState, role: Role, rows: np.ndarray) -> ReportedIndex | 
     else:
         mean = HeldOutFit(state.functions().mean, state.mean_values[rows])
         part = follow_jumps(search_variance_indices(replace(part, flexible_mean=mean)))
-    return report_index(part, role, part[role].fit.values) if part[role].varies else None
+    return (
+        report_index(part, role, rise_of(part.sample_for(role), part[role].fit.values))
+        if part[role].varies
+        else None
+    )

@@ -33,10 +33,7 @@ class Strata:
         functions = snapshot.functions
         rows = functions.rows(loud.x, loud.position)
         y, residual = snapshot.residuals(loud, rows)
-        z, rows = rows.z, functions.for_spread(rows, loud.position)
-        h = link.at(functions.spread_index, functions.spread_index.index(rows.z))
-        if correction := functions.spread_correction:
-            h = correction.log_variance(rows, y - residual, h, snapshot.folding.fold_units(loud))
+        z, h = rows.z, snapshot.log_variance(loud, rows, y - residual, link)
         u = np.append(state.residual * np.exp(-log_variance / 2), residual * np.exp(-h / 2))
         of_calm = sample.sampling.weigh(1.0 * calm)
         of_loud = np.ones(len(loud)) if loud.weight is None else loud.weight

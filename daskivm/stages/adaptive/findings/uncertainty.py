@@ -11,6 +11,7 @@ from daskivm.model.findings import Projection, ReportedIndex
 from daskivm.stages.adaptive.findings.views import View, by_column, by_term
 from daskivm.stages.adaptive.indices.sandwich import covariance
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState, Role
+from daskivm.stages.adaptive.sample.rows import Sample
 
 _UNDETERMINED = 1.0  # no entry of a unit vector can be less certain than this
 
@@ -24,15 +25,20 @@ class _Estimate(NamedTuple):
     spare: np.ndarray | None  # (k, asked)
 
 
-def report_index(state: FitState, role: Role, values: np.ndarray) -> ReportedIndex:
-    """The indices that the fit uses, then any more that were asked for. `values` rise along the former."""
+def rise_of(sample: Sample, values: np.ndarray) -> np.ndarray:
+    """The covariance of each column with fitted values, up to a factor."""
+    return sample.sampling.weigh(values - sample.mean(values)) @ sample.z
+
+
+def report_index(state: FitState, role: Role, rise: np.ndarray) -> ReportedIndex:
+    """The indices that the fit uses, turned to point along `rise`; then any more that were asked for."""
     sample, index = state.sample_for(role), state[role]
     function, v = index.function, index.function.n_indices
     if role is SPREAD and not v and state.settings.n_indices is None:
         return ReportedIndex.none()
     asked = index.guess if index.guess and index.guess.n_indices > v else function
     places = np.union1d(function.columns, asked.columns)
-    estimate = _estimate(state, role, values, places, None if asked is function else asked)
+    estimate = _estimate(state, role, rise, places, None if asked is function else asked)
     leading = np.hstack([estimate.directions, asked.directions_over(places)])
     terms, weights = _reported(by_term(sample, places), estimate)
     projection = Projection(sample.scaling.columns[places], weights / sample.scaling.scale[places, None])
@@ -42,14 +48,14 @@ def report_index(state: FitState, role: Role, values: np.ndarray) -> ReportedInd
 
 
 def _estimate(
-    state: FitState, role: Role, values: np.ndarray, places: np.ndarray, spare: IndexFunction | None
+    state: FitState, role: Role, rise: np.ndarray, places: np.ndarray, spare: IndexFunction | None
 ) -> _Estimate:
     sample, function = state.sample_for(role), state[role].function
     (k, v), alone = function.directions.shape, 0.0
     directions, moves = np.zeros((len(places), v)), np.zeros((len(places), v, k * v))
     if v:
         turn = _anchored(function.directions)
-        trend = sample.sampling.weigh(values - sample.mean(values)) @ (function.index(sample.z) @ turn)
+        trend = rise[function.columns] @ function.directions @ turn
         turn *= np.where(trend < 0, -1, 1)
         variances, axes = np.linalg.eigh(covariance(state, role))
         root = (axes * np.sqrt(np.maximum(variances, 0))).reshape(k, v, -1)

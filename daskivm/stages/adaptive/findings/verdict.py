@@ -27,7 +27,6 @@ _MOST_VARIANCE = 0.999  # a quantile of the fitted variance; a few far rows must
 _MOST_ROWS = 40_000  # bounds the search for neighbours
 _MOST_DIMENSIONS = 6  # in more, no rows are near
 _POWER = 0.8  # the usual one
-_STEP = 0.1  # of the log deviation, for a central difference
 _UNSEEN = 500  # a chi-squared; ten times what the check on the sample can miss
 
 # A mean errs most in the tails and at edges. With the loudest fifth of the rows set aside, its errors seldom
@@ -92,7 +91,7 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
         unseen = _UNSEEN * (1 / len(sample) - 1 / sample.n_rows) * variance.mean()
         return Judgement("varies" if np.ptp(variance) >= unseen else "unclear")
     ranked = _ranked(state, drivers, variance, error)
-    real = _real_in_bulk(ranked) or _real_in_loudest(ranked, _overlap(state, drivers))
+    real = _real_in_bulk(ranked) or _real_in_loudest(ranked, overlap(state, drivers))
     return Judgement("varies" if real else "unclear")
 
 
@@ -102,9 +101,7 @@ def unseen_ratio(state: FitState) -> float:
     If the log deviation has a slope b, the mean of the standardised w(r) has the slope b E[r w'(r)].
     """
     sample, w = state.sample, state.transform(SPREAD, state.residual)
-    sensitivity = sample.mean(w(state.residual * np.exp(_STEP)) - w(state.residual * np.exp(-_STEP))) / (
-        2 * _STEP
-    )
+    sensitivity = 2 * w.sensitivity(sample.resampled(state.residual))
     effects = state.plain.design_effects(sample.sampling.weigh(w(state.residual)))
     rows = sample.n_rows * sample.effective_size / len(sample) / np.median(sample.on_all_rows(effects))
     needed = first_order_threshold(sample.n_columns) + ndtri(_POWER)
@@ -145,7 +142,7 @@ def _shared_along(state: FitState, drivers: Drivers, variance: np.ndarray, rows:
     return shared_with_neighbours(points, fold, sample.units[rows], state.residual[rows], variance[rows])
 
 
-def _overlap(state: FitState, drivers: Drivers) -> float:
+def overlap(state: FitState, drivers: Drivers) -> float:
     """The share of the spread's importance that lies in columns which the mean is known to use."""
     mean = state.corrected_mean
     in_terms = mean.stack.term_columns if mean else []
@@ -166,13 +163,13 @@ def _real_in_bulk(ranked: _Ranked) -> bool:
     return broad and excess > _SAFETY * (error + max(shared, 0))
 
 
-def _real_in_loudest(ranked: _Ranked, overlap: float) -> bool:
+def _real_in_loudest(ranked: _Ranked, in_mean: float) -> bool:
     """A slight or a narrow effect is real only in other columns than the mean's, or if the mean is sure."""
     for share in _LOUDEST:
         (_, error, shared), groups = ranked.excesses(0, share), ranked.groups(0, share)
         excess = np.subtract(*(np.median(ranked.variance[rows]) for rows in groups))  # no few rows decide
         scale = np.sqrt(sum(1 / len(ranked.error[rows]) for rows in groups))
-        doubt = max(error - 2 * scale * ranked.error.std(), overlap * ranked.error[groups[0]].mean())
+        doubt = max(error - 2 * scale * ranked.error.std(), in_mean * ranked.error[groups[0]].mean())
         shared_error = np.sqrt(sum(ranked.shared[rows].var() / len(ranked.shared[rows]) for rows in groups))
         if excess > _BIAS_OVER_VARIANCE * doubt + _SAFETY * (max(shared, 0) + 2 * shared_error):
             return True

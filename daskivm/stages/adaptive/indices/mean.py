@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from daskivm.kernels.residuals import Transform
 from daskivm.stages.adaptive.indices.dependence import LEVEL, independence_pvalue
 from daskivm.stages.adaptive.indices.levels import with_levels
 from daskivm.stages.adaptive.indices.link import (
@@ -16,7 +17,6 @@ from daskivm.stages.adaptive.indices.link import (
     required,
 )
 from daskivm.stages.adaptive.indices.refinement import improved, refined
-from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.start import stein_directions
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, IndexState, Role
 from daskivm.stages.adaptive.indices.stein import Evidence

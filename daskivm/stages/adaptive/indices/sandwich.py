@@ -3,6 +3,7 @@
 import numpy as np
 
 from daskivm.solvers.fisher import FisherSums
+from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState, Role
 
@@ -18,6 +19,14 @@ def sandwich_model(state: FitState, role: Role, sums: FisherSums, columns: np.nd
     return QuadraticModel(
         index.function, sums, columns, state.sample_for(role).covariance, index.fit.dense, least_bend=bend
     )
+
+
+def sums_of(state: FitState, role: Role) -> Renewable:
+    """At the present fit: those of the last pass, or else the sample's."""
+    if sums := state[role].sums:
+        return sums
+    point, columns = state.linearised(role), state[role].function.columns
+    return Renewable(columns, point.sums(columns, sandwich=True), point.entry_scores())
 
 
 def covariance(state: FitState, role: Role) -> np.ndarray:

@@ -10,6 +10,7 @@ from daskivm.kernels.clusters import Clustering, Sampling
 from daskivm.kernels.losses import HuberLoss, HuberTuning, StudentLoss, StudentTuning
 from daskivm.links.function import Rows
 from daskivm.model.functions import Functions
+from daskivm.model.predictor import Calibration
 from daskivm.model.scaling import standardise
 from daskivm.solvers.fisher import Linearisation
 from daskivm.stages.adaptive.indices.state import FitState
@@ -50,6 +51,13 @@ class Snapshot:
         """The standardised y, and its held-out residual."""
         y = standardise(batch.y, self.functions.y_centre, self.functions.y_scale)
         return y, y - self.functions.mean.held_out(rows, self.folding.fold_units(batch))
+
+    def log_variance(self, batch: Batch, rows: Rows, mean: np.ndarray, link: Calibration) -> np.ndarray:
+        """Held out, with all its layers. `link` gives that of the indices alone."""
+        functions, rows = self.functions, self.functions.for_spread(rows, batch.position)
+        h = link.at(functions.spread_index, functions.spread_index.index(rows.z))
+        correction = functions.spread_correction
+        return correction.log_variance(rows, mean, h, self.folding.fold_units(batch)) if correction else h
 
     def at(self, batch: Batch, rows: Rows) -> Linearised:
         sampling = self.clustering.sampling(batch)

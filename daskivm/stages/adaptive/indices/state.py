@@ -13,7 +13,8 @@ from daskivm.designs import Design
 from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import Clustering
-from daskivm.kernels.losses import HuberLoss, Loss, StudentLoss
+from daskivm.kernels.losses import HuberLoss, HuberTuning, Loss, StudentLoss, Tunings
+from daskivm.kernels.residuals import Transform
 from daskivm.kernels.robust import winsorized, winsorized_rms
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.links.function import FittedFunction
@@ -23,8 +24,8 @@ from daskivm.model.functions import Functions
 from daskivm.model.levels import LevelEffects
 from daskivm.solvers.fisher import Linearisation
 from daskivm.solvers.random_effects import cluster_optimism
+from daskivm.solvers.renewal import Renewable
 from daskivm.stages.adaptive.indices.link import Fit
-from daskivm.stages.adaptive.indices.residuals import Transform
 from daskivm.stages.adaptive.indices.stein import Stein
 from daskivm.stages.adaptive.sample.reserve import Reserve
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -50,7 +51,7 @@ class Settings:
     corrects_spread: bool
     refine: bool
     serial: bool | None  # None is "auto"
-    seed: int
+    seed: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class IndexState:
     guess: IndexFunction | None = None  # the best directions found, to report where the fit has fewer
     advantage: float = 0.0  # of those directions over a constant, as a chi-squared
     covariance: np.ndarray | None = None  # of the directions, once a pass over all rows has given one
+    sums: Renewable | None = None  # of that pass, moved to this fit
 
     @property
     def function(self) -> IndexFunction:
@@ -122,6 +124,7 @@ class FitState:
     effects: Mapping[Role, Effects] = field(default_factory=dict)
     reserve: Reserve | None = None
     surprises: Surprises | None = None
+    tunings: Tunings | None = None  # in an update, those of the first fit
 
     @classmethod
     def blank(cls, sample: Sample, settings: Settings) -> "FitState":
@@ -185,18 +188,26 @@ class FitState:
         """The spread of other residuals than the index's own is no weight for it."""
         if self.index_is_mean:
             return self.correction_loss
-        return self._huber_loss(self.mean.fit.values, np.ones(len(self.sample)))
+        return self._huber_loss(
+            self.mean.fit.values, np.ones(len(self.sample)), self.tunings and self.tunings.mean_index
+        )
 
     @cached_property
     def correction_loss(self) -> HuberLoss:
         """For whichever function gives the residuals."""
-        return self._huber_loss(self.mean_values, np.exp(self.spread.fit.values))
+        return self._huber_loss(
+            self.mean_values, np.exp(self.spread.fit.values), self.tunings and self.tunings.mean
+        )
 
-    def _huber_loss(self, mean: np.ndarray, variance: np.ndarray) -> HuberLoss:
+    def _huber_loss(self, mean: np.ndarray, variance: np.ndarray, tuning: HuberTuning | None) -> HuberLoss:
+        if tuning:
+            return HuberLoss(self.sample.y, variance, tuning, self.sample.sampling)
         return HuberLoss.around(self.sample.y, mean, variance, self.sample.n_rows, self.sample.sampling)
 
     @cached_property
     def spread_loss(self) -> StudentLoss:
+        if self.tunings:
+            return StudentLoss(self.residual**2, self.tunings.spread, self.sample.sampling)
         return self.scale_loss(self.residual, self.spread.fit.values)
 
     def scale_loss(self, residual: np.ndarray, log_variance: np.ndarray) -> StudentLoss:

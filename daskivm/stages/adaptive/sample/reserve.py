@@ -55,7 +55,9 @@ def affordable_rows(executor: Executor, width: int, *, lone: bool) -> float:
     """Each of several forests holds its own copy of the other folds."""
     a_forest = _FOREST_BYTES_A_ROW + _FOREST_BYTES_A_COLUMN * width
     a_row = _BYTES_A_ROW + _BYTES_A_COLUMN * width + a_forest * (1 if lone else FOLDS - 1)
-    return MEMORY_SHARE * min(one.memory for one in executor.capacities()) / a_row
+    # A resumed fit must choose the same rows, on any cluster.
+    memory = executor.remember("memory", lambda: min(one.memory for one in executor.capacities()))
+    return MEMORY_SHARE * memory / a_row
 
 
 def rates_to_try(sample_share: float, most: float) -> tuple[list[float], float]:
@@ -106,7 +108,7 @@ class Reserve:
             graph[f"{label}-{token}"] = (_call, f"trainer-{token}", prepared)
             return Plan(graph, [f"{label}-{token}"], [])
 
-        return executor.run(title, plan)[0]
+        return executor.remember((title, packing, prepare, train), lambda: executor.run(title, plan)[0])
 
 
 def _joined(batches: list[Batch]) -> Iterator[Batch]:

@@ -99,6 +99,7 @@ class Sample:
     copied_share: float
     levels: Sequence[LevelEffects] = ()
     barred: Sequence[int] = ()  # the places of factors that may not enter an index
+    first_covariance: np.ndarray | None = None  # in an update, that of the first fit serves
 
     @classmethod
     def of(cls, draw: Draw) -> "Sample":
@@ -113,7 +114,7 @@ class Sample:
             batch = replace(batch.take(place_in_file), position=np.arange(len(batch)))
         inputs, encoder = batch.x, Encoder(schema, draw.features)
         read = inputs[:, np.isin(draw.columns, encoder.columns)] if len(schema.encoded) else inputs
-        batch = _normalised(replace(batch, x=encoder(read)))
+        batch = normalised(replace(batch, x=encoder(read)))
 
         found = find_codes(batch.x, schema.column_of(draw.features), draw.n_rows / len(batch))
         codes = [code for code in found if code.column not in schema.kinds]
@@ -157,7 +158,7 @@ class Sample:
 
     def part(self, rows: np.ndarray) -> "Sample":
         """Some of the rows, on the same scales, as if they were the whole table."""
-        batch, z = _normalised(self.batch.take(rows)), np.asfortranarray(self.z[rows])
+        batch, z = normalised(self.batch.take(rows)), np.asfortranarray(self.z[rows])
         return replace(
             self,
             inputs=self.inputs[rows],
@@ -245,6 +246,8 @@ class Sample:
 
     @cached_property
     def covariance(self) -> np.ndarray:
+        if self.first_covariance is not None:
+            return self.first_covariance
         return self.products / len(self) - np.outer(self.centres, self.centres)
 
     @property
@@ -304,7 +307,7 @@ class Sample:
         return selection_penalty(self.n_rows, self.n_columns, n_indices)
 
 
-def _normalised(batch: Batch) -> Batch:
+def normalised(batch: Batch) -> Batch:
     if batch.weight is None:
         return batch
     return replace(batch, weight=batch.weight / batch.weight.mean() if np.ptp(batch.weight) else None)

@@ -87,12 +87,16 @@ def _factor(
         return None
     seen = union(seen, np.sort(np.fromiter(names, float))) if len(seen) < MOST_LEVELS else seen
     rows = np.maximum(sampled.at(seen), (in_table or sampled).at(seen))[:, 0]
-    spellings = ["(missing)" if key == GAP_KEY else names.get(key, f"{key:.15g}") for key in seen.tolist()]
+    spellings = spellings_of(seen, names)
     common = np.union1d(np.flatnonzero(rows >= max(LEAST_SHARE * rows.sum(), _FEWEST_ROWS)), rows.argmax())
     labels, by_label = [spellings[k] for k in common], rows[common]
     if (rest := rows.sum() - by_label.sum()) >= _FEWEST_ROWS or len(common) == 1:
         labels, by_label = [*labels, "(other)"], np.append(by_label, rest)
     return Factor(seen[common], labels, by_label / by_label.sum(), seen, spellings, rows)
+
+
+def spellings_of(keys: np.ndarray, names: Mapping[float, str]) -> list[str]:
+    return ["(missing)" if key == GAP_KEY else names.get(key, f"{key:.15g}") for key in keys.tolist()]
 
 
 def _calendar(seconds: np.ndarray, kind: Kind, zone: str) -> Calendar:

@@ -8,6 +8,7 @@ from daskivm.kernels.robust import BOUND, TINY_DEVIATION, median_square, winsori
 
 _MEAN_CLIP = 3  # median sizes: two deviations of normal noise, where Huber's score is 99% efficient
 _SPREAD_CLIP = 6  # deviations; it only keeps an absurd residual out of the linear term
+_STEP = 0.1
 _SOFTENING = 0.3  # of the median square; cuts off the long left tail of log r^2, which is only noise
 
 
@@ -35,6 +36,13 @@ class Transform:
         softening = _SOFTENING * median_square(residual**2)
         slope = float(np.mean(2 * residual / (residual**2 + softening)))
         return cls(_SPREAD_CLIP * winsorized_rms(residual), softening, slope)._standardised(residual)
+
+    def sensitivity(self, residual: np.ndarray) -> float:
+        """The slope of E w in the mean, or in the log-variance, by a central difference."""
+        if self.softening is None:
+            moved = [residual + side * _STEP * self.clip for side in (-1, 1)]
+            return float(np.mean(self(moved[1]) - self(moved[0])) / (2 * _STEP * self.clip))
+        return float(np.mean(self(residual * np.exp(_STEP)) - self(residual * np.exp(-_STEP))) / (4 * _STEP))
 
     def _standardised(self, residual: np.ndarray) -> "Transform":
         raw = self._raw(residual)

@@ -1,0 +1,216 @@
+"""New rows, made into the state of a fit on the scales and with the functions of a saved model."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskivm.engine.passes import Passes
+from daskivm.engine.sample import draw_sample
+from daskivm.errors import InputError, either, warn_user
+from daskivm.kernels.batch import Batch
+from daskivm.kernels.keyed import LevelCounts
+from daskivm.kernels.statistic import Statistic, T
+from daskivm.kinds import MOST_LEVELS
+from daskivm.model.encoding import CALENDAR, Calendar, Encoding, Factor, calendar_part
+from daskivm.model.functions import Functions
+from daskivm.model.levels import LevelEffects
+from daskivm.model.memory import Memory, Origin
+from daskivm.model.predictor import Model
+from daskivm.model.scaling import standardise
+from daskivm.model.schema import Schema
+from daskivm.sources.table import Table
+from daskivm.stages.adaptive.indices.link import Fit
+from daskivm.stages.adaptive.indices.state import (
+    MEAN,
+    SPREAD,
+    CorrectedSpread,
+    FitState,
+    HeldOutFit,
+    IndexState,
+    Settings,
+)
+from daskivm.stages.adaptive.indices.stein import Stein
+from daskivm.stages.adaptive.sample.rows import NEIGHBOURS_DRAWN, Draw, Sample, normalised
+from daskivm.stages.adaptive.sample.schema_choice import spellings_of
+from daskivm.stages.adaptive.sample.working_set import WorkingSet
+
+Namer = Callable[[list[int]], Mapping[int, Mapping[float, str]]]  # the name for each key, of some columns
+
+
+@dataclass(frozen=True, eq=False)
+class Arrival:
+    """A sample of the new rows, and the way to all of them."""
+
+    passes: Passes
+    draw: Draw  # its schema knows the new levels
+    memory: Memory
+    settings: Settings
+
+    @classmethod
+    def of(
+        cls, passes: Passes, schema: Schema, memory: Memory, settings: Settings, namer: Namer
+    ) -> "Arrival":
+        """One pass."""
+        origin = memory.origin
+        passes.leave_out(list(origin.codes))
+        categories = [
+            k for k, j in enumerate(origin.columns.tolist()) if isinstance(schema.by_column.get(j), Factor)
+        ]
+        drawn = draw_sample(
+            passes, origin.seed + memory.length, origin.columns, None, NEIGHBOURS_DRAWN, None, categories
+        )
+        batch, counts = drawn.batch, {int(origin.columns[k]): one for k, one in drawn.counts.items()}
+        schema = Schema(
+            schema.encoded,
+            list(_grown(schema, batch, origin.columns, counts, namer, passes.n_rows / len(batch))),
+        )
+        draw = Draw(
+            batch,
+            WorkingSet(origin.columns),
+            schema,
+            passes.table,
+            passes.n_rows,
+            tuple(origin.codes),
+            passes.kept_gaps,
+        )
+        return cls(passes, draw, memory, settings)
+
+    @property
+    def row_weight(self) -> float:
+        """Of a new row, against one of the first fit."""
+        return (self.passes.mean_weight or 1.0) / (self.memory.origin.mean_weight or 1.0)
+
+    @property
+    def share(self) -> float:
+        """Of all the rows so far, by weight."""
+        own = self.row_weight * self.draw.n_rows
+        return own / (self.memory.weight + own)
+
+    def reduce(self, title: str, statistic: Statistic[T]) -> T:
+        """Rows that the sample holds are not read again."""
+        if not self.draw.complete:
+            return self.passes.reduce(title, statistic)
+        assert statistic.columns is not None
+        return statistic.compute(normalised(self.rows_of(statistic.columns)))
+
+    def rows_of(self, columns: np.ndarray) -> Batch:
+        return self.draw.batch.with_columns(np.searchsorted(self.draw.columns, columns))
+
+    def functions_of(self, model: Model) -> Functions:
+        """The model's, of all the features that the first fit worked on, and for the new levels too."""
+        narrow, scaling, schema = model.functions, self.memory.origin.scaling, self.draw.schema
+        wide = narrow.over_wider(scaling)
+        high = scaling.high.copy()
+        high[scaling.factor_places] = [len(factor.seen) for factor in schema.factors.values()]
+        mean, spread = (
+            [_for_more(one, schema) for one in role] for role in (wide.mean_levels, wide.spread_levels)
+        )
+        return replace(
+            wide, scaling=replace(scaling, high=high), schema=schema, mean_levels=mean, spread_levels=spread
+        )
+
+    def state_at(self, functions: Functions, pvalue: float) -> FitState:
+        memory, origin, draw = self.memory, self.memory.origin, self.draw
+        inputs = draw.batch.x
+        batch = normalised(replace(draw.batch, x=functions.features(self.rows_of(functions.columns).x)))
+        plain = Sample(
+            draw=draw,
+            inputs=inputs,
+            batch=batch,
+            place_in_file=batch.position,
+            z=functions.scaling(batch.x, order="F"),
+            y=standardise(batch.y, functions.y_centre, functions.y_scale),
+            scaling=functions.scaling,
+            y_centre=functions.y_centre,
+            y_scale=functions.y_scale,
+            n_rows=memory.rows + draw.n_rows,
+            clustering=memory.clustering,
+            codes=[],
+            copied_share=0.0,
+            first_covariance=memory.mean.covariance,
+        )
+        state = replace(FitState.blank(plain, self.settings), tunings=origin.tunings, pvalue=pvalue)
+        state = replace(
+            state, interleaved=origin.interleaved, mean_in_doubt=origin.mean_in_doubt, jumps=origin.jumps
+        )
+        for role, known, function, levels in (
+            (MEAN, memory.mean, functions.mean_index, functions.mean_levels),
+            (SPREAD, memory.spread, functions.spread_index, functions.spread_levels),
+        ):
+            stein = state.plain
+            if levels:
+                stein = Stein(
+                    replace(plain, first_covariance=known.covariance).with_levels(levels, ()),
+                    None,
+                    origin.seed,
+                )
+            fit = Fit(function, function.predict(stein.sample.rows), 0.0, known.dense)
+            state = state.with_index(role, IndexState(stein, fit))
+        if mean := functions.flexible_mean:
+            state = replace(
+                state, flexible_mean=HeldOutFit(mean, mean.held_out(state.sample.rows, state.fold_units))
+            )
+        correction = functions.spread_correction  # its values wait for the calibration
+        return replace(
+            state, corrected_spread=CorrectedSpread(correction, np.empty(0), 1.0) if correction else None
+        )
+
+
+def require_same_rows(origin: Origin, table: Table) -> None:
+    """Groups and weights cannot be guessed for rows that lack them."""
+    groups = either("groups", "--group")
+    if origin.grouped and table.groups is None:
+        raise InputError(f"This model was fitted with groups, so new rows need theirs. Pass {groups}.")
+    if table.groups is not None and not origin.grouped:
+        raise InputError(f"This model was fitted without groups. Leave out {groups}, or fit again with them.")
+    if origin.mean_weight is not None and table.weight is None:
+        warn_user("This model was fitted with weights, but these rows have none, so each gets a weight of 1.")
+
+
+def _grown(
+    schema: Schema,
+    batch: Batch,
+    columns: np.ndarray,
+    counts: Mapping[int, LevelCounts],
+    namer: Namer,
+    rows_each: float,
+) -> Iterator[Encoding]:
+    """With the new rows counted by level. A date's parts go by the sample, whose rows stand for `rows_each`."""
+    factors = {j: one for j, one in schema.by_column.items() if isinstance(one, Factor)}
+    names = namer([j for j, factor in factors.items() if factor.unseen(counts[j].keys).any()])
+    for j, one in schema.by_column.items():
+        if j in factors:
+            yield _with_rows(factors[j], counts[j].keys, counts[j].values[:, 0], names.get(j, {}))
+        elif isinstance(one, Calendar):
+            dates, parts = batch.x[:, np.searchsorted(columns, j)], dict(one.parts)
+            for name, factor in parts.items():
+                assert isinstance(factor, Factor)
+                keys, rows = np.unique(
+                    calendar_part(name, dates[np.isfinite(dates) & ~np.isin(dates, one.codes)]),
+                    return_counts=True,
+                )
+                parts[name] = _with_rows(
+                    factor, keys, np.round(rows * rows_each), dict(enumerate(CALENDAR[name]))
+                )
+            yield replace(one, parts=parts)
+        else:
+            yield one
+
+
+def _with_rows(factor: Factor, keys: np.ndarray, rows: np.ndarray, names: Mapping[float, str]) -> Factor:
+    """New levels come last, so that every old one keeps its code."""
+    new = keys[factor.unseen(keys)][: max(MOST_LEVELS - len(factor.seen), 0)]
+    grown = replace(
+        factor, seen=np.append(factor.seen, new), spellings=[*factor.spellings, *spellings_of(new, names)]
+    )
+    more = np.bincount(grown.features(keys)[0], rows, len(grown.seen) + 1)[:-1].astype(int)
+    return replace(grown, rows=np.pad(factor.rows, (0, len(new))) + more)
+
+
+def _for_more(levels: LevelEffects, schema: Schema) -> LevelEffects:
+    """Each new level starts as any unknown one does."""
+    more = (0, len(schema.factors[levels.feature].seen) + 1 - len(levels.effects))
+    return replace(
+        levels, effects=np.pad(levels.effects, more, "edge"), errors=np.pad(levels.errors, more, "edge")
+    )

@@ -1,0 +1,126 @@
+"""Moves the model's scale, its law of residuals and its range toward the new rows', by their share of all."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.model.distribution import SCORES, Forecast, Noise
+from daskivm.model.functions import widening
+from daskivm.model.predictor import Calibration, Model
+from daskivm.model.support import Support
+from daskivm.stages.adaptive.corrections.calibration import TABLE_SIZE, index_bounds
+from daskivm.stages.adaptive.findings.conclusion import stand_ins
+from daskivm.stages.adaptive.findings.support import jittered
+from daskivm.stages.adaptive.indices.snapshot import Snapshot
+from daskivm.stages.adaptive.indices.state import SPREAD, FitState
+from daskivm.stages.adaptive.updating.arrival import Arrival
+
+_MOST_NODES, _ROWS_A_NODE = 4, 50  # at which the scale is corrected along the link
+_ENDS = (0.025, 0.975)  # the outer nodes' quantiles
+
+
+def log_variance_of(state: FitState, link: Calibration) -> np.ndarray:
+    sample = state.sample
+    return Snapshot.of(state).log_variance(sample.batch, sample.rows, state.mean_values, link)
+
+
+def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model, np.ndarray]:
+    """Also its log-variance on the sample."""
+    sample, features = state.sample, state.sample.scaling.columns
+    in_pockets = np.prod([one.widening(sample.batch.x, features) for one in old.pockets], axis=0)
+    state, link = _rescaled(arrival, state, _extended(state, old), state.residual / in_pockets)
+    log_variance, before = (
+        log_variance_of(state, link),
+        np.searchsorted(features, old.functions.scaling.columns),
+    )
+    read = np.union1d(before, state.functions().places_read).astype(int)
+    functions, was_read = state.functions().over(read).for_new_rows(), np.isin(read, before)
+    assert isinstance(old.noise, Noise) and old.stand_ins is not None and old.extent is not None
+    noise, support = old.noise.over(widening(was_read)), _admitting(old.support, sample.batch.y)
+    forecast = Forecast.of(
+        functions, sample.z[:, read], state.mean_values, log_variance + 2 * np.log(in_pockets)
+    )
+    typical = stand_ins(state, read)
+    typical[:, was_read] = old.stand_ins
+    model = Model(
+        functions=functions,
+        calibration=replace(link, loudest=max(old.calibration.loudest or -np.inf, float(log_variance.max()))),
+        noise=_mixed(arrival, state, noise, forecast, support),
+        support=support,
+        extent=old.extent.joined(sample.batch.x[:, read], functions.scaling, was_read),
+        pockets=old.pockets,
+        horizons=[
+            one.beyond(sample.batch.x[:, np.searchsorted(features, one.feature)]) for one in old.horizons
+        ],
+        stand_ins=typical,
+    )
+    return model, log_variance
+
+
+def _extended(state: FitState, old: Model) -> Calibration:
+    """The table, over the values that the link now takes. Past its old ends it follows the link."""
+    sample, function, link = state.sample_for(SPREAD), state.spread.function, old.calibration
+    if function.n_indices != old.functions.spread_index.n_indices:
+        level = float(
+            np.interp(sample.mean(state.spread.fit.values), link.fitted, link.log_variance - link.fitted)
+        )
+        ends = np.unique(np.quantile(state.spread.fit.values, [_ENDS[0], 1]))
+        link = Calibration(index_bounds(sample, function.index(sample.z)), ends, ends + level)
+    values = state.spread.fit.values
+    # A few rows cannot vouch for a quieter spread than any before.
+    least = (
+        np.quantile(values, _ENDS[0]) if len(values) >= 2 * _ROWS_A_NODE or not function.n_indices else np.inf
+    )
+    fitted = np.linspace(min(link.fitted[0], least), max(link.fitted[-1], values.max()), TABLE_SIZE)
+    return replace(
+        link,
+        fitted=fitted,
+        log_variance=fitted + np.interp(fitted, link.fitted, link.log_variance - link.fitted),
+    )
+
+
+def _rescaled(
+    arrival: Arrival, state: FitState, link: Calibration, residual: np.ndarray
+) -> tuple[FitState, Calibration]:
+    """The variance is multiplied by the mean of u^2 over all the rows, where the old ones' is 1."""
+    sample, values, corrected = state.sample, state.spread.fit.values, state.corrected_spread
+    squares = np.minimum(residual**2 * np.exp(-log_variance_of(state, link)), arrival.memory.origin.cutoff**2)
+
+    def shift(weight: np.ndarray) -> float:
+        excess = np.average(squares, weights=sample.sampling.weigh(weight)) - 1
+        return float(np.log1p(arrival.share * excess))
+
+    if corrected:
+        function = replace(corrected.function, shift=corrected.function.shift + shift(np.ones(len(values))))
+        return replace(state, corrected_spread=corrected._replace(function=function)), link
+    count = int(np.clip(len(values) // _ROWS_A_NODE, 1, _MOST_NODES))
+    nodes = np.unique(np.quantile(values, np.linspace(*_ENDS, count), method="nearest"))
+    shifts = [shift(np.interp(values, nodes, hat)) for hat in np.eye(len(nodes))]
+    return state, replace(link, log_variance=link.log_variance + np.interp(link.fitted, nodes, shifts))
+
+
+def _admitting(support: Support, y: np.ndarray) -> Support:
+    """A bound that a new row passes was none."""
+    low, high = support.bounds
+    return replace(
+        support, low=support.low if y.min() >= low else None, high=support.high if y.max() <= high else None
+    )
+
+
+def _mixed(arrival: Arrival, state: FitState, noise: Noise, forecast: Forecast, support: Support) -> Noise:
+    """The law of e becomes a mixture of the old one and the new rows' own."""
+    sample, y, share = state.sample, state.sample.batch.y, arrival.share
+    u = (
+        jittered(y, np.union1d(noise.steps, noise.atoms) if len(noise.steps) else noise.steps) - forecast.mean
+    ) / forecast.std
+    e = np.sort(
+        sample.resampled(np.where(np.isin(y, noise.atoms), np.nan, noise.at(forecast, support).unbent(u)))
+    )
+    if not len(e := e[np.isfinite(e)]):
+        return noise
+    levels = (1 - share) * ndtr(SCORES) + share * np.searchsorted(e, noise.residuals) / len(e)
+    residuals = np.interp(SCORES, ndtri(levels), noise.residuals)
+    rows = noise.rows + arrival.draw.n_rows * sample.effective_size / len(sample)
+    return replace(noise, residuals=residuals + TINY_DEVIATION * SCORES, rows=rows)

@@ -1,0 +1,129 @@
+"""The findings of all the rows so far, from the old findings and the updated model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from daskivm.engine.sample import capacity
+from daskivm.model.findings import RANGE_LEVELS, Course, Findings, ReportedIndex, Verdict
+from daskivm.model.predictor import Model
+from daskivm.stages.adaptive.findings.beyond_mean import follow_mean
+from daskivm.stages.adaptive.findings.combinations import find_combinations
+from daskivm.stages.adaptive.findings.conclusion import FOLLOWS
+from daskivm.stages.adaptive.findings.drivers import find_drivers
+from daskivm.stages.adaptive.findings.uncertainty import report_index, rise_of
+from daskivm.stages.adaptive.findings.verdict import judge, overlap, unseen_ratio
+from daskivm.stages.adaptive.indices.dependence import LEVEL
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.updating.arrival import Arrival
+from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
+
+_ENOUGH_TO_DESCRIBE = 500  # rows; a column's outer deciles are then good to a twentieth of their distance
+# Times the first fit's rows. Knots and scales age slowly, but trees and smooth terms gain from every row.
+_OUTGROWN, _CORRECTIONS_OUTGROWN = 100, 20
+
+
+def updated_findings(
+    arrival: Arrival,
+    state: FitState,
+    model: Model,
+    log_variance: np.ndarray,
+    old: Findings,
+    y_moments: np.ndarray,
+) -> Findings:
+    sample, share, squares = state.sample, arrival.share, state.residual**2
+    old_variance = (old.constant_std / sample.y_scale) ** 2
+    variance = (1 - share) * old_variance + share * float(sample.mean(squares))
+    deviance = (1 - share) * (np.log(old_variance) + 1 - 2 * (old.gain or 0))
+    deviance += share * sample.mean(log_variance + squares * np.exp(-log_variance))
+    new = replace(
+        old,
+        pvalue=state.pvalue,
+        mean_index=_reported(state, MEAN, old.mean_index),
+        variance_index=_reported(state, SPREAD, old.variance_index),
+        n_clipped=old.n_clipped + (state.n_clipped or 0),
+        constant_std=sample.y_scale * float(np.sqrt(variance)),
+        r_squared=float(1 - variance / (y_moments[1] - y_moments[0] ** 2)),
+        gain=float(np.log(variance) + 1 - deviance) / 2,
+        unseen_ratio=old.unseen_ratio and old.unseen_ratio ** np.sqrt(1 - share).item(),
+    )
+    turned = state.spread.varies != bool(old.combinations)
+    if turned or len(sample) >= min(_ENOUGH_TO_DESCRIBE, arrival.memory.origin.sampled / 2):
+        new = _described(arrival, state, model, log_variance, new, afresh=turned)
+    new = replace(new, verdict=_verdict(state, log_variance, new, turned=turned))
+    return replace(new, cautions=[*arrival.memory.origin.cautions, *_cautions(arrival, state, new)])
+
+
+def _verdict(state: FitState, log_variance: np.ndarray, found: Findings, *, turned: bool) -> Verdict:
+    """It stands, unless the test or the index has `turned`. One batch cannot overrule a doubt about the mean."""
+    has_spread, sure_mean = (
+        state.spread.varies or state.corrected_spread,
+        state.index_is_mean and not state.mean_in_doubt,
+    )
+    if bool(has_spread) != (state.pvalue < LEVEL):
+        return "unclear"
+    if not (turned or (found.verdict == "unclear" and sure_mean and len(state.sample) >= FEWEST_TO_START)):
+        return found.verdict
+    assert found.drivers is not None
+    # A miss of the mean that grew along other columns than its own would have brought those into its index.
+    steady = any(one.course in (Course.RISING, Course.FALLING) for one in found.combinations)
+    if sure_mean and steady and overlap(state, found.drivers) < 1 / 2:
+        return "varies"
+    return judge(state, log_variance, found.drivers).verdict
+
+
+def _reported(state: FitState, role: Role, old: ReportedIndex) -> ReportedIndex:
+    """Each index keeps its sign, and any that was asked for but is not in use keeps its place."""
+    sample, index = state.sample_for(role), state[role]
+    if not index.varies and old.errors.max(initial=1) == 1:
+        return old
+    features, weights = old.by_feature
+    places = np.searchsorted(sample.scaling.columns, features)
+    directions = weights * sample.scaling.scale[places, None]
+    guess = replace(index.function, columns=places, directions=directions) if len(places) else None
+    in_use = directions[:, : index.function.n_indices][
+        :, old.errors.max(axis=0, initial=0)[: index.function.n_indices] < 1
+    ]
+    rise = (
+        sample.covariance[:, places] @ in_use.sum(axis=1)
+        if in_use.size
+        else rise_of(sample, index.fit.values)
+    )
+    return report_index(state.with_index(role, replace(index, guess=guess)), role, rise)
+
+
+def _described(
+    arrival: Arrival, state: FitState, model: Model, log_variance: np.ndarray, old: Findings, *, afresh: bool
+) -> Findings:
+    """The drivers at the new rows. Those beyond the mean rest on one batch alone, so a small one leaves them."""
+    sample, origin = state.sample, arrival.memory.origin
+    behind = origin.sampled if state.corrected_spread else min(sample.n_rows, capacity(1))
+    drivers, ranges = find_drivers(state, model, log_variance, min(len(sample) / behind, 1))
+    following = (
+        follow_mean(state, log_variance) if afresh or 2 * len(sample) >= origin.sampled else old.following
+    )
+    return replace(
+        old,
+        drivers=drivers,
+        combinations=find_combinations(state, old.variance_index, log_variance, ranges),
+        following=following,
+        follows_mean=following is not None and following.share > FOLLOWS,
+        std_range=np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), RANGE_LEVELS),
+        unseen_ratio=None if len(drivers.columns) or old.exact else old.unseen_ratio or unseen_ratio(state),
+    )
+
+
+def _cautions(arrival: Arrival, state: FitState, findings: Findings) -> Iterator[str]:
+    origin, rows = arrival.memory.origin, state.sample.n_rows
+    corrected = state.flexible_mean is not None or state.corrected_spread is not None
+    if rows > origin.rows * (_CORRECTIONS_OUTGROWN if corrected else _OUTGROWN):
+        yield (
+            f"An update keeps the {'trees, ' * corrected}knots and scales of the first fit, which had only "
+            f"{origin.rows:,} of these {rows:,} rows. Fit again on all of them for a better model."
+        )
+    if findings.pvalue < LEVEL and not (state.spread.varies or state.corrected_spread):
+        yield (
+            "The rows so far show that the spread varies, but an update can start an index only from a batch of "
+            f"{FEWEST_TO_START} rows or more. Pass a larger batch, or fit again."
+        )

@@ -1,0 +1,157 @@
+"""Updates each level's effects by Bayes's rule, from its last estimate and error. It needs no other memory."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from daskivm.kernels.batch import Batch, weighted
+from daskivm.kernels.keyed import KeyedSums
+from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.kernels.row_hash import FOLDS, Purpose, folds
+from daskivm.kernels.statistic import Statistic
+from daskivm.model.cross_fitted import CrossFittedRegressor
+from daskivm.model.functions import Functions
+from daskivm.model.levels import LevelEffects
+from daskivm.model.predictor import Calibration
+from daskivm.stages.adaptive.all_rows.levels import LevelTotals
+from daskivm.stages.adaptive.indices.levels import category_test
+from daskivm.stages.adaptive.indices.snapshot import Snapshot
+from daskivm.stages.adaptive.indices.state import FitState
+from daskivm.stages.adaptive.updating.arrival import Arrival
+
+
+@dataclass(frozen=True, eq=False)
+class _LevelSums(Statistic[LevelTotals]):
+    """By level and fold: the rows' weight, and with w = weight / variance, the sums of w, w r and w r^2."""
+
+    snapshot: Snapshot
+    link: Calibration
+    cutoff: float
+    seed: int
+
+    def compute(self, batch: Batch) -> LevelTotals:
+        functions = self.snapshot.functions
+        rows = functions.rows(batch.x)
+        y, residual = self.snapshot.residuals(batch, rows)
+        std = np.exp(self.snapshot.log_variance(batch, rows, y - residual, self.link) / 2)
+        u = np.clip(residual / std, -self.cutoff, self.cutoff)
+        terms = weighted(np.column_stack([np.ones(len(u)), std**-2, u / std, u**2]), batch.weight).T
+        fold, found = folds(batch.position, FOLDS, self.seed, Purpose.CROSS_FIT), []
+        for codes in rows.x[:, functions.scaling.factor_places].T.astype(int):
+            keys, level = np.unique(codes, return_inverse=True)
+            sums = [
+                np.bincount(level * FOLDS + fold, term, len(keys) * FOLDS).reshape(-1, FOLDS)
+                for term in terms
+            ]
+            found.append(KeyedSums(keys, np.hstack(sums)))
+        return LevelTotals(found)
+
+
+def with_new_effects(arrival: Arrival, state: FitState, link: Calibration) -> Functions:
+    """One pass. The effects without each fold of the new rows come along, for the steps that follow."""
+    functions, origin, sample, snapshot = (
+        state.functions(),
+        arrival.memory.origin,
+        state.sample,
+        Snapshot.of(state),
+    )
+    totals = arrival.reduce(
+        "sum by level", _LevelSums(snapshot, link, origin.cutoff, origin.seed, columns=functions.columns)
+    )
+    std = np.exp(snapshot.log_variance(sample.batch, sample.rows, state.mean_values, link) / 2)
+    u = np.clip(state.residual / std, -origin.cutoff, origin.cutoff)
+    # A user's regressor reads the levels themselves, and learns no more.
+    own_mean = not isinstance(functions.mean, CrossFittedRegressor)
+    in_use = (
+        functions.mean.columns if own_mean else np.empty(0),
+        np.union1d(
+            functions.spread_index.columns,
+            correction.stack.columns if (correction := functions.spread_correction) else (),
+        ),
+    )
+    old = [{one.feature: one for one in role} for role in (functions.mean_levels, functions.spread_levels)]
+    moves: tuple[list[_Move], list[_Move]] = [], []
+    for place, sums in zip(sample.factors, totals.by_factor, strict=True):
+        mean, spread = (
+            _Move(role[sample.scaling.columns[place]], place, place in used)
+            for role, used in zip(old, in_use, strict=True)
+        )
+        by_fold = (
+            sums.at(np.arange(len(mean.old.effects))).reshape(-1, 4, FOLDS).transpose(1, 2, 0)
+            * arrival.row_weight
+        )
+        by_fold[:, :, -1] = 0  # the pooled levels count as the typical one
+        whole = by_fold.sum(axis=1, keepdims=True)
+        design_effects = (
+            category_test(sample, place, sample.sampling.weigh(score)).design_effect for score in (u, u**2)
+        )
+        for role, move in zip(
+            moves,
+            _posteriors(
+                mean, spread, np.hstack([whole - by_fold, whole]), origin.square_noise, *design_effects
+            ),
+            strict=True,
+        ):
+            role.append(move)
+    mean_levels = _taken(state, moves[0], u, 1 / std, origin.seed) if own_mean else functions.mean_levels
+    return replace(
+        functions,
+        mean_levels=mean_levels,
+        spread_levels=_taken(state, moves[1], u**2 - 1, np.ones(len(u)), origin.seed),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Move:
+    old: LevelEffects
+    place: int
+    in_use: bool  # if not, the residuals still hold the whole effect
+    change: np.ndarray = field(
+        default_factory=lambda: np.empty(0)
+    )  # (folds + 1, L + 1): without each, then with all
+    errors: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+
+def _posteriors(
+    mean: _Move, spread: _Move, sums: np.ndarray, square_noise: float, of_mean: float, of_spread: float
+) -> tuple[_Move, _Move]:
+    """A normal prior for the effect on the mean, and an inverse gamma for that on the variance.
+
+    The last two arguments are design effects.
+    """
+    n, w, wr, wr2 = sums
+    variance = 1 / (mean.old.errors**-2 + w / of_mean)
+    step = variance * (wr - w * mean.old.effects * (not mean.in_use)) / of_mean
+    left = np.maximum(wr2 + mean.in_use * (w * (step**2 + variance) - 2 * step * wr), 0)
+    left *= np.exp(-spread.old.effects * (not spread.in_use))
+    prior_rows = square_noise * of_spread / spread.old.errors**2
+    return (
+        replace(mean, change=step, errors=np.sqrt(variance[-1])),
+        replace(
+            spread,
+            change=np.log((prior_rows + left) / (prior_rows + n)),
+            errors=np.sqrt(square_noise * of_spread / (prior_rows + n[-1])),
+        ),
+    )
+
+
+def _taken(
+    state: FitState, moves: list[_Move], residual: np.ndarray, scale: np.ndarray, seed: int
+) -> list[LevelEffects]:
+    """Categories that overlap would each make up the same residual, so least squares shares it among them."""
+    sample = state.sample
+    design = np.column_stack(
+        [one.in_use * scale * one.change[-1, sample.level_codes(one.place)] for one in moves]
+    )
+    found = []
+    for one, length in zip(moves, nnls(design, residual)[0], strict=True):
+        effects = one.old.effects + (min(length, 1) if one.in_use and len(moves) > 1 else 1) * one.change
+        new = replace(one.old, effects=effects[-1], errors=one.errors, by_fold=effects[:-1], seed=seed)
+        if not one.in_use:  # it may yet enter an index, as a column of unit deviation
+            shares = np.append(sample.factors[one.place].rows, 0)
+            centre = float(np.average(new.effects, weights=shares))
+            deviation = np.sqrt(np.average((new.effects - centre) ** 2, weights=shares))
+            new = replace(new, centre=centre, scale=max(float(deviation), TINY_DEVIATION))
+        found.append(new)
+    return found

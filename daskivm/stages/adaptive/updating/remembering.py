@@ -1,0 +1,95 @@
+"""The memory that a finished fit leaves."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskivm.engine.blas import one_blas_thread
+from daskivm.kernels.clusters import Clustering, ClusterSums
+from daskivm.kernels.losses import Tunings
+from daskivm.kernels.robust import outlier_threshold, winsorized_rms
+from daskivm.kernels.row_hash import WORD_BITS
+from daskivm.model.findings import Findings
+from daskivm.model.memory import POOL_BITS, IndexMemory, Memory, Origin
+from daskivm.solvers.renewal import Renewable
+from daskivm.stages.adaptive.all_rows.levels import square_noise
+from daskivm.stages.adaptive.all_rows.row_sums import TermStep
+from daskivm.stages.adaptive.indices.sandwich import sums_of
+from daskivm.stages.adaptive.indices.snapshot import Linearised
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.updating.retesting import column_trends, is_flat
+
+_TERM_ROWS = 20_000  # enough to weigh the old rows against new ones
+
+
+@one_blas_thread()
+def remember(state: FitState, findings: Findings, mean_weight: float | None) -> Memory:
+    sample, clustering = state.sample, state.sample.clustering
+    sizes = np.abs(sample.resampled(state.standardised_residual))
+    origin = Origin(
+        columns=sample.draw.columns,
+        scaling=sample.scaling,
+        codes=sample.draw.dropped_codes,
+        tunings=Tunings(state.mean_loss.tuning, state.correction_loss.tuning, state.spread_loss.tuning),
+        cutoff=outlier_threshold(sizes / (winsorized_rms(sizes) or 1)) or 1.0,
+        square_noise=square_noise(sizes),
+        seed=state.settings.seed,
+        rows=sample.n_rows,
+        sampled=len(sample),
+        mean_weight=mean_weight,
+        grouped=clustering.edges is not None,
+        serial_rows=clustering.serial_rows,
+        in_time=clustering.in_time,
+        interleaved=state.interleaved,
+        mean_in_doubt=state.mean_in_doubt,
+        jumps=state.jumps,
+        cautions=findings.cautions,
+    )
+    mean, spread = (_of_index(state, role) for role in Role)
+    length, y_moments = int(sample.draw.table.x.shape[0]), sample.mean(sample.y[:, None] ** [1, 2])
+    return Memory(
+        origin, mean, spread, _term_information(state), sample.n_rows, length, float(sample.n_rows), y_moments
+    )
+
+
+def _of_index(state: FitState, role: Role) -> IndexMemory:
+    sample, index, transform = state.sample_for(role), state[role], state.transform(role, state.residual)
+    sums, trends = sums_of(state, role).over(index.function.columns, sample.covariance), None
+    # A category's effects were fitted to these very rows, so they are no evidence for it.
+    fitted = np.setdiff1d(list(sample.factors), index.function.columns).astype(int)
+    scores = np.where(np.isin(sample.places, fitted)[:, None], 0.0, sums.entry.scores)
+    if is_flat(state, role):
+        trends = column_trends(state.plain.sample, transform(state.residual))
+        trends = replace(trends, by_cluster=_pooled(trends.by_cluster, sample.clustering))
+    fisher = replace(sums.fisher, by_cluster=_pooled(sums.fisher.by_cluster, sample.clustering))
+    covariance = None if role is SPREAD and not sample.factors else sample.covariance
+    return IndexMemory(
+        Renewable(sums.columns, fisher, replace(sums.entry, scores=scores)),
+        index.fit.dense,
+        covariance,
+        transform,
+        trends,
+    )
+
+
+def _pooled(sums: ClusterSums | None, clustering: Clustering) -> ClusterSums | None:
+    """Into the clusters that later rows will join. Under weights alone the sandwich needs none."""
+    if sums is None or clustering.edges is None:
+        return sums if clustering.count else None
+    places = np.tile(np.arange(clustering.count) % 2**POOL_BITS, (len(sums.sizes), 1))
+    places[0, : len(clustering.edges)] = clustering.edges >> np.uint64(WORD_BITS - POOL_BITS)
+    pools = 1.0 * (places[:, None, :] == np.arange(2**POOL_BITS)[:, None])
+    sizes, squares = (np.einsum("wpg,wg->wp", pools, one) for one in (sums.sizes, sums.squares))
+    return ClusterSums(sizes, squares, pools @ sums.totals)
+
+
+def _term_information(state: FitState) -> np.ndarray | None:
+    if (mean := state.corrected_mean) is None:
+        return None
+    sample, every = state.sample, -(-len(state.sample) // _TERM_ROWS)
+    at = Linearised(
+        state.linearised(MEAN), state.linearised(SPREAD), sample.rows, state.residual, sample.sampling
+    )
+    sums = TermStep.without_trees(mean, state, every).sums(at, sample.batch.position)
+    assert sums is not None
+    return sums.gram * every * sample.n_rows / len(sample)

@@ -1,0 +1,114 @@
+"""Keeps the tests open: a flat mean or spread may get an index, and a spread that new rows deny may lose it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from daskivm.kernels.robust import BOUND
+from daskivm.kernels.statistic import merge
+from daskivm.kernels.trends import Trends
+from daskivm.links.index_function import IndexFunction
+from daskivm.model.memory import IndexMemory, Memory
+from daskivm.solvers.renewal import Renewable
+from daskivm.solvers.smoothing import choose_smoothing
+from daskivm.solvers.stepwise import select_groups
+from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL
+from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER, Fit, link_fit
+from daskivm.stages.adaptive.indices.sandwich import sums_of
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.sample.rows import Sample
+
+FEWEST_TO_START = 100  # rows in a batch, over which a new link's knots are laid
+_EXACTLY = 1e-9  # a dispersion: the link is only to pass through given values
+
+
+def is_flat(state: FitState, role: Role) -> bool:
+    return not (
+        state[role].varies
+        or state.is_exact
+        or (state.flexible_mean if role is MEAN else state.corrected_spread)
+    )
+
+
+def column_trends(sample: Sample, w: np.ndarray) -> Trends:
+    """Along each column, then along each square: the first-order Stein moments, and the second's diagonal."""
+    t = np.clip(sample.z, -BOUND, BOUND)
+    return Trends.of(w, np.hstack([t, t**2]), sample.sampling)
+
+
+def retested(
+    state: FitState, role: Role, memory: Memory, known: IndexMemory, fitted: np.ndarray
+) -> tuple[FitState, IndexMemory]:
+    """`fitted` is the log-variance that the model predicted, before it had seen these rows."""
+    sample, w = state.sample_for(role), known.transform(state.residual)
+    if is_flat(state, role):
+        trends = merge(known.trends, column_trends(sample, w))
+        assert trends is not None
+        pvalue = min(float(2 * 2 * sample.n_columns * ndtr(-np.abs(trends.z_values).max())), 1.0)
+        state, known = (
+            replace(state, pvalue=pvalue) if role is SPREAD else state,
+            replace(known, trends=trends),
+        )
+        if (
+            pvalue < LEVEL
+            and len(sample) >= FEWEST_TO_START
+            and (function := _started(state, role, known, trends))
+        ):
+            return _restarted(state, role, function, memory.weight, known)
+        return state, known
+    if role is MEAN or state.is_exact or state.pvalue < DECIDED:
+        return state, replace(known, trends=None)
+    # What is known so far loses its force as the rows grow, unless they confirm it.
+    trends = merge(known.trends, Trends.of(w, fitted[:, None], sample.sampling))
+    assert trends is not None
+    pvalue = min(state.pvalue * sample.n_rows / memory.rows, 2 * float(ndtr(-trends.z_values[0])), 1.0)
+    state = replace(state, pvalue=pvalue)
+    if pvalue >= LEVEL and not state.corrected_spread and len(sample) >= FEWEST_TO_START:
+        level = float(sample.mean(state.spread.fit.values))
+        return _restarted(state, role, IndexFunction.constant(level), memory.weight, known)
+    return state, replace(known, trends=trends)
+
+
+def _started(state: FitState, role: Role, known: IndexMemory, trends: Trends) -> IndexFunction | None:
+    """The regression that the trends of all the rows give: on the columns that pay, or on one's square."""
+    sample, d = state.sample_for(role), len(state.sample.places)
+    t, best = np.clip(sample.z, -BOUND, BOUND), int(np.abs(trends.z_values).argmax())
+    directions = 1.0 * (sample.places == best - d)
+    values = trends.covariances[best] / trends.variances[best] * (t[:, best - d] ** 2 - 1)
+    if best < d:
+        moments, most = trends.z_values[:d] * sample.deviations, len(sample) // ROWS_A_PARAMETER
+        used = np.flatnonzero(
+            select_groups(sample.covariance, moments, 1, np.array([best]), sample.selection_penalty(1), most)
+        )
+        directions[used] = np.linalg.solve(sample.covariance[np.ix_(used, used)], trends.covariances[used])
+        values = t @ directions
+    if (fit := link_fit(sample, state.loss(role), directions[:, None])) is None:
+        return None
+    values = state[role].fit.values + values / known.transform.sensitivity(sample.resampled(state.residual))
+    basis = fit.function.basis
+    rows = basis.at(fit.function.index(sample.z))
+    smoothing = choose_smoothing(
+        rows.gram(np.ones(len(values))), rows.cross(values), basis.roughness, _EXACTLY
+    )
+    return replace(fit.function, coefficients=smoothing.inverse @ rows.cross(values))
+
+
+def _restarted(
+    state: FitState, role: Role, function: IndexFunction, old_weight: float, known: IndexMemory
+) -> tuple[FitState, IndexMemory]:
+    """The old rows are taken to be like the new, and to be fitted best by this function."""
+    sample = state.sample_for(role)
+    state = state.with_fit(role, Fit(function, function.predict(sample.rows), 0.0))
+    times = old_weight / len(sample)
+    sums = plainly(sums_of(state, role), sample).scaled(times, times, known.sums.fisher.rows)
+    fisher, entry = (
+        replace(sums.fisher, score=0 * sums.fisher.score),
+        replace(sums.entry, scores=0 * sums.entry.scores),
+    )
+    return state, replace(known, sums=Renewable(sums.columns, fisher, entry), dense=False, trends=None)
+
+
+def plainly(sums: Renewable, sample: Sample) -> Renewable:
+    """Without the sums by cluster that weights alone bring, and that the memory does not keep."""
+    return sums if sample.sampling.dependent else replace(sums, fisher=replace(sums.fisher, by_cluster=None))

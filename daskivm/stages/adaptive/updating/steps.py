@@ -1,0 +1,79 @@
+"""The Fisher steps of a tall fit, on the sums of the new rows plus those remembered."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskivm.model.memory import IndexMemory
+from daskivm.solvers.renewal import Renewable
+from daskivm.solvers.ridge import RidgeSums
+from daskivm.stages.adaptive.all_rows.row_sums import RoleSums, TermStep
+from daskivm.stages.adaptive.all_rows.scoring import Phase, Progress, fisher_step, scoring_of
+from daskivm.stages.adaptive.indices.state import FitState, HeldOutFit, Role
+from daskivm.stages.adaptive.updating.arrival import Arrival
+from daskivm.stages.adaptive.updating.retesting import plainly
+
+_MOST_STEPS = 3  # a batch that outweighs the old rows may need more than one
+_PRIOR_ROWS = 10  # a ridge on the smooth terms' step; each has about unit variance
+
+
+def stepped(
+    arrival: Arrival, state: FitState, known: dict[Role, IndexMemory]
+) -> tuple[FitState, dict[Role, Renewable], np.ndarray | None]:
+    """The state after them, the sums of all the rows there, and the information of a corrected mean's terms."""
+    old, weight = {role: known[role].sums for role in Role}, arrival.row_weight
+    progress = {role: _starting(arrival, state, role, old[role]) for role in Role}
+    mean, information = state.corrected_mean, arrival.memory.terms
+    terms = TermStep.without_trees(mean, state, every=1) if mean else None
+    for number in range(1, _MOST_STEPS + 1):
+        sums = arrival.reduce(
+            f"refine indices {number}", replace(scoring_of(state, progress, {}), terms=terms)
+        )
+        state = replace(state, n_clipped=sums.clipped)
+        for role in Role:
+            sample, before, columns = state.sample_for(role), state[role].function, progress[role].candidates
+            new = plainly(Renewable(columns, sums[role].fisher, sums[role].entry), sample)
+            old[role] = old[role].over(columns, sample.covariance)
+            total = old[role] + new.scaled(weight, weight**2, new.fisher.rows)
+            state, progress[role] = fisher_step(
+                state, role, RoleSums(total.fisher, total.entry, None), progress[role]
+            )
+            old[role] = old[role].moved(before, state[role].function, sample.covariance)
+        if sums.terms and information is not None:
+            information, terms = information + weight * sums.terms.gram, None
+            state = _with_terms(state, RidgeSums(information, weight * sums.terms.score))
+        # Rows that outweigh the old ones may move the fit far, and their sums are kept for good.
+        near = number > 1 or arrival.share <= 1 / 2
+        if state.has_trees or (near and all(one.phase is Phase.SETTLED for one in progress.values())):
+            break
+    return state, {role: _kept(state, role) for role in Role}, information
+
+
+def _starting(arrival: Arrival, state: FitState, role: Role, old: Renewable) -> Progress:
+    """The columns that all the rows so far point to. One that the sums already follow stays while it is near."""
+    sample, function = state.sample_for(role), state[role].function
+    if state[role].fit.dense:
+        return Progress(sample.eligible, tried_all=True)
+    new, times = state.linearised(role).entry_scores(), arrival.row_weight * arrival.draw.n_rows / len(sample)
+    entry = old.entry + replace(
+        new, scores=times * new.scores, variance=times * arrival.row_weight * new.variance
+    )
+    return Progress(sample.candidates(function, entry).columns, tried_all=True)
+
+
+def _kept(state: FitState, role: Role) -> Renewable:
+    sums = state[role].sums
+    assert sums is not None
+    return sums
+
+
+def _with_terms(state: FitState, sums: RidgeSums) -> FitState:
+    """A Newton step from the information of all the rows, and the score of the new ones."""
+    mean = state.corrected_mean
+    assert mean is not None
+    ridge = _PRIOR_ROWS * sums.gram[0, 0] / state.sample.n_rows * np.eye(len(sums.gram))
+    step, stack = np.linalg.solve(sums.gram + ridge, sums.score), mean.stack
+    mean = replace(
+        mean, stack=replace(stack, coefficients=stack.coefficients + step, bounds=stack.bounds + step[0])
+    )
+    return replace(state, flexible_mean=HeldOutFit(mean, mean.held_out(state.sample.rows, state.fold_units)))
