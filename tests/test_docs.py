@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from daskivm import load
-from daskivm.metrics import cosine_distance
+from daskivm.metrics import cosine_distance, sine_distance
 
 from support import ROOT
 
@@ -31,6 +31,11 @@ def test_the_dask_ml_recipes_run_and_give_what_they_promise(client):
     assert found.indices.shape == (2000, 2) and found.indices.std().compute() == pytest.approx(1, abs=0.1)
     assert found.search.best_params_ == {"n_indices": 2}
     np.testing.assert_allclose(found.mean.compute(), found.wrapped.estimator.predict(found.X_test.compute()))
+    streamed = found.stream.estimator_
+    assert (
+        streamed.n_samples_ == 6000
+        and sine_distance(streamed.variance_index_, found.truth.variance_index) < 0.2
+    )
     assert found.wrapped.transform(found.X_test).compute().shape == (2000, 1)
     assert found.wrapped.score(found.X_test, found.y_test) > 0.1
 

@@ -3,6 +3,7 @@ import pytest
 
 from daskivm.links.bases import RadialBasis, SplineBasis
 from daskivm.links.local_linear import fit_local_linear
+from daskivm.links.terms import Margin
 
 
 def test_binned_local_linear_equals_the_papers_formula():
@@ -41,3 +42,11 @@ def test_a_basis_agrees_with_its_own_matrix_and_finite_differences(v):
     np.testing.assert_allclose(rows.cross(weights), weights @ matrix, atol=1e-9)
     slopes = [(basis.at(inner + 1e-7 * unit).value(theta) - rows.value(theta)) / 1e-7 for unit in np.eye(v)]
     np.testing.assert_allclose(rows.gradient(theta), np.column_stack(slopes), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("levels", "bends"), [([-1.4, 0.69, 0.7], False), ([-1.4, 0.0, 0.7], True), ([-1, -0.99, 1, 1.01], False)]
+)
+def test_no_bend_is_vast_where_a_new_level_lies(levels, bends):
+    margin = Margin.over(0, np.repeat(levels, 100), 3)
+    assert (len(margin.knots) > 2) == bends and np.abs(margin.basis(np.zeros(1))).max() < 3

@@ -158,7 +158,7 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
 @click.option(
     "--checkpoint",
     metavar="DIR",
-    help="Keep finished work here, sampled rows too, until the fit succeeds. Run again, it goes on from there.",
+    help="Keep finished work here, sampled rows too, so that the same command can go on if it is killed.",
 )
 @_overwrite
 @click.option(

@@ -54,7 +54,8 @@ class Checkpoint:
             with self._path(name).open("rb") as file:
                 if hasattr(os, "geteuid") and os.fstat(file.fileno()).st_uid != os.geteuid():
                     raise InputError(
-                        f"{file.name} is another user's, and loading it could run code. Choose another checkpoint folder."
+                        f"{file.name} is another user's, and loading it could run code. Choose another "
+                        "checkpoint folder."
                     )
                 stated, content = file.read(_CHECK_BYTES), file.read()
         except FileNotFoundError:

@@ -159,17 +159,9 @@ class Executor:
     def _locally(
         self, plan: Plan, takers: Takers, watched: list[Any], advance: Callable[[], object]
     ) -> list[Any]:
-        marks = set(watched)
-
-        def after(key: Key, result: Any, *_: object) -> None:
-            if key in takers:
-                takers[key](result)
-            if key in marks:
-                advance()
-
-        taken = {("taken", number, uuid4().hex): (_nothing, key) for number, key in enumerate(takers)}
-        graph, outputs = plan.graph | taken, [*plan.outputs, *taken]
-        with Callback(posttask=after) if marks or takers else nullcontext():
+        taken = {(f"keep-{uuid4().hex}", 0): (take, key) for key, take in takers.items()}
+        graph, outputs, marks = plan.graph | taken, [*plan.outputs, *taken], set(watched)
+        with Callback(posttask=lambda key, *_: key in marks and advance()) if marks else nullcontext():
             if self._get is not dask.threaded.get or dask.config.get("pool", None):
                 return list(self._get(graph, outputs))[: len(plan.outputs)]
             with ThreadPoolExecutor(self.threads()) as pool:  # Dask's own would have no threads after a fork

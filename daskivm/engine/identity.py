@@ -30,7 +30,8 @@ def identity_of(table: Table) -> str:
     graphs += [frame.graph for frame in table.frames.values()]
     if any(map(reorders, graphs)):
         raise InputError(
-            "A checkpoint needs rows in a fixed order, and a shuffle or a join gives none. Write the table to files first."
+            "A checkpoint needs rows in a fixed order, and a shuffle or a join gives none. Write the "
+            "table to files first."
         )
     forms = {
         role: (one.chunks, one.dtype) if isinstance(one, da.Array) else _stamp(one)

@@ -280,7 +280,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     def _require_memory(self) -> Memory:
         if self._memory is None:
             raise InputError(
-                "This model was saved in format 1 or 2, which keep no sums to update. Fit it again on all the rows."
+                "This model was saved in format 1 or 2, which keep no sums to update. Fit it again."
             )
         return self._memory
 

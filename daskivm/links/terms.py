@@ -13,6 +13,10 @@ from daskivm.links.bases import spread_knots
 BASE = -1  # in place of a column, the value of the first fitted function; -2 is that of the second, and so on
 _BATCH_ROWS = 4096  # their bases stay in the cache
 _PLACING_ROWS = 1024  # enough to centre a basis
+_GRID, _OVERSHOOT = (
+    33,
+    3,
+)  # at so many even points, a bend may be this many times its greatest size at the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,8 @@ class Margin:
         """Two knots give a line. More give a bend at each inner knot, and a ridge on those is a P-spline's.
 
         Over the `values` the line has mean 0 and variance 1. The bends are uncorrelated with it, and their
-        variances sum to 1.
+        variances sum to 1. Values in two clumps get only the line: a bend that told a clump's values apart
+        would be vast between the two, where a new level lies.
         """
         ordered = np.sort(values)
         distinct = ordered[np.diff(ordered, prepend=-np.inf) > 0]
@@ -41,7 +46,14 @@ class Margin:
         straight, bent = np.hsplit(cls(column, knots, heights).basis(some).T, [2])
         trend = np.linalg.lstsq(straight, bent)[0]
         size = np.linalg.norm(bent - straight @ trend) / np.sqrt(len(some))
-        return cls(column, knots, (heights[:, 2:] - heights[:, :2] @ trend) / size)
+        bends = cls(column, knots, (heights[:, 2:] - heights[:, :2] @ trend) / size)
+        seen = np.append(
+            ordered[:: -(-len(ordered) // _PLACING_ROWS)], distinct[-1] if len(distinct) > count else distinct
+        )
+        at_rows, between = (
+            np.abs(bends.basis(one)).max() for one in (seen, np.linspace(knots[0], knots[-1], _GRID))
+        )
+        return bends if between < _OVERSHOOT * at_rows else cls.over(column, values, 2)
 
     def over_places(self, places: np.ndarray) -> "Margin":
         """For rows of only those sorted columns."""

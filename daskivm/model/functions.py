@@ -133,5 +133,5 @@ class Functions:
 
 
 def widening(kept: np.ndarray) -> np.ndarray:
-    """The `places` for an `over` that undoes one to the `kept` columns: a search for k finds the k-th kept."""
+    """The `places` with which `over` undoes a narrowing: a search for k finds the k-th `kept` column."""
     return np.cumsum(kept) - 1

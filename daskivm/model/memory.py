@@ -1,4 +1,4 @@
-"""What a fit keeps so that new rows can update it. It is sums and scales, never rows, and it does not grow."""
+"""What a fit keeps so that new rows can update it. It is sums and scales, never rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

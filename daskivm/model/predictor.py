@@ -111,8 +111,9 @@ class Model:
         Each such feature adds the mean of std'^2 + (mean' - mean)^2 - std^2, over its typical values.
         """
         squares = np.ones(len(x))
-        for place, unknown in self.functions.unknowns(x, rows.x) if self.stand_ins is not None else ():
-            assert self.stand_ins is not None
+        if self.stand_ins is None:
+            return squares
+        for place, unknown in self.functions.unknowns(x, rows.x):
             mean, std = self.fitted(Rows(rows.x[unknown], rows.z[unknown]))
             tried = np.tile(rows.x[unknown], (len(self.stand_ins), 1))
             tried[:, place] = np.repeat(self.stand_ins[:, place], len(mean))

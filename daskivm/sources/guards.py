@@ -51,7 +51,7 @@ def _only_slices(layer: Any) -> bool:
 
 
 def held_by(holder: Any, kinds: Any) -> list[Any]:
-    """The objects of those kinds in it. Pickling is the one public way to visit all, though not all pickle."""
+    """The objects of those kinds in it. Pickling is the one public way to visit them, where it works."""
     found = []
 
     class Finder(cloudpickle.Pickler):

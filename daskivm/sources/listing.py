@@ -1,4 +1,8 @@
-"""From a path, a folder or a glob to the files of a table."""
+"""From a path, a folder or a glob to the files of a table.
+
+pyarrow.dataset's discovery cannot serve. It takes no glob, passes over a partition named `_key=value` in
+silence, and either fails on a README or drops a damaged file without a word.
+"""
 
 import re
 from dataclasses import replace

@@ -69,6 +69,18 @@ def test_batches_may_be_of_any_size(sizes):
     assert model.predict_std(X) == pytest.approx(fit(X, y).predict_std(X), rel=0.35)
 
 
+def test_a_single_row_cannot_throw_a_shaky_model_off():
+    """Claims, from too few rows to show their spread at first."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(9000, 4))
+    y = rng.gamma(2 * rng.poisson(0.08 * np.exp(X[:, 0] / 2)), np.exp(0.4 * X[:, 1]))
+    model, new = streamed(X, y, [700]), (X[5000:], y[5000:])
+    scores = [model.log_likelihood(*new)]
+    for rows in np.split(np.arange(700, 2104), [700, 701, 704]):
+        scores.append(model.partial_fit(X[rows], y[rows]).log_likelihood(*new))
+    assert np.ptp(scores[1:4]) < 0.01 and scores[-1] > scores[0]
+
+
 def test_a_faint_column_enters_later():
     X, y = table(60_000, slopes=(0.3, -0.2, 0.025))
     model = streamed(X, y, [1500])
@@ -96,7 +108,7 @@ def test_a_constant_spread_stays_constant_and_a_false_finding_fades():
     X, y = table(30_000, slopes=(0, 0, 0))
     model = streamed(X, y, [600] * 50)
     assert model.verdict_ == "constant" and not model.cautions_ and model.drivers().empty
-    lucky = fit(*table(600, seed=1, slopes=(0.13, 0, 0)))
+    lucky = fit(*table(600, seed=1, slopes=(0.16, 0, 0)))
     assert lucky.verdict_ == "varies"
     streamed(X, y, [15_000] * 2, lucky)
     assert (

@@ -30,7 +30,13 @@ from daskivm.stages.adaptive.all_rows.surprises import first_bar
 from daskivm.stages.adaptive.corrections.mean import finish_terms
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.mean import measure_sample
-from daskivm.stages.adaptive.indices.refinement import calls_for_all, has_turned, left_to_gain, line_search
+from daskivm.stages.adaptive.indices.refinement import (
+    Trust,
+    calls_for_all,
+    has_turned,
+    left_to_gain,
+    line_search,
+)
 from daskivm.stages.adaptive.indices.sandwich import sandwich_model
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role, Step
@@ -193,7 +199,9 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
 
 
 @one_blas_thread()
-def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress) -> tuple[FitState, Progress]:
+def fisher_step(
+    state: FitState, role: Role, sums: RoleSums, progress: Progress, trusted: Trust = lambda _: True
+) -> tuple[FitState, Progress]:
     """The step that all rows call for, shortened if the sample shows it to overshoot, and its sandwich."""
     sample, point, columns = state.sample_for(role), state.linearised(role), progress.candidates
     penalty = sample.selection_penalty(point.function.n_indices)
@@ -202,7 +210,7 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     )
     model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
-    move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance)
+    move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance, trusted)
     fit = Fit(move.point.function, move.point.values, model.smoothing.degrees_of_freedom, dense)
     wary = sandwich_model(
         state.with_fit(role, replace(state[role].fit, dense=dense)), role, sums.fisher, columns

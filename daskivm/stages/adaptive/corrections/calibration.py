@@ -30,7 +30,7 @@ def calibrate_index(state: FitState) -> IndexCalibration:
     sample, spread = state.sample_for(SPREAD), state.spread
     index = spread.function.index(sample.z)
     bounds = index_bounds(sample, index)
-    values = _above_quietest(sample, spread.function.guarded_link(index, bounds))
+    values = above_quietest(sample, spread.function.guarded_link(index, bounds))
     fitted = np.linspace(values.min(), values.max(), TABLE_SIZE if spread.varies else 1)
     curve = _recalibration(state, values) if spread.varies else None
     # Where a few residuals dwarf the link, the recalibration can overshoot every square.
@@ -49,7 +49,7 @@ def index_bounds(sample: Sample, index: np.ndarray) -> np.ndarray:
 
 def floored(state: FitState, log_variance: np.ndarray) -> np.ndarray:
     """With no row quieter than the sample can vouch for."""
-    held = _above_quietest(state.sample, log_variance)
+    held = above_quietest(state.sample, log_variance)
     return np.maximum(held, _least_for_steps(state, held))
 
 
@@ -57,7 +57,7 @@ def _vouching(sample: Sample) -> int:
     return min(_VOUCHING_ROWS, len(sample) // _ROWS_A_VOUCHING)
 
 
-def _above_quietest(sample: Sample, log_variance: np.ndarray) -> np.ndarray:
+def above_quietest(sample: Sample, log_variance: np.ndarray) -> np.ndarray:
     place = _vouching(sample)
     return np.maximum(log_variance, np.partition(sample.resampled(log_variance), place)[place])
 

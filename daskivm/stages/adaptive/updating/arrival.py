@@ -176,7 +176,7 @@ def _grown(
     namer: Namer,
     rows_each: float,
 ) -> Iterator[Encoding]:
-    """With the new rows counted by level. A date's parts go by the sample, whose rows stand for `rows_each`."""
+    """With the new rows counted by level. A date's parts go by the sample, a row for `rows_each`."""
     factors = {j: one for j, one in schema.by_column.items() if isinstance(one, Factor)}
     names = namer([j for j, factor in factors.items() if factor.unseen(counts[j].keys).any()])
     for j, one in schema.by_column.items():

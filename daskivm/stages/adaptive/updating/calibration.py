@@ -6,16 +6,18 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.links.stack import SpreadCorrection
 from daskivm.model.distribution import SCORES, Forecast, Noise
 from daskivm.model.functions import widening
 from daskivm.model.predictor import Calibration, Model
 from daskivm.model.support import Support
-from daskivm.stages.adaptive.corrections.calibration import TABLE_SIZE, index_bounds
+from daskivm.stages.adaptive.corrections.calibration import TABLE_SIZE, above_quietest, index_bounds
 from daskivm.stages.adaptive.findings.conclusion import stand_ins
 from daskivm.stages.adaptive.findings.support import jittered
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 from daskivm.stages.adaptive.updating.arrival import Arrival
+from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
 
 _MOST_NODES, _ROWS_A_NODE = 4, 50  # at which the scale is corrected along the link
 _ENDS = (0.025, 0.975)  # the outer nodes' quantiles
@@ -62,43 +64,41 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
 def _extended(state: FitState, old: Model) -> Calibration:
     """The table, over the values that the link now takes. Past its old ends it follows the link."""
     sample, function, link = state.sample_for(SPREAD), state.spread.function, old.calibration
+    values, bounds = (
+        above_quietest(sample, state.spread.fit.values),
+        index_bounds(sample, function.index(sample.z)),
+    )
+    low, high, offsets = link.fitted[0], max(link.fitted[-1], values.max()), link.log_variance - link.fitted
     if function.n_indices != old.functions.spread_index.n_indices:
-        level = float(
-            np.interp(sample.mean(state.spread.fit.values), link.fitted, link.log_variance - link.fitted)
-        )
-        ends = np.unique(np.quantile(state.spread.fit.values, [_ENDS[0], 1]))
-        link = Calibration(index_bounds(sample, function.index(sample.z)), ends, ends + level)
-    values = state.spread.fit.values
-    # A few rows cannot vouch for a quieter spread than any before.
-    least = (
-        np.quantile(values, _ENDS[0]) if len(values) >= 2 * _ROWS_A_NODE or not function.n_indices else np.inf
-    )
-    fitted = np.linspace(min(link.fitted[0], least), max(link.fitted[-1], values.max()), TABLE_SIZE)
-    return replace(
-        link,
-        fitted=fitted,
-        log_variance=fitted + np.interp(fitted, link.fitted, link.log_variance - link.fitted),
-    )
+        low, high, offsets = values.min(), values.max(), np.full(len(offsets), np.median(offsets))
+    elif len(sample) < FEWEST_TO_START:  # so few cannot vouch for a quieter spread than any before
+        bounds = link.index_bounds
+    else:
+        low, bounds = min(low, values.min()), np.sort(np.vstack([bounds, link.index_bounds]), axis=0)[[0, -1]]
+    fitted = np.linspace(low, high, TABLE_SIZE)
+    return Calibration(bounds, fitted, fitted + np.interp(fitted, link.fitted, offsets))
 
 
 def _rescaled(
     arrival: Arrival, state: FitState, link: Calibration, residual: np.ndarray
 ) -> tuple[FitState, Calibration]:
-    """The variance is multiplied by the mean of u^2 over all the rows, where the old ones' is 1."""
-    sample, values, corrected = state.sample, state.spread.fit.values, state.corrected_spread
-    squares = np.minimum(residual**2 * np.exp(-log_variance_of(state, link)), arrival.memory.origin.cutoff**2)
-
-    def shift(weight: np.ndarray) -> float:
-        excess = np.average(squares, weights=sample.sampling.weigh(weight)) - 1
-        return float(np.log1p(arrival.share * excess))
-
-    if corrected:
-        function = replace(corrected.function, shift=corrected.function.shift + shift(np.ones(len(values))))
-        return replace(state, corrected_spread=corrected._replace(function=function)), link
-    count = int(np.clip(len(values) // _ROWS_A_NODE, 1, _MOST_NODES))
+    """Near each of a few nodes, the variance is multiplied by the mean of u^2. The old rows' is 1."""
+    sample, corrected, h = state.sample, state.corrected_spread, log_variance_of(state, link)
+    squares = np.minimum(residual**2 * np.exp(-h), arrival.memory.origin.cutoff**2)
+    values = h if corrected else state.spread.fit.values
+    count = int(np.clip(len(values) // _ROWS_A_NODE, 1, 2 if corrected else _MOST_NODES))
     nodes = np.unique(np.quantile(values, np.linspace(*_ENDS, count), method="nearest"))
-    shifts = [shift(np.interp(values, nodes, hat)) for hat in np.eye(len(nodes))]
-    return state, replace(link, log_variance=link.log_variance + np.interp(link.fitted, nodes, shifts))
+    hats = (sample.sampling.weigh(np.interp(values, nodes, hat)) for hat in np.eye(len(nodes)))
+    shifts = np.log1p([arrival.share * (np.average(squares, weights=hat) - 1) for hat in hats])
+    if not corrected:
+        return state, replace(link, log_variance=link.log_variance + np.interp(link.fitted, nodes, shifts))
+    # An index that learns what its correction knew already makes the sum too steep, so that gets a slope.
+    slope = float(np.clip((shifts[-1] - shifts[0]) / (np.ptp(nodes) or 1), -1 / 2, 1 / 2))
+    old, shift = corrected.function, shifts.mean() - slope * nodes.mean()
+    function = SpreadCorrection(
+        old.stack.weighted(0, *[1 + slope] * 3), (1 + slope) * old.bounds, (1 + slope) * old.shift + shift
+    )
+    return replace(state, corrected_spread=corrected._replace(function=function)), link
 
 
 def _admitting(support: Support, y: np.ndarray) -> Support:

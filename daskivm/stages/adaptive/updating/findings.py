@@ -56,12 +56,12 @@ def updated_findings(
 
 
 def _verdict(state: FitState, log_variance: np.ndarray, found: Findings, *, turned: bool) -> Verdict:
-    """It stands, unless the test or the index has `turned`. One batch cannot overrule a doubt about the mean."""
+    """It stands, unless the test or the index has `turned`. No batch overrules a doubt about the mean."""
     has_spread, sure_mean = (
         state.spread.varies or state.corrected_spread,
         state.index_is_mean and not state.mean_in_doubt,
     )
-    if bool(has_spread) != (state.pvalue < LEVEL):
+    if found.exact or bool(has_spread) != (state.pvalue < LEVEL):
         return "unclear"
     if not (turned or (found.verdict == "unclear" and sure_mean and len(state.sample) >= FEWEST_TO_START)):
         return found.verdict
@@ -96,7 +96,7 @@ def _reported(state: FitState, role: Role, old: ReportedIndex) -> ReportedIndex:
 def _described(
     arrival: Arrival, state: FitState, model: Model, log_variance: np.ndarray, old: Findings, *, afresh: bool
 ) -> Findings:
-    """The drivers at the new rows. Those beyond the mean rest on one batch alone, so a small one leaves them."""
+    """The drivers at the new rows. Those beyond the mean rest on one batch, so a small one leaves them."""
     sample, origin = state.sample, arrival.memory.origin
     behind = origin.sampled if state.corrected_spread else min(sample.n_rows, capacity(1))
     drivers, ranges = find_drivers(state, model, log_variance, min(len(sample) / behind, 1))
@@ -124,6 +124,6 @@ def _cautions(arrival: Arrival, state: FitState, findings: Findings) -> Iterator
         )
     if findings.pvalue < LEVEL and not (state.spread.varies or state.corrected_spread):
         yield (
-            "The rows so far show that the spread varies, but an update can start an index only from a batch of "
+            "The rows so far show that the spread varies, but an update starts an index only from a batch of "
             f"{FEWEST_TO_START} rows or more. Pass a larger batch, or fit again."
         )

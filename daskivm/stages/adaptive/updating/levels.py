@@ -1,4 +1,4 @@
-"""Updates each level's effects by Bayes's rule, from its last estimate and error. It needs no other memory."""
+"""Updates each level's effects by Bayes's rule, from its last estimate and error."""
 
 from dataclasses import dataclass, field, replace
 

@@ -1,4 +1,4 @@
-"""Keeps the tests open: a flat mean or spread may get an index, and a spread that new rows deny may lose it."""
+"""Keeps the tests open: a flat mean or spread may get an index, and one that new rows deny may lose it."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.smoothing import choose_smoothing
 from daskivm.solvers.stepwise import select_groups
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL
-from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER, Fit, link_fit
+from daskivm.stages.adaptive.indices.link import AIC, ROWS_A_PARAMETER, STEP_LENGTHS, Fit, link_fit
 from daskivm.stages.adaptive.indices.sandwich import sums_of
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -85,7 +85,13 @@ def _started(state: FitState, role: Role, known: IndexMemory, trends: Trends) ->
         values = t @ directions
     if (fit := link_fit(sample, state.loss(role), directions[:, None])) is None:
         return None
-    values = state[role].fit.values + values / known.transform.sensitivity(sample.resampled(state.residual))
+    # The test's w need not move as the loss's optimum does, so the new rows may call for a smaller effect.
+    move, loss = values / known.transform.sensitivity(sample.resampled(state.residual)), state.loss(role)
+    tried = [state[role].fit.values + length * move for length in STEP_LENGTHS]
+    deviances = (
+        2 * np.array(list(map(loss.total, tried))) / loss.derivatives(state[role].fit.values).dispersion
+    )
+    values = tried[int(np.argmax(deviances < deviances.min() + AIC))]
     basis = fit.function.basis
     rows = basis.at(fit.function.index(sample.z))
     smoothing = choose_smoothing(

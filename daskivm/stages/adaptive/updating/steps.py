@@ -1,26 +1,31 @@
 """The Fisher steps of a tall fit, on the sums of the new rows plus those remembered."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from daskivm.links.index_function import IndexFunction
 from daskivm.model.memory import IndexMemory
 from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.ridge import RidgeSums
 from daskivm.stages.adaptive.all_rows.row_sums import RoleSums, TermStep
 from daskivm.stages.adaptive.all_rows.scoring import Phase, Progress, fisher_step, scoring_of
-from daskivm.stages.adaptive.indices.state import FitState, HeldOutFit, Role
+from daskivm.stages.adaptive.indices.state import SPREAD, FitState, HeldOutFit, Role
+from daskivm.stages.adaptive.sample.rows import Sample
 from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.adaptive.updating.retesting import plainly
 
 _MOST_STEPS = 3  # a batch that outweighs the old rows may need more than one
+_LONGEST_TURN = 0.2  # 1 - cos, if the new rows weigh as much as the old
+_LONGEST_RISE = 2.0  # of a spline's coefficient, which is about a log-variance
 _PRIOR_ROWS = 10  # a ridge on the smooth terms' step; each has about unit variance
 
 
 def stepped(
     arrival: Arrival, state: FitState, known: dict[Role, IndexMemory]
 ) -> tuple[FitState, dict[Role, Renewable], np.ndarray | None]:
-    """The state after them, the sums of all the rows there, and the information of a corrected mean's terms."""
+    """The state after them, the sums of all the rows there, and the information of any smooth terms."""
     old, weight = {role: known[role].sums for role in Role}, arrival.row_weight
     progress = {role: _starting(arrival, state, role, old[role]) for role in Role}
     mean, information = state.corrected_mean, arrival.memory.terms
@@ -36,9 +41,14 @@ def stepped(
             old[role] = old[role].over(columns, sample.covariance)
             total = old[role] + new.scaled(weight, weight**2, new.fisher.rows)
             state, progress[role] = fisher_step(
-                state, role, RoleSums(total.fisher, total.entry, None), progress[role]
+                state,
+                role,
+                RoleSums(total.fisher, total.entry, None),
+                progress[role],
+                partial(_is_near, sample, role, before, arrival.share),
             )
             old[role] = old[role].moved(before, state[role].function, sample.covariance)
+            progress[role] = replace(progress[role], candidates=columns)
         if sums.terms and information is not None:
             information, terms = information + weight * sums.terms.gram, None
             state = _with_terms(state, RidgeSums(information, weight * sums.terms.score))
@@ -50,7 +60,7 @@ def stepped(
 
 
 def _starting(arrival: Arrival, state: FitState, role: Role, old: Renewable) -> Progress:
-    """The columns that all the rows so far point to. One that the sums already follow stays while it is near."""
+    """The columns that all the rows so far point to."""
     sample, function = state.sample_for(role), state[role].function
     if state[role].fit.dense:
         return Progress(sample.eligible, tried_all=True)
@@ -58,7 +68,15 @@ def _starting(arrival: Arrival, state: FitState, role: Role, old: Renewable) -> 
     entry = old.entry + replace(
         new, scores=times * new.scores, variance=times * arrival.row_weight * new.variance
     )
-    return Progress(sample.candidates(function, entry).columns, tried_all=True)
+    return Progress(np.union1d(old.columns, sample.candidates(function, entry).significant), tried_all=True)
+
+
+def _is_near(sample: Sample, role: Role, before: IndexFunction, share: float, after: IndexFunction) -> bool:
+    """The old rows' loss is known only as a quadratic, so they cannot refuse a step that goes too far."""
+    old, new = (one.directions_over(sample.places) for one in (before, after))
+    turn = before.n_indices - np.trace(old.T @ sample.covariance @ new)
+    rise = np.abs(after.coefficients - before.coefficients).max() * (role is SPREAD and before.n_indices < 2)
+    return bool(turn * (1 - share) <= _LONGEST_TURN * share and rise * (1 - share) <= _LONGEST_RISE)
 
 
 def _kept(state: FitState, role: Role) -> Renewable:
