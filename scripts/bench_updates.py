@@ -78,9 +78,11 @@ def peer(options):
     print(
         f"\n{BATCHES} batches of 10,000 x 20: processor seconds, and the negative log-likelihood of new rows."
     )
-    heading("link", "daskivm, s", "likelihood", "cosine", "ondil, s", "likelihood", "cosine")
-    for link in ("exponential", "quadratic"):
-        X, y, truth = simulate(0, n_samples=250_000, n_features=20, sparsity=5, link=link)
+    heading("mean", "daskivm, s", "likelihood", "cosine", "ondil, s", "likelihood", "cosine")
+    for mean in ("paper", "linear"):  # the second is ondil's own model
+        X, y, truth = simulate(
+            0, n_samples=250_000, n_features=20, sparsity=5, link="exponential", mean_link=mean
+        )
         (X, new), (y, its_y) = np.split(X, [200_000]), np.split(y, [200_000])
         _ondil(X[:4000], y[:4000])  # it compiles on its first call
         (seconds, ours), (its_seconds, theirs) = (
@@ -91,7 +93,7 @@ def peer(options):
             cosine_distance(one, truth.variance_index) for one in (ours.variance_index_, theirs.coef_[1][1:])
         )
         row(
-            link,
+            mean,
             seconds,
             f"{-ours.log_likelihood(new, its_y):.3f}",
             next(distances),
@@ -179,7 +181,7 @@ def checkpoint(options):
                 one: partial(IndexVolatilityRegressor(checkpoint=one).fit, *data)
                 for one in (None, f"{folder}/work")
             }
-            plain, kept = interleaved(fits, 3).values()
+            plain, kept = interleaved(fits, 5).values()
         heading("fit, s", "with a checkpoint, s", "ratio in each round")
         row(np.median(plain), np.median(kept), ", ".join(f"{one:.2f}" for one in kept / plain))
         whole, expected = _reads(folder, 2), load(f"{folder}/model.json").variance_index_

@@ -26,7 +26,7 @@ Graph = dict[Any, Any]
 Takers = Mapping[Key, Callable[[Any], object]]
 T = TypeVar("T")
 
-PIECES = 128  # of a pass; those in flight when a fit is killed are then a few hundredths of it
+PIECES = 64  # of a pass: each costs some milliseconds, and a killed fit loses the few that are in flight
 
 _LARGEST_INLINE = 2**18  # bytes; a larger value would be copied through the scheduler with each graph
 _TICKS = 100  # one for each percent of a progress bar

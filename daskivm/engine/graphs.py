@@ -57,7 +57,7 @@ class Planner:
                 if self._executor.checkpoint
                 else windows
             )
-            by_window = [self.layout.spans(window, columns, fewest_bytes) for window in cut]
+            by_window = self.layout.spans(cut, columns, fewest_bytes)
             spans = [span for some in by_window for span in some]
             x = (
                 self.layout.inputs(graph, spans, columns, f"x-{name}")

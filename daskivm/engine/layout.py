@@ -131,15 +131,19 @@ class StoreLayout:
             return max(LARGE_PIECE // held, 1)
         return unit * max(SMALL_TASK // (unit * self._row_bytes(columns)), 1)
 
-    def spans(self, window: Span, columns: np.ndarray, fewest_bytes: int) -> list[Span]:
-        start, stop = window
+    def spans(self, windows: Sequence[Span], columns: np.ndarray, fewest_bytes: int) -> list[list[Span]]:
+        """The rows of each task, window by window."""
         row_bytes, unit = self._row_bytes(columns), self._stored.unit_rows
-        even_share = (stop - start) * row_bytes / (_TASKS_A_THREAD * self._executor.threads())
+        all_bytes = sum(stop - start for start, stop in windows) * row_bytes
+        even_share = all_bytes / (_TASKS_A_THREAD * self._executor.threads())
         worthwhile = fewest_bytes // (max(len(columns), 1) * self._stored.dtype.itemsize)
         rows = min(max(np.clip(even_share, SMALL_TASK, _LONGEST_STREAM) // row_bytes, worthwhile), _MOST_ROWS)
         step = unit * max(int(rows) // unit, 1)
-        edges = np.concatenate([[start], np.arange(start // step + 1, -(-stop // step)) * step, [stop]])
-        return _group(edges, 1, self.slab_rows(columns) if self.rereads(columns) > 1 else step)
+        most = self.slab_rows(columns) if self.rereads(columns) > 1 else step
+        return [
+            _group(np.r_[start, np.arange(start // step + 1, -(-stop // step)) * step, stop], 1, most)
+            for start, stop in windows
+        ]
 
     def inputs(self, graph: Graph, spans: list[Span], columns: np.ndarray, name: str) -> list[TaskInput]:
         key = f"store-{name}"
@@ -167,15 +171,15 @@ class ChunkLayout:
     def rereads(self, columns: np.ndarray) -> int:
         return 1
 
-    def spans(self, window: Span, columns: np.ndarray, fewest_bytes: int) -> list[Span]:
+    def spans(self, windows: Sequence[Span], columns: np.ndarray, fewest_bytes: int) -> list[list[Span]]:
         row_bytes = max(int(max(len(columns), 1) * self._itemsize), 1)
         across = len(np.unique(self.chunk_of_column[columns]))
         chunk_bytes = self.stripe_bytes // (len(self._column_edges) - 1)
         # Chunks that are joined side by side are copied, so their tasks get less.
         most = LARGE_PIECE // 2 if across > 1 else LARGE_PIECE if chunk_bytes > 2 * LARGE_PIECE else np.inf
-        edges = np.unique(np.clip(self.edges, *window))
         fewest = int(np.clip(fewest_bytes, SMALL_TASK, LARGE_PIECE // 2)) // row_bytes
-        return _group(edges, min(fewest, _MOST_ROWS), int(min(most / row_bytes, _MOST_ROWS)))
+        sizes = min(fewest, _MOST_ROWS), int(min(most / row_bytes, _MOST_ROWS))
+        return [_group(np.unique(np.clip(self.edges, *window)), *sizes) for window in windows]
 
     def inputs(self, graph: Graph, spans: list[Span], columns: np.ndarray, name: str) -> list[TaskInput]:
         chunk = self.chunk_of_column[columns]

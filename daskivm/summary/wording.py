@@ -135,7 +135,7 @@ def counts(facts: Facts, details: bool = True) -> Section:
     lines.append(f"Columns: {facts['n_features']:,}. Passes over the data: {facts['n_passes']}.")
     if not details:
         lines.append(
-            "An index's weights are for columns of unit deviation. details=True (--details) adds their errors."
+            "Index weights are for columns of unit deviation. details=True (--details) adds their errors."
         )
     kinds = {"by_group": "within groups", "serial": "between neighbouring rows"}
     if dependence := " and ".join(words for key, words in kinds.items() if facts.get(key)):

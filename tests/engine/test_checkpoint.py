@@ -74,7 +74,7 @@ def store(tmp_path, monkeypatch, small_sample):
 
 
 @pytest.mark.parametrize("kind", [IndexVolatilityRegressor, SteinIndexEstimator])
-@pytest.mark.parametrize("pieces", [40, 150])
+@pytest.mark.parametrize("pieces", [20, 75])
 def test_a_stopped_fit_goes_on_and_reads_little_twice(store, stop, kind, pieces):
     plain, counting = CountingStore("d.zarr"), CountingStore("d.zarr")
     expected = kind().fit(*plain.arrays())
@@ -86,7 +86,7 @@ def test_a_stopped_fit_goes_on_and_reads_little_twice(store, stop, kind, pieces)
     assert counting.reads.total() - plain.reads.total() <= CHUNKS / 10
 
 
-@pytest.mark.parametrize(("pieces", "data"), [(60, "d.zarr"), (160, "d.zarr"), (14, "parts")])
+@pytest.mark.parametrize(("pieces", "data"), [(30, "d.zarr"), (80, "d.zarr"), (14, "parts")])
 def test_a_client_killed_in_mid_write_goes_on_with_its_seed_on_a_cluster(
     store, client, pieces, data, monkeypatch
 ):
@@ -132,7 +132,7 @@ def test_other_data_or_settings_are_noticed_and_other_files_stay(store, stop, ch
     Path("work").mkdir()
     Path("work/notes.part").write_text("mine")
     X, y = open_dataset("d.zarr")[0], store[1].copy()
-    stop(lambda: IndexVolatilityRegressor(checkpoint="work").fit(X, y), 150)
+    stop(lambda: IndexVolatilityRegressor(checkpoint="work").fit(X, y), 75)
     earlier, settings = set(Path("work").iterdir()), {"spread": "index"} if change == "a setting" else {}
     assert all(path.stat().st_mode & 0o077 == 0 for path in earlier if path.name != "notes.part")
     if change == "a chunk":
@@ -155,7 +155,7 @@ def test_a_change_that_no_stamp_shows_starts_the_fit_afresh(store, stop):
 
 
 def test_damaged_pieces_are_computed_again(store, stop):
-    stop(lambda: IndexVolatilityRegressor(checkpoint="work").fit(*open_dataset("d.zarr")), 150)
+    stop(lambda: IndexVolatilityRegressor(checkpoint="work").fit(*open_dataset("d.zarr")), 75)
     for k, path in enumerate(sorted(Path("work").iterdir())[::7]):
         content = path.read_bytes()
         path.write_bytes([content[:-9], content[:20] + b"?" + content[21:], b""][k % 3])
