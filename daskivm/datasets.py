@@ -78,19 +78,47 @@ def make_index_volatility(
     dtype: str = "float64",
     random_state: int = 0,
 ) -> tuple[da.Array, da.Array, Truth]:
-    """Lazy X of shape (n, d), lazy y = f(beta.x) + sum_j g(gamma_j.x) eps, and the `Truth`.
+    """Simulate y = f(beta.x) + sum_j g(gamma_j.x) eps, as in the paper's experiments.
 
     Parameters
     ----------
-    sparsity : the nonzero entries of each index, all +-1/sqrt(s); by default 10, or as many as fit.
-        The variance indices share no column.
-    design : "gaussian", "t" (13 degrees of freedom) or "gamma" (shape 13, scale 2).
-    link : g, as "g1" to "g6", "quadratic" (0.5 + u^2), "exponential" (exp(u/2)), "constant" or a function.
-    mean_link : f, as "paper" (2u + cos u), "linear", "square", "flat" or a function.
-    correlation : makes the columns an AR(1) series with this coefficient.
-    noise_df : makes the noise Student t, scaled to unit variance.
-    orthogonal : the mean index shares no column with the variance indices.
-    chunks : rows, or (rows, columns), in a chunk. The values do not depend on it.
+    n_samples, n_features, n_indices : int
+        n, d and the number of variance indices.
+    sparsity : int, optional
+        The nonzero entries of each index, all +-1/sqrt(s); by default 10, or as many as fit. The variance
+        indices share no column.
+    design : str
+        "gaussian", "t" (13 degrees of freedom) or "gamma" (shape 13, scale 2).
+    link : str or callable
+        g, as "g1" to "g6", "quadratic" (0.5 + u^2), "exponential" (exp(u/2)) or "constant".
+    mean_link : str or callable
+        f, as "paper" (2u + cos u), "linear", "square" or "flat".
+    correlation : float
+        Makes the columns an AR(1) series with this coefficient.
+    noise_df : float, optional
+        Makes the noise Student t, scaled to unit variance.
+    orthogonal : bool
+        The mean index shares no column with the variance indices.
+    chunks : int or pair of int, optional
+        Rows, or rows and columns, in a chunk. The values do not depend on it.
+    dtype : str
+        "float64" or "float32".
+    random_state : int
+        Seeds the indices and the rows.
+
+    Returns
+    -------
+    X, y : Dask arrays of shape (n, d) and (n,)
+        Nothing is drawn until they are computed.
+    truth : Truth
+        The indices, the links and the law of x.
+
+    Examples
+    --------
+    >>> from daskivm.datasets import make_index_volatility
+    >>> X, y, truth = make_index_volatility(10**8, 50, n_indices=2)
+    >>> X.shape, truth.variance_index.shape
+    ((100000000, 50), (50, 2))
     """
     for name, count in (("n_samples", n_samples), ("n_features", n_features), ("n_indices", n_indices)):
         require_count(name, count)

@@ -9,7 +9,24 @@ __all__ = ["cosine_distance", "sine_distance"]
 
 
 def cosine_distance(a: ArrayLike, b: ArrayLike) -> float:
-    """1 - |cos| of the angle between two vectors, of shape (d,) or (d, 1). Ignores sign and length."""
+    """The distance between two directions, whatever their sign and length.
+
+    Parameters
+    ----------
+    a, b : array of shape (d,) or (d, 1)
+        Two indices.
+
+    Returns
+    -------
+    float
+        1 - |cos| of their angle.
+
+    Examples
+    --------
+    >>> from daskivm.metrics import cosine_distance
+    >>> round(cosine_distance([1, 0], [-3, 4]), 6)
+    0.4
+    """
     first, second = _orthonormal_pair(a, b)
     if first.shape[1] != 1 or second.shape[1] != 1:
         raise InputError("cosine_distance compares two vectors; use sine_distance for several indices.")
@@ -18,7 +35,24 @@ def cosine_distance(a: ArrayLike, b: ArrayLike) -> float:
 
 
 def sine_distance(a: ArrayLike, b: ArrayLike) -> float:
-    """|P_a - P_b|_F / sqrt(2), where P projects on the columns of a (d, v) matrix. At most sqrt(v)."""
+    """The distance between two spans.
+
+    Parameters
+    ----------
+    a, b : array of shape (d, v)
+        Two sets of indices, as columns.
+
+    Returns
+    -------
+    float
+        |P_a - P_b|_F / sqrt(2), where P projects on the columns. At most sqrt(v).
+
+    Examples
+    --------
+    >>> from daskivm.metrics import sine_distance
+    >>> round(sine_distance([[1], [0]], [[3], [4]]), 6)
+    0.8
+    """
     first, second = _orthonormal_pair(a, b)
     overlap = first.T @ second
     squares = np.sum((second - first @ overlap) ** 2) + np.sum((first - second @ overlap.T) ** 2)

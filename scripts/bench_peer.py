@@ -69,7 +69,7 @@ def compare(names):
     import lightgbm  # noqa: F401 (so that neither is timed for the import)
 
     warnings.simplefilter("ignore")
-    print("\nThe held-out negative log-likelihood a row, and processor seconds to fit and predict.")
+    print("\nThe held-out log-likelihood a row, and processor seconds to fit and predict.")
     heading("table", "rows", "daskivm", "s", "LightGBM", "s")
     total = np.zeros(2)
     for name in names:
@@ -80,7 +80,7 @@ def compare(names):
             processor_timed(partial(two_stage_lightgbm, numbers[~test], y[~test], numbers[test], levels)),
         ]
         total += [seconds for seconds, _ in runs]
-        cells = [(f"{-norm.logpdf(y[test], *found).mean():.3f}", f"{seconds:.1f}") for seconds, found in runs]
+        cells = [(f"{norm.logpdf(y[test], *found).mean():.3f}", f"{seconds:.1f}") for seconds, found in runs]
         row(name, f"{len(y):,}", *cells[0], *cells[1])
     row("all", "", "", f"{total[0]:.1f}", "", f"{total[1]:.1f}")
 

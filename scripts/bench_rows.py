@@ -77,7 +77,7 @@ def _compare(label, X, y, training, test, peer, **settings):
         )
     row(
         label,
-        *(cell for s, found in runs for cell in (f"{-norm.logpdf(y[test], *found).mean():.3f}", f"{s:.0f}")),
+        *(cell for s, found in runs for cell in (f"{norm.logpdf(y[test], *found).mean():.3f}", f"{s:.0f}")),
     )
     _print_stages(stages)
 
@@ -119,8 +119,8 @@ def command(options):
     ]
     facts, on_workers = json.loads(done.stdout), sum(s for _, tasks, s in stages if tasks)
     heading("held out", "s", "the client's share", "passes", "peak GB, scheduler and workers", "restarts")
-    loss = f"{-facts['holdout']['log_likelihood']:.3f}"
-    row(loss, seconds, f"{1 - on_workers / seconds:.0%}", facts["n_passes"], peak[0] / 1e9, restarts)
+    score = f"{facts['holdout']['log_likelihood']:.3f}"
+    row(score, seconds, f"{1 - on_workers / seconds:.0%}", facts["n_passes"], peak[0] / 1e9, restarts)
     _print_stages(stages)
 
 

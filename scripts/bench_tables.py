@@ -1,4 +1,4 @@
-"""Held-out Gaussian negative log-likelihood on a folder of numeric CSV files, beside the strongest peers."""
+"""Held-out Gaussian log-likelihood on a folder of numeric CSV files, beside the strongest peers."""
 
 import argparse
 from functools import partial
@@ -45,13 +45,13 @@ def main():
             for name, contender in CONTENDERS.items():
                 rows = np.sort(train) if name == "in file order" else train
                 seconds, (mean, std, *more) = processor_timed(partial(contender, X[rows], y[rows], X[test]))
-                runs[name].append((-norm.logpdf(y[test], mean, std).mean(), seconds))
+                runs[name].append((norm.logpdf(y[test], mean, std).mean(), seconds))
                 if name == "default":
                     covered.append(np.mean((more[0][:, 0] <= y[test]) & (y[test] <= more[0][:, 1])))
                     varies += more[1] == "varies"
         cells = [
-            f"{loss.mean():.3f} [{loss.min():.2f}, {loss.max():.2f}] {seconds.mean():.1f} s"
-            for loss, seconds in map(np.transpose, runs.values())
+            f"{score.mean():.3f} [{score.min():.2f}, {score.max():.2f}] {seconds.mean():.1f} s"
+            for score, seconds in map(np.transpose, runs.values())
         ]
         row(path.stem, *cells, f"{np.mean(covered):.1%}", f"{varies} of {options.splits}")
 

@@ -337,14 +337,22 @@ def flights(options):
 
 
 def returns(options):
-    """Runs the manual's recipe: the held-out log-likelihood a day."""
-    page = (Path(__file__).parent.parent / "docs/real-rows.md").read_text(encoding="utf-8")
+    """Runs the manual's recipe beside GJR-GARCH, whose value at risk is from its own residuals."""
+    from arch import arch_model
+
+    page = (Path(__file__).parent.parent / "docs/tables.md").read_text(encoding="utf-8")
     found = {}
     exec(page.split("```python")[1].split("```")[0], found)
-    model, fixed, future = found["model"], found["fixed"], found["future"]
-    ours = norm.logpdf(found["y"][future], *model.predict(found["X"][future], return_std=True))
-    lead = norm.logpdf(fixed.resid, 0, fixed.conditional_volatility)[-len(ours) :] - ours
-    print(f"The last peer leads by {lead.mean():.4f}, with a standard error of {sem(lead):.4f}.")
+    X, y = (found[name][~found["past"]] for name in "Xy")
+    peer = arch_model(found["returns"], o=1)
+    fixed = peer.fix(peer.fit(last_obs=y.index[0], disp="off").params)
+    ours = norm.logpdf(y, *found["model"].predict(X, return_std=True))
+    theirs = norm.logpdf(fixed.resid, 0, fixed.conditional_volatility)[-len(y) :]
+    earlier, later = np.split(fixed.std_resid.to_numpy(), [-len(y)])
+    heading("model", "log-likelihood a day", f"breaches in {len(y):,} days")
+    row("daskivm", f"{ours.mean():.3f}", np.sum(y < found["at_risk"]))
+    row("GJR-GARCH", f"{theirs.mean():.3f}", np.sum(later < np.quantile(earlier, 0.01)))
+    print(f"The difference has a standard error of {sem(theirs - ours):.3f}.")
 
 
 if __name__ == "__main__":

@@ -75,9 +75,7 @@ def _ondil(X, y):
 
 
 def peer(options):
-    print(
-        f"\n{BATCHES} batches of 10,000 x 20: processor seconds, and the negative log-likelihood of new rows."
-    )
+    print(f"\n{BATCHES} batches of 10,000 x 20: processor seconds, and the log-likelihood of new rows.")
     heading("mean", "daskivm, s", "likelihood", "cosine", "ondil, s", "likelihood", "cosine")
     for mean in ("paper", "linear"):  # the second is ondil's own model
         X, y, truth = simulate(
@@ -88,17 +86,17 @@ def peer(options):
         (seconds, ours), (its_seconds, theirs) = (
             processor_timed(partial(one, X, y)) for one in (_streamed, _ondil)
         )
-        its_loss = -norm.logpdf(its_y, *theirs.predict_distribution_parameters(new).T).mean()
+        its_score = norm.logpdf(its_y, *theirs.predict_distribution_parameters(new).T).mean()
         distances = (
             cosine_distance(one, truth.variance_index) for one in (ours.variance_index_, theirs.coef_[1][1:])
         )
         row(
             mean,
             seconds,
-            f"{-ours.log_likelihood(new, its_y):.3f}",
+            f"{ours.log_likelihood(new, its_y):.3f}",
             next(distances),
             its_seconds,
-            f"{its_loss:.3f}",
+            f"{its_score:.3f}",
             next(distances),
         )
 
@@ -131,12 +129,12 @@ def flights(options):
     heading("month", "updated", "refitted", "to update, s", "to refit, s", "what the update says has moved")
     for number in range(2, 7):
         now, so_far = month == number, month <= number
-        losses = [f"{-one.log_likelihood(X[now], y[now]):.3f}" for one in (updated, refitted)]
+        scores = [f"{one.log_likelihood(X[now], y[now]):.3f}" for one in (updated, refitted)]
         seconds, updated = processor_timed(partial(updated.partial_fit, X[now], y[now]))
         refit = partial(IndexVolatilityRegressor(missing="keep").fit, X[so_far], y[so_far])
         its_seconds, refitted = processor_timed(refit)
         moved = [caution.split()[1] for caution in updated.cautions_ if "has moved" in caution]
-        row(number, *losses, seconds, its_seconds, ", ".join(moved) or "nothing")
+        row(number, *scores, seconds, its_seconds, ", ".join(moved) or "nothing")
 
 
 def _logged(log, block):

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import contextmanager
-from difflib import get_close_matches
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +17,31 @@ from harness import run_parts
 
 ROOT = Path(__file__).resolve().parent.parent
 RUN_BY_CI = "scripts/test"
-ALIKE = 0.8  # of a line; rounding differs between machines, and moves the last digits of a fit
+TOLERANCE = 0.001  # of a number; rounding differs between machines, and moves the last digits of a fit
+NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e-?\d+)?"
+
+
+def same(shown, printed):
+    """Words must be equal. A number may differ by the tolerance, or by one in its last decimal place."""
+    if not (re.fullmatch(NUMBER, shown) and re.fullmatch(NUMBER, printed)):
+        return shown == printed
+    one, other = (Decimal(text.replace(",", "")) for text in (shown, printed))
+    last_place = 10.0 ** max(one.as_tuple().exponent, other.as_tuple().exponent) if "." in shown else 0
+    return float(abs(one - other)) <= max(TOLERANCE * float(abs(one)), last_place * (last_place < 1))
+
+
+def stale(shown, printed):
+    """The first passage that was not printed in its turn, or None. A line of dots stands for any text."""
+    words = partial(re.findall, rf"{NUMBER}|\w+|\S")
+    rest = words(printed)
+    for passage in re.split(r"^\.\.\.$", shown, flags=re.MULTILINE):
+        wanted = words(passage)
+        starts = range(len(rest) - len(wanted) + 1)
+        start = next((k for k in starts if all(map(same, wanted, rest[k:]))), None)
+        if start is None:
+            return passage
+        rest = rest[start + len(wanted) :]
+    return None
 
 
 @contextmanager
@@ -33,16 +57,16 @@ def new_user():
 
 
 def manual(options):
-    """Every block runs. Each line of a `text` block must be like one that the block before it printed."""
+    """Every block runs. A `text` block must show what the block before it printed."""
     with new_user() as (clone, run):
         for page in ("README.md", "docs/tutorial.md"):
             printed = ""
             for language, code in re.findall(r"```(\w+)\n(.*?)```", (clone / page).read_text(), re.DOTALL):
                 if language == "text":
-                    lines, shown = [*printed.splitlines(), "..."], code.splitlines()
-                    if stale := [line for line in shown if not get_close_matches(line, lines, 1, ALIKE)]:
-                        sys.exit(f"{page} shows {stale}, but the output was:\n{printed}")
-                elif not code.startswith(RUN_BY_CI):
+                    if passage := stale(code, printed):
+                        sys.exit(f"{page} shows:\n{passage}\nBut the output was:\n{printed}")
+                else:
+                    code = re.sub(f"^{RUN_BY_CI}.*", "", code, flags=re.MULTILINE)
                     printed = run([*{"sh": ["bash", "-ec"], "python": ["python", "-c"]}[language], code])
             print(f"{page}: every block ran.")
 

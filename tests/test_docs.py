@@ -9,11 +9,12 @@ import pytest
 from daskivm import load
 from daskivm.metrics import cosine_distance, sine_distance
 
+from check_release import stale
 from support import ROOT
 
 
 def run_python_of(page):
-    names = {}
+    names = {"__name__": "__main__"}
     for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
         exec(block, names)
     return SimpleNamespace(**names)
@@ -50,6 +51,25 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings]
+
+
+@pytest.mark.parametrize(
+    ("printed", "passes"),
+    [
+        ("head\nmodel   -6.7169 on\n13,484 rows\nmore\ncut 2% 1.11 times", True),
+        ("model -6.7171 on 13,484 rows cut 2% 1.12 times", True),
+        ("model nan on 13,484 rows cut 2% 1.11 times", False),
+        ("model -6.7369 on 13,484 rows cut 2% 1.11 times", False),
+        ("model 6.7169 on 13,484 rows cut 2% 1.11 times", False),
+        ("model -6.7169 on 13,484 rows cut 3% 1.11 times", False),
+        ("model -6.7169 on 13,484 rows cut 2% 1.13 times", False),
+        ("model -6.7169 on 13,484 rows cat 2% 1.11 times", False),
+        ("cut 2% 1.11 times model -6.7169 on 13,484 rows", False),
+        ("model -6.7169 on 13,484 rows cut 2%", False),
+    ],
+)
+def test_the_release_check_allows_only_rounding(printed, passes):
+    assert (stale("model -6.7169 on 13,484 rows\n...\ncut 2% 1.11 times\n", printed) is None) == passes
 
 
 def test_the_quick_experiments_show_errors_falling_with_n(tmp_path):

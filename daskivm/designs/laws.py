@@ -34,7 +34,22 @@ class Design(Protocol):
 
 
 class Gaussian:
-    """The normal law. `mean` is a number or (d,); `cov` is None (identity), a variance, (d,) or (d, d)."""
+    """The normal law.
+
+    Parameters
+    ----------
+    mean : float, or array of shape (d,)
+        Of each column.
+    cov : float, or array of shape (d,) or (d, d), optional
+        The variances, or the whole covariance; by default the identity.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from daskivm.designs import Gaussian
+    >>> Gaussian(mean=1, cov=4).score(np.array([[3.0, 1.0]]))
+    array([[0.5, 0. ]])
+    """
 
     def __init__(self, mean: ArrayLike = 0, cov: ArrayLike | None = None) -> None:
         self.mean, self.cov = mean, cov
@@ -109,7 +124,20 @@ class EstimatedGaussian(Gaussian):
 
 
 class StudentT:
-    """Independent Student t columns with `df` degrees of freedom."""
+    """Independent Student t columns.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from daskivm.designs import StudentT
+    >>> StudentT(3).score(np.array([[1.0, -3.0]]))
+    array([[ 1., -1.]])
+    """
 
     def __init__(self, df: float) -> None:
         require_number("df", df)
@@ -130,7 +158,20 @@ class StudentT:
 
 
 class Gamma:
-    """Independent Gamma columns."""
+    """Independent Gamma columns.
+
+    Parameters
+    ----------
+    shape, scale : float
+        Their product is the mean.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from daskivm.designs import Gamma
+    >>> Gamma(3, 2).score(np.array([[4.0, 8.0]]))
+    array([[0.  , 0.25]])
+    """
 
     support = (0.0, np.inf)
 

@@ -28,6 +28,15 @@ class ScoreMatching:
         "data" lays the kernels over each column's median, in units of its spread. "published" is the paper's
         grid, from -5 to 20 whatever the data.
     ridge : float
+        Keeps the score smooth where rows are few.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from daskivm.designs import ScoreMatching
+    >>> design = ScoreMatching().fit(np.random.default_rng(0).normal(size=(20_000, 1)))
+    >>> design.score(np.array([[1.0]])).round()
+    array([[1.]])
     """
 
     def __init__(self, basis: str = "data", ridge: float = 0.01) -> None:

@@ -58,13 +58,43 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     _labels: Sequence[str] | None = None  # see `Table.labels`
 
     def transform(self, X: Any) -> Any:
-        """The variance indices, shape (n, v): X, or its terms, times `variance_index_`."""
+        """Each row's variance indices.
+
+        Parameters
+        ----------
+        X : table of shape (n, d)
+            Rows with the fitted columns. Lazy input gives lazy output.
+
+        Returns
+        -------
+        array of shape (n, v)
+            X, or its terms, times `variance_index_`.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> IndexVolatilityRegressor().fit(X, y).transform(X).shape
+        (4000, 1)
+        """
         table = self._table_to_predict(X)
         project = self._projector()
         return map_rows("transform", table, project, project.columns, (self._n_features_out,), self.missing)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model as JSON, whole or not at all. `daskivm.load` reads it."""
+        """Write the fitted model as JSON, whole or not at all. `daskivm.load` reads it.
+
+        Parameters
+        ----------
+        path : path
+            An existing file is replaced, but never a store.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> IndexVolatilityRegressor().fit(X, y).save("model.json")
+        """
         check_is_fitted(self)
         parameters = self.get_params(deep=False) | {"checkpoint": None}  # a path means nothing elsewhere
         write_model(self.SAVED_AS, to_record(parameters), to_record(self._file_state()), path)

@@ -14,7 +14,26 @@ _ESTIMATORS = {kind.SAVED_AS: kind for kind in (IndexVolatilityRegressor, SteinI
 
 
 def load(path: str | os.PathLike[str]) -> IndexVolatilityRegressor | SteinIndexEstimator:
-    """The fitted estimator that `save` wrote. It predicts exactly as before, and loading runs no code."""
+    """Open a saved model of any release. Loading runs no code.
+
+    Parameters
+    ----------
+    path : path
+        A file that `save` or `daskivm fit --out` wrote.
+
+    Returns
+    -------
+    IndexVolatilityRegressor or SteinIndexEstimator
+        It predicts exactly as it did before it was saved.
+
+    Examples
+    --------
+    >>> from daskivm import IndexVolatilityRegressor, datasets, load
+    >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+    >>> IndexVolatilityRegressor().fit(X, y).save("model.json")
+    >>> load("model.json").verdict_
+    'varies'
+    """
     document = read_document(path)
     try:
         kind = _ESTIMATORS[document["estimator"]]

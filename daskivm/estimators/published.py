@@ -40,30 +40,61 @@ class SteinIndexEstimator(IndexEstimator):
 
     Parameters
     ----------
-    n_indices : int, v. More than one needs `order=2`.
-    order : 1 or 2, the order of Stein's identity.
-    design : the law of x; None is the standard Gaussian.
-    mean : "local-linear", "orthogonal" (needs no link), or the known link as a function of the mean index.
-    tau, mean_tau : the truncation of the variance and mean moments; None is the paper's schedule.
-    penalty : None is the paper's schedule, and "auto" the moment's noise level.
-    mean_penalty : the soft threshold of the mean moment; None is the paper's schedule.
-    kappa : the inner threshold of the first-order orthogonal estimator, or the scale of the soft truncation.
-    truncation : "hard", or "soft" for the Remark's matrix truncation.
-    split : whether the mean index, the link and the variance moment use disjoint rows.
-    bandwidth : of the local linear link; None chooses it by cross-validation.
-    missing : "raise", or "drop" to skip rows with NaN or infinity.
-    memory_limit : the bytes that one task may use, such as "1GB"; None asks the workers.
-    progress : show a bar for each pass on standard error.
-    checkpoint : a local folder in which `fit` keeps its finished work, so that the same call can go on after
-        it was killed. The folder may hold sampled rows until the fit succeeds.
+    n_indices : int
+        v. More than one needs `order=2`.
+    order : 1 or 2
+        The order of Stein's identity.
+    design : design, optional
+        The law of x; by default the standard Gaussian.
+    mean : "local-linear", "orthogonal" or callable
+        "orthogonal" needs no link. A function is the known link, of the mean index.
+    tau, mean_tau : float, optional
+        The truncation of the variance and mean moments; by default the paper's schedule.
+    penalty : float or "auto", optional
+        By default the paper's schedule. "auto" is the moment's noise level.
+    mean_penalty : float, optional
+        The soft threshold of the mean moment; by default the paper's schedule.
+    kappa : float, optional
+        The inner threshold of the first-order orthogonal estimator, or the scale of the soft truncation.
+    truncation : "hard" or "soft"
+        "soft" is the matrix truncation of the paper's Remark.
+    split : bool
+        Whether the mean index, the link and the variance moment use disjoint rows.
+    random_state : int, Generator or None
+        Seeds the split and the sample.
+    bandwidth : float, optional
+        Of the local linear link; by default chosen by cross-validation.
+    missing : "raise" or "drop"
+        "drop" skips rows with NaN or infinity.
+    memory_limit : float or str, optional
+        The bytes that one task may use, such as "1GB"; by default the workers are asked. It decides between
+        the dense and the tiled moment.
+    progress : bool
+        Show a bar for each pass on standard error.
+    checkpoint : path, optional
+        A local folder in which `fit` keeps its finished work, so that the same call can go on after it was
+        killed. The folder may hold sampled rows until the fit succeeds.
 
     Attributes
     ----------
-    mean_index_ : (d,), unit length.
-    variance_index_ : (d, v), orthonormal columns.
-    moment_ : (d,) or (d, d), what went to the solver; None if it was computed in tiles.
-    tau_, penalty_ : the values used.
-    n_samples_, n_dropped_, n_truncated_, n_passes_ : rows used, dropped and cut by tau; passes over X.
+    mean_index_ : ndarray of shape (d,)
+        Of unit length.
+    variance_index_ : ndarray of shape (d, v)
+        With orthonormal columns.
+    moment_ : ndarray of shape (d,) or (d, d), or None
+        What went to the solver; None if it was computed in tiles.
+    tau_, penalty_ : float
+        The values used.
+    n_samples_, n_dropped_, n_truncated_, n_passes_ : int
+        The rows used, dropped and cut by tau, and the passes over X.
+
+    Examples
+    --------
+    >>> from daskivm import SteinIndexEstimator, datasets, metrics
+    >>> X, y, truth = datasets.make_index_volatility(20_000, 10, link="quadratic")
+    >>> model = SteinIndexEstimator(design=truth.design).fit(X, y)
+    >>> metrics.cosine_distance(model.variance_index_, truth.variance_index) < 0.05
+    True
     """
 
     SAVED_AS = "published"
@@ -109,7 +140,25 @@ class SteinIndexEstimator(IndexEstimator):
         self.checkpoint = checkpoint
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Estimate both indices from X of shape (n, d) and y of shape (n,)."""
+        """Estimate both indices.
+
+        Parameters
+        ----------
+        X, y : arrays of shape (n, d) and (n,)
+            Plain numbers, in memory, in Dask or in Zarr.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from daskivm import SteinIndexEstimator, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5)
+        >>> SteinIndexEstimator(order=1).fit(X, y).variance_index_.shape
+        (5, 1)
+        """
         self._check_parameters()
         table = as_table(self._table_to_fit(X, y))
         require_columns(table.n_columns, self.n_indices)

@@ -52,33 +52,63 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
     Parameters
     ----------
-    n_indices : the number of variance indices, from 1 to 5, or "auto".
-    design : "auto", or the law of x for the Stein start. The refinement does not use it.
-    mean : "auto" is the index, plus smooth terms and trees where held-out rows call for them. "index" is
-        the index alone. A scikit-learn regressor is cross-fitted on the sample.
-    spread : "auto" does the same for the log-variance. "index" uses the variance indices alone.
-    refine : False stops at the Stein estimate.
-    missing : "raise"; "drop" to skip rows with NaN or infinity, whose predictions are then NaN; or "keep" to
-        take a gap in X as information, and drop only rows without y.
-    categorical : names or places of numeric columns to treat as categories. Text needs no listing.
-    serial : whether neighbouring rows are dependent, as over time. "auto" looks, if there are no groups.
-    random_state : seeds the sample and the folds.
-    progress : show a bar for each pass on standard error.
-    checkpoint : a local folder in which `fit` keeps its finished work, so that the same call can go on after
-        it was killed. The folder may hold sampled rows until the fit succeeds.
+    n_indices : int or "auto"
+        The number of variance indices, from 1 to 5.
+    design : "auto" or a design
+        The law of x for the Stein start. The refinement does not use it.
+    mean : "auto", "index" or a scikit-learn regressor
+        "auto" is the index, plus smooth terms and trees where held-out rows call for them. "index" is the
+        index alone. A regressor is cross-fitted on the sample.
+    spread : "auto" or "index"
+        The same choice for the log-variance.
+    refine : bool
+        False stops at the Stein estimate.
+    missing : "raise", "drop" or "keep"
+        "drop" skips rows with NaN or infinity, whose predictions are then NaN. "keep" takes a gap in X as
+        information, and drops only rows without y.
+    categorical : sequence of str or int
+        Names or places of numeric columns to treat as categories. Text needs no listing.
+    serial : bool or "auto"
+        Whether neighbouring rows are dependent, as over time. "auto" looks, if there are no groups.
+    random_state : int, Generator or None
+        Seeds the sample and the folds.
+    progress : bool
+        Show a bar for each pass on standard error.
+    checkpoint : path, optional
+        A local folder in which `fit` keeps its finished work, so that the same call can go on after it was
+        killed. The folder may hold sampled rows until the fit succeeds.
 
     Attributes
     ----------
-    term_names_ : (d,), the columns of X, or the terms that categories, dates and gaps become.
-    mean_index_, mean_index_se_ : (d,), unit length in the units of X, and standard errors.
-    variance_index_, variance_index_se_ : (d, v), orthonormal columns, and standard errors.
-        Both are zero for columns not selected. An error of 1 marks an index that the data does not support.
-    verdict_ : "varies", "constant", or "unclear" if errors of the mean, or dependence, could explain it.
-    cautions_ : sentences, each with its way out; empty on clean data.
-    heteroscedasticity_pvalue_ : of "the residuals' variance does not depend on x".
-    index_share_ : the share of the spread's held-out gain over a constant that the indices earn alone.
-    n_indices_ : v, which "auto" may set to 0.
-    n_samples_, n_dropped_, n_truncated_, n_passes_ : rows used, dropped and clipped; passes over X.
+    verdict_ : str
+        "varies", "constant", or "unclear" if errors of the mean, or dependence, could explain the spread.
+    cautions_ : list of str
+        Sentences, each with its way out; empty on clean data.
+    term_names_ : ndarray of shape (d,)
+        The columns of X, or the terms that categories, dates and gaps become.
+    mean_index_, mean_index_se_ : ndarray of shape (d,)
+        Of unit length in the units of X, and its standard errors. Zero for columns not selected.
+    variance_index_, variance_index_se_ : ndarray of shape (d, v)
+        The same, with orthonormal columns. An error of 1 marks an index that the data does not support.
+    heteroscedasticity_pvalue_ : float
+        Of "the residuals' variance does not depend on x".
+    index_share_ : float
+        The share of the spread's held-out gain over a constant that the indices earn alone.
+    n_indices_ : int
+        v, which "auto" may set to 0.
+    n_samples_, n_dropped_, n_truncated_, n_passes_ : int
+        The rows used, dropped and clipped, and the most times that any chunk of X was read.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from daskivm import IndexVolatilityRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(4000, 5))
+    >>> y = X[:, 0] + np.exp(X[:, 3] / 2) * rng.normal(size=4000)
+    >>> model = IndexVolatilityRegressor().fit(X, y)
+    >>> model.verdict_, list(model.drivers().index)
+    ('varies', ['x3'])
     """
 
     SAVED_AS = "default"
@@ -118,10 +148,30 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         self.checkpoint = checkpoint
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Estimate the model from X of shape (n, d) and y of shape (n,).
+        """Estimate the model, in a few passes over the rows.
 
-        `sample_weight` is how much each row counts; its scale does not matter, and zero leaves the row out.
-        Rows that share a label in `groups` may be dependent, and need not be adjacent.
+        Parameters
+        ----------
+        X : table of shape (n, d)
+            An array or a frame, in memory, in Dask or in Zarr. A frame may hold text and dates.
+        y : array of shape (n,)
+            The target. Rows are paired by position.
+        sample_weight : array of shape (n,), optional
+            How much each row counts. Its scale does not matter, and zero leaves the row out.
+        groups : array of shape (n,), optional
+            Rows that share a label may be dependent. They need not be adjacent.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> IndexVolatilityRegressor().fit(X, y).n_passes_
+        1
         """
         settings = self._settings()
         table = self._table_to_fit(X, y, sample_weight, groups)
@@ -146,7 +196,27 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
         It updates the indices, the links, the levels' effects, the test and the calibration. Trees, knots and
         the columns' scales stay as the first fit left them. `cautions_` says if the new rows do not fit the
-        model, or if it is time to fit again. Weights keep their scale from one call to the next.
+        model, or if it is time to fit again.
+
+        Parameters
+        ----------
+        X, y : table of shape (n, d), array of shape (n,)
+            Rows with the fitted columns, and their targets.
+        sample_weight, groups : array of shape (n,), optional
+            As in `fit`. Weights keep their scale from one call to the next.
+
+        Returns
+        -------
+        self
+            The updated estimator. After an error it is as it was.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> model = IndexVolatilityRegressor().fit(X[:3000], y[:3000])
+        >>> model.partial_fit(X[3000:], y[3000:]).n_samples_
+        4000
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, sample_weight, groups)
@@ -175,7 +245,28 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The conditional mean, shape (n,); with `return_std`, also the standard deviation."""
+        """Each row's mean.
+
+        Parameters
+        ----------
+        X : table of shape (n, d)
+            Rows with the fitted columns. Lazy input gives lazy output.
+        return_std : bool
+            Return the standard deviation too.
+
+        Returns
+        -------
+        array of shape (n,), or a pair of them
+            The conditional mean, then the conditional standard deviation if asked.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> mean, std = IndexVolatilityRegressor().fit(X, y).predict(X, return_std=True)
+        >>> round(float(((y - mean) / std).std()), 1)
+        1.0
+        """
         table = self._table_to_predict(X)
         if not return_std:
             return self._map("predict", table, self._model.predict_mean, ())
@@ -183,23 +274,100 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         return both[:, 0], both[:, 1]
 
     def predict_std(self, X: Any) -> Any:
-        """The conditional standard deviation, shape (n,)."""
+        """Each row's spread.
+
+        Parameters
+        ----------
+        X : table of shape (n, d)
+            Rows with the fitted columns. Lazy input gives lazy output.
+
+        Returns
+        -------
+        array of shape (n,)
+            The conditional standard deviation, in the units of y.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> IndexVolatilityRegressor().fit(X, y).predict_std(X[:3]).compute().shape
+        (3,)
+        """
         return self._map("predict-std", self._table_to_predict(X), self._model.predict_std, ())
 
     def predict_quantiles(self, X: Any, levels: Sequence[float]) -> Any:
-        """Quantiles of each row's predictive distribution, shape (n, len(levels)). They never cross.
+        """Quantiles of each row's predictive distribution. They never cross.
 
-        A level too extreme for the fitted rows to show is extrapolated, with a warning.
+        Parameters
+        ----------
+        X : table of shape (n, d)
+            Rows with the fitted columns. Lazy input gives lazy output.
+        levels : sequence of float
+            Between 0 and 1. One too extreme for the fitted rows to show is extrapolated, with a warning.
+
+        Returns
+        -------
+        array of shape (n, len(levels))
+            In the units of y.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> at_risk = IndexVolatilityRegressor().fit(X, y).predict_quantiles(X, [0.01])[:, 0]
+        >>> round(float((y < at_risk).mean()), 2)
+        0.01
         """
         table = self._table_to_predict(X)
         return self._predictions(table, checked_levels(self._model, levels))[:, 2:]
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> Any:
-        """The two quantiles that hold the middle `coverage` of each row's distribution, shape (n, 2)."""
+        """The two quantiles around the middle of each row's distribution.
+
+        Parameters
+        ----------
+        X : table of shape (n, d)
+            Rows with the fitted columns. Lazy input gives lazy output.
+        coverage : float
+            The chance that y lies between them.
+
+        Returns
+        -------
+        array of shape (n, 2)
+            The lower and the upper end.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> lower, upper = IndexVolatilityRegressor().fit(X, y).predict_interval(X, 0.8).T
+        >>> round(float(((lower <= y) & (y <= upper)).mean()), 1)
+        0.8
+        """
         return self.predict_quantiles(X, central_levels(coverage))
 
     def predict_cdf(self, X: Any, y: Any) -> Any:
-        """The predicted chance of a value at or below y, shape (n,). y may be one value for all rows."""
+        """The predicted chance of a value at or below y.
+
+        Parameters
+        ----------
+        X : table of shape (n, d)
+            Rows with the fitted columns. Lazy input gives lazy output.
+        y : array of shape (n,), or float
+            A value for each row, or one for all.
+
+        Returns
+        -------
+        array of shape (n,)
+            Near 0 or 1 for the rows that surprise the model.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> round(float(IndexVolatilityRegressor().fit(X, y).predict_cdf(X, y).mean()), 1)
+        0.5
+        """
         if isinstance(y, Real):
             return self._map(
                 "predict-cdf", self._table_to_predict(X), partial(_cdf_at, self._model, float(y)), ()
@@ -207,11 +375,51 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         return self._predictions(self._table_with_target(X, y))[:, -1]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R squared of the conditional mean, in one pass."""
+        """Judge the predicted mean, in one pass. It says nothing of the spread.
+
+        Parameters
+        ----------
+        X, y : table of shape (n, d), array of shape (n,)
+            Rows with the fitted columns, and their targets.
+        sample_weight : array of shape (n,), optional
+            How much each row counts.
+
+        Returns
+        -------
+        float
+            R squared.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> 0.5 < IndexVolatilityRegressor().fit(X, y).score(X, y) < 1
+        True
+        """
         return self._evaluate(self._judged(X, y, sample_weight), whole=False).r_squared
 
     def log_likelihood(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean Gaussian log-likelihood a row, in one pass."""
+        """Judge the predicted mean and spread together, in one pass.
+
+        Parameters
+        ----------
+        X, y : table of shape (n, d), array of shape (n,)
+            Rows with the fitted columns, and their targets.
+        sample_weight : array of shape (n,), optional
+            How much each row counts.
+
+        Returns
+        -------
+        float
+            The mean Gaussian log-likelihood a row. Higher is better.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> round(IndexVolatilityRegressor().fit(X, y).log_likelihood(X, y), 1)
+        -1.4
+        """
         sums = self._evaluate(self._judged(X, y, sample_weight), whole=False)
         return float(sums.log_likelihood[0] / sums.weight)
 
@@ -220,15 +428,24 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
         Parameters
         ----------
-        beyond_mean : compare only rows of the same predicted mean. A column that moves the spread only by
-            moving the mean is then left out.
+        beyond_mean : bool
+            Compare only rows of the same predicted mean. A column that moves the spread only by moving the
+            mean is then left out.
 
         Returns
         -------
-        A DataFrame by column. `importance` sums to 1. `std_ratio` is the typical factor on the predicted
-        deviation as the column goes from its 10% to its 90% quantile, or from its quietest level to its
-        loudest, with a 90% range from `lower` to `upper`. In `abs_ratio`, rises and falls do not cancel: it
-        is exp of a row's mean absolute change in log deviation.
+        DataFrame by column
+            `importance` sums to 1. `std_ratio` is the typical factor on the predicted deviation as the column
+            goes from its 10% to its 90% quantile, or from its quietest level to its loudest, with a 90% range
+            from `lower` to `upper`. In `abs_ratio`, rises and falls do not cancel: it is exp of a row's mean
+            absolute change in log deviation.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> IndexVolatilityRegressor().fit(X, y).drivers().importance.tolist()
+        [1.0]
         """
         check_is_fitted(self)
         return driver_table(self, beyond_mean)
@@ -238,15 +455,26 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
         Parameters
         ----------
-        which : "variance" or "mean".
-        number : which of several variance indices, from 0.
-        by : "term" has a row for each number and common level. "column" has one for each input column, and
+        which : "variance" or "mean"
+            The kind of index.
+        number : int
+            Which of several variance indices, from 0.
+        by : "term" or "column"
+            "term" has a row for each number and common level. "column" has one for each input column, and
             takes the whole effect of a category or a date as one column of unit deviation.
 
         Returns
         -------
-        A DataFrame. `coefficient` is in the units of X, with its `se` and a 95% interval from `lower` to
-        `upper`. `standardised` is for columns of unit deviation. Both have unit length: they are not slopes.
+        DataFrame
+            `coefficient` is in the units of X, with its `se` and a 95% interval from `lower` to `upper`.
+            `standardised` is for columns of unit deviation. Both have unit length: they are not slopes.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> IndexVolatilityRegressor().fit(X, y).coef_table().coefficient.abs().round(2).tolist()
+        [1.0]
         """
         check_is_fitted(self)
         require_choice("which", which, ("variance", "mean"))
@@ -258,21 +486,47 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
 
         Parameters
         ----------
-        column : a category's name or place, or a part of a date, such as "day weekday".
+        column : str or int
+            A category's name or place, or a part of a date, such as "day weekday".
 
         Returns
         -------
-        A DataFrame by level. `rows` counts those that its effects rest on. `mean_effect` is in the units of
-        y. `std_ratio` is the factor on the deviation, with a 90% range from `lower` to `upper`. Both are
-        against the typical level.
+        DataFrame by level
+            `rows` counts those that its effects rest on. `mean_effect` is in the units of y. `std_ratio` is
+            the factor on the deviation, with a 90% range from `lower` to `upper`. Both are against the
+            typical level.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd
+        >>> from daskivm import IndexVolatilityRegressor
+        >>> X = pd.DataFrame({"shop": ["east", "north", "west"] * 500})
+        >>> y = np.random.default_rng(0).normal(scale=[1, 4, 2] * 500)
+        >>> list(IndexVolatilityRegressor().fit(X, y).level_table("shop").index)
+        ['north', 'west', 'east']
         """
         check_is_fitted(self)
         return level_table(self, column)
 
     def summary(self, details: bool = False) -> str:
-        """The answer, any cautions, the fit's quality and the indices. A notebook displays it as tables.
+        """The answer, any cautions, the fit's quality and the indices.
 
-        `details` gives every leading driver, and each index as a table by term, with standard errors.
+        Parameters
+        ----------
+        details : bool
+            Give every leading driver, and each index as a table by term, with standard errors.
+
+        Returns
+        -------
+        str
+            A notebook displays it as tables.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> print(IndexVolatilityRegressor().fit(X, y).summary().splitlines()[0])
+        The spread of y varies with the columns (p < 1e-16).
         """
         check_is_fitted(self)
         return Summary.of(summary_sections(describe(self), details))

@@ -46,7 +46,23 @@ class Panel(NamedTuple):
 
 
 def write_report(model: IndexVolatilityRegressor, X: Any, y: Any, path: str | os.PathLike[str]) -> None:
-    """Write the page that `daskivm fit --report` does, with plots over a sample of these rows."""
+    """Write the page that `daskivm fit --report` does: one HTML file that works offline.
+
+    Parameters
+    ----------
+    model : IndexVolatilityRegressor
+        A fitted model.
+    X, y : table of shape (n, d), array of shape (n,)
+        Up to 20,000 of these rows are drawn, in one pass.
+    path : path
+        An existing file is replaced.
+
+    Examples
+    --------
+    >>> from daskivm import IndexVolatilityRegressor, datasets, report
+    >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+    >>> report.write_report(IndexVolatilityRegressor().fit(X, y), X, y, "report.html")
+    """
     page = render_page(model, X, y, describe(model))
     with whole_or_nothing(path, overwrite=True) as draft:
         draft.write_text(page, encoding="utf-8")
@@ -60,8 +76,11 @@ def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: Facts) -
     sampled = points.scores(model._findings.constant_std)
     failure = _calibration_failure(points, sampled, rows)
     shown = ["calibration", "residuals", "mean_link", *["variance_link"] * facts["index_varies"]]
+    opening, *drivers = answer.answer(facts)
     parts = {
-        "answer": [*answer.answer(facts), *wording.cautions(facts["cautions"] + failure)],
+        "answer": [opening, *wording.cautions(facts["cautions"] + failure)],
+        "weights": list(_weights(facts)),
+        "drivers": drivers,
         "quality": wording.quality(facts | {"sampled": sampled}),
         "indices": wording.indices(facts, _MOST_TERMS),
         "counts": [wording.counts(facts)],
@@ -75,6 +94,20 @@ def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: Facts) -
         curves=list(_curves(points, facts)),
         pictures={name: _svg(partial(getattr(plots, f"plot_{name}"), model, points, None)) for name in shown},
     )
+
+
+def _weights(facts: Facts) -> Iterator[Section]:
+    """Each variance index in use, by column."""
+    for k, columns in enumerate(facts["variance_columns"][: facts["n_supported"]], 1):
+        shown = columns[: answer.MOST_NAMED]
+        grid = Grid(
+            ["column", "weight"],
+            [[one["name"], f"{one['standardised']:+.2f}"] for one in shown],
+            bars=list(map(wording.interval_bar, shown)),
+            bars_heading="with its 95% interval",
+        )
+        heading = "What the index is made of" if facts["n_supported"] == 1 else f"What index {k} is made of"
+        yield Section("weights", heading, grid, wording.smaller(len(columns) - len(shown)))
 
 
 def _calibration_failure(points: Points, scores: Facts, rows: str) -> list[str]:

@@ -35,7 +35,28 @@ def points_of(model: IndexVolatilityRegressor, X: Any, y: Any) -> Points:
 def plot_index(
     model: IndexVolatilityRegressor, which: str = "variance", number: int = 0, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The largest standardised coefficients of the "mean" index or a "variance" index, with 95% intervals."""
+    """The 20 largest standardised coefficients of an index, with 95% intervals.
+
+    Parameters
+    ----------
+    model : IndexVolatilityRegressor
+        A fitted model.
+    which, number
+        As in `coef_table`.
+    ax : Axes, optional
+        By default pyplot's current one.
+
+    Returns
+    -------
+    Axes
+        The one drawn on.
+
+    Examples
+    --------
+    >>> from daskivm import IndexVolatilityRegressor, datasets, report
+    >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+    >>> ax = report.plot_index(IndexVolatilityRegressor().fit(X, y))
+    """
     require_choice("which", which, ("variance", "mean"))
     if not describe(model)["mean_varies" if which == "mean" else "index_varies"]:
         return _note(_axis(ax), f"No {which} index was found.")
@@ -70,7 +91,28 @@ def draw_curve(curve: Curve, column: np.ndarray, ax: "Axes") -> "Axes":
 
 
 def plot_mean_link(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """y against the mean index, with its link; against the prediction, if the index is not the mean."""
+    """y against the mean index, with its link; against the prediction, if the index is not the mean.
+
+    Parameters
+    ----------
+    model : IndexVolatilityRegressor
+        A fitted model.
+    X, y : table of shape (n, d), array of shape (n,)
+        Up to 20,000 of these rows are drawn, in one pass.
+    ax : Axes, optional
+        By default pyplot's current one.
+
+    Returns
+    -------
+    Axes
+        The one drawn on.
+
+    Examples
+    --------
+    >>> from daskivm import IndexVolatilityRegressor, datasets, report
+    >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+    >>> ax = report.plot_mean_link(IndexVolatilityRegressor().fit(X, y), X, y)
+    """
     points, ax = points_of(model, X, y), _axis(ax)
     functions = points.model.functions
     by_index = functions.mean is functions.mean_index and functions.mean_index.n_indices
@@ -91,7 +133,28 @@ def plot_mean_link(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes
 def plot_variance_link(
     model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The size of the residuals against the variance index, with the fitted link; a heat map for several."""
+    """The size of the residuals against the variance index, with the fitted link; a heat map for several.
+
+    Parameters
+    ----------
+    model : IndexVolatilityRegressor
+        A fitted model.
+    X, y : table of shape (n, d), array of shape (n,)
+        Up to 20,000 of these rows are drawn, in one pass.
+    ax : Axes, optional
+        By default pyplot's current one.
+
+    Returns
+    -------
+    Axes
+        The one drawn on.
+
+    Examples
+    --------
+    >>> from daskivm import IndexVolatilityRegressor, datasets, report
+    >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+    >>> ax = report.plot_variance_link(IndexVolatilityRegressor().fit(X, y), X, y)
+    """
     points, ax = points_of(model, X, y), _axis(ax)
     along, to_link = points.spread_axes(model._findings.variance_index)
     if along.shape[1] == 0:
@@ -152,7 +215,28 @@ def _heat_map(ax: "Axes", points: Points, along: np.ndarray, to_link: np.ndarray
 
 
 def plot_calibration(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """How often the intervals hold y, from the quietest rows to the loudest."""
+    """How often the intervals hold y, from the quietest rows to the loudest.
+
+    Parameters
+    ----------
+    model : IndexVolatilityRegressor
+        A fitted model.
+    X, y : table of shape (n, d), array of shape (n,)
+        Up to 20,000 of these rows are drawn, in one pass.
+    ax : Axes, optional
+        By default pyplot's current one.
+
+    Returns
+    -------
+    Axes
+        The one drawn on.
+
+    Examples
+    --------
+    >>> from daskivm import IndexVolatilityRegressor, datasets, report
+    >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+    >>> ax = report.plot_calibration(IndexVolatilityRegressor().fit(X, y), X, y)
+    """
     points, ax = points_of(model, X, y), _axis(ax)
     for coverage, colour in zip(points.coverages, (BLUE, ORANGE), strict=True):
         groups = range(1, len(coverage.shares) + 1)
@@ -167,7 +251,28 @@ def plot_calibration(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Ax
 
 
 def plot_residuals(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """The quantiles of the standardised residuals against the normal's."""
+    """The quantiles of the standardised residuals against the normal's.
+
+    Parameters
+    ----------
+    model : IndexVolatilityRegressor
+        A fitted model.
+    X, y : table of shape (n, d), array of shape (n,)
+        Up to 20,000 of these rows are drawn, in one pass.
+    ax : Axes, optional
+        By default pyplot's current one.
+
+    Returns
+    -------
+    Axes
+        The one drawn on.
+
+    Examples
+    --------
+    >>> from daskivm import IndexVolatilityRegressor, datasets, report
+    >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+    >>> ax = report.plot_residuals(IndexVolatilityRegressor().fit(X, y), X, y)
+    """
     points, ax = points_of(model, X, y), _axis(ax)
     end = -ndtri(max(1 / (len(points.y) + 1), _BULK[0] / 5))
     normal = np.linspace(-end, end, 81)

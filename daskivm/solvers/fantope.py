@@ -29,12 +29,16 @@ class FantopeResult:
 
     Attributes
     ----------
-    projection : (d, d), V itself, always feasible. It is built on first use.
-    components : (d, rank), its leading eigenvectors.
-    objective : float
-    gap : float, the relative duality gap of the whole problem.
+    projection : ndarray of shape (d, d)
+        V itself, always feasible. It is built on first use.
+    components : ndarray of shape (d, rank)
+        Its leading eigenvectors.
+    objective, gap : float
+        The objective, and the relative duality gap of the whole problem.
     n_iter : int
+        The iterations taken.
     converged : bool
+        Whether the gap reached `tol`.
     """
 
     components: np.ndarray
@@ -52,10 +56,33 @@ class FantopeResult:
 def fantope(
     A: ArrayLike, rank: int, penalty: float, *, tol: float = TOLERANCE, max_iter: int = MAX_ITER
 ) -> FantopeResult:
-    """Sparse leading eigenvectors of a symmetric (d, d) matrix, by Fantope projection and selection.
+    """Sparse leading eigenvectors, by Fantope projection and selection.
 
-    Maximises <A, V> - penalty * sum |V_jk| over 0 <= V <= I with trace V = rank. Stops when the relative
-    duality gap is at most `tol`, and warns if `max_iter` iterations do not get there.
+    Maximises <A, V> - penalty * sum |V_jk| over 0 <= V <= I with trace V = rank.
+
+    Parameters
+    ----------
+    A : array of shape (d, d)
+        Symmetric.
+    rank : int
+        The number of eigenvectors.
+    penalty : float
+        A larger one leaves fewer nonzero rows.
+    tol : float
+        It stops when the relative duality gap is at most this.
+    max_iter : int
+        It warns if so many iterations do not get there.
+
+    Returns
+    -------
+    FantopeResult
+        The solution, its eigenvectors, and how near the optimum it is.
+
+    Examples
+    --------
+    >>> from daskivm import fantope
+    >>> abs(fantope([[3, 0.1], [0.1, 1]], 1, 0.2).components).round(2).tolist()
+    [[1.0], [0.0]]
     """
     matrix = np.asarray(A, dtype=float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:

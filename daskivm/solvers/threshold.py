@@ -7,7 +7,24 @@ from daskivm.errors import InputError
 
 
 def soft_threshold(v: ArrayLike, penalty: ArrayLike) -> np.ndarray:
-    """Move each entry of `v` toward zero by `penalty`, and stop at zero."""
+    """Move each entry toward zero, and stop at zero.
+
+    Parameters
+    ----------
+    v, penalty : array
+        The entries, and how far to move them. The two are broadcast together.
+
+    Returns
+    -------
+    ndarray
+        sign(v) max(|v| - penalty, 0).
+
+    Examples
+    --------
+    >>> from daskivm import soft_threshold
+    >>> soft_threshold([3, 0.5, -2], 1)
+    array([ 2.,  0., -1.])
+    """
     values, limit = np.asarray(v, dtype=float), np.asarray(penalty, dtype=float)
     if not (limit >= 0).all():
         raise InputError(f"penalty must be zero or positive; got {penalty!r}.")

@@ -63,17 +63,40 @@ def open_dataset(
     decimal: str | None = None,
     skip_rows: int | None = None,
 ) -> tuple[Any, Any]:
-    """Lazy (X, y): Dask arrays from a Zarr store, or a Dask DataFrame and Series from tables.
+    """Open a Zarr store, or Parquet, Feather or CSV files, without loading them.
 
     Parameters
     ----------
-    path : a path or fsspec URL. For tables also a folder, a glob or a list.
-    target : the name of y, or None to open X alone.
-    features, exclude : column names to take, in this order, and to leave out. By default, all but the target.
-    array : the 2-D array of a Zarr group. Without one, the group's 1-D arrays are the columns.
-    format : "zarr", "parquet", "feather" or "csv"; by default the content decides.
-    storage_options : passed to fsspec.
-    encoding, delimiter, decimal, skip_rows : of a CSV file (lines above the header); by default detected.
+    path : path, URL or a list of them
+        For tables also a folder or a glob.
+    target : str or None
+        The name of y, or None to open X alone.
+    features, exclude : sequence of str
+        Columns to take, in this order, and to leave out. By default, all but the target are taken.
+    array : str
+        The 2-D array of a Zarr group. Without one, the group's 1-D arrays are the columns.
+    format : str, optional
+        "zarr", "parquet", "feather" or "csv"; by default the content decides.
+    storage_options : dict, optional
+        Passed to fsspec.
+    encoding, delimiter, decimal : str, optional
+        Of a CSV file; by default detected.
+    skip_rows : int, optional
+        The lines above a CSV file's header; by default detected.
+
+    Returns
+    -------
+    X, y
+        Dask arrays from a store, or a Dask DataFrame and Series from tables.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from daskivm import open_dataset
+    >>> pd.DataFrame({"shop": ["east", "west"], "sales": [3.5, 4.0]}).to_csv("sales.csv", index=False)
+    >>> X, y = open_dataset("sales.csv", target="sales")
+    >>> list(X.columns), y.compute().tolist()
+    (['shop'], [3.5, 4.0])
     """
     as_list = [[names] if isinstance(names, str) else names for names in (features, exclude)]
     choice = Choice(target, None if as_list[0] is None else list(as_list[0]), list(as_list[1] or ()))

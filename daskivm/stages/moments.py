@@ -29,10 +29,31 @@ _WIDTH_OVER_LEAST_ROWS = 4  # a batch may always take a quarter of the memory th
 
 
 def stein_moments(X: Any, weights: Any, *, design: Design, order: int, tau: float = np.inf) -> np.ndarray:
-    """The mean of weights[i] * Psi_tau(S(x_i)), shape (d,), or of weights[i] * Psi_tau(H(x_i)), shape (d, d).
+    """A weighted, truncated Stein moment, in one pass over X.
 
-    Psi_tau sets each entry beyond tau to zero. Weights may be negative. This is one pass over X, after one
-    for a sample if the design has yet to be fitted.
+    Parameters
+    ----------
+    X, weights : arrays of shape (n, d) and (n,)
+        In memory, in Dask or in Zarr. Weights may be negative.
+    design : design
+        The law of x. One that has yet to be fitted takes one more pass, for a sample.
+    order : 1 or 2
+        Of the score: S, or H = S S' - grad S.
+    tau : float
+        Psi_tau sets each entry of a score beyond tau to zero.
+
+    Returns
+    -------
+    ndarray of shape (d,) or (d, d)
+        The mean of weights[i] * Psi_tau(S(x_i)), or of weights[i] * Psi_tau(H(x_i)).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from daskivm import designs, stein_moments
+    >>> X = np.array([[1.0, 2.0], [3.0, 9.0]])
+    >>> stein_moments(X, np.ones(2), design=designs.Gaussian(), order=1, tau=5)
+    array([2., 1.])
     """
     require_choice("order", order, (1, 2))
     require_number("tau", tau, zero=True, infinite=True)

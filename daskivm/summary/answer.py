@@ -1,5 +1,7 @@
 """The words for the answer: the verdict, the combination, how it follows the mean, and the drivers."""
 
+import numpy as np
+
 from daskivm.errors import listed
 from daskivm.model.findings import Course
 from daskivm.spelling import cells, spelled
@@ -11,6 +13,7 @@ MOST_NAMED = 12
 _FEW_EFFECTS, _FEW_BEYOND = 5, 3  # rows of each table, for one screen
 _LONGEST_REPEATED = 20  # characters of a name that its sentence repeats
 _TELLS_MOST = 0.5  # of the gain over a constant spread
+_LARGEST_DRAWN = 1e4  # factor; one boundless range would shrink every other bar to nothing
 _POWERS = {0.5: "as its square root", 1.0: "in proportion to it", 2.0: "as its square"}
 _NEAR_A_POWER = 0.15
 _ENDS = {
@@ -142,7 +145,11 @@ def _beyond_mean(facts: Facts, details: bool) -> list[Section]:
 
 def _grid(effects: list[Facts], heading: str) -> Grid:
     rows = [[title(one), _percent(one["importance"]), _effect(one)] for one in effects]
-    return Grid(["column", "importance", heading], rows, words=(0, 2))
+    ranges = [[one["lower"], one["ratio"], one["upper"]] for one in effects if one["lower"] is not None]
+    bars = np.log(np.clip(ranges, 1 / _LARGEST_DRAWN, _LARGEST_DRAWN)).tolist()
+    return Grid(
+        ["column", "importance", heading], rows, (0, 2), bars, "factor and 90% range; log scale from 1"
+    )
 
 
 def title(effect: Facts) -> str:

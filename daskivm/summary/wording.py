@@ -37,7 +37,8 @@ def quality(facts: Facts) -> list[Section]:
     r_squared = held["r_squared"] if held else facts["r_squared"]
     if r_squared is None or facts["exact"]:
         return []
-    lines = [f"The fitted mean explains {max(r_squared, 0):.1%} of the variance of {facts['target']}."]
+    share = f"{max(r_squared, 0):.1%}".replace("100.0%", "over 99.9%")
+    lines = [f"The fitted mean explains {share} of the variance of {facts['target']}."]
     if has_spread(facts):
         gain = held["log_likelihood"] - held["constant_log_likelihood"] if held else facts["gain"]
         verb = "gains" if gain >= 0 else "loses"
@@ -109,13 +110,17 @@ def _index(heading: str, terms: list[Facts], most: int) -> Section:
     header = ["term", *("s.e." if key.endswith("se") else key for key in keys)]
     # A model in format 1 holds a zero for an error that it did not estimate.
     rows = [[t["name"], *(format(t[key], formats[key]) if t[key] else "n/a" for key in keys)] for t in shown]
-    bars = [
-        tuple(term["standardised"] + sign * Z_95 * term["standardised_se"] for sign in (-1, 0, 1))
-        for term in shown
-        if "standardised" in term
-    ]
+    bars = [interval_bar(term) for term in shown if "standardised" in term]
     grid = Grid(header, rows, bars=bars, bars_heading="standardised, with its 95% interval")
-    return Section("index", heading, grid, [f"And {len(terms) - most:,} smaller."] * (len(terms) > most))
+    return Section("index", heading, grid, smaller(len(terms) - len(shown)))
+
+
+def interval_bar(term: Facts) -> list[float]:
+    return [term["standardised"] + sign * Z_95 * term["standardised_se"] for sign in (-1, 0, 1)]
+
+
+def smaller(count: int) -> list[str]:
+    return [f"And {count:,} smaller."] if count else []
 
 
 def counts(facts: Facts, details: bool = True) -> Section:

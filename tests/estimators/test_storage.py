@@ -112,6 +112,7 @@ def test_a_file_and_a_pickle_of_format_3_open_whole():
         np.testing.assert_allclose(model.transform(rows), expected["indices"], rtol=1e-9)
         np.testing.assert_allclose(model.level_table("shop"), expected["levels"], rtol=1e-9)
         np.testing.assert_allclose(model.coef_table(by="column"), expected["columns"], rtol=1e-9)
+        assert model.partial_fit(rows, model.predict(rows)).n_samples_ == 3000 + len(rows)
 
 
 @pytest.mark.parametrize(

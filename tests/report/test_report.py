@@ -15,6 +15,8 @@ from daskivm.stages.curves import PartialDependence
 
 from support import fit, simulated
 
+TITLES = ["Variance link", "The effect of each column", "Calibration", "Mean link"]
+
 
 class Page(HTMLParser):
     def __init__(self, path):
@@ -71,6 +73,17 @@ def test_the_page_says_at_its_top_when_the_calibration_fails(clean, tmp_path):
     louder = clean.y + 0.7 * (clean.y - clean.model.predict(clean.X))
     text = page_of(clean.model, clean.X, louder, tmp_path).text
     assert text.index("The calibration check fails") < text.index("against each leading column")
+
+
+def test_the_index_is_drawn_first_and_each_effect_with_its_range(tmp_path):
+    X, noise = np.split(np.random.default_rng(0).normal(size=(3000, 4)), [3], axis=1)
+    y = X[:, 0] + np.exp(X[:, 1] / 2 - X[:, 2] / 4) * noise[:, 0]
+    model = fit(X, y)
+    assert [text for text in page_of(model, X, y, tmp_path).texts if text in TITLES] == TITLES
+    table = (tmp_path / "r.html").read_text().split('class="drivers"')[1].split("</table>")[0]
+    drawn = np.array(re.findall(r"left:([\d.]+)%;width:([\d.]+)%;top:7px", table), float).cumsum(axis=1)
+    ends = np.sort(np.abs(np.log(model.drivers()[["lower", "upper"]].to_numpy())))
+    np.testing.assert_allclose(drawn, 100 * ends / ends.max(), atol=0.1)
 
 
 def test_counts_whose_intervals_must_cover_more_pass_the_check(clean, tmp_path):
