@@ -153,10 +153,8 @@ def multiplicative(rng, folder, slope):
     beyond = fit(X, mean * rng.gamma(relative**-2, relative**2)).drivers(beyond_mean=True)
     if not slope:
         return {"a column is named": len(beyond) > 0}
-    first, true = (
-        list(beyond.index[:1]) == [z.columns[0]],
-        np.exp(slope * np.ptp(z.iloc[:, 0].quantile(DECILES))),
-    )
+    first = list(beyond.index[:1]) == [z.columns[0]]
+    true = np.exp(slope * np.ptp(z.iloc[:, 0].quantile(DECILES)))
     held = first and beyond.lower.iloc[0] <= true <= beyond.upper.iloc[0]
     return {
         "it comes first": first,

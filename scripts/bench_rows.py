@@ -46,10 +46,8 @@ def _lightgbm(X, y, new, levels):
     def stage(features, target, **settings):
         settings |= {"num_leaves": 63, "verbosity": -1}
         rows = lightgbm.Dataset(features[~held], target[~held], categorical_feature=levels, params=settings)
-        judging, stop = (
-            rows.create_valid(features[held], target[held]),
-            lightgbm.early_stopping(30, verbose=False),
-        )
+        judging = rows.create_valid(features[held], target[held])
+        stop = lightgbm.early_stopping(30, verbose=False)
         model = lightgbm.train(settings, rows, 500, [judging], callbacks=[stop], keep_training_booster=True)
         fitted = np.empty(len(y))  # as training left them, since predicting them again takes a minute
 
@@ -132,10 +130,8 @@ def _sales(count, rows, number):
     """Store k is drawn in proportion to 1 / (k + count / 100). Also the true log deviation."""
     rng, offset = np.random.default_rng([1, number]), count / 100
     store = (offset * (101 ** rng.random(rows) - 1)).astype(int)
-    X, (mean, log_std) = (
-        pd.DataFrame(rng.normal(size=(rows, 5)), columns=list("abcde")),
-        _store_truth(count)[:, store],
-    )
+    X = pd.DataFrame(rng.normal(size=(rows, 5)), columns=list("abcde"))
+    mean, log_std = _store_truth(count)[:, store]
     log_std += 0.3 * X.d - 0.2 * X.e
     y = mean + X.a + X.b * X.c + np.exp(log_std) * rng.normal(size=rows)
     return X.assign(store=[f"s{k}" for k in store], y=y, log_std=log_std)

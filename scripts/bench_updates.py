@@ -153,10 +153,8 @@ def fit_logged(folder, workers):
 
 def _reads(folder, workers, until=None):
     """The chunks that a fit reads. With `until`, its process and workers are killed after so many."""
-    log, code = (
-        Path(folder, "reads"),
-        f"import bench_updates; bench_updates.fit_logged({folder!r}, {workers})",
-    )
+    log = Path(folder, "reads")
+    code = f"import bench_updates; bench_updates.fit_logged({folder!r}, {workers})"
     log.write_text("")
     with subprocess.Popen(
         [sys.executable, "-c", code], cwd=Path(__file__).parent, start_new_session=True

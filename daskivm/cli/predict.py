@@ -60,10 +60,8 @@ def _joined(
             while not pieces or sum(map(len, pieces)) < len(block):
                 pieces += _as_arrow(next(copies[name], None), name).chunks
             whole = pa.chunked_array(pieces)
-            columns[name], waiting[name] = (
-                whole[: len(block)],
-                whole[len(block) :].chunks or [whole.chunk(0)[:0]],
-            )
+            columns[name] = whole[: len(block)]
+            waiting[name] = whole[len(block) :].chunks or [whole.chunk(0)[:0]]
         yield pa.table(columns | dict(zip(names, np.ascontiguousarray(block.T), strict=True)))
 
 

@@ -1,11 +1,12 @@
 """The Dask graphs of a pass: a task for each span of rows, and a tree that merges them in order."""
 
 import uuid
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import islice
 from operator import add
+from typing import Any
 
 import numpy as np
 from dask.base import tokenize
@@ -76,15 +77,13 @@ class Planner:
             }
             graph.update(leaves)
             steps += leaves
-            tree, root = (
-                partial(_add_tree, graph, task=task, task_key=f"kernel-{name}"),
-                f"merge-{label}-{name}",
-            )
+            tree = partial(_add_tree, graph, task=task, task_key=f"kernel-{name}")
+            root = f"merge-{label}-{name}"
             if not self._executor.checkpoint:
                 outputs.append(tree(list(leaves), root))
                 continue
             # Work is found again only by the very same task, and so by the same results of earlier passes.
-            same, rest = tokenize(title, task, columns, factors), iter(leaves)
+            same, rest = tokenize(task, columns, factors), iter(leaves)
             groups = [list(islice(rest, len(some))) for some in by_window]
             if _finishes(task):
                 keys: dict[Hashable, Key] = {(same, tuple(cut)): tree(list(leaves), root)}
@@ -145,10 +144,19 @@ def _merge_and_finish(outcomes: list[Outcome[T]], task: RowTask[T]) -> Outcome[T
 def _add_tree(graph: Graph, keys: list[Key], name: str, task: RowTask[T], task_key: str) -> Key:
     """Merge in order, with as many inputs to a task as fit in its bytes. Returns the root's key."""
     fan_in = int(np.clip(_MERGED_AT_ONCE // max(task.footprint.result_bytes, 1), 2, _MOST_FAN_IN))
-    depth = 0
-    while len(keys) > fan_in:
-        level = {(name, depth, i): (_merge, keys[i : i + fan_in]) for i in range(0, len(keys), fan_in)}
-        graph.update(level)
-        keys, depth = list(level), depth + 1
-    graph[name, depth, 0] = (_merge_and_finish, keys, task_key)
-    return name, depth, 0
+    keys = merged_down(graph, keys, name, _merge, fan_in, most=fan_in)
+    graph[name, 0, 0] = (_merge_and_finish, keys, task_key)
+    return name, 0, 0
+
+
+def merged_down(
+    graph: Graph, keys: list[Key], name: str, merge: Callable[[list[Any]], Any], fan_in: int, most: int = 1
+) -> list[Key]:
+    """Adds levels of tasks that each `merge` some neighbours, until at `most` so many keys are left."""
+    while len(keys) > most:
+        level: Graph = {
+            (name, len(keys), i): (merge, keys[i : i + fan_in]) for i in range(0, len(keys), fan_in)
+        }
+        graph |= level
+        keys = list(level)
+    return keys

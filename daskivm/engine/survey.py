@@ -17,6 +17,7 @@ from dask.typing import Key
 
 from daskivm.engine.audit import Audit, gaps_message
 from daskivm.engine.executor import PIECES, Executor, Graph, Pieces, Plan
+from daskivm.engine.graphs import merged_down
 from daskivm.engine.layout import annotations, upstream
 from daskivm.errors import DataChanged, InputError, either, listed
 from daskivm.kernels.statistic import T
@@ -198,13 +199,7 @@ def _require_same(title: str, saved: list[Any], again: list[Any]) -> None:
 
 def _add_tree(graph: Graph, keys: list[Key], name: str) -> Key:
     """Returns the root's key."""
-    while len(keys) > 1:
-        level: Graph = {
-            (name, len(keys), i): (_merged, keys[i : i + _FAN_IN]) for i in range(0, len(keys), _FAN_IN)
-        }
-        graph |= level
-        keys = list(level)
-    return keys[0]
+    return merged_down(graph, keys, name, _merged, _FAN_IN)[0]
 
 
 def _merged(parts: Sequence[list[T]]) -> list[T]:

@@ -220,10 +220,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, sample_weight, groups)
-        memory, raw = (
-            self._require_memory(),
-            self._table_to_fit(from_records(X, feature_names(self)), y, sample_weight, groups),
-        )
+        memory = self._require_memory()
+        raw = self._table_to_fit(from_records(X, feature_names(self)), y, sample_weight, groups)
         require_same_rows(memory.origin, raw)
         table = self._matched(raw)
         columns = columns_to_read(table.n_columns, memory.origin.columns)
@@ -590,11 +588,9 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         self.variance_index_, self.variance_index_se_ = findings.variance_index.dense(d)
         self.n_indices_ = self.variance_index_.shape[1]
         self.heteroscedasticity_pvalue_, self.n_truncated_ = findings.pvalue, findings.n_clipped
-        self.verdict_, self.cautions_, self.index_share_ = (
-            findings.verdict,
-            list(findings.cautions),
-            findings.index_share,
-        )
+        self.verdict_ = findings.verdict
+        self.cautions_ = list(findings.cautions)
+        self.index_share_ = findings.index_share
 
     def _restore(self, state: Record) -> None:
         super()._restore(state)

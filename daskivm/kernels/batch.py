@@ -43,6 +43,11 @@ def gaps_in(x: np.ndarray | sparse.csr_array) -> np.ndarray | sparse.csr_array:
     return sparse.csr_array((~np.isfinite(x.data), x.indices, x.indptr), x.shape)
 
 
+def evenly(n: int, most: int) -> slice:
+    """At most so many of n rows, at even steps."""
+    return slice(None, None, -(-n // most))
+
+
 def weighted(values: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
     """Values of shape (n,) or (n, k), times the rows' weights."""
     return values if weight is None else (values.T * weight).T

@@ -14,7 +14,7 @@ WORD_BITS, MANTISSA_BITS = 64, 53
 FOLDS = 5  # each copy of a cross-fitted function then sees 80% of the rows
 SEED_RANGE = 2**31  # what other libraries take
 _STREAMS_A_SEED = 16
-_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill [0, 1) most evenly
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill [0, 1) most evenly
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _SHIFTS = np.array([30, 27, 31], dtype=np.uint64)
 _MULTIPLIERS = np.array([0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64)
@@ -68,7 +68,7 @@ class Holdout:
     def keeps(self, batch: Batch) -> np.ndarray:
         if batch.group is None and self.run_rows:  # runs are few, so chance would miss the fraction
             start = uniform(np.zeros(1), self.seed, Purpose.HOLDOUT)
-            draw = (start + batch.position // self.run_rows * _GOLDEN_RATIO) % 1
+            draw = (start + batch.position // self.run_rows * GOLDEN_RATIO) % 1
         else:
             draw = uniform(batch.position if batch.group is None else batch.group, self.seed, Purpose.HOLDOUT)
         return (draw < self.fraction) == self.held_out

@@ -8,15 +8,14 @@ from math import prod
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
+from daskivm.kernels.batch import evenly
 from daskivm.links.bases import spread_knots
 
 BASE = -1  # in place of a column, the value of the first fitted function; -2 is that of the second, and so on
 _BATCH_ROWS = 4096  # their bases stay in the cache
 _PLACING_ROWS = 1024  # enough to centre a basis
-_GRID, _OVERSHOOT = (
-    33,
-    3,
-)  # at so many even points, a bend may be this many times its greatest size at the rows
+# At so many even points, a bend may be this many times its greatest size at the rows.
+_GRID, _OVERSHOOT = 33, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +41,13 @@ class Margin:
         if len(knots) == 2:
             return cls(column, knots, line[:, None])
         heights = np.column_stack([np.ones(len(knots)), line, np.maximum(knots[:, None] - knots[1:-1], 0)])
-        some = np.append(ordered[:: -(-len(ordered) // _PLACING_ROWS)], knots)
+        some = np.append(ordered[evenly(len(ordered), _PLACING_ROWS)], knots)
         straight, bent = np.hsplit(cls(column, knots, heights).basis(some).T, [2])
         trend = np.linalg.lstsq(straight, bent)[0]
         size = np.linalg.norm(bent - straight @ trend) / np.sqrt(len(some))
         bends = cls(column, knots, (heights[:, 2:] - heights[:, :2] @ trend) / size)
         seen = np.append(
-            ordered[:: -(-len(ordered) // _PLACING_ROWS)], distinct[-1] if len(distinct) > count else distinct
+            ordered[evenly(len(ordered), _PLACING_ROWS)], distinct[-1] if len(distinct) > count else distinct
         )
         at_rows, between = (
             np.abs(bends.basis(one)).max() for one in (seen, np.linspace(knots[0], knots[-1], _GRID))

@@ -37,10 +37,8 @@ class Extent:
         """With more rows x, of the `known` columns and perhaps of others, which go by their fences."""
         directions = np.zeros((len(known), self.directions.shape[1]))
         directions[known] = self.directions
-        new, kept = (
-            Extent.of(x, scaling, directions * scaling.scale[:, None]),
-            np.pad(known, (0, directions.shape[1]), constant_values=True),
-        )
+        new = Extent.of(x, scaling, directions * scaling.scale[:, None])
+        kept = np.pad(known, (0, directions.shape[1]), constant_values=True)
         low, high = (np.pad(fence, (0, directions.shape[1])) for fence in (scaling.low, scaling.high))
         low[kept], high[kept] = self.low, self.high
         return Extent(directions, np.minimum(low, new.low), np.maximum(high, new.high), self.rows + new.rows)

@@ -155,7 +155,5 @@ class Findings:
     # Formats 1 and 2 lack these.
     combinations: Sequence[Combination] = ()
     following: Following | None = None  # None also if the spread hardly follows the mean
-    unseen_ratio: float | None = (
-        None  # the least `std_ratio` that the test would likely find, if it found none
-    )
+    unseen_ratio: float | None = None  # if the test found none, the least ratio that it likely would
     exact: bool = False  # y is a function of the columns

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from daskivm.errors import require_choice
 from daskivm.estimators.regressor import IndexVolatilityRegressor
+from daskivm.kernels.batch import evenly
 from daskivm.solvers.scoring import Z_95
 from daskivm.spelling import spelled
 from daskivm.stages.curves import Curve
@@ -201,7 +202,7 @@ def _heat_map(ax: "Axes", points: Points, along: np.ndarray, to_link: np.ndarray
         mesh, ax=ax, label="fitted standard deviation", format=LogFormatter(minor_thresholds=(2, 1))
     )
     bar.minorformatter = LogFormatter(minor_thresholds=(2, 1))
-    some = along[:: -(-len(along) // _MOST_DOTS), :2]
+    some = along[evenly(len(along), _MOST_DOTS), :2]
     ax.plot(*some.T, ".", color="white", markersize=1, alpha=0.4, rasterized=True)
     title = "Variance link" + (" (other indices at their medians)" if along.shape[1] > 2 else "")
     ax.set(
@@ -327,7 +328,7 @@ def _plain_ticks(ax: "Axes") -> None:
 
 
 def _dots(ax: "Axes", along: np.ndarray, values: np.ndarray, label: str) -> None:
-    step = -(-len(along) // _MOST_DOTS)
+    some = evenly(len(along), _MOST_DOTS)
     ax.plot(
-        along[::step], values[::step], ".", color=GREY, markersize=3, alpha=0.45, label=label, rasterized=True
+        along[some], values[some], ".", color=GREY, markersize=3, alpha=0.45, label=label, rasterized=True
     )

@@ -63,10 +63,8 @@ def _restricted_fit(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
 def cluster_optimism(code: np.ndarray, cluster: np.ndarray, residual: np.ndarray) -> float:
     """How far the mean square grows if each level's effect is fitted without the rest of a row's cluster."""
     cell = np.unique(code * (cluster.max() + 1) + cluster, return_inverse=True)[1]
-    rows, centred = (
-        np.bincount(code)[code],
-        residual - (np.bincount(code, residual) / np.maximum(np.bincount(code), 1))[code],
-    )
+    rows = np.bincount(code)[code]
+    centred = residual - (np.bincount(code, residual) / np.maximum(np.bincount(code), 1))[code]
     shift = (np.bincount(cell, centred)[cell] - centred) / (rows - np.bincount(cell)[cell] + _PRIOR_ROWS)
     return max(float(np.mean((residual + shift) ** 2) / (np.mean(residual**2) + TINY_VARIANCE)), 1.0)
 

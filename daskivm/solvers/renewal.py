@@ -12,8 +12,7 @@ from scipy.linalg import block_diag
 from daskivm.kernels.clusters import ClusterSums
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.fisher import EntryScores, FisherSums
-
-_PINV_TOLERANCE = 1e-10
+from daskivm.solvers.selection import PINV_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +77,7 @@ class Renewable:
     def _regression(self, covariance: np.ndarray) -> np.ndarray:
         """Shape (d, k), of each column on these."""
         own = covariance[np.ix_(self.columns, self.columns)]
-        found = covariance[:, self.columns] @ np.linalg.pinv(own, rtol=_PINV_TOLERANCE, hermitian=True)
+        found = covariance[:, self.columns] @ np.linalg.pinv(own, rtol=PINV_TOLERANCE, hermitian=True)
         found[self.columns] = np.eye(len(own))
         return found
 

@@ -4,7 +4,7 @@ Near the present link coefficients theta and directions B, the penalised loss is
 
     -s'delta + delta' I delta / 2 + (theta + delta_theta)' P (theta + delta_theta) / 2,
 
-where s and I are the score and the information of `kernels/fisher.py`, and P is the smoothing penalty.
+where s and I are the score and the information of `solvers/fisher.py`, and P is the smoothing penalty.
 """
 
 from functools import cached_property

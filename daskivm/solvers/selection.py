@@ -13,7 +13,7 @@ _FEWEST_NEWCOMERS = 24  # a step costs the square of its columns; this many add 
 _NOMINATING_SHARE = 0.4  # of the penalty: the score statistic is rough, and the step judges exactly
 _DIFFUSE_HINT = 4.0  # chance gives it once in 40; an exact test follows
 COLLINEAR = 1e-8  # a unit column with less variance left by the others adds nothing
-_PINV_TOLERANCE = 1e-10
+PINV_TOLERANCE = 1e-10  # of a covariance, whose columns may be collinear
 
 
 def ranked(values: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def candidate_columns(
     """
     if not len(active):
         return Candidates(active, active)
-    precision = np.linalg.pinv(covariance[np.ix_(active, active)], rtol=_PINV_TOLERANCE, hermitian=True)
+    precision = np.linalg.pinv(covariance[np.ix_(active, active)], rtol=PINV_TOLERANCE, hermitian=True)
     regression = precision @ covariance[active]
     scores = entry.scores - regression.T @ entry.scores[active]
     variances = np.diagonal(covariance) - np.sum(regression * covariance[active], axis=0)

@@ -27,10 +27,8 @@ def select_groups(
     """
     table = np.block([[a, t[:, None]], [t[None], np.zeros((1, 1))]])
     groups = np.arange(len(t)).reshape(-1, size)
-    tolerance, used = (
-        _COLLINEAR * np.diagonal(a)[groups].max(axis=1) + _TINY,
-        np.zeros(len(groups), dtype=bool),
-    )
+    tolerance = _COLLINEAR * np.diagonal(a)[groups].max(axis=1) + _TINY
+    used = np.zeros(len(groups), dtype=bool)
     for g in start[:most]:
         if np.linalg.eigvalsh(table[np.ix_(groups[g], groups[g])])[0] > tolerance[g]:
             _sweep(table, groups[g])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from daskivm.errors import either, listed
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.keyed import within_limit
 from daskivm.kernels.row_hash import WORD_BITS
 from daskivm.kernels.statistic import Sums
@@ -146,7 +147,7 @@ def _tally(column: pd.Series, categorical: bool) -> Tally:
 def _with_readings(
     tally: Tally, column: pd.Series, codes: np.ndarray, text: pd.Series, counts: np.ndarray
 ) -> Tally:
-    tried = text[:: -(-len(text) // _TRIED_FIRST)]
+    tried = text[evenly(len(text), _TRIED_FIRST)]
     gap = np.zeros(len(text), dtype=bool)
     gap[:_MOST_NAMES] = [len(cell) < len("#VALUE! ") and says_gap(cell) for cell in text[:_MOST_NAMES]]
     numeral, number, dates = gap, gap, np.full((2, len(text)), np.nan)

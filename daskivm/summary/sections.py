@@ -8,10 +8,8 @@ from html import escape
 from daskivm.spelling import cells, printable
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d1541c", "#8a949e"
-_WORDS, _NUMBERS = (
-    "text-align:left;overflow-wrap:anywhere;min-width:9em",
-    "text-align:right;white-space:nowrap",
-)
+_WORDS = "text-align:left;overflow-wrap:anywhere;min-width:9em"
+_NUMBERS = "text-align:right;white-space:nowrap"
 _LINE_WIDTH = 110
 _WIDEST_PADDING = 48  # one very long name should not push every row apart
 

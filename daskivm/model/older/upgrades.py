@@ -74,10 +74,8 @@ def _intervals(fitted: Record) -> Record:
         "means": np.zeros(1),
         "masses": np.zeros((2, 1)),
     }
-    calibration, support = (
-        dict(fitted["model"]["calibration"]),
-        dict(fitted["model"].get("support", unbounded)),
-    )
+    calibration = dict(fitted["model"]["calibration"])
+    support = dict(fitted["model"].get("support", unbounded))
     tables = {"type": "tables", "shape": calibration.pop("shape", None), "rows": fitted["n_samples"]}
     tables |= {key: calibration.pop(key) for key in ("levels", "quantiles")}
     tables |= {key: support.pop(key) for key in ("means", "masses")}

@@ -17,6 +17,7 @@ from daskivm.engine.columns import RowFactors
 from daskivm.engine.passes import Passes
 from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
+from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic
 from daskivm.kernels.truncated import cross_sum
 from daskivm.solvers import fantope
@@ -35,7 +36,6 @@ _TILES_A_THREAD = 4  # in one graph; all of them at once would keep every chunk 
 _FIRST_BLOCK = 768  # columns; it doubles until the bound certifies the answer
 _BLOCK_COLUMNS_A_RANK = 4
 _MOST_ENTRIES = 20_000_000  # 0.5 GB at the client
-_TIE_DECIMALS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +52,8 @@ class _Tile(Statistic[np.ndarray]):
         w = batch.factors[:, 0]
         if self.right is None:
             return TruncatedMoment(self.left, 2, self.tau).of(batch.x, w)
-        left, right = (
-            scores(self.left, batch.x[:, : self.width]),
-            scores(self.right, batch.x[:, self.width :]),
-        )
+        left = scores(self.left, batch.x[:, : self.width])
+        right = scores(self.right, batch.x[:, self.width :])
         return cross_sum(left, right, w, self.tau)
 
     def footprint(self, width: int) -> Footprint:
@@ -161,7 +159,7 @@ def _leading_columns(excess: sparse.csr_array, rank: int, size: int) -> np.ndarr
         best = np.full(component.max() + 1, -np.inf)
         np.maximum.at(best, component, gershgorin)
         loading = np.sum(top_eigenpairs(signed, rank)[1] ** 2, axis=1)
-        orders.append(np.lexsort((-gershgorin, -loading.round(_TIE_DECIMALS), component, -best[component])))
+        orders.append(np.lexsort((-gershgorin, -loading.round(TIE_DECIMALS), component, -best[component])))
     return np.sort(first_seen(np.column_stack(orders).ravel())[:size])
 
 

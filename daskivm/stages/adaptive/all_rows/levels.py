@@ -110,10 +110,8 @@ class _Move(NamedTuple):
     @property
     def size(self) -> float:
         """Half its square is the gain in log-likelihood a row."""
-        move, information = (
-            self.new.effects - self.slope * self.old.effects / self.old.scale,
-            self.new.information,
-        )
+        move = self.new.effects - self.slope * self.old.effects / self.old.scale
+        information = self.new.information
         return float(np.sqrt(information @ (move - np.average(move, weights=information)) ** 2))
 
     def at_rows(self, sample: Sample) -> np.ndarray:
@@ -125,10 +123,8 @@ class _Move(NamedTuple):
         assert old.by_fold is not None
         design_effect = sample.on_all_rows(np.array(category_test(sample, self.place, score).design_effect))
         errors = new.prior.errors(new.levels._replace(noise=new.levels.noise * design_effect))
-        effects, by_fold = (
-            kept * old.effects + length * new.effects,
-            kept * old.by_fold + length * new.by_fold,
-        )
+        effects = kept * old.effects + length * new.effects
+        by_fold = kept * old.by_fold + length * new.by_fold
         found = LevelEffects(old.feature, effects, errors if length else old.errors, 1.0, by_fold, old.seed)
         return replace(found, scale=deviation(sample, _at_rows(sample, self.place, found)))
 
@@ -193,10 +189,8 @@ def _step_lengths(sample: Sample, moves: list[_Move]) -> np.ndarray:
     So they step in turn, those in use and the larger first, and each less what its move shares with those
     before. One that mostly repeats them stays: beside its twin, it would give away the rows' own noise.
     """
-    centred, sizes = (
-        np.array([move.at_rows(sample) for move in moves]),
-        np.array([move.size for move in moves]),
-    )
+    centred = np.array([move.at_rows(sample) for move in moves])
+    sizes = np.array([move.size for move in moves])
     centred -= centred.mean(axis=1, keepdims=True)
     centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), TINY_DEVIATION)
     correlations, lengths = centred @ centred.T, np.zeros(len(sizes))

@@ -137,10 +137,8 @@ class Scoring(_OfFit[ScoringSums]):
     packing: Packing | None = None
 
     def footprint(self, width: int) -> Footprint:
-        own, of_levels = (
-            super().footprint(width),
-            min(self.levels.result_bytes, _LARGE_RESULT) if self.levels else 0,
-        )
+        own = super().footprint(width)
+        of_levels = min(self.levels.result_bytes, _LARGE_RESULT) if self.levels else 0
         return replace(own, result_bytes=own.result_bytes + of_levels)
 
     @cached_property

@@ -58,9 +58,8 @@ class _Lesson:
 
     columns: np.ndarray
     coded: list[int]
-    fitted: (
-        int  # columns of the base. Trees do not see the index: they would lean on it, and repeat its faults.
-    )
+    # The columns of the base that they see. Never the index: they would lean on it, and repeat its faults.
+    fitted: int
     centre: float | None = None  # of the targets on the sample
 
     def examples(self, posed: Posed, smooth: np.ndarray, starts: np.ndarray, fold: np.ndarray) -> Examples:
@@ -109,11 +108,9 @@ class _Preparation:
         ]
 
     def _examples(self, batch: Batch) -> Examples:
-        z, units, stack = (
-            np.zeros((len(batch), self.width), order="F"),
-            self.folding.fold_units(batch),
-            self.stack,
-        )
+        z = np.zeros((len(batch), self.width), order="F")
+        units = self.folding.fold_units(batch)
+        stack = self.stack
         z[:, self.places] = batch.x
         posed = self.pose(replace(batch, x=z, y=batch.y.astype(float)), units)
         smooth = np.clip(evaluate(stack.terms, stack.coefficients, posed.rows.z, posed.base), *stack.bounds)

@@ -1,6 +1,7 @@
 """How the spread follows the predicted mean, and what moves it among rows of the same mean.
 
-The log-variance is fitted again, as a spline of the predicted mean plus the columns that BIC adds to it.
+The log-variance is fitted again, as a spline of the predicted mean plus the columns that stepwise
+selection adds to it.
 """
 
 from typing import NamedTuple

@@ -88,10 +88,8 @@ def _in_mean(state: FitState) -> list[str]:
 def _of_pockets(sample: Sample, pockets: Sequence[Pocket]) -> Iterator[str]:
     def described(pocket: Pocket) -> str:
         feature, low, high, factor = pocket
-        place, name = (
-            int(np.searchsorted(sample.scaling.columns, feature)),
-            sample.draw.feature_names[feature],
-        )
+        place = int(np.searchsorted(sample.scaling.columns, feature))
+        name = sample.draw.feature_names[feature]
         end, side = (high, "at most") if low is None else (low, "at least")
         assert end is not None
         label = sample.label(place, end)

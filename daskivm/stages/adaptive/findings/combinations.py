@@ -21,10 +21,8 @@ def find_combinations(
     places, found = np.searchsorted(sample.scaling.columns, features), []
     weights = weights[:, : state.spread.function.n_indices] * sample.scaling.scale[places, None]
     for along in (sample.z[:, places] @ weights).T:
-        curve, rows = (
-            smoothed(sample, spline_of(sample, along), log_variance),
-            sample.resampled(np.arange(len(along))),
-        )
+        curve = smoothed(sample, spline_of(sample, along), log_variance)
+        rows = sample.resampled(np.arange(len(along)))
         rows = rows[np.argsort(curve[rows], kind="stable")]
         bands = np.round(np.add.outer(RANGE_LEVELS[::2], [-_BAND, _BAND]) * (len(rows) - 1)).astype(int)
         ratio = ranges.between(*(rows[start : stop + 1] for start, stop in bands))

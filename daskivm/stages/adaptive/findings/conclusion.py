@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.model.distribution import Forecast, Noise
 from daskivm.model.extent import Extent
@@ -25,6 +26,7 @@ from daskivm.stages.adaptive.findings.support import find_support
 from daskivm.stages.adaptive.findings.tails import Strata, recalibrated
 from daskivm.stages.adaptive.findings.verdict import judge, unseen_ratio
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.sample.rows import Sample
 
 _STAND_INS = 12  # each costs a prediction; so many quantiles hold nine tenths of a normal column's variance
 _PLACING_ROWS = 4000
@@ -64,7 +66,7 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         mean_index=mean_index.reported,
         variance_index=variance_index.reported,
         n_clipped=round(clipped_share * sample.n_rows) if state.n_clipped is None else state.n_clipped,
-        std_range=np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), RANGE_LEVELS),
+        std_range=std_range(sample, log_variance),
         constant_std=sample.y_scale * float(np.sqrt(variance)),
         by_group=sample.clustering.edges is not None,
         by_run=sample.clustering.serial_rows is not None,
@@ -76,6 +78,10 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         unseen_ratio=None if len(drivers.columns) or state.is_exact else unseen_ratio(state),
         exact=state.is_exact,
     )
+
+
+def std_range(sample: Sample, log_variance: np.ndarray) -> np.ndarray:
+    return np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), RANGE_LEVELS)
 
 
 def _model(
@@ -106,7 +112,7 @@ def _model(
 def stand_ins(state: FitState, places: np.ndarray) -> np.ndarray:
     """Evenly spaced quantiles of each feature. Levels go by their effect on each role in turn."""
     rows = state.sample.resampled(np.arange(len(state.sample)))
-    rows = rows[:: -(-len(rows) // _PLACING_ROWS)]
+    rows = rows[evenly(len(rows), _PLACING_ROWS)]
     ranks = ((np.arange(_STAND_INS) + 1 / 2) / _STAND_INS * len(rows)).astype(int)
     found = np.sort(state.sample.batch.x[np.ix_(rows, places)], axis=0)[ranks]
     for turn, role in enumerate(Role):

@@ -33,10 +33,8 @@ def find_drivers(
     in_index = np.isin(columns, functions.columns_at(functions.spread_index.columns))
     kept = np.flatnonzero((totals > _LEAST_IMPORTANCE * totals.sum()) | (in_index & (totals > 0)))
     kept = kept[ranked(totals[kept] / totals[kept].sum())]
-    ranges, fitted = (
-        Ranges(state, functions, log_variance, columns[kept], share),
-        sample.resampled(log_variance),
-    )
+    ranges = Ranges(state, functions, log_variance, columns[kept], share)
+    fitted = sample.resampled(log_variance)
     found = [measure(dependence, ranges, place, fitted[some]) for place in dependence.places[kept].tolist()]
     effects: list[Effect] = []
     for column, one in zip(columns[kept].tolist(), found, strict=True):

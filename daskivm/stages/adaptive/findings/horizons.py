@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.robust import TINY_VARIANCE, winsorized
 from daskivm.model.horizon import Horizon
 from daskivm.model.predictor import Model
@@ -29,7 +30,7 @@ def find_horizons(model: Model, x: np.ndarray) -> Iterator[Horizon]:
 
 def _course(model: Model, x: np.ndarray, place: int, years: np.ndarray) -> np.ndarray:
     """Shape (2, T, n): the mean and the log deviation of some rows, with the trend at each of T `years`."""
-    rows = np.tile(x[:: -(-len(x) // _ROWS)], (len(years), 1, 1))
+    rows = np.tile(x[evenly(len(x), _ROWS)], (len(years), 1, 1))
     rows[:, :, place] = years[:, None]
     mean, std = model.fitted(model.functions.rows_of(np.concatenate(rows)))
     return np.reshape([mean, np.log(std)], (2, *rows.shape[:2]))

@@ -85,10 +85,8 @@ def tabled(e: np.ndarray, weight: np.ndarray) -> np.ndarray:
     order = np.argsort(e)
     e, weight = e[order], weight[order]
     levels = (np.cumsum(weight) - (weight - 1) / 2) / (weight.sum() + 1)
-    table, count = (
-        np.interp(ndtr(SCORES), levels, e),
-        min(int(np.clip(np.sqrt(len(e)), *_TAIL_ROWS)), len(e) - 1),
-    )
+    table = np.interp(ndtr(SCORES), levels, e)
+    count = min(int(np.clip(np.sqrt(len(e)), *_TAIL_ROWS)), len(e) - 1)
     for side, outer, tails in ((-1, e, levels), (1, e[::-1], 1 - levels[::-1])) if count else ():
         scale = (
             (1 - _TAIL_SHAPE)

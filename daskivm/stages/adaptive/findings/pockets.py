@@ -52,10 +52,8 @@ def _suspects(strata: Strata, sizes: np.ndarray) -> list[Pocket]:
     m, share = len(sample), len(loud) / sample.n_rows
     misses = np.flatnonzero(sizes[m:] > strata.quantiles(sizes, 1 - share))
     if sample.sampling.dependent:  # a burst within one cluster is one event
-        misses, units = (
-            misses[np.argsort(-sizes[m:][misses])],
-            sample.clustering.sampling(loud).units(loud.position),
-        )
+        misses = misses[np.argsort(-sizes[m:][misses])]
+        units = sample.clustering.sampling(loud).units(loud.position)
         misses = misses[np.unique(units[misses], return_index=True)[1]]
     if not len(misses):
         return []

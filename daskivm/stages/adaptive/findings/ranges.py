@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.robust import winsorized
 from daskivm.model.findings import Ratio
@@ -66,7 +67,7 @@ class Ranges:
         rivals = _rivals(sample, places[self._lines])[: int(np.clip(room, 0, _RIVALS))]
         numbers = [k for k in self._lines if places[k] not in sample.factors]
         self._bent = numbers[: int(np.clip((room - len(rivals)) // len(_KNOTS), 0, _BENT))]
-        self._knots = np.quantile(z[:: -(-len(z) // _PLACING_ROWS), self._bent], _KNOTS, axis=0)
+        self._knots = np.quantile(z[evenly(len(z), _PLACING_ROWS), self._bent], _KNOTS, axis=0)
         self._design = np.vstack([*self._terms(z, log_variance), sample.z.T[rivals]]).T
         self._fit = ScaleRegression(noise_loss(state, log_variance), self._design)
         self._log_variance, self._rows, self._share = log_variance, len(sample), share

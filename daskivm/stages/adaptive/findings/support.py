@@ -3,6 +3,7 @@
 import numpy as np
 
 from daskivm.kernels.codes import IN_Y
+from daskivm.kernels.row_hash import GOLDEN_RATIO
 from daskivm.model.support import Support
 from daskivm.stages.adaptive.sample.rows import Sample
 
@@ -14,16 +15,13 @@ _SPIKE = 3  # times the rows of either neighbour; a value with fewer is only one
 _COARSE = 0.2  # of the rows at the commonest value; finer steps hardly move a quantile
 _LONERS = 0.2  # the most of the other rows that a discrete y leaves with a value to themselves
 _MOST_STEPS = 200
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval most evenly
 
 
 def find_support(sample: Sample) -> Support:
     """An end of y that many rows share is a bound. So is 0, or 1 for a share, if y presses against it."""
-    y, least, greatest = (
-        sample.resampled(sample.batch.y),
-        float(sample.batch.y.min()),
-        float(sample.batch.y.max()),
-    )
+    y = sample.resampled(sample.batch.y)
+    least = float(sample.batch.y.min())
+    greatest = float(sample.batch.y.max())
     lower, median, upper = np.quantile(y, [_TAIL, 1 / 2, 1 - _TAIL])
     top = 0.0 if greatest <= 0 else 1.0 if least >= 0 else -np.inf
     natural = (
@@ -64,6 +62,6 @@ def jittered(y: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """A discrete y, spread evenly over what rounds to it. Its quantiles round to those of y."""
     if len(steps) < 2:
         return y
-    place = np.searchsorted(steps, y) + np.arange(len(y)) * _GOLDEN % 1 + 1 / 2
+    place = np.searchsorted(steps, y) + np.arange(len(y)) * GOLDEN_RATIO % 1 + 1 / 2
     beyond = np.r_[2 * steps[0] - steps[1], steps, 2 * steps[-1] - steps[-2]]
     return np.interp(place, np.arange(len(beyond)), beyond)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import logit
 
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.robust import BOUND, TINY_DEVIATION, TINY_VARIANCE
 from daskivm.links.bases import spread_knots
@@ -114,7 +115,7 @@ def _ramp(number: int | np.integer) -> Margin:
 
 def _spline(column: int, values: np.ndarray) -> Margin | None:
     """A line, and hinges that face outward from the median; each of unit deviation. None for a constant."""
-    some = np.sort(values[:: -(-len(values) // _PLACING_ROWS)])
+    some = np.sort(values[evenly(len(values), _PLACING_ROWS)])
     some = np.clip(some, *np.quantile(some, _BULK))
     if np.ptp(some) < _LEAST_RANGE:
         return None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.robust import TINY_VARIANCE, median_square, winsorized_rms
 from daskivm.model.findings import Drivers, Verdict
 from daskivm.stages.adaptive.corrections.mean import check_mean, misses, smooth_stack
@@ -120,7 +121,7 @@ def _missed(state: FitState) -> tuple[np.ndarray, bool]:
 
 def _ranked(state: FitState, drivers: Drivers, variance: np.ndarray, error: np.ndarray) -> _Ranked:
     rows = np.unique(state.sample.resampled(np.arange(len(variance))))  # the lightest rows are thinned out
-    rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+    rows = rows[evenly(len(rows), _MOST_ROWS)]
     variance = np.minimum(variance, np.quantile(variance, _MOST_VARIANCE))
     error = np.minimum(error[rows] + sampling_variance(state, rows), variance[rows])  # it is a part of that
     values = variance[rows], error, _shared_along(state, drivers, variance, rows), state.residual[rows] ** 2

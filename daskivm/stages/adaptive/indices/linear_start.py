@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.losses import Loss
 from daskivm.solvers.fisher import EntryScores
 from daskivm.stages.adaptive.indices.link import MOST_STEPS, Fit, link_fit, step_length
@@ -20,7 +21,7 @@ _LUMP_ROWS = 1000  # enough to see so large a share
 def linear_start(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
     """The generalised linear fit on the same columns, and any that it calls for. None if none is lumpy."""
     columns = fit.function.columns
-    ordered = np.sort(sample.z[:: -(-len(sample) // _LUMP_ROWS), columns].T)
+    ordered = np.sort(sample.z[evenly(len(sample), _LUMP_ROWS), columns].T)
     span = max(int(_LUMP * ordered.shape[1]), 1)
     if fit.function.n_indices > 1 or not np.any(ordered[:, span:] == ordered[:, :-span]):
         return None

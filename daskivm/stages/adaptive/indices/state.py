@@ -249,10 +249,8 @@ class FitState:
         sample, used = self.sample, self.functions().mean.columns
         if not self.folding.count:
             return 1.0
-        units, u = (
-            replace(self.folding, in_time=False).fold_units(sample.to_cluster),
-            self.standardised_residual,
-        )
+        units = replace(self.folding, in_time=False).fold_units(sample.to_cluster)
+        u = self.standardised_residual
         codes = (sample.level_codes(place) for place in sample.factors if place in used)
         return max((cluster_optimism(code, units, winsorized(u)) for code in codes), default=1.0)
 

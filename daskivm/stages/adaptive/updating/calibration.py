@@ -33,10 +33,8 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     sample, features = state.sample, state.sample.scaling.columns
     in_pockets = np.prod([one.widening(sample.batch.x, features) for one in old.pockets], axis=0)
     state, link = _rescaled(arrival, state, _extended(state, old), state.residual / in_pockets)
-    log_variance, before = (
-        log_variance_of(state, link),
-        np.searchsorted(features, old.functions.scaling.columns),
-    )
+    log_variance = log_variance_of(state, link)
+    before = np.searchsorted(features, old.functions.scaling.columns)
     read = np.union1d(before, state.functions().places_read).astype(int)
     functions, was_read = state.functions().over(read).for_new_rows(), np.isin(read, before)
     assert isinstance(old.noise, Noise) and old.stand_ins is not None and old.extent is not None
@@ -64,10 +62,8 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
 def _extended(state: FitState, old: Model) -> Calibration:
     """The table, over the values that the link now takes. Past its old ends it follows the link."""
     sample, function, link = state.sample_for(SPREAD), state.spread.function, old.calibration
-    values, bounds = (
-        above_quietest(sample, state.spread.fit.values),
-        index_bounds(sample, function.index(sample.z)),
-    )
+    values = above_quietest(sample, state.spread.fit.values)
+    bounds = index_bounds(sample, function.index(sample.z))
     low, high, offsets = link.fitted[0], max(link.fitted[-1], values.max()), link.log_variance - link.fitted
     if function.n_indices != old.functions.spread_index.n_indices:
         low, high, offsets = values.min(), values.max(), np.full(len(offsets), np.median(offsets))

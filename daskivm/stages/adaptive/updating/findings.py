@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from daskivm.engine.sample import capacity
-from daskivm.model.findings import RANGE_LEVELS, Course, Findings, ReportedIndex, Verdict
+from daskivm.model.findings import Course, Findings, ReportedIndex, Verdict
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.findings.beyond_mean import follow_mean
 from daskivm.stages.adaptive.findings.combinations import find_combinations
-from daskivm.stages.adaptive.findings.conclusion import FOLLOWS
+from daskivm.stages.adaptive.findings.conclusion import FOLLOWS, std_range
 from daskivm.stages.adaptive.findings.drivers import find_drivers
 from daskivm.stages.adaptive.findings.uncertainty import report_index, rise_of
 from daskivm.stages.adaptive.findings.verdict import judge, overlap, unseen_ratio
@@ -57,10 +57,8 @@ def updated_findings(
 
 def _verdict(state: FitState, log_variance: np.ndarray, found: Findings, *, turned: bool) -> Verdict:
     """It stands, unless the test or the index has `turned`. No batch overrules a doubt about the mean."""
-    has_spread, sure_mean = (
-        state.spread.varies or state.corrected_spread,
-        state.index_is_mean and not state.mean_in_doubt,
-    )
+    has_spread = state.spread.varies or state.corrected_spread
+    sure_mean = state.index_is_mean and not state.mean_in_doubt
     if found.exact or bool(has_spread) != (state.pvalue < LEVEL):
         return "unclear"
     if not (turned or (found.verdict == "unclear" and sure_mean and len(state.sample) >= FEWEST_TO_START)):
@@ -109,7 +107,7 @@ def _described(
         combinations=find_combinations(state, old.variance_index, log_variance, ranges),
         following=following,
         follows_mean=following is not None and following.share > FOLLOWS,
-        std_range=np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), RANGE_LEVELS),
+        std_range=std_range(sample, log_variance),
         unseen_ratio=None if len(drivers.columns) or old.exact else old.unseen_ratio or unseen_ratio(state),
     )
 

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.optimize import nnls
 
 from daskivm.kernels.batch import Batch, weighted
-from daskivm.kernels.keyed import KeyedSums
 from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.kernels.statistic import Statistic
@@ -14,6 +13,7 @@ from daskivm.model.cross_fitted import CrossFittedRegressor
 from daskivm.model.functions import Functions
 from daskivm.model.levels import LevelEffects
 from daskivm.model.predictor import Calibration
+from daskivm.solvers.level_moments import level_sums
 from daskivm.stages.adaptive.all_rows.levels import LevelTotals
 from daskivm.stages.adaptive.indices.levels import category_test
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
@@ -23,7 +23,7 @@ from daskivm.stages.adaptive.updating.arrival import Arrival
 
 @dataclass(frozen=True, eq=False)
 class _LevelSums(Statistic[LevelTotals]):
-    """By level and fold: the rows' weight, and with w = weight / variance, the sums of w, w r and w r^2."""
+    """The `level_sums` of the model's residuals, each held within `cutoff` deviations."""
 
     snapshot: Snapshot
     link: Calibration
@@ -35,27 +35,21 @@ class _LevelSums(Statistic[LevelTotals]):
         rows = functions.rows(batch.x)
         y, residual = self.snapshot.residuals(batch, rows)
         std = np.exp(self.snapshot.log_variance(batch, rows, y - residual, self.link) / 2)
-        u = np.clip(residual / std, -self.cutoff, self.cutoff)
-        terms = weighted(np.column_stack([np.ones(len(u)), std**-2, u / std, u**2]), batch.weight).T
-        fold, found = folds(batch.position, FOLDS, self.seed, Purpose.CROSS_FIT), []
-        for codes in rows.x[:, functions.scaling.factor_places].T.astype(int):
-            keys, level = np.unique(codes, return_inverse=True)
-            sums = [
-                np.bincount(level * FOLDS + fold, term, len(keys) * FOLDS).reshape(-1, FOLDS)
-                for term in terms
-            ]
-            found.append(KeyedSums(keys, np.hstack(sums)))
-        return LevelTotals(found)
+        held, weight = (
+            np.clip(residual / std, -self.cutoff, self.cutoff) * std,
+            weighted(np.ones(len(y)), batch.weight),
+        )
+        fold = folds(batch.position, FOLDS, self.seed, Purpose.CROSS_FIT)
+        factors = rows.x[:, functions.scaling.factor_places].T.astype(int)
+        return LevelTotals([level_sums(codes, fold, weight, std**-2, held) for codes in factors])
 
 
 def with_new_effects(arrival: Arrival, state: FitState, link: Calibration) -> Functions:
     """One pass. The effects without each fold of the new rows come along, for the steps that follow."""
-    functions, origin, sample, snapshot = (
-        state.functions(),
-        arrival.memory.origin,
-        state.sample,
-        Snapshot.of(state),
-    )
+    functions = state.functions()
+    origin = arrival.memory.origin
+    sample = state.sample
+    snapshot = Snapshot.of(state)
     totals = arrival.reduce(
         "sum by level", _LevelSums(snapshot, link, origin.cutoff, origin.seed, columns=functions.columns)
     )
@@ -78,7 +72,7 @@ def with_new_effects(arrival: Arrival, state: FitState, link: Calibration) -> Fu
             for role, used in zip(old, in_use, strict=True)
         )
         by_fold = (
-            sums.at(np.arange(len(mean.old.effects))).reshape(-1, 4, FOLDS).transpose(1, 2, 0)
+            sums.at(np.arange(len(mean.old.effects)))[:, :-1].reshape(-1, 4, FOLDS).transpose(1, 2, 0)
             * arrival.row_weight
         )
         by_fold[:, :, -1] = 0  # the pooled levels count as the typical one
@@ -107,9 +101,8 @@ class _Move:
     old: LevelEffects
     place: int
     in_use: bool  # if not, the residuals still hold the whole effect
-    change: np.ndarray = field(
-        default_factory=lambda: np.empty(0)
-    )  # (folds + 1, L + 1): without each, then with all
+    # Shape (folds + 1, L + 1): without each fold, then with all.
+    change: np.ndarray = field(default_factory=lambda: np.empty(0))
     errors: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 

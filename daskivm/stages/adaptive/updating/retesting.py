@@ -46,10 +46,8 @@ def retested(
         trends = merge(known.trends, column_trends(sample, w))
         assert trends is not None
         pvalue = min(float(2 * 2 * sample.n_columns * ndtr(-np.abs(trends.z_values).max())), 1.0)
-        state, known = (
-            replace(state, pvalue=pvalue) if role is SPREAD else state,
-            replace(known, trends=trends),
-        )
+        state = replace(state, pvalue=pvalue) if role is SPREAD else state
+        known = replace(known, trends=trends)
         if (
             pvalue < LEVEL
             and len(sample) >= FEWEST_TO_START
@@ -108,10 +106,8 @@ def _restarted(
     state = state.with_fit(role, Fit(function, function.predict(sample.rows), 0.0))
     times = old_weight / len(sample)
     sums = plainly(sums_of(state, role), sample).scaled(times, times, known.sums.fisher.rows)
-    fisher, entry = (
-        replace(sums.fisher, score=0 * sums.fisher.score),
-        replace(sums.entry, scores=0 * sums.entry.scores),
-    )
+    fisher = replace(sums.fisher, score=0 * sums.fisher.score)
+    entry = replace(sums.entry, scores=0 * sums.entry.scores)
     return state, replace(known, sums=Renewable(sums.columns, fisher, entry), dense=False, trends=None)
 
 

@@ -11,6 +11,7 @@ from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.ridge import RidgeSums
 from daskivm.stages.adaptive.all_rows.row_sums import RoleSums, TermStep
 from daskivm.stages.adaptive.all_rows.scoring import Phase, Progress, fisher_step, scoring_of
+from daskivm.stages.adaptive.indices.refinement import turn_between
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState, HeldOutFit, Role
 from daskivm.stages.adaptive.sample.rows import Sample
 from daskivm.stages.adaptive.updating.arrival import Arrival
@@ -73,8 +74,7 @@ def _starting(arrival: Arrival, state: FitState, role: Role, old: Renewable) -> 
 
 def _is_near(sample: Sample, role: Role, before: IndexFunction, share: float, after: IndexFunction) -> bool:
     """The old rows' loss is known only as a quadratic, so they cannot refuse a step that goes too far."""
-    old, new = (one.directions_over(sample.places) for one in (before, after))
-    turn = before.n_indices - np.trace(old.T @ sample.covariance @ new)
+    turn = turn_between(sample, *(one.directions_over(sample.places) for one in (before, after)))
     rise = np.abs(after.coefficients - before.coefficients).max() * (role is SPREAD and before.n_indices < 2)
     return bool(turn * (1 - share) <= _LONGEST_TURN * share and rise * (1 - share) <= _LONGEST_RISE)
 
