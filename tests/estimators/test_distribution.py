@@ -207,3 +207,13 @@ def test_forward_selection_ends_at_the_likeliest_logistic_fit_of_the_true_column
     np.testing.assert_allclose(
         found[[0, 2, 5]], sm.Logit(events, design[[0, 2, 5]].T).fit(disp=0).params, atol=0.01
     )
+
+
+def test_a_cap_that_whole_stretches_of_rows_reach_gets_its_chance_from_the_mean():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(8000, 3))
+    X[:, 0] = 0.3 * X[:, 0] + np.repeat(rng.normal(size=25), 320)
+    mean = X[:, 0] + 0.2 * X[:, 1]
+    y = np.minimum(mean + 0.4 * rng.normal(size=8000), cap := np.quantile(mean, 0.95))
+    chance = 1 - fit(X, y, serial=True).predict_cdf(X, cap - 1e-9)
+    assert chance[mean < cap - 1.2].max() < 0.02 and chance[mean > cap + 0.4].mean() > 0.7

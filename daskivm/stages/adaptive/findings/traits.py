@@ -93,15 +93,14 @@ class Traits:
         places = np.append(np.arange(len(self._splines)), len(self._splines) + ramps)
 
         def penalties(score: np.ndarray) -> np.ndarray:
-            """A row that its weight repeats counts once."""
-            by_row = np.bincount(rows, score, len(self._z))
+            """A row that its weight repeats counts once.
+
+            Only columns pay a design effect. The base is few values, whose own omission would swell theirs.
+            """
+            by_row, is_column = np.bincount(rows, score, len(self._z)), places >= len(self._splines)
             effects = self._sampling.design_effects(by_row, design.T, np.arange(len(design)))
-            return (
-                (self._penalty + _FOR_A_COLUMN * (places >= len(self._splines)))
-                * effects
-                * (by_row @ by_row)
-                / (score @ score + TINY_VARIANCE)
-            )
+            charges = np.where(is_column, (self._penalty + _FOR_A_COLUMN) * effects, self._penalty)
+            return charges * (by_row @ by_row) / (score @ score + TINY_VARIANCE)
 
         found[places] = forward_logistic(design[:, rows], target, offset, start, penalties)
         return found
