@@ -284,3 +284,15 @@ def test_the_command_updates_in_place_as_the_library_does(daskivm):
     X, model = new.drop(columns="sales"), load("m.json")
     np.testing.assert_allclose(model.predict_interval(X), expected.predict_interval(X), atol=1e-8)
     assert model.level_table("day month").rows["Mar"] == 3000
+
+
+def test_a_few_far_rows_raise_the_deviation_but_not_the_middle_quantiles():
+    rng = np.random.default_rng(0)
+    X, noise = rng.normal(size=(4000, 3)), rng.normal(size=4000)
+    noise[2000::100] *= 12
+    y = X[:, 0] + np.exp(X[:, 1] / 3) * noise
+    model = IndexVolatilityRegressor().fit(X[:2000], y[:2000])
+    before = np.diff(model.predict_interval(X, 0.5)).mean(), model.predict_std(X).mean()
+    model.partial_fit(X[2000:], y[2000:])
+    assert np.diff(model.predict_interval(X, 0.5)).mean() == pytest.approx(before[0], rel=0.04)
+    assert model.predict_std(X).mean() > 1.12 * before[1]

@@ -32,13 +32,17 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     """Also its log-variance on the sample."""
     sample, features = state.sample, state.sample.scaling.columns
     in_pockets = np.prod([one.widening(sample.batch.x, features) for one in old.pockets], axis=0)
-    state, link = _rescaled(arrival, state, _extended(state, old), state.residual / in_pockets)
+    link = _extended(state, old)
+    unscaled = log_variance_of(state, link)
+    state, link = _rescaled(arrival, state, link, unscaled, state.residual / in_pockets)
     log_variance = log_variance_of(state, link)
     before = np.searchsorted(features, old.functions.scaling.columns)
     read = np.union1d(before, state.functions().places_read).astype(int)
     functions, was_read = state.functions().over(read).for_new_rows(), np.isin(read, before)
     assert isinstance(old.noise, Noise) and old.stand_ins is not None and old.extent is not None
     noise, support = old.noise.over(widening(was_read)), _admitting(old.support, sample.batch.y)
+    # The old rows' residuals shrink as the scale grows. Else one far row would widen every quantile.
+    noise = replace(noise, residuals=noise.residuals * np.exp(sample.mean(unscaled - log_variance) / 2))
     forecast = Forecast.of(
         functions, sample.z[:, read], state.mean_values, log_variance + 2 * np.log(in_pockets)
     )
@@ -76,10 +80,10 @@ def _extended(state: FitState, old: Model) -> Calibration:
 
 
 def _rescaled(
-    arrival: Arrival, state: FitState, link: Calibration, residual: np.ndarray
+    arrival: Arrival, state: FitState, link: Calibration, h: np.ndarray, residual: np.ndarray
 ) -> tuple[FitState, Calibration]:
     """Near each of a few nodes, the variance is multiplied by the mean of u^2. The old rows' is 1."""
-    sample, corrected, h = state.sample, state.corrected_spread, log_variance_of(state, link)
+    sample, corrected = state.sample, state.corrected_spread
     squares = np.minimum(residual**2 * np.exp(-h), arrival.memory.origin.cutoff**2)
     values = h if corrected else state.spread.fit.values
     count = int(np.clip(len(values) // _ROWS_A_NODE, 1, 2 if corrected else _MOST_NODES))
