@@ -179,7 +179,10 @@ def test_wide_data_and_a_frame_that_must_be_counted_resume_too(tmp_path, stop, s
 def test_the_command_keeps_its_work_until_the_model_is_written(store, daskivm, monkeypatch):
     flags = "fit", "d.zarr", "--checkpoint", "work", "--out", "m.json", "--json"
     with monkeypatch.context() as patch:
-        patch.setattr(IndexVolatilityRegressor, "save", lambda *_: signal.raise_signal(signal.SIGINT))
+        # A job in the background ignores the signal itself.
+        patch.setattr(
+            IndexVolatilityRegressor, "save", lambda *_: signal.default_int_handler(signal.SIGINT, None)
+        )
         assert daskivm(*flags).status == 130 and any(Path("work").iterdir())
     monkeypatch.setattr(Checkpoint, "save", None)
     assert json.loads(daskivm(*flags).out)["verdict"] == "varies" and not Path("work").exists()
