@@ -3,6 +3,7 @@ import sys
 import warnings
 from types import SimpleNamespace
 
+import dask
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
@@ -22,7 +23,12 @@ def clean():
 
 @pytest.fixture(scope="session")
 def cluster():
-    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1.5GB", **LOOPBACK) as running:
+    # It is mostly idle, and watching itself would then take a tenth of a core from the other tests.
+    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
+    with (
+        dask.config.set(quiet),
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1.5GB", **LOOPBACK) as running,
+    ):
         yield running
 
 

@@ -94,10 +94,11 @@ def test_an_effect_that_swells_the_sums_by_run_is_still_found():
 
 @pytest.mark.parametrize("kind", ["groups", "serial"])
 def test_errors_match_the_spread_over_simulations(kind):
+    plain = {"mean": "index", "spread": "index"}  # as the truth is; trying trees would take most of the time
     models = [
-        fit_with(*panel(seed, 1)[:2], groups=panel(seed)[2])
+        fit_with(*panel(seed, 1)[:2], groups=panel(seed)[2], **plain)
         if kind == "groups"
-        else fit(*series(seed, 1), serial=True)
+        else fit(*series(seed, 1), serial=True, **plain)
         for seed in range(25)
     ]
     misses = [
