@@ -19,6 +19,11 @@ def spelled(value: float, span: float | None = None) -> str:
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
+def spoken(level: str, part: str) -> str:
+    """A level as a sentence has it. If the `part` of a date is its hour, that is by the clock."""
+    return f"{level}:00" if part == "hour" and level.isdigit() else level
+
+
 def printable(text: str) -> str:
     """A name from a file may hold control characters, which a terminal would obey."""
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) == "Cc" or _reorders(c) else c for c in text)

@@ -10,7 +10,7 @@ import numpy as np
 from daskivm.kernels.bins import between_squares
 from daskivm.model.encoding import CALENDAR, Calendar, Encoding, Levels, Number, calendar_part
 from daskivm.model.predictor import Model
-from daskivm.spelling import MISSING, spelled
+from daskivm.spelling import MISSING, spelled, spoken
 
 _DATES = 240  # drawn; each month, weekday and hour then gets ten or more
 _PERIODS = 8  # of a trend
@@ -131,7 +131,7 @@ def _telling_part(encoding: Calendar, dates: np.ndarray, h: np.ndarray) -> Curve
     part = min(ways, key=unexplained)
     level, names = ways[part]
     by_level = [h[:n][level == k].mean(axis=0) for k in np.unique(level)]
-    labels = [names[k] + ":00" * (part == "hour") for k in np.unique(level)] + [MISSING] * (len(dates) - n)
+    labels = [spoken(names[k], part) for k in np.unique(level)] + [MISSING] * (len(dates) - n)
     points, by_date = [*(dates[:n][level == k] for k in np.unique(level)), *dates[n:, None]], h.mean(axis=1)
     extremes = dates[[by_date.argmin(), by_date.argmax()]].tolist()
     return Curve(labels, np.vstack([*by_level, *h[n:]]), points, part=part, extremes=extremes)

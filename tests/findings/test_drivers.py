@@ -174,6 +174,14 @@ def test_what_sets_the_relative_size_of_the_noise_leads_beyond_the_mean(
     assert load(tmp_path / "m.json").drivers(beyond_mean=True).equals(beyond)
 
 
+def test_an_hour_is_told_by_the_clock_in_both_tables():
+    X, rng = normal_table(6000, names="a")
+    X["at"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(0, 24 * 60, 6000), "h")
+    relative = 0.1 * np.where(X["at"].dt.hour == 7, 3, 1)
+    model = fit(X, np.exp(X.a / 2) * (1 + relative * rng.normal(size=6000)))
+    assert words(model).count("where the hour is 07:00 as") == 2
+
+
 def test_a_spread_that_only_follows_the_mean_has_nothing_beyond_it():
     model = fit(*multiplied(lambda X: 1.0, power=0.5))
     assert model.drivers(beyond_mean=True).empty and "about as its square root" in words(model)

@@ -22,7 +22,7 @@ from daskivm.model.schema import Encoder, Schema
 from daskivm.solvers.fisher import EntryScores
 from daskivm.solvers.selection import Candidates, candidate_columns, selection_penalty
 from daskivm.sources.table import Table
-from daskivm.spelling import MISSING, spelled
+from daskivm.spelling import MISSING, spelled, spoken
 from daskivm.stages.adaptive.sample.order import canonical_order
 from daskivm.stages.adaptive.sample.working_set import WorkingSet
 from daskivm.stages.limits import FEWEST_ROWS, FEWEST_WEIGHTED_ROWS
@@ -287,7 +287,7 @@ class Sample:
         """A feature's value as the user knows it."""
         feature, schema = self.scaling.columns[place], self.draw.schema
         if place in self.factors:
-            return [*self.factors[place].spellings, "(other)"][int(value)]
+            return spoken([*self.factors[place].spellings, "(other)"][int(value)], self.origin(place)[1])
         if feature in schema.trends:
             return str(date_of(np.array(value)))
         if feature > schema.first_feature(schema.column_of(feature)):
