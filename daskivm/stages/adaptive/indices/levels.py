@@ -97,7 +97,7 @@ def passes_as_a_column(sample: Sample, pvalue: float) -> bool:
 
 
 def deviation(sample: Sample, values: np.ndarray) -> float:
-    return max(np.sqrt(sample.mean((values - sample.mean(values)) ** 2)), TINY_DEVIATION)
+    return max(float(np.sqrt(sample.mean((values - sample.mean(values)) ** 2))), TINY_DEVIATION)
 
 
 def least_pvalue(sample: Sample, w: np.ndarray) -> float:
