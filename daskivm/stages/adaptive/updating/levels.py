@@ -1,9 +1,10 @@
 """Updates each level's effects by Bayes's rule, from its last estimate and error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from daskivm.kernels.batch import Batch, weighted
 from daskivm.kernels.robust import TINY_DEVIATION
@@ -11,14 +12,18 @@ from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.kernels.statistic import Statistic
 from daskivm.model.cross_fitted import CrossFittedRegressor
 from daskivm.model.functions import Functions
-from daskivm.model.levels import LevelEffects
+from daskivm.model.levels import LevelEffects, with_effects
 from daskivm.model.predictor import Calibration
 from daskivm.solvers.level_moments import level_sums
 from daskivm.stages.adaptive.all_rows.levels import LevelTotals
 from daskivm.stages.adaptive.indices.levels import category_test
+from daskivm.stages.adaptive.indices.link import STEP_LENGTHS
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import FitState
+from daskivm.stages.adaptive.sample.rows import Sample
 from daskivm.stages.adaptive.updating.arrival import Arrival
+
+_Response = Callable[[list[LevelEffects]], np.ndarray]  # of the predictions at the sample, to other effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +93,19 @@ def with_new_effects(arrival: Arrival, state: FitState, link: Calibration) -> Fu
             strict=True,
         ):
             role.append(move)
-    mean_levels = _taken(state, moves[0], u, 1 / std, origin.seed) if own_mean else functions.mean_levels
+
+    def shift(levels: list[LevelEffects]) -> np.ndarray:
+        rows = with_effects(sample.rows, functions.scaling.columns, levels)
+        return (functions.mean.held_out(rows, state.fold_units) - state.mean_values) / std
+
+    def growth(levels: list[LevelEffects]) -> np.ndarray:
+        tried = replace(snapshot, functions=replace(functions, spread_levels=levels))
+        return np.exp(tried.log_variance(sample.batch, sample.rows, state.mean_values, link)) / std**2 - 1
+
     return replace(
         functions,
-        mean_levels=mean_levels,
-        spread_levels=_taken(state, moves[1], u**2 - 1, np.ones(len(u)), origin.seed),
+        mean_levels=_taken(sample, moves[0], u, shift, origin.seed) if own_mean else functions.mean_levels,
+        spread_levels=_taken(sample, moves[1], u**2 - 1, growth, origin.seed),
     )
 
 
@@ -104,6 +117,9 @@ class _Move:
     # Shape (folds + 1, L + 1): without each fold, then with all.
     change: np.ndarray = field(default_factory=lambda: np.empty(0))
     errors: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def made(self, length: float) -> LevelEffects:
+        return replace(self.old, effects=self.old.effects + length * self.change[-1])
 
 
 def _posteriors(
@@ -129,18 +145,36 @@ def _posteriors(
     )
 
 
+def _lengths(moves: list[_Move], residual: np.ndarray, explained: _Response) -> np.ndarray:
+    """How far each move is made, by a damped Gauss-Newton step on |residual - explained(effects)|^2.
+
+    Bayes's rule took each effect for a plain shift. But categories may overlap, and terms and trees may
+    magnify an effect or even reverse it.
+    """
+
+    def at(lengths: np.ndarray) -> np.ndarray:
+        return explained([one.made(length) for one, length in zip(moves, lengths, strict=True)])
+
+    used = np.array([one.in_use for one in moves])
+    lengths = 1.0 - used
+    if not used.any():
+        return lengths
+    design = np.column_stack([at(alone) for alone in np.eye(len(moves))[used]])
+    full = lsq_linear(design, residual, (0, 1), "bvls").x
+    for share in STEP_LENGTHS:
+        lengths[used] = share * full
+        if np.linalg.norm(residual - at(lengths)) <= np.linalg.norm(residual):
+            return lengths
+    return 1.0 - used
+
+
 def _taken(
-    state: FitState, moves: list[_Move], residual: np.ndarray, scale: np.ndarray, seed: int
+    sample: Sample, moves: list[_Move], residual: np.ndarray, explained: _Response, seed: int
 ) -> list[LevelEffects]:
-    """Categories that overlap would each make up the same residual, so least squares shares it among them."""
-    sample = state.sample
-    design = np.column_stack(
-        [one.in_use * scale * one.change[-1, sample.level_codes(one.place)] for one in moves]
-    )
     found = []
-    for one, length in zip(moves, nnls(design, residual)[0], strict=True):
-        effects = one.old.effects + (min(length, 1) if one.in_use and len(moves) > 1 else 1) * one.change
-        new = replace(one.old, effects=effects[-1], errors=one.errors, by_fold=effects[:-1], seed=seed)
+    for one, length in zip(moves, _lengths(moves, residual, explained), strict=True):
+        by_fold = one.old.effects + length * one.change[:-1]
+        new = replace(one.made(length), errors=one.errors, by_fold=by_fold, seed=seed)
         if not one.in_use:  # it may yet enter an index, as a column of unit deviation
             shares = np.append(sample.factors[one.place].rows, 0)
             centre = float(np.average(new.effects, weights=shares))
