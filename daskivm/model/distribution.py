@@ -21,6 +21,8 @@ from daskivm.model.support import Support
 # Normal scores, out to one row in a billion. They are part of the model format.
 SCORES = np.linspace(-6, 6, 481)
 _ROOM = (0.1, 8.0)  # deviations from the mean to a bound; from further off, it no longer shapes the noise
+# Of w's steps, in deviations. The spread sets the scale, so a step outside these has fitted ties or noise.
+_LOG_SPACINGS = np.log([0.03, 8.0])
 
 
 class Forecast(NamedTuple):
@@ -159,7 +161,7 @@ class Mixture:
     def _bends(self) -> np.ndarray:
         """Shape (2 K + 1, n): w at the anchors."""
         found, k = self.noise.spacings(self.forecast.z, self._base), len(self.noise.anchors) // 2
-        below, above = (np.cumsum(np.exp(side), axis=0) for side in (found[:k][::-1], found[k + 1 :]))
+        below, above = (np.cumsum(spacing(side), axis=0) for side in (found[:k][::-1], found[k + 1 :]))
         return found[k] + np.vstack([-below[::-1], 0 * found[k], above])
 
     @property
@@ -170,6 +172,10 @@ class Mixture:
     def _edges(self) -> np.ndarray:
         """Between the steps."""
         return np.r_[-np.inf, (self.noise.steps[1:] + self.noise.steps[:-1]) / 2, np.inf]
+
+
+def spacing(log: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(log, *_LOG_SPACINGS))
 
 
 def _broken(values: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:

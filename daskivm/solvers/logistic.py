@@ -12,7 +12,7 @@ from scipy.special import expit
 _MOST_TERMS = 12
 _MOST_STEPS = 25  # only classes that are nearly apart need over five
 _SETTLED = 0.01  # a fall in the loss
-_RIDGE = 1e-3  # keeps such classes' coefficients finite, for columns of unit deviation
+_RIDGE = 1e-3  # keeps the information of collinear columns invertible
 _SHORTEST_STEP = 1e-4
 
 
@@ -22,15 +22,17 @@ def forward_logistic(
     offset: np.ndarray | float,
     start: float,
     penalties: Callable[[np.ndarray], np.ndarray],
+    ridge: float,
 ) -> np.ndarray:
     """The coefficients for a transposed `design`, shape (p, n), whose first row is the constant.
 
-    They minimise the sum of log(1 + exp(eta)) - target * eta, for eta = offset + coefficients @ design. A row
-    of the design enters if its robust score statistic passes its entry of `penalties(score)`.
+    They minimise the sum of log(1 + exp(eta)) - target * eta, for eta = offset + coefficients @ design, plus
+    ridge / 2 times the squares of all but the first. A row of the design enters if its robust score statistic
+    passes its entry of `penalties(score)`.
     """
     used, coefficients = [0], np.array([start])
     while True:
-        coefficients = _newton(design[used], target, offset, coefficients)
+        coefficients = _newton(design[used], target, offset, coefficients, ridge)
         chance = expit(offset + coefficients @ design[used])
         score, weighted = target - chance, design[used] * (chance * (1 - chance))
         gram = weighted @ design[used].T + _RIDGE * np.eye(len(used))
@@ -45,9 +47,13 @@ def forward_logistic(
 
 
 def _newton(
-    design: np.ndarray, target: np.ndarray | float, offset: np.ndarray | float, theta: np.ndarray
+    design: np.ndarray,
+    target: np.ndarray | float,
+    offset: np.ndarray | float,
+    theta: np.ndarray,
+    of_slopes: float,
 ) -> np.ndarray:
-    ridge = _RIDGE * (np.arange(len(theta)) > 0)
+    ridge = of_slopes * (np.arange(len(theta)) > 0)
 
     def loss(theta: np.ndarray) -> float:
         eta = offset + theta @ design
@@ -60,7 +66,7 @@ def _newton(
         chance = expit(offset + theta @ design)
         gradient = design @ (target - chance) - ridge * theta
         step = np.linalg.solve(
-            design * (chance * (1 - chance)) @ design.T + _RIDGE * np.eye(len(theta)), gradient
+            design * (chance * (1 - chance)) @ design.T + np.diag(np.maximum(ridge, _RIDGE)), gradient
         )
         if gradient @ step < 2 * _SETTLED:
             break

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.robust import TINY_DEVIATION
-from daskivm.model.distribution import SCORES, Forecast, Noise
+from daskivm.model.distribution import SCORES, Forecast, Noise, spacing
 from daskivm.model.support import Support
 from daskivm.stages.adaptive.findings.support import find_atoms, find_steps, jittered
 from daskivm.stages.adaptive.findings.traits import Traits
@@ -34,7 +34,7 @@ def fit_noise(
             _CERTAIN * np.eye(1, traits.size)[0] if events.all() else traits.log_odds(rows, 1.0 * events)
         )
         rows = rows[~events]
-    u = (jittered(y, steps) - forecast.mean) / forecast.std / scale
+    u = ((y - forecast.mean) / scale + (jittered(y, steps) - y)) / forecast.std
     anchors, spacings = _spacings(traits, rows, u)
     noise = Noise(
         residuals=SCORES,
@@ -65,9 +65,9 @@ def _spacings(traits: Traits, rows: np.ndarray, u: np.ndarray) -> tuple[np.ndarr
         for inner, outer in pairwise(tails):
             if len(beyond := rows[distance[rows] > TINY_DEVIATION]) < _FEWEST_BEYOND:  # the rest are ties
                 return none
-            logs = np.log(distance[beyond]) - traits.values(coefficients)[beyond]
+            logs = np.log(spacing(np.log(distance[beyond]))) - traits.values(coefficients)[beyond]
             coefficients = coefficients + traits.quantile(beyond, logs, 1 - outer / inner)
-            distance = distance - np.exp(traits.values(coefficients))
+            distance = distance - spacing(traits.values(coefficients))
             found.insert(len(found) * (side > 0), coefficients)
     return (
         (np.r_[ndtri(tails[::-1]), -ndtri(tails[1:])], np.array(found))

@@ -21,6 +21,9 @@ _RAMPS = np.array([(-BOUND, BOUND), *((middle - 0.1, middle + 0.1) for middle in
 _NOMINATED = 6  # columns of z for one regression; the base's splines always are
 _FOR_A_COLUMN = 5.0  # on top of the penalty: columns are many, and seldom tell more than the fitted values
 _NOMINATING_SHARE = 0.5  # of the penalty, by a column's own score statistic
+# Ridges, for columns of unit deviation. An atom may set in sharply, so its own only keeps the odds finite.
+# That of a quantile stops traits that nearly repeat each other from taking vast coefficients that cancel.
+_FOR_ODDS, _FOR_A_QUANTILE = 1e-3, 2.0
 
 
 class Traits:
@@ -43,16 +46,15 @@ class Traits:
 
     def log_odds(self, rows: np.ndarray, events: np.ndarray) -> np.ndarray:
         """Of the events at these rows, by Jeffreys's start."""
-        return self._fitted(
-            rows, events, 0.0, logit((events.sum() + 1 / 2) / (len(rows) + 1)), events - events.mean()
-        )
+        start = logit((events.sum() + 1 / 2) / (len(rows) + 1))
+        return self._fitted(rows, events, 0.0, start, events - events.mean(), _FOR_ODDS)
 
     def quantile(self, rows: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
         """Of the values at these rows. The bandwidth shrinks with them; the constant is then made exact."""
         lower, start, upper = np.quantile(values, [1 / 4, level, 3 / 4])
         bandwidth = max(upper - lower, TINY_DEVIATION) / 2 * len(rows) ** (-1 / 4)
-        below = 1.0 * (values < start)
-        found = bandwidth * self._fitted(rows, level, (start - values) / bandwidth, 0.0, below.mean() - below)
+        below, offset = 1.0 * (values < start), (start - values) / bandwidth
+        found = bandwidth * self._fitted(rows, level, offset, 0.0, below.mean() - below, _FOR_A_QUANTILE)
         found[0] += (
             np.quantile(values - self.values(found)[rows], level) if found[1:].any() else start - found[0]
         )
@@ -79,6 +81,7 @@ class Traits:
         offset: np.ndarray | float,
         start: float,
         score: np.ndarray,
+        ridge: float,
     ) -> np.ndarray:
         """`score` is that of a constant. If it nominates nothing, the regression is spared."""
         found, by_row = np.zeros(self.size), np.bincount(rows, score, len(self._z))
@@ -102,7 +105,7 @@ class Traits:
             charges = np.where(is_column, (self._penalty + _FOR_A_COLUMN) * effects, self._penalty)
             return charges * (by_row @ by_row) / (score @ score + TINY_VARIANCE)
 
-        found[places] = forward_logistic(design[:, rows], target, offset, start, penalties)
+        found[places] = forward_logistic(design[:, rows], target, offset, start, penalties, ridge)
         return found
 
 
