@@ -92,6 +92,15 @@ class Noise:
     def over(self, places: np.ndarray) -> "Noise":
         return replace(self, hazards=self.hazards.over(places), spacings=self.spacings.over(places))
 
+    def scaled(self, factor: float) -> "Noise":
+        """With w(e) so many times as large."""
+        if not len(self.anchors):
+            return replace(self, residuals=factor * self.residuals)
+        is_middle = np.arange(len(self.anchors)) == len(self.anchors) // 2
+        times, plus = np.where(is_middle, factor, 1), np.where(is_middle, 0, np.log(factor))
+        margins = [replace(one, heights=times * one.heights) for one in self.spacings.margins]
+        return replace(self, spacings=Additive(times * self.spacings.constants + plus, margins))
+
     def at(self, forecast: Forecast, support: Support) -> "Mixture":
         return Mixture(self, forecast, support)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.links.stack import SpreadCorrection
 from daskivm.model.distribution import SCORES, Forecast, Noise
@@ -13,14 +14,18 @@ from daskivm.model.predictor import Calibration, Model
 from daskivm.model.support import Support
 from daskivm.stages.adaptive.corrections.calibration import TABLE_SIZE, above_quietest, index_bounds
 from daskivm.stages.adaptive.findings.conclusion import stand_ins
+from daskivm.stages.adaptive.findings.noise import fit_noise
 from daskivm.stages.adaptive.findings.support import jittered
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
+from daskivm.stages.evaluation import Evaluation
 
 _MOST_NODES, _ROWS_A_NODE = 4, 50  # at which the scale is corrected along the link
 _ENDS = (0.025, 0.975)  # the outer nodes' quantiles
+_FEWEST_FOR_A_LAW, _JUDGING_ROWS = 100, 4000  # fewer cannot place a 90% interval; more only take time
+_WORSENING = 1.1  # of a score; less may be chance
 
 
 def log_variance_of(state: FitState, link: Calibration) -> np.ndarray:
@@ -42,7 +47,7 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     assert isinstance(old.noise, Noise) and old.stand_ins is not None and old.extent is not None
     noise, support = old.noise.over(widening(was_read)), _admitting(old.support, sample.batch.y)
     # The old rows' residuals shrink as the scale grows. Else one far row would widen every quantile.
-    noise = replace(noise, residuals=noise.residuals * np.exp(sample.mean(unscaled - log_variance) / 2))
+    noise = noise.scaled(float(np.exp(sample.mean(unscaled - log_variance) / 2)))
     forecast = Forecast.of(
         functions, sample.z[:, read], state.mean_values, log_variance + 2 * np.log(in_pockets)
     )
@@ -60,7 +65,33 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
         ],
         stand_ins=typical,
     )
+    if _has_gone_stale(arrival, model, old):
+        noise = fit_noise(
+            sample.batch.y, forecast, 1.0, support, sample.sampling, sample.selection_penalty(1)
+        )
+        model = replace(model, noise=noise)
     return model, log_variance
+
+
+def _has_gone_stale(arrival: Arrival, new: Model, old: Model) -> bool:
+    """Whether the distribution got worse on the very rows taken in.
+
+    Atoms and spacings were fitted to the old mean and spread, and may not suit the new ones.
+    """
+    assert isinstance(new.noise, Noise)
+    if len(arrival.draw.batch) < _FEWEST_FOR_A_LAW or not (
+        new.noise.hazards.margins or new.noise.spacings.margins
+    ):
+        return False
+
+    def scores(model: Model) -> np.ndarray:
+        rows = arrival.rows_of(model.columns)
+        sums = Evaluation(model, np.arange(len(model.columns)), 1.0).compute(
+            rows.take(evenly(len(rows), _JUDGING_ROWS))
+        )
+        return np.array([sums.figures()[name] for name in ("interval_score", "crps")])
+
+    return bool(np.any(scores(new) > _WORSENING * scores(old)))
 
 
 def _extended(state: FitState, old: Model) -> Calibration:

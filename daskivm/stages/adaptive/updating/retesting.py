@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from daskivm.kernels.losses import Loss
 from daskivm.kernels.robust import BOUND
 from daskivm.kernels.statistic import merge
 from daskivm.kernels.trends import Trends
@@ -85,17 +86,21 @@ def _started(state: FitState, role: Role, known: IndexMemory, trends: Trends) ->
         return None
     # The test's w need not move as the loss's optimum does, so the new rows may call for a smaller effect.
     move, loss = values / known.transform.sensitivity(sample.resampled(state.residual)), state.loss(role)
-    tried = [state[role].fit.values + length * move for length in STEP_LENGTHS]
-    deviances = (
-        2 * np.array(list(map(loss.total, tried))) / loss.derivatives(state[role].fit.values).dispersion
-    )
-    values = tried[int(np.argmax(deviances < deviances.min() + AIC))]
+    flat = state[role].fit.values
+    rises = np.array([deviance_rise(loss, flat, flat + length * move) for length in STEP_LENGTHS])
+    if not (near := rises < np.nanmin([0, *rises]) + AIC).any():
+        return None
+    values = flat + STEP_LENGTHS[near.argmax()] * move
     basis = fit.function.basis
     rows = basis.at(fit.function.index(sample.z))
     smoothing = choose_smoothing(
         rows.gram(np.ones(len(values))), rows.cross(values), basis.roughness, _EXACTLY
     )
     return replace(fit.function, coefficients=smoothing.inverse @ rows.cross(values))
+
+
+def deviance_rise(loss: Loss, before: np.ndarray, after: np.ndarray) -> float:
+    return 2 * (loss.total(after) - loss.total(before)) / loss.derivatives(before).dispersion
 
 
 def _restarted(
