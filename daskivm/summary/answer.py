@@ -13,7 +13,7 @@ MOST_NAMED = 12
 _FEW_EFFECTS, _FEW_BEYOND = 5, 3  # rows of each table, for one screen
 _LONGEST_REPEATED = 20  # characters of a name that its sentence repeats
 _TELLS_MOST = 0.5  # of the gain over a constant spread
-_LARGEST_DRAWN = 1e4  # factor; one boundless range would shrink every other bar to nothing
+_BOUNDLESS = 1e4  # a range of this factor tells nothing, and its bar would dwarf every other
 _POWERS = {0.5: "as its square root", 1.0: "in proportion to it", 2.0: "as its square"}
 _NEAR_A_POWER = 0.15
 _ENDS = {
@@ -146,7 +146,7 @@ def _beyond_mean(facts: Facts, details: bool) -> list[Section]:
 def _grid(effects: list[Facts], heading: str) -> Grid:
     rows = [[title(one), _percent(one["importance"]), _effect(one)] for one in effects]
     ranges = [[one["lower"], one["ratio"], one["upper"]] for one in effects if one["lower"] is not None]
-    bars = np.log(np.clip(ranges, 1 / _LARGEST_DRAWN, _LARGEST_DRAWN)).tolist()
+    bars = np.log(np.clip(ranges, 1 / _BOUNDLESS, _BOUNDLESS)).tolist()
     return Grid(
         ["column", "importance", heading], rows, (0, 2), bars, "factor and 90% range; log scale from 1"
     )
@@ -164,6 +164,8 @@ def _effect(effect: Facts) -> str:
     where = f"times as large where {subject} is {effect['loud']} as where it is {effect['quiet']}"
     if effect["lower"] is None:  # in a model of format 2
         return f"{_times(effect['ratio'])} {where}"
+    if effect["lower"] <= 1 and effect["upper"] > _BOUNDLESS * effect["lower"]:
+        return "changed by an amount that these rows cannot settle"
     if effect["course"] == Course.MIXED:
         decider = effect["depends_on"] or "other columns"
         return f"{_ranged(effect)} times larger or smaller: the direction depends on {decider}"

@@ -1,6 +1,7 @@
 """The predictive distribution, against laws that are known."""
 
 import warnings
+from dataclasses import replace
 
 import dask.array as da
 import dask.dataframe as dd
@@ -217,3 +218,31 @@ def test_a_cap_that_whole_stretches_of_rows_reach_gets_its_chance_from_the_mean(
     y = np.minimum(mean + 0.4 * rng.normal(size=8000), cap := np.quantile(mean, 0.95))
     chance = 1 - fit(X, y, serial=True).predict_cdf(X, cap - 1e-9)
     assert chance[mean < cap - 1.2].max() < 0.02 and chance[mean > cap + 0.4].mean() > 0.7
+
+
+def test_a_coarse_y_that_the_columns_fix_gets_intervals_of_one_value():
+    X = np.random.default_rng(0).poisson(0.6, size=(1000, 3)).astype(float)
+    y = X[:, 0] + X[:, 1]
+    np.testing.assert_array_equal(fit(X[:600], y[:600]).predict_interval(X[600:]).T, [y[600:], y[600:]])
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the range")
+@pytest.mark.parametrize("seed", [1, 2])
+def test_intervals_hold_when_y_comes_on_three_scales(seed):
+    rng = np.random.default_rng(seed)
+    y = np.exp(np.array([1, 8, 24])[rng.integers(3, size=1400)] + 2 * rng.normal(size=1400))
+    X = (y * np.exp(rng.normal(size=(2, 1400)) / 3)).T
+    lower, upper = fit(X[:400], y[:400]).predict_interval(X[400:]).T
+    assert np.mean((lower <= y[400:]) & (y[400:] <= upper)) == pytest.approx(0.9, abs=0.05)
+
+
+@pytest.mark.parametrize("law", ["normal", "skew that flips"])
+def test_a_scaled_law_has_its_quantiles_so_many_times_as_far_from_the_mean(law):
+    X, y = drawn(law, 3000)
+    model = fit(X, y)._model
+    assert bool(len(model.noise.anchors)) == (law != "normal")
+    x, scaled = X[:, model.columns], replace(model, noise=model.noise.scaled(1.5))
+    (mean, _, before), after = model.predict(x), scaled.predict(x)[2]
+    np.testing.assert_allclose(
+        after.quantiles(LEVELS).T - mean, 1.5 * (before.quantiles(LEVELS).T - mean), atol=1e-9
+    )

@@ -3,12 +3,14 @@
 import json
 import pickle
 import warnings
+from dataclasses import replace
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
+from scipy.stats import norm
 from sklearn.linear_model import Ridge
 
 from daskivm import IndexVolatilityRegressor, load
@@ -296,3 +298,42 @@ def test_a_few_far_rows_raise_the_deviation_but_not_the_middle_quantiles():
     model.partial_fit(X[2000:], y[2000:])
     assert np.diff(model.predict_interval(X, 0.5)).mean() == pytest.approx(before[0], rel=0.04)
     assert model.predict_std(X).mean() > 1.12 * before[1]
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_levels_that_act_only_through_their_pairs_do_not_spoil_the_mean(seed):
+    means = np.random.default_rng(5).normal(size=(6, 6))
+
+    def cells(n, seed):
+        rng = np.random.default_rng(seed)
+        (a, b, _), labels = rng.integers(6, size=(3, n)), np.array(list("pqrstu"))
+        X = pd.DataFrame({"a": labels[a], "b": labels[b], "x": rng.normal(size=n)})
+        return X, means[a, b] + rng.normal(size=n) / 5
+
+    model, new = fit(*cells(600, seed)), cells(2000, 99)
+    before = model.score(*new)
+    assert model.partial_fit(*cells(300, seed + 10)).score(*new) > before
+
+
+def test_atoms_that_were_placed_by_a_bound_are_fitted_again_when_rows_pass_it():
+    def capped(n, seed):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(n, 2))
+        return X, np.clip(X[:, 0] + rng.normal(size=n), -1, 1)
+
+    (X, y), (new, truth) = capped(400, 10), capped(4000, 99)
+    y[:2] = -1.1, 1.1
+    model = fit(*capped(2000, 1)).partial_fit(X, y)
+    assert np.abs(model.predict_cdf(new, 0 * truth) - norm.cdf(-new[:, 0])).mean() < 0.05
+
+
+def test_a_step_that_worsens_the_new_rows_is_refused(monkeypatch):
+    """A wrong score stands for old sums that no longer describe the old rows."""
+    model = fit(*table(3000))
+    known, new = model._memory.mean, table(3000, 2)
+    fisher = known.sums.fisher
+    pull = fisher.information[:, : len(model._model.functions.mean_index.coefficients)].sum(axis=1)
+    sums = replace(known.sums, fisher=replace(fisher, score=fisher.score + pull / 2))
+    monkeypatch.setattr(model, "_memory", replace(model._memory, mean=replace(known, sums=sums)))
+    before = model.score(*new)
+    assert model.partial_fit(*table(150, 1)).score(*new) > before - 0.1  # the full step would lose 0.25

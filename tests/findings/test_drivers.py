@@ -14,6 +14,8 @@ from daskivm.kernels.clusters import INDEPENDENT
 from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.twins import twin_groups
 from daskivm.solvers.scale_regression import ScaleRegression
+from daskivm.summary.answer import answer
+from daskivm.summary.facts import describe
 
 from support import fit, simulated
 
@@ -243,3 +245,11 @@ def test_two_indicators_alone_get_errors():
     X = np.column_stack([level == 1, level == 2]).astype(float)
     index = fit(X, np.exp(0.6 * X[:, 0] - 0.4 * X[:, 1]) * rng.normal(size=3000)).coef_table()
     assert index.se.between(0.015, 0.1).all()
+
+
+def test_a_boundless_range_is_told_in_words():
+    X, rng = normal_table(2000)
+    model = fit(X, np.exp(X.a / 2) * rng.normal(size=2000))
+    facts = describe(model)
+    facts["effects"][0] |= {"lower": 2e-59, "upper": 7e5}
+    assert answer(facts)[1].grid.rows[0][2] == "changed by an amount that these rows cannot settle"
