@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from daskivm.kernels.batch import evenly
-from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE
 from daskivm.links.stack import SpreadCorrection
 from daskivm.model.distribution import SCORES, Forecast, Noise
 from daskivm.model.functions import widening
@@ -39,7 +39,10 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     in_pockets = np.prod([one.widening(sample.batch.x, features) for one in old.pockets], axis=0)
     link = _extended(state, old)
     unscaled = log_variance_of(state, link)
-    state, link = _rescaled(arrival, state, link, unscaled, state.residual / in_pockets)
+    assert old.calibration.loudest is not None
+    # As in a fit, no variance may exceed every square seen.
+    most = max(old.calibration.loudest, np.log(TINY_VARIANCE + np.max(state.residual**2)))
+    state, link = _rescaled(arrival, state, link, unscaled, state.residual / in_pockets, most)
     log_variance = log_variance_of(state, link)
     before = np.searchsorted(features, old.functions.scaling.columns)
     read = np.union1d(before, state.functions().places_read).astype(int)
@@ -55,7 +58,7 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     typical[:, was_read] = old.stand_ins
     model = Model(
         functions=functions,
-        calibration=replace(link, loudest=max(old.calibration.loudest or -np.inf, float(log_variance.max()))),
+        calibration=replace(link, loudest=max(old.calibration.loudest, float(log_variance.max()))),
         noise=_mixed(arrival, state, noise, forecast, support),
         support=support,
         extent=old.extent.joined(sample.batch.x[:, read], functions.scaling, was_read),
@@ -111,7 +114,7 @@ def _extended(state: FitState, old: Model) -> Calibration:
 
 
 def _rescaled(
-    arrival: Arrival, state: FitState, link: Calibration, h: np.ndarray, residual: np.ndarray
+    arrival: Arrival, state: FitState, link: Calibration, h: np.ndarray, residual: np.ndarray, most: float
 ) -> tuple[FitState, Calibration]:
     """Near each of a few nodes, the variance is multiplied by the mean of u^2. The old rows' is 1."""
     sample, corrected = state.sample, state.corrected_spread
@@ -122,13 +125,14 @@ def _rescaled(
     hats = (sample.sampling.weigh(np.interp(values, nodes, hat)) for hat in np.eye(len(nodes)))
     shifts = np.log1p([arrival.share * (np.average(squares, weights=hat) - 1) for hat in hats])
     if not corrected:
-        return state, replace(link, log_variance=link.log_variance + np.interp(link.fitted, nodes, shifts))
+        table = link.log_variance + np.interp(link.fitted, nodes, shifts)
+        return state, replace(link, log_variance=np.minimum(table, most))
     # An index that learns what its correction knew already makes the sum too steep, so that gets a slope.
     slope = float(np.clip((shifts[-1] - shifts[0]) / (np.ptp(nodes) or 1), -1 / 2, 1 / 2))
-    old, shift = corrected.function, shifts.mean() - slope * nodes.mean()
-    function = SpreadCorrection(
-        old.stack.weighted(0, *[1 + slope] * 3), (1 + slope) * old.bounds, (1 + slope) * old.shift + shift
-    )
+    old = corrected.function
+    shift = (1 + slope) * old.shift + shifts.mean() - slope * nodes.mean()
+    bounds = np.minimum((1 + slope) * old.bounds, most - shift)
+    function = SpreadCorrection(old.stack.weighted(0, *[1 + slope] * 3), bounds, shift)
     return replace(state, corrected_spread=corrected._replace(function=function)), link
 
 
