@@ -84,6 +84,7 @@ class Noise:
     steps: np.ndarray  # if y is discrete, its other values, to the nearest of which it is rounded
     anchors: np.ndarray  # (2 K + 1,), the values of e at which w bends; none if w(e) = e
     spacings: Additive  # w at the middle anchor; at each other, the log of its distance from the next inward
+    support: Support | None = None  # that these were fitted within, once an update may have widened it
 
     @property
     def columns(self) -> list[int]:
@@ -157,7 +158,7 @@ class Mixture:
 
     @cached_property
     def _base(self) -> np.ndarray:
-        return self.forecast.base(self.support)
+        return self.forecast.base(self.noise.support or self.support)
 
     @cached_property
     def _chances(self) -> np.ndarray:

@@ -65,7 +65,7 @@ class _Layout(NamedTuple):
 # The only types that a record can ask for.
 _LAYOUTS = {
     "model": _Layout(Model, "functions calibration noise support extent pockets horizons stand_ins"),
-    "noise": _Layout(Noise, "residuals rows atoms hazards steps anchors spacings"),
+    "noise": _Layout(Noise, "residuals rows atoms hazards steps anchors spacings support"),
     "additive": _Layout(Additive, "constants margins"),
     "tables": _Layout(Tables, "levels quantiles shape means masses rows"),
     "horizon": _Layout(Horizon, "feature years factors"),

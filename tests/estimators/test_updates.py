@@ -315,16 +315,30 @@ def test_levels_that_act_only_through_their_pairs_do_not_spoil_the_mean(seed):
     assert model.partial_fit(*cells(300, seed + 10)).score(*new) > before
 
 
-def test_atoms_that_were_placed_by_a_bound_are_fitted_again_when_rows_pass_it():
-    def capped(n, seed):
-        rng = np.random.default_rng(seed)
-        X = rng.normal(size=(n, 2))
-        return X, np.clip(X[:, 0] + rng.normal(size=n), -1, 1)
+def capped(n, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 2))
+    return X, np.clip(X[:, 0] + rng.normal(size=n), -1, 1)
 
-    (X, y), (new, truth) = capped(400, 10), capped(4000, 99)
+
+def assert_knows_the_capped_law(model):
+    X, y = capped(4000, 99)
+    assert np.abs(model.predict_cdf(X, 0 * y) - norm.cdf(-X[:, 0])).mean() < 0.05
+
+
+def test_atoms_that_were_placed_by_a_bound_stay_right_when_rows_pass_it(tmp_path):
+    X, y = capped(20, 10)
     y[:2] = -1.1, 1.1
-    model = fit(*capped(2000, 1)).partial_fit(X, y)
-    assert np.abs(model.predict_cdf(new, 0 * truth) - norm.cdf(-new[:, 0])).mean() < 0.05
+    fit(*capped(2000, 1)).partial_fit(X, y).save(tmp_path / "m.json")
+    assert_knows_the_capped_law(load(tmp_path / "m.json"))
+
+
+def test_atoms_that_no_longer_suit_the_model_are_fitted_again(monkeypatch):
+    def spoilt(noise, factor):
+        return replace(noise, hazards=replace(noise.hazards, constants=noise.hazards.constants + 3))
+
+    monkeypatch.setattr("daskivm.model.distribution.Noise.scaled", spoilt)
+    assert_knows_the_capped_law(fit(*capped(2000, 1)).partial_fit(*capped(600, 10)))
 
 
 def test_a_step_that_worsens_the_new_rows_is_refused(monkeypatch):

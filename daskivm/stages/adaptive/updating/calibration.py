@@ -48,7 +48,8 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     read = np.union1d(before, state.functions().places_read).astype(int)
     functions, was_read = state.functions().over(read).for_new_rows(), np.isin(read, before)
     assert isinstance(old.noise, Noise) and old.stand_ins is not None and old.extent is not None
-    noise, support = old.noise.over(widening(was_read)), _admitting(old.support, sample.batch.y)
+    noise = replace(old.noise.over(widening(was_read)), support=old.noise.support or old.support)
+    support = _admitting(old.support, sample.batch.y)
     # The old rows' residuals shrink as the scale grows. Else one far row would widen every quantile.
     noise = noise.scaled(float(np.exp(sample.mean(unscaled - log_variance) / 2)))
     forecast = Forecast.of(
