@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 LEAST_WEIGHT = 1e-30  # of the mean; a weight's square must not vanish
+_CACHED_ROWS = 4096  # a few dozen columns of so many stay in the cache
 
 
 def is_sparse(block: Any) -> bool:
@@ -46,6 +47,10 @@ def gaps_in(x: np.ndarray | sparse.csr_array) -> np.ndarray | sparse.csr_array:
 def evenly(n: int, most: int) -> slice:
     """At most so many of n rows, at even steps."""
     return slice(None, None, -(-n // most))
+
+
+def batches(n: int) -> list[slice]:
+    return [slice(start, start + _CACHED_ROWS) for start in range(0, n, _CACHED_ROWS)]
 
 
 def weighted(values: np.ndarray, weight: np.ndarray | None) -> np.ndarray:

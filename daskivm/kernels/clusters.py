@@ -63,11 +63,14 @@ class ClusterSums(Sums):
         """(Student's quantile / z)^2: what a variance from so few clusters must grow by, to be read at z."""
         return float(stdtrit(max(self.degrees, _FEWEST_DEGREES), ndtr(z)) / z) ** 2
 
+    def variances(self, mixing: np.ndarray | None = None, z: float = TELLING_Z) -> np.ndarray:
+        """Of the totals, or of their combinations `mixing`, to be read at z."""
+        deviations = self.deviations if mixing is None else self.deviations @ mixing
+        return np.sum(deviations**2, axis=0) * self.widening(z)
+
     def design_effects(self, plain: np.ndarray | float, mixing: np.ndarray | None = None) -> np.ndarray:
         """Of the scores, or of their combinations `mixing`, against their `plain` variances."""
-        deviations = self.deviations if mixing is None else self.deviations @ mixing
-        robust = np.sum(deviations**2, axis=0) * self.widening(TELLING_Z)
-        return np.maximum(robust / np.where(np.greater(plain, 0), plain, np.inf), 1)
+        return np.maximum(self.variances(mixing) / np.where(np.greater(plain, 0), plain, np.inf), 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ _CUTOFF_GROWTH = 0.25  # a cutoff of n^(1/4) keeps the bias under skewed noise b
 _LEAST_RESIDUAL_SCALE = 1e-3  # an exact fit must not shrink the cutoff to nothing
 
 _SQUARE_FLOOR = 0.04  # of the median square: residuals under a fifth of a typical one count alike
+_LEAST_FLOOR = 1e-3  # of that: a deviation of a fiftieth of the typical one is then still right to 3%
 _DEGREES_OF_FREEDOM = np.array([2.0, 3, 4, 6, 9, 15, 30])  # the efficiency is flat between neighbours
 _FIRST_DF = 6.0  # the middle of that grid
 _TUNING_ROWS = 2000  # enough to choose among so few
@@ -163,6 +164,10 @@ class StudentLoss:
         curvature = (df[best, 0] + 1) / 2 * np.mean(q[best] / (1 + q[best]) ** 2)
         tuning = StudentTuning(floor, float(df[best, 0]), max(float(curvature), _LEAST_CURVATURE))
         return cls(residual**2, tuning, sampling)
+
+    def unfloored(self) -> "StudentLoss":
+        """For sizes, which the floor would lift in the quietest rows. What is left keeps ties finite."""
+        return replace(self, tuning=replace(self.tuning, floor=_LEAST_FLOOR * self.tuning.floor))
 
     def bounded(self) -> "StudentLoss":
         """With tails heavy enough that no one row can call for a long step."""

@@ -5,6 +5,7 @@ import numpy as np
 TINY_VARIANCE = 1e-20  # stands for zero where a variance of the standardised y must be positive
 TINY_DEVIATION = 1e-12  # the same, for a predicted deviation
 BOUND = 4.0  # deviations: it clips one normal value in 16,000, and makes sums nearly normal under any tails
+Z_90, Z_95 = 1.6448536269514722, 1.959963984540054  # standard errors on each side of such an interval
 TIE_DECIMALS = 6  # sizes are compared to so many, so that rounding cannot break a tie
 _ROWS_AN_OUTLIER = 500  # more errors than one in this many rows cannot be told from a heavy tail
 _OUTLIER_FACTOR = 5  # t(3) noise passes five times its 99.8% quantile about once in 60,000 rows

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskivm.links.function import Rows
-from daskivm.links.index_function import IndexFunction
+from daskivm.links.function import FittedFunction, Rows
 from daskivm.links.terms import Term, evaluate
 from daskivm.links.trees import CrossFittedTrees
 
@@ -57,23 +56,26 @@ class Stack:
 
 @dataclass(frozen=True, eq=False)
 class CorrectedMean:
-    """A stack on the values of some `indices`."""
+    """A stack on the values of some `indices`, the last of which may be the levels' interactions."""
 
-    indices: list[IndexFunction]
+    indices: list[FittedFunction]
     stack: Stack
 
     @property
     def columns(self) -> np.ndarray:
         return np.unique(np.concatenate([one.columns for one in self.indices] + [self.stack.columns]))
 
-    def base(self, rows: Rows) -> np.ndarray:
-        return np.column_stack([function.predict(rows) for function in self.indices])
+    def base(self, rows: Rows, unit: np.ndarray | None = None) -> np.ndarray:
+        """Training rows give their `unit`, for held-out values."""
+        if unit is None:
+            return np.column_stack([function.predict(rows) for function in self.indices])
+        return np.column_stack([function.held_out(rows, unit) for function in self.indices])
 
     def predict(self, rows: Rows) -> np.ndarray:
         return self.stack.predict(rows, self.base(rows))
 
     def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
-        return self.stack.predict(rows, self.base(rows), unit)
+        return self.stack.predict(rows, self.base(rows, unit), unit)
 
     def over(self, places: np.ndarray) -> "CorrectedMean":
         return CorrectedMean([function.over(places) for function in self.indices], self.stack.over(places))

@@ -8,11 +8,10 @@ from math import prod
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
-from daskivm.kernels.batch import evenly
+from daskivm.kernels.batch import batches, evenly
 from daskivm.links.bases import spread_knots
 
 BASE = -1  # in place of a column, the value of the first fitted function; -2 is that of the second, and so on
-_BATCH_ROWS = 4096  # their bases stay in the cache
 _PLACING_ROWS = 1024  # enough to centre a basis
 # At so many even points, a bend may be this many times its greatest size at the rows.
 _GRID, _OVERSHOOT = 33, 3
@@ -109,17 +108,9 @@ def _factors(
         yield [known[margin.column, len(margin.knots)] for margin in term] or [np.ones((1, len(z)))]
 
 
-def design(
-    terms: Sequence[Term], z: np.ndarray, base: np.ndarray, known: Bases, scale: np.ndarray
-) -> np.ndarray:
-    """The transposed design matrix, shape (p, n), with each row of the table times its `scale`."""
-    matrix, ends = np.empty((sum(map(size, terms)), len(z))), np.cumsum(list(map(size, terms)))
-    for part, (*others, last) in zip(
-        np.split(matrix, ends[:-1]), _factors(terms, z, base, known), strict=True
-    ):
-        left = reduce(_row_products, others, scale[None])
-        np.multiply(left[:, None], last, out=part.reshape(len(left), *last.shape))
-    return matrix
+def term_columns(terms: Sequence[Term], z: np.ndarray, base: np.ndarray, known: Bases) -> list[np.ndarray]:
+    """Each term's part of the transposed design matrix, shape (k, n)."""
+    return [reduce(_row_products, bases) for bases in _factors(terms, z, base, known)]
 
 
 def evaluate(terms: Sequence[Term], coefficients: np.ndarray, z: np.ndarray, base: np.ndarray) -> np.ndarray:
@@ -146,7 +137,3 @@ def evaluate(terms: Sequence[Term], coefficients: np.ndarray, z: np.ndarray, bas
 
 def _row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return (left[:, None] * right).reshape(-1, left.shape[1])
-
-
-def batches(n: int) -> list[slice]:
-    return [slice(start, start + _BATCH_ROWS) for start in range(0, n, _BATCH_ROWS)]

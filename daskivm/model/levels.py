@@ -21,6 +21,14 @@ class LevelEffects:
     by_fold: np.ndarray | None = None  # (folds, L + 1)
     seed: int = 0
     centre: float = 0.0  # the effect that z counts as zero
+    centred: bool = False  # the typical level is the mean of the effects; in format 3 its error is not known
+
+    def errors_against_typical(self, present: np.ndarray) -> np.ndarray:
+        """Of each of the L effects less the mean of those that are `present`."""
+        variances, count = self.errors[:-1] ** 2, np.count_nonzero(present)
+        if not self.centred:
+            return self.errors[:-1]
+        return np.sqrt(np.maximum(1 - 2 / count, 0) * variances + variances[present].sum() / count**2)
 
     def at(self, codes: np.ndarray, position: np.ndarray | None = None) -> np.ndarray:
         """In deviations. With the `position` of training rows, none gets an effect that learnt its noise."""

@@ -16,6 +16,7 @@ from daskivm.kernels.residuals import Transform
 from daskivm.kernels.trends import Trends
 from daskivm.links.bases import RadialBasis, SplineBasis
 from daskivm.links.index_function import IndexFunction
+from daskivm.links.interactions import Interaction, Interactions
 from daskivm.links.stack import CorrectedMean, SpreadCorrection, Stack
 from daskivm.links.terms import Margin
 from daskivm.links.trees import CrossFittedTrees, Forest
@@ -46,7 +47,7 @@ from daskivm.model.support import Support
 from daskivm.solvers.fisher import EntryScores, FisherSums
 from daskivm.solvers.renewal import Renewable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Record = dict[str, Any]
 
@@ -85,7 +86,9 @@ _LAYOUTS = {
     "combination": _Layout(Combination, "course ratio lower upper"),
     "following": _Layout(Following, "share course power beyond"),
     "effect": _Layout(Effect, "columns part quiet loud ratio overall lower upper course depends_on"),
-    "level-effects": _Layout(LevelEffects, "feature effects errors scale centre"),
+    "level-effects": _Layout(LevelEffects, "feature effects errors scale centre centred"),
+    "interactions": _Layout(Interactions, "terms seed"),
+    "interaction": _Layout(Interaction, "factors numbers tables"),
     "corrected-mean": _Layout(CorrectedMean, "indices stack"),
     "corrected-spread": _Layout(SpreadCorrection, "stack bounds shift"),
     "stack": _Layout(Stack, "shares terms coefficients bounds trees"),

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from daskivm.errors import require_choice
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.kernels.batch import evenly
-from daskivm.solvers.scoring import Z_95
+from daskivm.kernels.robust import Z_95
 from daskivm.spelling import spelled
 from daskivm.stages.curves import Curve
 from daskivm.stages.diagnostics import Points, bins, sample_points

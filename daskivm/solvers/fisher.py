@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from daskivm.kernels.clusters import ClusterSums, Sampling
+from daskivm.kernels.clusters import ClusterSums
 from daskivm.kernels.losses import Derivatives, Loss
 from daskivm.kernels.statistic import Sums
-from daskivm.links.bases import BasisRows
 from daskivm.links.index_function import IndexFunction
+from daskivm.solvers.regression import cluster_sums
 
 _PARTS = 16  # enough that products of different parts keep nearly all of a sum's square
 
@@ -36,16 +36,6 @@ class EntryScores(Sums):
 
     scores: np.ndarray  # (d, v), sum of s_i z_i f'_i'
     variance: np.ndarray  # (v, v), sum of s_i^2 f'_i f'_i': that of a unit column's scores
-
-
-def cluster_sums(
-    basis: BasisRows, score: np.ndarray, sampling: Sampling, *columns: np.ndarray
-) -> ClusterSums | None:
-    """Of the score times each basis function, then times any further `columns`."""
-    if sampling.cluster is None:
-        return None
-    by_cluster = sampling.spread_out(score)
-    return sampling.gathered(np.hstack([basis.cross(by_cluster).T, *(by_cluster.T @ one for one in columns)]))
 
 
 class Linearisation:

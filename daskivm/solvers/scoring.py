@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.robust import TIE_DECIMALS
+from daskivm.kernels.robust import TIE_DECIMALS, Z_95
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.fisher import FisherSums
-from daskivm.solvers.smoothing import choose_smoothing
+from daskivm.solvers.penalties import Penalty, solve
 from daskivm.solvers.stepwise import select_groups
 
-Z_95 = 1.959963984540054  # standard errors on each side of a 95% interval
 _ROWS_A_COEFFICIENT = 5  # with fewer, stepwise selection fits the noise
 _DEPENDENT = 1e-10  # indices are dependent if their least variance is this share of their greatest,
 _CONSTANT = 1e-12  # or this share of the directions' squared length
@@ -61,29 +60,23 @@ class QuadraticModel:
         columns: np.ndarray,
         covariance: np.ndarray,
         dense: bool = False,
-        least_bend: float = 0.0,
     ) -> None:
         self._function, self._sums, self._columns = function, sums, columns
         self._covariance = covariance[np.ix_(columns, columns)]
         self.dispersion, self.dense = sums.pearson / sums.rows, dense
         theta, information, score = function.coefficients, sums.information, sums.score
         link, rest = slice(len(theta)), slice(len(theta), None)
-        gram = information[link, link]
-        self.smoothing = choose_smoothing(
-            gram,
-            gram @ theta + score[link],
-            function.basis.roughness,
-            self.dispersion,
-            sums.by_cluster,
-            least_bend,
-        )
-        self._link_score = score[link] - self.smoothing.penalty @ theta
+        gram, penalty = information[link, link], Penalty.on_roughness(function.basis.roughness)
+        smoothed = solve(gram, gram @ theta + score[link], penalty, self.dispersion, sums.by_cluster)
+        self.link_penalty, self.link_degrees = penalty.matrix(smoothed.strengths), smoothed.degrees_of_freedom
+        self._link_inverse = smoothed.inverse
+        self._link_score = score[link] - self.link_penalty @ theta
 
         self._present = function.directions_over(columns)
         identity = np.eye(function.n_indices)
         self._constraint = np.kron(self._covariance @ self._present, identity)  # (k v, v^2)
         tangent = np.eye(len(self._constraint)) - np.kron(self._present, identity) @ self._constraint.T
-        self._link_response = self.smoothing.inverse @ information[link, rest] @ tangent  # (K, k v)
+        self._link_response = self._link_inverse @ information[link, rest] @ tangent  # (K, k v)
         self._efficient = np.hstack([-self._link_response.T, tangent.T])
         self._score = self._efficient @ np.concatenate([self._link_score, score[rest]])
         profiled = self._efficient @ information[:, rest] @ tangent
@@ -133,7 +126,7 @@ class QuadraticModel:
     def variances(self, gradients: np.ndarray) -> np.ndarray:
         """Of the fitted values with these gradients, shape (n, p), over the dispersion."""
         link, efficient = gradients[:, : len(self._link_score)], gradients @ self._efficient.T
-        return np.sum(link @ self.smoothing.inverse * link, axis=1) + np.sum(
+        return np.sum(link.T * (self._link_inverse @ link.T), axis=0) + np.sum(
             efficient @ self._inverse * efficient, axis=1
         )
 
@@ -178,7 +171,7 @@ class QuadraticModel:
         if white is None:
             return None
         # The present directions lie in the null space of T, so the new ones serve as the move.
-        move, link_move = directions.ravel(), length * self.smoothing.inverse @ self._link_score
+        move, link_move = directions.ravel(), length * (self._link_inverse @ self._link_score)
         gain = (link_move @ self._link_score + move @ self._information @ move) / self.dispersion
         used = white.any(axis=1)
         coefficients = start.coefficients + link_move - self._link_response @ move
@@ -198,5 +191,5 @@ class QuadraticModel:
         if meat is None:
             assert clusters is not None
             meat = clusters.deviations.T @ clusters.deviations * clusters.widening(Z_95)
-        n, spent = self._sums.rows, self.smoothing.degrees_of_freedom + kept.sum()
+        n, spent = self._sums.rows, self.link_degrees + kept.sum()
         return influence @ meat @ influence.T * n / max(n - spent, 1)

@@ -9,9 +9,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from daskivm.engine.passes import Passes
-from daskivm.kernels.batch import Batch, weighted
+from daskivm.kernels.batch import Batch, batches, weighted
 from daskivm.kernels.statistic import Statistic, Sums
-from daskivm.links.terms import batches
 from daskivm.model.distribution import Distribution
 from daskivm.model.predictions import COVERAGE, central_levels
 from daskivm.model.predictor import Model

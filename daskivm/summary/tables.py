@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from daskivm.errors import InputError, require_choice, suggestion
+from daskivm.kernels.robust import Z_90, Z_95
 from daskivm.model.findings import ReportedIndex
 from daskivm.model.schema import Schema
-from daskivm.solvers.scale_regression import Z_90
-from daskivm.solvers.scoring import Z_95
 from daskivm.summary.facts import DRIVER_FIGURES, driver_rows, feature_names, index_rows
 
 if TYPE_CHECKING:
@@ -80,7 +79,7 @@ def level_table(estimator: Any, column: str | int) -> "pd.DataFrame":
         next(one for one in levels if one.feature == known[column])
         for levels in (functions.mean_levels, functions.spread_levels)
     )
-    h, reach = spread.effects[:-1], Z_90 * spread.errors[:-1]
+    h, reach = spread.effects[:-1], Z_90 * spread.errors_against_typical(factor.rows > 0)
     table = pd.DataFrame(
         {
             "rows": factor.rows,

@@ -1,7 +1,7 @@
 """What the summary and the report say, in the order in which they say it."""
 
 from daskivm.errors import listed
-from daskivm.solvers.scoring import Z_95
+from daskivm.kernels.robust import Z_95
 from daskivm.spelling import spelled
 from daskivm.summary.answer import MOST_NAMED, answer, has_spread
 from daskivm.summary.facts import Facts

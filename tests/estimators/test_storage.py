@@ -169,7 +169,7 @@ def test_a_pickle_of_a_later_release_says_so(clean):
         (lambda text: "", "truncated"),
         (lambda text: '{"weights": [1, 2]}', "not a daskivm model"),
         (lambda text: "a,b\n1,2\n", "not a daskivm model"),
-        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "newer format"),
+        (lambda text: text.replace('"format_version": 4', '"format_version": 5'), "newer format"),
         (lambda text: text.replace('"spline"', '"os.system"'), "damaged"),
         (lambda text: text.replace('"calibration": {', '"other": {'), "damaged"),
     ],

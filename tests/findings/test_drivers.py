@@ -13,7 +13,8 @@ from daskivm import IndexVolatilityRegressor, load
 from daskivm.kernels.clusters import INDEPENDENT
 from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.twins import twin_groups
-from daskivm.solvers.scale_regression import ScaleRegression
+from daskivm.solvers.blocks import sandwich_variance
+from daskivm.stages.adaptive.findings.ranges import scale_regression
 from daskivm.summary.answer import answer
 from daskivm.summary.facts import describe
 
@@ -38,9 +39,13 @@ def test_the_scale_regression_is_a_gamma_glm_with_its_sandwich():
     design, squares = sm.add_constant(X.to_numpy()), (np.exp(X.a / 4) * rng.normal(size=3000)).to_numpy() ** 2
     peer = sm.GLM(squares, design, sm.families.Gamma(sm.families.links.Log())).fit(cov_type="HC0")
     loss = StudentLoss.nearly_normal(squares, INDEPENDENT, floor=0.0)
-    found = ScaleRegression(loss, design)
+    found = scale_regression(loss, design.T)
     np.testing.assert_allclose(found.coefficients, peer.params, atol=0.012)
-    np.testing.assert_allclose(np.sqrt([found.variance(one) for one in np.eye(6)]), peer.bse, rtol=0.06)
+    np.testing.assert_allclose(
+        np.sqrt([sandwich_variance(found, design.T, INDEPENDENT, one) for one in np.eye(6)]),
+        peer.bse,
+        rtol=0.06,
+    )
 
 
 @pytest.mark.parametrize("n", [300, 600])

@@ -2,12 +2,10 @@ import lightgbm
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
-from scipy.optimize import minimize
 
-from daskivm.links.terms import BASE, Margin, design, evaluate
+from daskivm.links.terms import BASE, Margin, evaluate, term_columns
 from daskivm.links.trees import Forest
 from daskivm.solvers.boosting import Boosting, Examples, as_forest, boost
-from daskivm.solvers.ridge import tuned_ridge
 from daskivm.stages.adaptive.findings.mean_error import shared_with_neighbours
 
 from support import assert_close
@@ -55,34 +53,13 @@ def test_lines_and_bends_span_the_natural_splines_and_their_products():
         Margin.over(BASE, base[:, 0], 2),
     )
     terms = [[], [line], [bends], [other], [line, other], [bends, other]]
-    matrix = design(terms, z, base, {}, np.ones(5000))
+    matrix = np.vstack(term_columns(terms, z, base, {}))
     truth = 3 + CubicSpline(bends.knots, [1, -2, 0, 4, 1], bc_type="natural")(z[:, 1]) * (1 + base[:, 0])
     theta = np.linalg.lstsq(matrix.T, truth)[0]
     assert_close(evaluate(terms, theta, z, base), truth, 1e-8)
-    assert_close(design(terms, z, base, {}, z[:, 0]), matrix * z[:, 0])
     assert (matrix[1].mean(), matrix[1].var(), matrix[2:5].var(axis=1).sum()) == pytest.approx(
         (0, 1, 1), abs=0.15
     )
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_penalties_are_those_of_the_greatest_marginal_likelihood(seed):
-    rng = np.random.default_rng(seed)
-    group = np.repeat([0, 1, 2, 3], [1, 25, 25, 25])
-    X = np.column_stack([np.ones(400), rng.normal(size=(400, 75))])
-    y = X @ (rng.normal(size=76) * np.array([0, 1, 0.2, 0])[group]) + rng.normal(size=400)
-
-    def covariance(log_variances):
-        return np.exp(np.r_[10, log_variances])[group] * X @ X.T + np.eye(400)
-
-    def deviance(log_variances):
-        return np.linalg.slogdet(matrix := covariance(log_variances))[1] + y @ np.linalg.solve(matrix, y)
-
-    best = minimize(deviance, [0, -3, -8], method="L-BFGS-B", bounds=[(-20, 5)] * 3).x
-    expected = np.exp(np.r_[10, best])[group] * (X.T @ np.linalg.solve(covariance(best), y))
-    found = tuned_ridge(X.T @ X, X.T @ y, group, dispersion=1.0)
-    np.testing.assert_allclose(found.coefficients[group < 3], expected[group < 3], atol=0.02)
-    assert found.degrees[group == 1].sum() > 24 and np.abs(found.coefficients[group == 3]).max() < 0.05
 
 
 @pytest.mark.parametrize("bias", [0.0, 0.5])

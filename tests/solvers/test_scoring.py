@@ -39,8 +39,8 @@ def literal(function, z, loss, penalty):
 def test_the_sandwich_is_the_literal_formula(role, v):
     function, z, loss = index_problem(role, v)
     _, model = model_at(function, z, loss)
-    spent = model.smoothing.degrees_of_freedom + function.directions.size
-    expected = literal(function, z, loss, model.smoothing.penalty)[1] * len(z) / (len(z) - spent)
+    spent = model.link_degrees + function.directions.size
+    expected = literal(function, z, loss, model.link_penalty)[1] * len(z) / (len(z) - spent)
     assert_close(model.sandwich(function.columns), expected, 1e-4)
 
 
@@ -48,7 +48,7 @@ def test_the_sandwich_is_the_literal_formula(role, v):
 def test_a_step_without_a_penalty_is_newtons(role, v):
     function, z, loss = index_problem(role, v)
     _, model = model_at(function, z, loss)
-    moved = function.directions + literal(function, z, loss, model.smoothing.penalty)[0]
+    moved = function.directions + literal(function, z, loss, model.link_penalty)[0]
     expected = whitened(moved, np.cov(z[:, function.columns].T, bias=True))
     assert_close(
         model.step(0.0).function.directions - function.directions, expected - function.directions, 1e-3

@@ -128,7 +128,7 @@ def test_an_iceberg_table_is_refused_however_it_is_reached(tmp_path, clean, way)
         lambda text: text.replace('"extent": {', '"extemt": {'),
         lambda text: re.sub(r'("y_scale": \d\.)\d', r"\g<1>00", text),
         lambda text: text.replace('"sha256"', '"sha257"'),
-        lambda text: text.replace('"format_version": 3', '"format_version": 2'),
+        lambda text: text.replace('"format_version": 4', '"format_version": 2'),
     ],
 )
 def test_one_changed_character_in_a_model_file_is_refused(tmp_path, clean, spoil):

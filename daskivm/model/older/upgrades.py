@@ -6,7 +6,7 @@ from daskivm.model.records import FORMAT_VERSION, Record
 
 
 def upgraded(fitted: Record, version: int) -> Record:
-    """The published estimator's record has never changed."""
+    """The published estimator's record has never changed. Version 4 only added keys and types."""
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"unknown format_version {version!r}")
     if "model" in fitted:

@@ -14,7 +14,7 @@ from daskivm.kernels.statistic import FLOAT_BYTES
 from daskivm.links.function import FittedFunction, Rows
 from daskivm.model.levels import LevelEffects
 from daskivm.model.pockets import RARE
-from daskivm.solvers.level_moments import SUMS_A_LEVEL, OneWay, Shrunk, level_sums
+from daskivm.solvers.level_effects import SUMS_A_LEVEL, OneWay, Shrunk, level_sums
 from daskivm.stages.adaptive.indices.levels import (
     category_test,
     deviation,
@@ -122,10 +122,11 @@ class _Move(NamedTuple):
         old, new, kept = self.old, self.new, (1 - length) * self.slope / self.old.scale
         assert old.by_fold is not None
         design_effect = sample.on_all_rows(np.array(category_test(sample, self.place, score).design_effect))
-        errors = new.prior.errors(new.levels._replace(noise=new.levels.noise * design_effect))
+        errors = (new.precision / design_effect + new.ridge) ** (-1 / 2)
         effects = kept * old.effects + length * new.effects
         by_fold = kept * old.by_fold + length * new.by_fold
-        found = LevelEffects(old.feature, effects, errors if length else old.errors, 1.0, by_fold, old.seed)
+        found = replace(old, effects=effects, errors=errors if length else old.errors, by_fold=by_fold)
+        found = replace(found, scale=1.0, centre=0.0)
         return replace(found, scale=deviation(sample, _at_rows(sample, self.place, found)))
 
 

@@ -6,7 +6,7 @@ from operator import add
 
 import numpy as np
 
-from daskivm.kernels.batch import Batch
+from daskivm.kernels.batch import Batch, batches
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import HuberLoss, HuberTuning
 from daskivm.kernels.residuals import Transform
@@ -14,9 +14,9 @@ from daskivm.kernels.row_hash import Purpose, uniform
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
 from daskivm.links.function import Rows
 from daskivm.links.stack import CorrectedMean
-from daskivm.links.terms import batches, design
+from daskivm.links.terms import term_columns
 from daskivm.solvers.fisher import EntryScores, FisherSums
-from daskivm.solvers.ridge import RidgeSums
+from daskivm.solvers.penalties import RegressionSums
 from daskivm.stages.adaptive.all_rows.levels import LevelStep, LevelTotals
 from daskivm.stages.adaptive.all_rows.surprises import Loudest
 from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL
@@ -87,7 +87,7 @@ class TermStep:
     def over(self, places: np.ndarray) -> "TermStep":
         return replace(self, mean=self.mean.over(places))
 
-    def sums(self, at: Linearised, position: np.ndarray) -> RidgeSums | None:
+    def sums(self, at: Linearised, position: np.ndarray) -> RegressionSums | None:
         some = np.flatnonzero(uniform(position, 0, Purpose.TERMS) * self.every < 1)
         if not len(some):
             return None
@@ -95,11 +95,16 @@ class TermStep:
         weight = None if at.sampling.weight is None else at.sampling.weight[some]
         variance = np.exp(at.spread.values[some])
         loss = HuberLoss(at.residual[some], variance, self.tuning, Sampling(weight))
-        base, score, root = self.mean.base(rows), loss.derivatives(zero).score, np.sqrt(loss.information)
+        base, score, root = (
+            self.mean.base(rows, at.units[some]),
+            loss.derivatives(zero).score,
+            np.sqrt(loss.information),
+        )
 
-        def of(part: slice) -> RidgeSums:
-            matrix = design(self.mean.stack.terms, rows.z[part], base[part], {}, root[part])
-            return RidgeSums(matrix @ matrix.T, matrix @ (score[part] / root[part]))
+        def of(part: slice) -> RegressionSums:
+            matrix = np.vstack(term_columns(self.mean.stack.terms, rows.z[part], base[part], {}))
+            matrix *= root[part]
+            return RegressionSums(matrix @ matrix.T, matrix @ (score[part] / root[part]))
 
         return reduce(add, map(of, batches(len(some))))
 
@@ -117,7 +122,7 @@ class ScoringSums(Sums):
     spread: RoleSums
     clipped: int  # rows beyond a fence, in a column of an index
     loudest: Loudest
-    terms: RidgeSums | None
+    terms: RegressionSums | None
     levels: LevelTotals | None
     reserve: list[Batch]
 

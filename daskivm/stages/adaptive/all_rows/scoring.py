@@ -37,7 +37,6 @@ from daskivm.stages.adaptive.indices.refinement import (
     left_to_gain,
     line_search,
 )
-from daskivm.stages.adaptive.indices.sandwich import sandwich_model
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role, Step
 from daskivm.stages.adaptive.indices.stein import Evidence
@@ -211,12 +210,9 @@ def fisher_step(
     model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
     move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance, trusted)
-    fit = Fit(move.point.function, move.point.values, model.smoothing.degrees_of_freedom, dense)
-    wary = sandwich_model(
-        state.with_fit(role, replace(state[role].fit, dense=dense)), role, sums.fisher, columns
-    )
+    fit = Fit(move.point.function, move.point.values, model.link_degrees, dense)
     kept = Renewable(columns, sums.fisher, sums.entry).moved(point.function, fit.function, sample.covariance)
-    index = replace(state[role], fit=fit, covariance=wary.sandwich(fit.function.columns), sums=kept)
+    index = replace(state[role], fit=fit, covariance=model.sandwich(fit.function.columns), sums=kept)
 
     # The sample forecasts the next step, unless this one was too long for that.
     before, after = (at.function.directions_over(sample.places) for at in (point, move.point))

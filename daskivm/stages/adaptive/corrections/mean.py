@@ -8,21 +8,23 @@ import numpy as np
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import HuberLoss, HuberTuning
-from daskivm.links.function import Rows
-from daskivm.links.index_function import IndexFunction
+from daskivm.kernels.robust import Z_95
+from daskivm.links.function import FittedFunction, Rows
 from daskivm.links.stack import CorrectedMean
 from daskivm.links.terms import evaluate, owners
 from daskivm.links.trees import MOST_LEAVES
 from daskivm.model.functions import Functions
 from daskivm.solvers.boosting import Boosting, loading_error
-from daskivm.solvers.ridge import RidgeSums, tuned_ridge
-from daskivm.solvers.scoring import Z_95
+from daskivm.solvers.penalties import Penalty, RegressionSums, solve
 from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL, Lead, check, columns_of
+from daskivm.stages.adaptive.corrections.interactions import find_interactions, fitted_interactions
 from daskivm.stages.adaptive.corrections.pursuit import pursue
 from daskivm.stages.adaptive.corrections.stack import Members, Stacked, fit_stack, value_bounds
 from daskivm.stages.adaptive.corrections.trees import Posed
+from daskivm.stages.adaptive.indices.levels import mixed_model, with_levels
 from daskivm.stages.adaptive.indices.link import relinked
 from daskivm.stages.adaptive.indices.mean import Measure, measure_sample, weigh_mean
+from daskivm.stages.adaptive.indices.mixed_model import Places
 from daskivm.stages.adaptive.indices.refinement import ROUGH_TOLERANCE, alternate, refined
 from daskivm.stages.adaptive.indices.spread import fit_variance_indices
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, HeldOutFit
@@ -41,8 +43,8 @@ def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bo
         weighted = weigh_mean(state)
     else:  # a Stein estimate's own error is no fault of the model
         weighted = state.with_fit(MEAN, refined(state.sample, state.mean_loss, state.mean.fit)[0])
-    leads = check_mean(weighted)
-    if leads and settings.corrects_mean:
+    leads, pairs = check_mean(weighted), find_interactions(weighted)
+    if (leads or pairs) and settings.corrects_mean:
         # On tall data, trees wait for more rows than the sample's.
         is_refit = bool(state.reserve or state.effects)
         waits = trees and settings.refine and not (state.sample.draw.complete or is_refit)
@@ -53,11 +55,12 @@ def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bo
             awaiting_trees=columns_of(leads) if waits else None,
         )
         members = _MEMBERS if trees and not (waits or state.trees_error) else _MEMBERS._replace(trees=None)
-        if stacked := _stacked(replace(state, mean=weighted.mean), leads, members):
+        tried, interactions = _with_interactions(replace(state, mean=weighted.mean), pairs)
+        if stacked := _stacked(tried, interactions, leads, members):
             state = replace(state, flexible_mean=stacked, mean_in_doubt=True)
-            return fit_variance_indices(_described(state, weighted.mean.stein), measure)
+            return fit_variance_indices(_described(state, tried.mean.stein), measure)
     if not (settings.corrects_mean and state.sample.sampling.dependent):  # else the stack has answered that
-        state = replace(state, mean_in_doubt=misses(weighted, leads))
+        state = replace(state, mean_in_doubt=bool(pairs) or misses(weighted, leads))
     return alternate(replace(state, mean=weighted.mean)) if settings.refine and state.spread.varies else state
 
 
@@ -104,34 +107,52 @@ def _described(state: FitState, stein: Stein) -> FitState:
     return state.with_fit(MEAN, refined(state.sample, state.mean_loss, fit, ROUGH_TOLERANCE)[0])
 
 
-def _stacked(state: FitState, leads: list[Lead], members: Members) -> HeldOutFit | None:
-    loss = state.correction_loss
-    fits = pursue(state.mean.stein, loss, state.mean.fit)
-    indices = [fit.function for fit in fits]
-    members = members._replace(pose=partial(_posed, state.functions(), indices, loss.tuning))
-    found = fit_stack(state, MEAN, loss, np.column_stack([fit.values for fit in fits]), leads, members)
+def _with_interactions(state: FitState, pairs: list[Places]) -> tuple[FitState, list[FittedFunction]]:
+    """The levels' own effects are fitted again beside them, so that slopes no longer count as their noise."""
+    if not pairs:
+        return state, []
+    model = mixed_model(state, MEAN, pairs)
+    interactions, state = fitted_interactions(state, model, pairs), with_levels(state, MEAN, model)
+    loss = replace(
+        state.mean_loss, y=state.sample.y - interactions.held_out(state.sample.rows, state.fold_units)
+    )
+    fit = refined(state.sample, loss, relinked(state.sample, loss, state.mean.fit), ROUGH_TOLERANCE)[0]
+    return state.with_fit(MEAN, fit), [interactions]
+
+
+def _stacked(
+    state: FitState, others: list[FittedFunction], leads: list[Lead], members: Members
+) -> HeldOutFit | None:
+    """On the mean's indices, and on some `others`."""
+    loss, rows = state.correction_loss, state.sample.rows
+    values = [function.held_out(rows, state.fold_units) for function in others]
+    fits = pursue(state.mean.stein, replace(loss, y=loss.y - sum(values)), state.mean.fit)
+    functions = [*(fit.function for fit in fits), *others]
+    members = members._replace(pose=partial(_posed, state.functions(), functions, loss.tuning))
+    base = np.column_stack([*(fit.values for fit in fits), *values])
+    found = fit_stack(state, MEAN, loss, base, leads, members)
     if not found.gains:
         return None
-    mean, degrees = CorrectedMean(indices, found.stack), sum(fit.degrees for fit in fits)
+    mean, degrees = CorrectedMean(functions, found.stack), sum(fit.degrees for fit in fits)
     return HeldOutFit(mean, found.values, found.by_fold, found.lone_variance, degrees)
 
 
 def _posed(
-    functions: Functions, indices: list[IndexFunction], tuning: HuberTuning, batch: Batch, units: np.ndarray
+    functions: Functions, bases: list[FittedFunction], tuning: HuberTuning, batch: Batch, units: np.ndarray
 ) -> Posed:
     rows = functions.for_mean(Rows(batch.x, batch.x), batch.position)
     variance = np.exp(functions.spread_index.predict(functions.for_spread(rows, batch.position)))
-    base = np.column_stack([function.predict(rows) for function in indices])
+    base = np.column_stack([function.held_out(rows, units) for function in bases])
     return Posed(rows, base, HuberLoss(batch.y, variance, tuning, Sampling(batch.weight)))
 
 
-def finish_terms(state: FitState, sums: RidgeSums) -> FitState:
+def finish_terms(state: FitState, sums: RegressionSums) -> FitState:
     """The step of the smooth terms that all rows call for. Trees stay."""
     mean, before, sample = state.corrected_mean, state.flexible_mean, state.sample
     assert mean is not None and before is not None
     dispersion = state.correction_loss.derivatives(state.mean_values).dispersion
     moment = sums.gram @ mean.stack.coefficients + sums.score
-    theta = tuned_ridge(sums.gram, moment, owners(mean.stack.terms), dispersion).coefficients
+    theta = solve(sums.gram, moment, Penalty.on_terms(owners(mean.stack.terms)), dispersion).coefficients
     bounds = value_bounds(evaluate(mean.stack.terms, theta, sample.z, mean.base(sample.rows)))
     mean = replace(mean, stack=replace(mean.stack, coefficients=theta, bounds=bounds))
     # The sample chose the terms, so its folds still bound what they miss.

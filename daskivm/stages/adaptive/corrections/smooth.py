@@ -4,7 +4,6 @@ It is a generalised additive model. A term is a product of lines and bends, with
 likelihood chooses that, so a term that explains nothing shrinks away.
 """
 
-from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -12,11 +11,12 @@ import numpy as np
 
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import Loss
-from daskivm.kernels.robust import TINY_VARIANCE
-from daskivm.links.terms import BASE, Bases, Margin, Term, column_of, design, owners, size
-from daskivm.solvers.ridge import tuned_ridge
+from daskivm.links.terms import BASE, Bases, Margin, Term, column_of, size, term_columns
+from daskivm.solvers.blocks import Columns, Design, without_folds
+from daskivm.solvers.penalties import FREE, solve
+from daskivm.solvers.regression import Regression, cluster_sums, regress
 from daskivm.stages.adaptive.corrections.check import find_leads, standardised_scores
-from daskivm.stages.adaptive.indices.link import MOST_KNOTS_SPENT, MOST_STEPS, step_length
+from daskivm.stages.adaptive.indices.link import MOST_KNOTS_SPENT
 from daskivm.stages.adaptive.indices.stein import Stein
 
 Shape = tuple[tuple[int, int], ...]  # a term, as the column and the count of knots of each margin
@@ -40,19 +40,8 @@ class SmoothTerms:
     A term whose scores agree within the `clusters` is penalised as if it had that many fewer rows.
     """
 
-    def __init__(
-        self, stein: Stein, loss: Loss, base: np.ndarray, fold: np.ndarray, clusters: Sampling
-    ) -> None:
-        self._stein, self._loss, self._base = stein, loss, base
-        # In order of fold, each fold is a slice of the design.
-        self._order, self._ends = np.argsort(fold, kind="stable"), np.cumsum(np.bincount(fold))[:-1]
-        self._rows = stein.sample.z[self._order], base[self._order]
-        self._root = np.sqrt(loss.information[self._order])
-        self._clusters = (
-            clusters
-            if clusters.cluster is None
-            else replace(clusters, weight=None, cluster=clusters.cluster[:, self._order])
-        )
+    def __init__(self, stein: Stein, loss: Loss, base: np.ndarray, clusters: Sampling) -> None:
+        self._stein, self._loss, self._base, self._clusters = stein, loss, base, clusters
         self._margins: dict[tuple[int, int], Margin] = {}
         self._bases: Bases = {}
 
@@ -63,8 +52,8 @@ class SmoothTerms:
         wanted: list[tuple[int, ...]],
         suspects: np.ndarray,
         rounds: int,
-    ) -> np.ndarray:
-        """The values of a fit that starts near these.
+    ) -> Regression:
+        """A fit that starts from these values.
 
         It has a line in each of the `columns`, terms for the `wanted` groups, then `rounds` of nominations.
         """
@@ -75,8 +64,10 @@ class SmoothTerms:
         shapes = self._grown(lines, self._shapes([*((j,) for j in fitted), *wanted]), room)
         offered = set(shapes)
         for left in range(rounds, -1, -1):
-            self._lay_out(list(map(self._term, shapes)))
-            values, degrees = self._scored(values)
+            self._terms = list(map(self._term, shapes))
+            self._design = self._design_of(self._terms)
+            fit = regress(self._loss, self._design, self._design.penalty, values, clusters=self._clusters)
+            values, degrees = fit.values, self._design.penalty.by_block(fit.solution.degrees)
             if not left:
                 break
             earned = {shape: df for shape, df in zip(shapes, degrees, strict=True) if df > _LEAST_DEGREES}
@@ -91,7 +82,7 @@ class SmoothTerms:
             if offered.issuperset(shapes):
                 break
             offered |= set(shapes)
-        return values
+        return fit
 
     def _shapes(self, groups: list[tuple[int, ...]]) -> list[Shape]:
         """For each group of columns: the bends of each, then every product of their lines and bends."""
@@ -134,63 +125,34 @@ class SmoothTerms:
             )
         return self._margins[column, count]
 
-    def _lay_out(self, terms: list[Term]) -> None:
-        self._terms, self._owners = terms, owners(terms)
+    def _design_of(self, terms: list[Term]) -> Design:
         in_use = {(margin.column, len(margin.knots)) for term in terms for margin in term}
         # On a large sample these take hundreds of megabytes, so the old ones go first.
-        self._bases = {key: one for key, one in self._bases.items() if key in in_use}
-        self._design = np.empty(0)
-        self._design = design(terms, *self._rows, self._bases, self._root)
-        self._grams = np.array([part @ part.T for part in np.split(self._design, self._ends, axis=1)])
+        self._bases = {key: basis for key, basis in self._bases.items() if key in in_use}
+        vars(self).pop("_design", None)
+        constant, *others = term_columns(terms, self._stein.sample.z, self._base, self._bases)
+        return Design([Columns(constant, FREE), *map(Columns, others)])
 
-    def _response(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The working response, scaled and ordered as the design is, and each term's dispersion."""
-        score, _, dispersion = self._loss.derivatives(values)
-        residual, effects = score[self._order] / self._root, np.ones(len(self._terms))
-        if self._clusters.cluster is not None:
-            by_cluster = self._clusters.spread_out(residual).T
-            sums = self._clusters.gathered(np.transpose([by_cluster @ row for row in self._design]))
-            robust = np.bincount(self._owners, np.sum(sums.deviations**2, axis=0))
-            plain = dispersion * np.bincount(self._owners, np.einsum("kjj->j", self._grams))
-            effects = np.maximum(robust / (plain + TINY_VARIANCE), 1)
-        return self._root * values[self._order] + residual, dispersion * effects
-
-    def _values(self, coefficients: np.ndarray) -> np.ndarray:
-        values = np.empty((*coefficients.shape[:-1], len(self._order)))
-        values[..., self._order] = coefficients @ self._design / self._root
-        return values
-
-    def _scored(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values after Fisher scoring, and each term's degrees of freedom."""
-        for _ in range(MOST_STEPS):
-            response, dispersion = self._response(values)
-            found = tuned_ridge(self._grams.sum(axis=0), self._design @ response, self._owners, dispersion)
-            move = self._values(found.coefficients) - values
-            move *= step_length(self._loss, values, move)
-            values = values + move
-            sampling_error = dispersion[self._owners] @ found.degrees
-            if self._loss.information @ move**2 < sampling_error:
-                break
-        return values, np.bincount(self._owners, found.degrees)
-
-    def cross_fit(self, values: np.ndarray, staying: list[int] | None) -> SmoothFit:
+    def cross_fit(self, fit: Regression, fold: np.ndarray, staying: list[int] | None) -> SmoothFit:
         """One more step without each fold. The penalties too are chosen without it.
 
         If more rows are to come, they may need terms that are idle here. Then the lines and bends stay, of
         the `staying` columns and of any other in use.
         """
-        response, dispersion = self._response(values)
-        parts = zip(np.split(self._design, self._ends, axis=1), np.split(response, self._ends), strict=True)
-        moments = np.array([matrix @ part for matrix, part in parts])
-        others = zip(self._grams.sum(axis=0) - self._grams, moments.sum(axis=0) - moments, strict=True)
-        fits = [tuned_ridge(gram, moment, self._owners, dispersion) for gram, moment in others]
-        thetas, degrees = np.transpose(fits, (1, 0, 2))
-        in_use = np.median([np.bincount(self._owners, one) for one in degrees], axis=0) > _LEAST_DEGREES
+        design, (score, _, dispersion) = self._design, fit.derivatives
+        by_cluster = cluster_sums(design, score, self._clusters)
+        solutions = [
+            solve(gram, moment, design.penalty, dispersion, by_cluster, fit.solution)
+            for gram, moment in without_folds(design, fit, fold)
+        ]
+        degrees = [design.penalty.by_block(solution.degrees) for solution in solutions]
+        in_use = np.median(degrees, axis=0) > _LEAST_DEGREES
         if staying is not None:
             staying = staying + [margin.column for k in np.flatnonzero(in_use) for margin in self._terms[k]]
             in_use |= [len(term) == 1 and term[0].column in staying for term in self._terms]
-        terms, places = [self._terms[k] for k in np.flatnonzero(in_use)], in_use[self._owners]
-        return SmoothFit(terms, thetas.mean(axis=0)[places], self._values(thetas * places))
+        terms, places = [self._terms[k] for k in np.flatnonzero(in_use)], in_use[design.penalty.block]
+        thetas = np.array([solution.coefficients for solution in solutions]) * places
+        return SmoothFit(terms, thetas.mean(axis=0)[places], design.value(thetas))
 
 
 def _kind(shape: Shape) -> tuple[tuple[int, bool], ...]:

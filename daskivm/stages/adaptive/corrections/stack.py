@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from daskivm.kernels.clusters import INDEPENDENT
 from daskivm.kernels.losses import HuberLoss, Loss
@@ -13,12 +12,12 @@ from daskivm.links.bases import TREND_MARGIN
 from daskivm.links.stack import Stack
 from daskivm.links.terms import BASE
 from daskivm.links.trees import CrossFittedTrees
+from daskivm.solvers.blocks import plain_regression
 from daskivm.solvers.boosting import Boosting
 from daskivm.solvers.selection import first_seen, ranked
 from daskivm.stages.adaptive.corrections.check import Lead, by_weight, columns_of, suspects
 from daskivm.stages.adaptive.corrections.smooth import SmoothTerms
 from daskivm.stages.adaptive.corrections.trees import HEAD_START, Pose, Posed, Start, grow, working_residual
-from daskivm.stages.adaptive.indices.link import ROUNDS_TO_CONVERGE, step_length
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 
 FEW_COLUMNS = 16  # up to this many, each gets bends and trees; of more, each needs a reason
@@ -109,10 +108,10 @@ def _smooth_member(state: FitState, role: Role, posed: Posed, leads: list[Lead],
     # Each fold takes one undamped step, which a huge square in a sparse corner would throw far off.
     bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
     clusters = INDEPENDENT if state.interleaved else sample.sampling
-    terms = SmoothTerms(stein, bounded, base, state.fold, clusters)
-    values = terms.choose(index, columns, wanted, suspects(state, role), rounds)
+    terms = SmoothTerms(stein, bounded, base, clusters)
+    fit = terms.choose(index, columns, wanted, suspects(state, role), rounds)
     staying = None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
-    smooth = terms.cross_fit(values, staying)
+    smooth = terms.cross_fit(fit, state.fold, staying)
     bounds = value_bounds(smooth.by_fold.mean(axis=0))
     stack = Stack(np.eye(base.shape[1])[own], smooth.terms, smooth.coefficients, bounds)
     for_trees = sample.varying if few else np.union1d(pointed_to, stack.term_columns)
@@ -138,17 +137,14 @@ def _by_score(z: np.ndarray, columns: np.ndarray, loss: Loss, values: np.ndarray
 
 def _blend(loss: Loss, values: list[np.ndarray]) -> _Blend:
     """The constant, and the non-negative shares of the members' values (k, n), that minimise the loss."""
-    weight, members = loss.information, np.array(values)
-    centres = np.average(members, axis=1, weights=weight)
-    centred, blend = members.T - centres, _Blend(0.0, np.eye(len(members))[0], members[0])
-    for _ in range(ROUNDS_TO_CONVERGE):
-        response = blend.values + working_residual(loss, blend.values)
-        centre = np.average(response, weights=weight)
-        shares = nnls(centred * np.sqrt(weight)[:, None], (response - centre) * np.sqrt(weight))[0]
-        aim = centre - centres @ shares, shares, centre + centred @ shares
-        length = step_length(loss, blend.values, aim[-1] - blend.values)
-        blend = _Blend(*(old + length * (new - old) for old, new in zip(blend, aim, strict=True)))
-    return blend
+    used = list(range(len(values)))
+    while True:  # backward elimination, from a start at the first member in use
+        columns = np.array([*(values[k] for k in used), np.ones(len(values[0]))])
+        fit = plain_regression(loss, columns, np.eye(len(columns))[0])
+        shares, constant = fit.coefficients[:-1], fit.coefficients[-1]
+        if np.all(shares >= 0):
+            return _Blend(constant, np.eye(len(values))[:, used] @ shares, fit.values)
+        del used[shares.argmin()]
 
 
 def _z_value(loss: Loss, blend: _Blend, rival: _Blend) -> float:

@@ -13,14 +13,16 @@ from daskivm.kernels.robust import TINY_VARIANCE
 from daskivm.kernels.twins import ALIKE
 from daskivm.links.terms import Margin
 from daskivm.model.findings import RANGE_LEVELS, Course, Drivers, Effect, Following, Ratio
-from daskivm.solvers.scale_regression import ScaleRegression
+from daskivm.solvers.blocks import sandwich_variance
+from daskivm.solvers.level_effects import shrunk_means
+from daskivm.solvers.regression import Regression
 from daskivm.solvers.selection import ranked
 from daskivm.solvers.stepwise import select_groups
 from daskivm.stages.adaptive.findings.combinations import course_of, smoothed, spline_of
 from daskivm.stages.adaptive.findings.effects import BEND, DECILES
-from daskivm.stages.adaptive.findings.ranges import noise_loss, with_range
+from daskivm.stages.adaptive.findings.ranges import noise_loss, scale_regression, with_range
 from daskivm.stages.adaptive.findings.twins import twin_columns
-from daskivm.stages.adaptive.indices.levels import Category, category_test, passes_as_a_column
+from daskivm.stages.adaptive.indices.levels import category_test, passes_as_a_column
 from daskivm.stages.adaptive.indices.link import CLEAR, ROWS_A_PARAMETER
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -62,7 +64,9 @@ def follow_mean(state: FitState, log_variance: np.ndarray) -> Following | None:
     power = (
         float(sample.mean(spline[:, 1] * curve) / sample.mean(spline[:, 1] ** 2) / 2) if is_power else None
     )
-    return Following(share, course_of(sample, along, curve).value, power, _drivers(sample, terms, fit))
+    return Following(
+        share, course_of(sample, along, curve).value, power, _drivers(sample, spline, terms, fit)
+    )
 
 
 def _explained(sample: Sample, design: np.ndarray, values: np.ndarray) -> float:
@@ -74,39 +78,41 @@ def _explained(sample: Sample, design: np.ndarray, values: np.ndarray) -> float:
 
 def _with_columns(
     state: FitState, loss: StudentLoss, spline: np.ndarray, log_variance: np.ndarray
-) -> tuple[list[_Term], ScaleRegression]:
+) -> tuple[list[_Term], Regression]:
     """The terms that stepwise selection adds to the spline, and the fit with both."""
     sample, weight, k = state.sample_for(SPREAD), loss.information, spline.shape[1]
-    fit = ScaleRegression(loss, spline, -log_variance)
-    terms = _candidates(state, spline, fit.score, weight)
+    fit = scale_regression(loss, spline.T, log_variance)
+    terms = _candidates(state, spline, fit)
     design = np.column_stack([spline, *(term.values for term in terms)])
     gram, used, most = design.T * weight @ design, np.arange(k), k + len(sample) // ROWS_A_PARAMETER
     # A category's effects were fitted to these scores, so it must pass a test on what numbers leave.
     barred = {i for i, term in enumerate(terms, k) if term.errors is not None}
     for _ in range(_ROUNDS):
-        penalties = sample.sampling.design_effects(fit.score, design, np.arange(len(gram)))
-        penalties *= fit.dispersion * (sample.selection_penalty(1) + CLEAR / 2)
+        penalties = sample.sampling.design_effects(fit.derivatives.score, design, np.arange(len(gram)))
+        penalties *= fit.derivatives.dispersion * (sample.selection_penalty(1) + CLEAR / 2)
         penalties[:k], penalties[list(barred)] = 0, np.inf
-        target = gram[:, used] @ fit.coefficients + fit.score @ design
+        target = gram[:, used] @ fit.coefficients + fit.derivatives.score @ design
         used = np.union1d(used[:k], np.flatnonzero(select_groups(gram, target, 1, used, penalties, most)))
-        fit = ScaleRegression(loss, design[:, used], -log_variance)
-        tests = {i: category_test(sample, terms[i - k].place, fit.score).pvalue for i in barred}
+        fit = scale_regression(loss, design.T[used], log_variance)
+        tests = {i: category_test(sample, terms[i - k].place, fit.derivatives.score).pvalue for i in barred}
         barred = {i for i, pvalue in tests.items() if not passes_as_a_column(sample, pvalue)}
     return [terms[i - k] for i in used[k:]], fit
 
 
-def _candidates(state: FitState, spline: np.ndarray, score: np.ndarray, weight: np.ndarray) -> list[_Term]:
+def _candidates(state: FitState, spline: np.ndarray, fit: Regression) -> list[_Term]:
     """A line in each number, a bend in those that the spread reads, and each category's effects."""
     sample, bent = state.sample_for(SPREAD), state.functions().spread_places
+    score, weight, dispersion = fit.derivatives
     numbers = _free_numbers(sample, spline, score)
     terms = [_Term(j, sample.z[:, j]) for j in numbers]
     for j in np.intersect1d(numbers, bent).tolist():
         if len((margin := Margin.over(j, sample.z[:, j], 3)).knots) > 2:
             terms.append(_Term(j, margin.basis(sample.z[:, j])[0]))
     for place in sample.factors:
-        one = Category(sample, place, weight)
-        one.update(score / weight)
-        terms.append(_Term(place, one.effects[one.code], one.prior.errors(one.levels)[one.code]))
+        code = np.unique(sample.level_codes(place), return_inverse=True)[1]
+        sums = (np.bincount(code, values) for values in (weight, score, score**2))
+        effects, errors = shrunk_means(dispersion, *sums)[:2]
+        terms.append(_Term(place, effects[code], errors[code]))
     return terms
 
 
@@ -121,9 +127,10 @@ def _free_numbers(sample: Sample, spline: np.ndarray, score: np.ndarray) -> list
     return sorted(best[~np.isin(groups[best], groups[numbers[fixed]])].tolist())
 
 
-def _drivers(sample: Sample, terms: list[_Term], fit: ScaleRegression) -> Drivers:
+def _drivers(sample: Sample, spline: np.ndarray, terms: list[_Term], fit: Regression) -> Drivers:
     """A column of several features, such as a date, has all their importance and the leader's ratio."""
-    parts = [_part(sample, terms, fit, place) for place in sorted({term.place for term in terms})]
+    columns = np.vstack([spline.T, *(term.values for term in terms)])
+    parts = [_part(sample, columns, terms, fit, place) for place in sorted({term.place for term in terms})]
     by_column: dict[int, _Part] = {}
     for part in sorted(parts, key=lambda one: -one.importance):
         if part.effect.ratio > _LEAST_RATIO:
@@ -139,7 +146,7 @@ def _drivers(sample: Sample, terms: list[_Term], fit: ScaleRegression) -> Driver
     )
 
 
-def _part(sample: Sample, terms: list[_Term], fit: ScaleRegression, place: int) -> _Part:
+def _part(sample: Sample, columns: np.ndarray, terms: list[_Term], fit: Regression, place: int) -> _Part:
     first = len(fit.coefficients) - len(terms)
     own = {i: term for i, term in enumerate(terms, first) if term.place == place}
     h = sum((fit.coefficients[i] * term.values for i, term in own.items()), np.zeros(len(sample)))
@@ -150,7 +157,9 @@ def _part(sample: Sample, terms: list[_Term], fit: ScaleRegression, place: int) 
         of_levels = sum(
             np.sum(one.errors[[before, after]] ** 2) for one in own.values() if one.errors is not None
         )
-        return with_range(change, change, max(fit.variance(contrast), of_levels))
+        return with_range(
+            change, change, max(sandwich_variance(fit, columns, sample.sampling, contrast), of_levels)
+        )
 
     rows, x, course = sample.resampled(np.arange(len(sample))), sample.batch.x[:, place], Course.STEADY
     if place not in sample.factors:

@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from daskivm.kernels.robust import winsorized
 from daskivm.links.function import Rows
+from daskivm.links.interactions import Interactions
 from daskivm.stages.adaptive.indices.state import FitState
 
 _NEIGHBOURS = 2  # more would lie too far off to share an error at an edge
@@ -27,8 +28,10 @@ def sampling_variance(state: FitState, rows: np.ndarray) -> np.ndarray:
     if mean is None or found is None or found.terms_by_fold is None:
         return np.zeros(len(rows))
     values, trees = found.terms_by_fold[:, rows], mean.stack.trees
+    some = Rows(sample.batch.x[rows], sample.z[rows])
+    if isinstance(interactions := mean.indices[-1], Interactions):
+        values = values + interactions.by_fold(some)
     if trees and len(trees.forests) > 1:
-        some = Rows(*(one[rows] for one in sample.rows))
         values = values + trees.by_fold(some, mean.base(some))
     # The fit that did not see a row differs from the others by that row's own noise, so it is left out.
     saw = np.arange(len(values))[:, None] != state.fold[rows]

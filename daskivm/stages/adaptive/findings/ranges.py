@@ -11,10 +11,11 @@ import numpy as np
 
 from daskivm.kernels.batch import evenly
 from daskivm.kernels.losses import StudentLoss
-from daskivm.kernels.robust import winsorized
+from daskivm.kernels.robust import Z_90, winsorized
 from daskivm.model.findings import Ratio
 from daskivm.model.functions import Functions
-from daskivm.solvers.scale_regression import Z_90, ScaleRegression
+from daskivm.solvers.blocks import plain_regression, sandwich_variance
+from daskivm.solvers.regression import Regression
 from daskivm.solvers.selection import ranked
 from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
@@ -23,6 +24,7 @@ from daskivm.stages.adaptive.sample.rows import Sample
 _RIVALS = 12  # of the columns left out, those most like a driver; the others hardly change its error
 _BENT, _KNOTS = 8, (1 / 3, 2 / 3)  # so many leading numbers get hinges, at these quantiles
 _PLACING_ROWS = 1000
+_RIDGE = 1e-6  # of each column's own information, so that the columns may be collinear
 
 
 class Move(NamedTuple):
@@ -36,6 +38,15 @@ class Move(NamedTuple):
 def noise_loss(state: FitState, log_variance: np.ndarray) -> StudentLoss:
     """Of the residuals standardised by it, so that the floor is as slight for quiet rows as for loud."""
     return state.scale_loss(winsorized(state.residual * np.exp(-log_variance / 2)), 0 * log_variance)
+
+
+def scale_regression(loss: StudentLoss, columns: np.ndarray, fitted: np.ndarray | None = None) -> Regression:
+    """Of the log-variance on columns, shape (p, n). The loss is of residuals standardised by any `fitted`."""
+    ridge = _RIDGE * (columns**2 @ loss.information + 1)
+    if fitted is None:
+        return plain_regression(loss, columns, np.zeros(len(columns)), ridge=ridge)
+    start = np.linalg.solve(columns @ columns.T + np.diag(ridge), columns @ fitted)
+    return plain_regression(loss, columns, start, -fitted, ridge)
 
 
 def with_range(change: float, debiased: float, variance: float) -> Ratio:
@@ -68,14 +79,15 @@ class Ranges:
         numbers = [k for k in self._lines if places[k] not in sample.factors]
         self._bent = numbers[: int(np.clip((room - len(rivals)) // len(_KNOTS), 0, _BENT))]
         self._knots = np.quantile(z[evenly(len(z), _PLACING_ROWS), self._bent], _KNOTS, axis=0)
-        self._design = np.vstack([*self._terms(z, log_variance), sample.z.T[rivals]]).T
-        self._fit = ScaleRegression(noise_loss(state, log_variance), self._design)
+        self._design = np.vstack([*self._terms(z, log_variance), sample.z.T[rivals]])
+        self._fit = scale_regression(noise_loss(state, log_variance), self._design)
+        self._sampling = sample.sampling
         self._log_variance, self._rows, self._share = log_variance, len(sample), share
 
     def between(self, quiet: np.ndarray, loud: np.ndarray) -> Ratio:
         """Two sets of the sample's rows."""
         contrast, change = (
-            v[loud].mean(axis=0) - v[quiet].mean(axis=0) for v in (self._design, self._log_variance)
+            v[loud].mean(axis=0) - v[quiet].mean(axis=0) for v in (self._design.T, self._log_variance)
         )
         return with_range(change, change + self._bias(contrast), self._variance(contrast))
 
@@ -83,7 +95,7 @@ class Ranges:
         """Of n rows before and after it, shape (2, n, k), with the log deviations h there, shape (2, n)."""
         before, after = (self._functions.for_spread(self._functions.rows(one)) for one in x)
         moves = np.vstack(self._terms(after.z, 2 * h[1])) - np.vstack(self._terms(before.z, 2 * h[0]))
-        moves = np.vstack([moves, np.zeros((self._design.shape[1] - len(moves), h.shape[1]))])
+        moves = np.vstack([moves, np.zeros((len(self._design) - len(moves), h.shape[1]))])
         # The size of a change is never better known than the change.
         least = max(self._variance(moves.mean(axis=1)), self._of_levels(before.x, after.x))
 
@@ -99,7 +111,7 @@ class Ranges:
         return self._share * float(contrast @ self._fit.coefficients)
 
     def _variance(self, contrast: np.ndarray) -> float:
-        return self._share * self._fit.variance(contrast)
+        return self._share * sandwich_variance(self._fit, self._design, self._sampling, contrast)
 
     def _terms(self, z: np.ndarray, log_variance: np.ndarray) -> list[np.ndarray]:
         """Rows of the transposed design."""

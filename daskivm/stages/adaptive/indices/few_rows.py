@@ -9,21 +9,25 @@ from daskivm.solvers.selection import COLLINEAR
 from daskivm.stages.adaptive.indices.state import MEAN, FitState
 
 _FEW_ROWS = 400  # beyond this, the joint test is about as strong
-_SHARE = 0.5  # of the level; on so few rows the joint test spends under half of its own
 _CLIP = 2.0  # deviations of a column, so that no one row decides
 _MOST_LEVERAGE = 0.9  # a residual that was fitted more closely tells too little to be scaled up further
 
 
 def glejser_pvalue(state: FitState) -> float:
-    """Over its share of the level: the F test of w = |r| - r mean(sign r) on the columns.
+    """The F test of w = |r| - r mean(sign r) on the numbers and the levels' indicators, as in Levene's.
 
     The second part of w is Machado and Santos Silva's, for skewed noise. Each r is studentised, since a link
     follows the outermost rows most closely, and those tell most about a trend.
     """
     sample = state.plain.sample
-    n, t = len(sample), np.clip(sample.z[:, sample.varying], -_CLIP, _CLIP)
-    if n > _FEW_ROWS or sample.sampling.cluster is not None or not 0 < t.shape[1] < n / 2:
+    n, levels = len(sample), [sample.level_codes(place) for place in sample.factors]
+    width = len(sample.varying) + sum(len(np.unique(code)) - 1 for code in levels)
+    if n > _FEW_ROWS or sample.sampling.cluster is not None or not 0 < width < n / 2:
         return 1.0
+    indicators = [code[:, None] == np.unique(code)[1:] for code in levels]
+    t = np.hstack(
+        [sample.z[:, sample.varying], *((z - z.mean(axis=0)) / z.std(axis=0) for z in indicators)]
+    ).clip(-_CLIP, _CLIP)
     r = state.residual / np.sqrt(1 - np.minimum(_leverages(state), _MOST_LEVERAGE))
     w = np.abs(r) - r * np.sign(r).mean()
     w, t = np.minimum((w - w.mean()) / max(w.std(), TINY_DEVIATION), BOUND), t - t.mean(axis=0)
@@ -31,7 +35,7 @@ def glejser_pvalue(state: FitState) -> float:
     # One more row, at the clip, keeps a rare column from deciding by a single residual.
     explained, degrees = np.sum((w @ t @ vectors) ** 2 / (values + _CLIP)), np.sum(values > COLLINEAR)
     left = max(n * w.var() - explained, TINY_DEVIATION) / (n - degrees - 1)
-    return float(fdtrc(degrees, n - degrees - 1, explained / degrees / left)) / _SHARE
+    return float(fdtrc(degrees, n - degrees - 1, explained / degrees / left))
 
 
 def _leverages(state: FitState) -> np.ndarray | float:

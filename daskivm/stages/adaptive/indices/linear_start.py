@@ -10,8 +10,9 @@ import numpy as np
 
 from daskivm.kernels.batch import evenly
 from daskivm.kernels.losses import Loss
+from daskivm.solvers.blocks import plain_regression
 from daskivm.solvers.fisher import EntryScores
-from daskivm.stages.adaptive.indices.link import MOST_STEPS, Fit, link_fit, step_length
+from daskivm.stages.adaptive.indices.link import Fit, link_fit
 from daskivm.stages.adaptive.sample.rows import Sample
 
 _LUMP = 0.15  # of the rows at one value of a column: an indicator, a few levels, or a point mass
@@ -39,16 +40,6 @@ def linear_start(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
 
 def _linear_fit(z: np.ndarray, loss: Loss, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The slopes and the fitted values, from the line nearest to `values`."""
-    design = np.column_stack([z, np.ones(len(z))])
-    weight = loss.derivatives(values).weight
-    coefficients = np.linalg.lstsq(design.T * weight @ design, weight * values @ design)[0]
-    values = design @ coefficients
-    for _ in range(MOST_STEPS):
-        (score, weight, dispersion), before = loss.derivatives(values), loss.total(values)
-        step = np.linalg.lstsq(design.T * weight @ design, score @ design)[0]
-        move = design @ step
-        length = step_length(loss, values, move)
-        coefficients, values = coefficients + length * step, values + length * move
-        if 2 * (before - loss.total(values)) < dispersion:
-            break
-    return coefficients[:-1], values
+    columns = np.vstack([z.T, np.ones(len(z))])
+    fit = plain_regression(loss, columns, np.linalg.lstsq(columns @ columns.T, columns @ values)[0])
+    return fit.coefficients[:-1], fit.values

@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskivm.errors import InputError
-from daskivm.kernels.losses import LEAST_DISPERSION, HuberLoss, Loss
-from daskivm.links.bases import TREND_MARGIN, Basis, BasisRows, RadialBasis, SplineBasis
+from daskivm.kernels.losses import HuberLoss, Loss
+from daskivm.links.bases import TREND_MARGIN, Basis, RadialBasis, SplineBasis
 from daskivm.links.index_function import IndexFunction
-from daskivm.solvers.fisher import cluster_sums
+from daskivm.solvers.penalties import Penalty
+from daskivm.solvers.regression import pilot_start, regress
 from daskivm.solvers.scoring import whitened
-from daskivm.solvers.smoothing import choose_smoothing
 from daskivm.stages.adaptive.sample.rows import Sample
 
-STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)  # backtracking; a direction that fails at a twentieth is given up
-MOST_STEPS = 25  # a good start needs under ten; this bounds the time lost on a link that zigzags
 CLEAR = 10.0  # the chi-squared by which an index must pay for itself: chance gives it once in 600
 
 AIC = 2.0  # the charge for each degree of freedom of a link
@@ -59,12 +57,6 @@ def advantage(sample: Sample, loss: Loss, fit: Fit, rival: Fit) -> float:
     totals = [loss.total(one.values) for one in (fit, rival)]
     score, _, dispersion = loss.derivatives((fit, rival)[int(np.argmin(totals))].values)
     return 2 * (totals[1] - totals[0]) / dispersion + rival.charge(sample, score) - fit.charge(sample, score)
-
-
-def step_length(loss: Loss, values: np.ndarray, move: np.ndarray) -> float:
-    """The longest share of the move that lowers the loss; zero if none does."""
-    before, lengths = loss.total(values), loss.safe_share(move) * np.array(STEP_LENGTHS)
-    return next((length for length in lengths.tolist() if loss.total(values + length * move) <= before), 0.0)
 
 
 def constant_fit(sample: Sample, loss: Loss) -> Fit:
@@ -145,46 +137,19 @@ def smoothed(
     rounds: int,
     knots: int | None = None,
 ) -> Fit:
-    """Penalised IRLS: theta = (M'WM + P)^-1 M'W (values + score / weight), for the basis M at the index.
-
-    It starts from earlier `values`, or else from the loss's pilot response. Each round chooses P afresh.
-    """
+    """The link at these directions, after some `rounds` of scoring from any earlier `values`."""
     index = z[:, columns] @ directions
     basis = _basis(index, loss, knots)
-    rows = basis.at(index)
-    coefficients = weight = None
-    for _ in range(rounds):
-        if values is None:
-            response, by_cluster = loss.pilot(), None
-            fresh = loss.derivatives(response).weight
-            squares = (response - np.average(response, weights=fresh)) ** 2 * fresh
-            dispersion = float(np.mean(loss.sampling.weigh(squares)))
-        else:
-            score, fresh, dispersion = loss.derivatives(values)
-            response, by_cluster = values + score / fresh, cluster_sums(rows, score, loss.sampling)
-        if weight is None or not np.array_equal(weight, fresh):
-            weight, gram = fresh, rows.gram(fresh)
-        moment = rows.cross(weight * response)
-        smoothing = choose_smoothing(
-            gram, moment, basis.roughness, max(dispersion, LEAST_DISPERSION), by_cluster
-        )
-        proposed = smoothing.inverse @ moment
-        if values is not None and (share := loss.safe_share(rows.value(proposed) - values)) < 1:
-            proposed = smoothing.inverse @ rows.cross(weight * (values + share * (response - values)))
-        if coefficients is not None and values is not None:
-            proposed = _backtracked(loss, rows, smoothing.penalty, coefficients, values, proposed)
-        coefficients, values = proposed, rows.value(proposed)
-    assert coefficients is not None and values is not None
-    return Fit(IndexFunction(columns, directions, basis, coefficients), values, smoothing.degrees_of_freedom)
-
-
-def _backtracked(
-    loss: Loss, rows: BasisRows, penalty: np.ndarray, old: np.ndarray, values: np.ndarray, new: np.ndarray
-) -> np.ndarray:
-    """The longest step from `old` toward `new` that does not raise the penalised loss."""
-    before = loss.total(values) + old @ penalty @ old / 2
-    for length in STEP_LENGTHS:
-        tried = old + length * (new - old)
-        if loss.total(rows.value(tried)) + tried @ penalty @ tried / 2 <= before:
-            return tried
-    return old
+    start, derivatives = pilot_start(loss) if values is None else (values, None)
+    penalty = Penalty.on_roughness(basis.roughness)
+    fit = regress(
+        loss,
+        basis.at(index),
+        penalty,
+        start,
+        derivatives=derivatives,
+        clusters=loss.sampling,
+        most_steps=rounds,
+    )
+    function = IndexFunction(columns, directions, basis, fit.coefficients)
+    return Fit(function, fit.values, fit.solution.degrees_of_freedom)

@@ -9,14 +9,13 @@ import numpy as np
 from daskivm.kernels.losses import Loss
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.fisher import FisherSums, Linearisation
+from daskivm.solvers.regression import MOST_STEPS, STEP_LENGTHS
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import diffuse_gain
 from daskivm.stages.adaptive.indices.linear_start import linear_start
 from daskivm.stages.adaptive.indices.link import (
     CLEAR,
-    MOST_STEPS,
     ROUNDS_TO_CONVERGE,
-    STEP_LENGTHS,
     Fit,
     advantage,
     needs_more_knots,
@@ -100,7 +99,7 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
         if moved is point:
             break
         point, gained = moved, gained + gain
-        fit = Fit(point.function, point.values, model.smoothing.degrees_of_freedom, fit.dense)
+        fit = Fit(point.function, point.values, model.link_degrees, fit.dense)
         directions = fit.function.directions_over(sample.places)
         most_last_gain = tolerance * (_MOST_LAST_GAIN if np.array_equal(fit.function.columns, active) else 1)
         if has_turned(sample, knots_laid_for, directions) or needs_more_knots(sample, loss, fit):
@@ -140,7 +139,7 @@ def line_search(
 
     def criterion(at: Linearisation) -> float:
         theta = at.function.coefficients
-        deviance = (2 * at.total + theta @ model.smoothing.penalty @ theta) / model.dispersion
+        deviance = (2 * at.total + theta @ model.link_penalty @ theta) / model.dispersion
         return deviance + model.charge(at.function, penalty)
 
     for length in STEP_LENGTHS:

@@ -2,23 +2,9 @@
 
 import numpy as np
 
-from daskivm.solvers.fisher import FisherSums
 from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.scoring import QuadraticModel
-from daskivm.stages.adaptive.indices.state import SPREAD, FitState, Role
-
-_LEAST_BEND = 2.0  # degrees of freedom; with one, the errors beside an indicator were 5% too small
-
-
-def sandwich_model(state: FitState, role: Role, sums: FisherSums, columns: np.ndarray) -> QuadraticModel:
-    """The floor of the spread's loss bends its link a little, which smoothing may miss; so it is free to.
-
-    That widens only the errors of columns, such as indicators, whose effect a bend could mimic.
-    """
-    index, bend = state[role], _LEAST_BEND * (role is SPREAD)
-    return QuadraticModel(
-        index.function, sums, columns, state.sample_for(role).covariance, index.fit.dense, least_bend=bend
-    )
+from daskivm.stages.adaptive.indices.state import FitState, Role
 
 
 def sums_of(state: FitState, role: Role) -> Renewable:
@@ -36,7 +22,7 @@ def covariance(state: FitState, role: Role) -> np.ndarray:
         return index.covariance
     function, columns = index.function, index.function.columns
     sums = state.linearised(role).sums(columns, sandwich=True)
-    model = sandwich_model(state, role, sums, columns)
+    model = QuadraticModel(function, sums, columns, state.sample_for(role).covariance, index.fit.dense)
     # The sandwich describes the optimum; a Stein estimate is also as far from that as the next step goes.
     step = None if state.settings.refine else model.step(penalty=0.0)
     if step is None:

@@ -24,6 +24,7 @@ class Linearised(NamedTuple):
     rows: Rows
     residual: np.ndarray
     sampling: Sampling
+    units: np.ndarray  # that the folds keep together
 
     @property
     def standardised_residual(self) -> np.ndarray:
@@ -71,4 +72,4 @@ class Snapshot:
         mean = Linearisation(
             self.functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning, sampling)
         )
-        return Linearised(mean, spread, rows, residual, sampling)
+        return Linearised(mean, spread, rows, residual, sampling, self.folding.fold_units(batch))

@@ -34,13 +34,12 @@ def search_variance_indices(state: FitState, measure: Measure = measure_sample) 
     wanted = state.settings.n_indices
     stein, transform = state.spread.stein, state.transform(SPREAD, state.residual)
     sample, evidence = stein.sample, measure(state, SPREAD, transform)
-    # An effect was fitted to these residuals, so the test takes the numbers, and each category as a whole.
-    w = transform(state.residual)
-    tested = state.plain.on_sample(w) if sample.factors else evidence
+    w, given = transform(state.residual), _given_columns(state)
+    tested = given.on_sample(w) if sample.factors else evidence
     on_all_rows = state.effects[SPREAD].pvalues.values() if SPREAD in state.effects else ()
     # Those were of earlier residuals, so they must leave the test open for the next pass.
     of_levels = min([least_pvalue(sample, w), *(max(one, DECIDED) for one in on_all_rows)])
-    test = partial(independence_pvalue, state.plain, mean=state.mean.function, of_levels=of_levels)
+    test = partial(independence_pvalue, given, mean=state.mean.function, of_levels=of_levels)
     pvalue, found = 1.0 if state.is_exact else min(test(tested), glejser_pvalue(state)), None
     loss = state.first_spread_loss
     # A strong effect swells the very sums by cluster that judge it. Wald's form takes them after a fit.
@@ -51,7 +50,7 @@ def search_variance_indices(state: FitState, measure: Measure = measure_sample) 
         start = best_start(sample, loss, stein_directions(stein, evidence.start, 1) + mean_directions(state))
         found = state.with_index(SPREAD, IndexState(stein, improved(state, SPREAD, required(start, 1))))
     if found and sample.sampling.dependent:
-        by_wald = replace(tested, by_cluster=_leftover(found, state.plain).by_cluster)
+        by_wald = replace(tested, by_cluster=_leftover(found, given).by_cluster)
         pvalue = min(pvalue, test(by_wald) / SIDE_SHARE)
     if found is None or pvalue >= LEVEL:
         v = wanted or 1
@@ -68,6 +67,17 @@ def search_variance_indices(state: FitState, measure: Measure = measure_sample) 
             SPREAD, required(_with_one_more(state, evidence, _leftover(state, state.spread.stein)), v)
         )
     return state
+
+
+def _given_columns(state: FitState) -> Stein:
+    """The numbers and the indicators. Other effects were fitted to the residuals, so they are no evidence."""
+    sample = state.sample
+    if not sample.indicators:
+        return state.plain
+    levels = [
+        effects for effects in sample.levels if effects.feature in sample.scaling.columns[sample.indicators]
+    ]
+    return Stein(state.plain.sample.with_levels(levels, ()), None, state.settings.seed)
 
 
 def _add_indices_that_pay(state: FitState, evidence: Evidence) -> FitState:

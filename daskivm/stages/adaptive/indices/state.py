@@ -23,7 +23,7 @@ from daskivm.links.stack import CorrectedMean, SpreadCorrection
 from daskivm.model.functions import Functions
 from daskivm.model.levels import LevelEffects
 from daskivm.solvers.fisher import Linearisation
-from daskivm.solvers.random_effects import cluster_optimism
+from daskivm.solvers.level_tests import cluster_optimism
 from daskivm.solvers.renewal import Renewable
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.stein import Stein

@@ -191,6 +191,11 @@ class Sample:
         """By place."""
         return dict(zip(self.scaling.factor_places.tolist(), self.draw.schema.factors.values(), strict=True))
 
+    @cached_property
+    def indicators(self) -> list[int]:
+        """The places of the factors of two levels. Whatever their effects, z holds them as 0 and 1."""
+        return [place for place, factor in self.factors.items() if len(factor.seen) == 2]
+
     def is_sorted(self, values: np.ndarray) -> bool:
         """Whether values at the rows rise or fall through the file, but for a few steps between blocks."""
         steps = np.diff(values[self.file_order])

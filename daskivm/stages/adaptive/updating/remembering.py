@@ -88,7 +88,12 @@ def _term_information(state: FitState) -> np.ndarray | None:
         return None
     sample, every = state.sample, -(-len(state.sample) // _TERM_ROWS)
     at = Linearised(
-        state.linearised(MEAN), state.linearised(SPREAD), sample.rows, state.residual, sample.sampling
+        state.linearised(MEAN),
+        state.linearised(SPREAD),
+        sample.rows,
+        state.residual,
+        sample.sampling,
+        state.fold_units,
     )
     sums = TermStep.without_trees(mean, state, every).sums(at, sample.batch.position)
     assert sums is not None

@@ -11,11 +11,12 @@ from daskivm.kernels.statistic import merge
 from daskivm.kernels.trends import Trends
 from daskivm.links.index_function import IndexFunction
 from daskivm.model.memory import IndexMemory, Memory
+from daskivm.solvers.penalties import Penalty, solve
+from daskivm.solvers.regression import STEP_LENGTHS
 from daskivm.solvers.renewal import Renewable
-from daskivm.solvers.smoothing import choose_smoothing
 from daskivm.solvers.stepwise import select_groups
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL
-from daskivm.stages.adaptive.indices.link import AIC, ROWS_A_PARAMETER, STEP_LENGTHS, Fit, link_fit
+from daskivm.stages.adaptive.indices.link import AIC, ROWS_A_PARAMETER, Fit, link_fit
 from daskivm.stages.adaptive.indices.sandwich import sums_of
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -93,10 +94,9 @@ def _started(state: FitState, role: Role, known: IndexMemory, trends: Trends) ->
     values = flat + STEP_LENGTHS[near.argmax()] * move
     basis = fit.function.basis
     rows = basis.at(fit.function.index(sample.z))
-    smoothing = choose_smoothing(
-        rows.gram(np.ones(len(values))), rows.cross(values), basis.roughness, _EXACTLY
-    )
-    return replace(fit.function, coefficients=smoothing.inverse @ rows.cross(values))
+    penalty = Penalty.on_roughness(basis.roughness)
+    link = solve(rows.gram(np.ones(len(values))), rows.cross(values), penalty, _EXACTLY)
+    return replace(fit.function, coefficients=link.coefficients)
 
 
 def deviance_rise(loss: Loss, before: np.ndarray, after: np.ndarray) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 
 from daskivm.links.index_function import IndexFunction
 from daskivm.model.memory import IndexMemory
+from daskivm.solvers.penalties import RegressionSums
 from daskivm.solvers.renewal import Renewable
-from daskivm.solvers.ridge import RidgeSums
 from daskivm.stages.adaptive.all_rows.row_sums import RoleSums, TermStep
 from daskivm.stages.adaptive.all_rows.scoring import Phase, Progress, fisher_step, scoring_of
 from daskivm.stages.adaptive.indices.refinement import turn_between
@@ -52,7 +52,7 @@ def stepped(
             progress[role] = replace(progress[role], candidates=columns)
         if sums.terms and information is not None:
             information, terms = information + weight * sums.terms.gram, None
-            state = _with_terms(state, RidgeSums(information, weight * sums.terms.score))
+            state = _with_terms(state, RegressionSums(information, weight * sums.terms.score))
         # Rows that outweigh the old ones may move the fit far, and their sums are kept for good.
         near = number > 1 or arrival.share <= 1 / 2
         if state.has_trees or (near and all(one.phase is Phase.SETTLED for one in progress.values())):
@@ -93,7 +93,7 @@ def _kept(state: FitState, role: Role) -> Renewable:
     return sums
 
 
-def _with_terms(state: FitState, sums: RidgeSums) -> FitState:
+def _with_terms(state: FitState, sums: RegressionSums) -> FitState:
     """A Newton step from the information of all the rows, and the score of the new ones."""
     mean = state.corrected_mean
     assert mean is not None

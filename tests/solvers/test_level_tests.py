@@ -2,34 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from daskivm.solvers.random_effects import LevelMeans, cluster_optimism, fit_prior, level_test
-
-
-def level_means(code, y):
-    rows = np.bincount(code)
-    return LevelMeans(np.bincount(code, y) / rows, 1 / rows)
-
-
-def test_the_effects_are_those_of_a_mixed_model():
-    from statsmodels.api import MixedLM
-
-    rng = np.random.default_rng(0)
-    code = np.repeat(np.arange(150), rng.integers(1, 20, 150))
-    y = 4 + 0.5 * rng.normal(size=150)[code] + rng.normal(size=len(code))
-    peer, levels = MixedLM(y, np.ones(len(y)), code).fit(), level_means(code, y)
-    prior = fit_prior(levels, scatter=np.ones(150))
-    np.testing.assert_allclose(prior.effects(levels), np.ravel(list(peer.random_effects.values())), atol=0.06)
-    np.testing.assert_allclose(
-        prior.errors(levels) ** 2, np.ravel(list(peer.random_effects_cov.values())), rtol=0.2
-    )
-
-
-def test_one_loud_level_among_many_quiet_ones_keeps_its_size():
-    rng = np.random.default_rng(0)
-    code = np.repeat(np.arange(2000), 30)
-    levels = level_means(code, 2.0 * (code == 7) + rng.normal(size=len(code)))
-    effects = fit_prior(levels, levels.noise).effects(levels)
-    assert effects[7] == pytest.approx(2, abs=0.4) and np.delete(effects, 7).std() < 0.03
+from daskivm.solvers.level_tests import cluster_optimism, level_test
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from daskivm.kernels.keyed import LevelCounts
-from daskivm.solvers.level_moments import OneWay, level_sums
+from daskivm.solvers.level_effects import OneWay, level_sums
 
 
 def layout(code, r, precision=None):

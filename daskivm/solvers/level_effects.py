@@ -9,16 +9,67 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy import sparse
+from scipy.special import chdtrc, chdtri
 
 from daskivm.kernels.keyed import KeyedSums
 from daskivm.kernels.robust import TINY_VARIANCE
 from daskivm.kernels.row_hash import FOLDS
-from daskivm.solvers.random_effects import MANY_ROWS, LevelMeans, Prior, fit_prior
+from daskivm.solvers.normal_equations import LevelGram
+from daskivm.solvers.penalties import RANDOM, Penalty, solve, solve_at
 
 SUMS_A_LEVEL = 4 * FOLDS + 1
+_MANY_ROWS = 100  # a row is then too small a part of its level's effect to need holding out
+_FALSE_OUTLIERS = 0.05  # the chance that a category's normal effects show one
 _BY_CHANCE = 3  # the scatter between five folds seldom passes so many times the noise
 _ROUNDING = 1e-9  # of one row's weight: what a subtraction leaves of a level with no rows
+
+
+def relaxed(
+    ridge: np.ndarray, dispersion: float, information: np.ndarray, scores: np.ndarray, squares: np.ndarray
+) -> np.ndarray:
+    """Each level's `ridge`, from its sums of weights, of scores that hold its effect, and of their squares.
+
+    One loud level among many quiet ones is no draw from their normal law. So a level that lies beyond what
+    that law and its own rows' scatter allow gets its own variance: the square of its mean.
+    """
+    means, scatter = _ratio(scores, information), _ratio(squares, information**2)
+    noise = np.maximum(scatter, _ratio(dispersion + 0 * ridge, information))
+    outlying = means**2 > chdtri(1, _FALSE_OUTLIERS / len(ridge)) * (dispersion / ridge + noise)
+    return np.divide(dispersion, means**2, out=ridge.copy(), where=outlying)
+
+
+def held_out_where_few(effects: np.ndarray, by_fold: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The effects for the rows of each fold, shape (folds, L + 1). Two levels cost only one coefficient."""
+    aligned = by_fold + np.average(effects - by_fold, axis=1, weights=rows)[:, None]
+    return np.where((rows > 0) & (rows < _MANY_ROWS) & (np.count_nonzero(rows) > 2), aligned, effects)
+
+
+class ShrunkMeans(NamedTuple):
+    """Each has shape (L,)."""
+
+    effects: np.ndarray
+    errors: np.ndarray
+    ridge: np.ndarray
+
+
+def shrunk_means(
+    dispersion: float,
+    information: np.ndarray,
+    scores: np.ndarray,
+    squares: np.ndarray,
+    ridge: np.ndarray | None = None,
+) -> ShrunkMeans:
+    """The mixed model of a constant and one category, from such sums. A `ridge` may be given."""
+    total, count = np.array([[information.sum()]]), len(information)
+    gram = LevelGram(total, information[:, None], sparse.diags_array(information, format="csr"), count)
+    moment, penalty = np.r_[scores.sum(), scores], Penalty.on_terms(np.r_[0, np.ones(count, int)], RANDOM)
+    if ridge is None:
+        solution = solve(gram, moment, penalty, dispersion)
+        centred = scores - solution.coefficients[0] * information
+        ridge = relaxed(solution.strengths[1:], dispersion, information, centred, squares)
+    effects = solve_at(gram, moment, penalty, np.r_[0, ridge]).coefficients[1:]
+    return ShrunkMeans(effects, np.sqrt(dispersion / (information + ridge)), ridge)
 
 
 def level_sums(
@@ -60,10 +111,13 @@ class _Moments(NamedTuple):
 class Shrunk(NamedTuple):
     effects: np.ndarray  # (L,)
     by_fold: np.ndarray  # (folds, L), each without its fold
-    levels: LevelMeans
-    prior: Prior
+    precision: np.ndarray  # (L,), of each level's own mean
+    ridge: np.ndarray  # (L,), the precision of its prior
     information: np.ndarray  # (L,), of each effect, over the table's rows
     pvalue: float  # of "all effects are zero", if the rows are independent
+
+
+_Means = tuple[np.ndarray, np.ndarray]  # each level's own mean, and its precision
 
 
 class OneWay:
@@ -99,17 +153,15 @@ class OneWay:
         relative = np.exp(log_variance) / np.average(np.exp(log_variance), weights=whole.size)
         variance = self._dispersion * relative * whole.unit
 
-        def means(some: _Moments) -> LevelMeans:
-            return LevelMeans(
-                some.mean, _ratio(variance, some.w * (some.size > _ROUNDING * some.unit), np.inf)
-            )
+        def means(some: _Moments) -> _Means:
+            return some.mean, some.w * (some.size > _ROUNDING * some.unit) / variance
 
         centre = np.average(whole.mean, weights=whole.w / relative)
         pvalue = _agreement([one.wr - centre * one.w for one in self._folds], variance * whole.w)
         scatter = _ratio(whole.wrr * whole.unit, whole.w * whole.size)
         return self._shrunk(means, scatter, whole.w / self._dispersion, pvalue)
 
-    def _log_variances(self, least_noise: np.ndarray, some: _Moments) -> LevelMeans:
+    def _log_variances(self, least_noise: np.ndarray, some: _Moments) -> _Means:
         """For a ratio q of variances with noise 2 / nu: log q, bent into q - 1 as nu falls, less its bias.
 
         The bend is one more degree of freedom at q = 1, without which a few small residuals would pass for a
@@ -118,23 +170,23 @@ class OneWay:
         nu = 2 * some.degrees / some.unit / self._square_noise
         q, share = _ratio(some.within / self._dispersion, some.degrees, 1.0), nu / (1 + nu)
         means = _ratio(np.log1p(share * (q - 1)), share) + share / (1 + nu)
-        return LevelMeans(means, np.maximum(_ratio(np.full(len(nu), 2.0), nu, np.inf), least_noise))
+        return means, nu / np.maximum(2, nu * least_noise)
 
     def _shrunk(
         self,
-        means: Callable[[_Moments], LevelMeans],
+        means: Callable[[_Moments], _Means],
         scatter: np.ndarray,
         information: np.ndarray,
         pvalue: float,
     ) -> Shrunk:
-        whole, levels = self._whole, means(self._whole)
-        prior = fit_prior(levels, scatter)
-        effects = prior.effects(levels)
-        by_fold = np.tile(effects, (FOLDS, 1))
-        for table, one in zip(by_fold, self._folds, strict=True):
-            rest = _Moments._make([*np.subtract(whole[:-1], one[:-1]), whole.unit])
-            np.copyto(table, prior.effects(means(rest)), where=whole.size < MANY_ROWS * whole.unit)
-        return Shrunk(effects, by_fold, levels, prior, information / whole.size.sum(), pvalue)
+        whole, (own, precision) = self._whole, means(self._whole)
+        effects, _, ridge = shrunk_means(1.0, precision, precision * own, precision**2 * scatter)
+        by_fold = []
+        for fold in self._folds:
+            rest, weight = means(_Moments._make([*np.subtract(whole[:-1], fold[:-1]), whole.unit]))
+            by_fold.append(shrunk_means(1.0, weight, weight * rest, scatter, ridge).effects)
+        held_out = held_out_where_few(effects, np.array(by_fold), whole.size / whole.unit)
+        return Shrunk(effects, held_out, precision, ridge, information / whole.size.sum(), pvalue)
 
 
 def _agreement(scores: list[np.ndarray], variance: np.ndarray) -> float:

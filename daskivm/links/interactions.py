@@ -1,0 +1,56 @@
+"""What levels add to the mean beyond their own effects: slopes by level, and products of two categories."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskivm.kernels.row_hash import Purpose, folds
+from daskivm.links.function import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """A table by the codes of one or two `factors`, times z at any `numbers`.
+
+    The last entry along each axis is zero, and serves for any level that the fit has not seen.
+    """
+
+    factors: Sequence[int]
+    numbers: Sequence[int]
+    tables: np.ndarray  # (folds, L + 1) or (folds, L + 1, M + 1), each fitted without one fold of the rows
+
+    def by_fold(self, rows: Rows) -> np.ndarray:
+        """Shape (folds, n)."""
+        codes = rows.x[:, list(self.factors)].T.astype(int)
+        cell = np.ravel_multi_index(tuple(codes), self.tables.shape[1:], mode="clip")
+        return self.tables.reshape(len(self.tables), -1)[:, cell] * rows.z[:, list(self.numbers)].prod(axis=1)
+
+    def over(self, places: np.ndarray) -> "Interaction":
+        factors, numbers = (np.searchsorted(places, own).tolist() for own in (self.factors, self.numbers))
+        return replace(self, factors=factors, numbers=numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class Interactions:
+    """Their sum, as a fitted function."""
+
+    terms: Sequence[Interaction]
+    seed: int
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.unique([place for term in self.terms for place in (*term.factors, *term.numbers)])
+
+    def by_fold(self, rows: Rows) -> np.ndarray:
+        return np.sum([term.by_fold(rows) for term in self.terms], axis=0)
+
+    def predict(self, rows: Rows) -> np.ndarray:
+        return self.by_fold(rows).mean(axis=0)
+
+    def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
+        values = self.by_fold(rows)
+        return values[folds(unit, len(values), self.seed, Purpose.CROSS_FIT), np.arange(len(unit))]
+
+    def over(self, places: np.ndarray) -> "Interactions":
+        return replace(self, terms=[term.over(places) for term in self.terms])

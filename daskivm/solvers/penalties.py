@@ -1,0 +1,163 @@
+"""Penalised least squares from sums, with each block's penalty chosen by restricted likelihood (REML).
+
+It minimises theta' G theta - 2 b' theta + the sum over blocks of lambda_k |R_k theta|^2. That is the mixed
+model in which a block's R_k theta are normal, with the variance dispersion / lambda_k.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from daskivm.kernels.clusters import ClusterSums
+from daskivm.kernels.robust import TINY_VARIANCE
+from daskivm.kernels.statistic import Sums
+from daskivm.solvers.normal_equations import DenseInverse, Gram, Inverse, LevelGram, LevelInverse
+
+# A block's charge, in degrees of freedom, is a Gamma prior on its penalty.
+SPARSE = 0.3  # a block that is no better than noise then vanishes
+RANDOM = -1.0  # the variance of the effects is then never zero, nor are their errors (Chung and others, 2013)
+FREE = np.nan  # no penalty
+
+# The least penalty, the first and the greatest, as shares of the information of the block's mean coefficient.
+_LEAST, _FIRST, _MOST = 1e-9, 0.1, 1e6
+_JITTER = 1e-11  # of the mean information, so that free columns may be collinear
+_SETTLED = 0.02  # a chi-squared: the most that an update may still gain for any block
+_MOST_UPDATES = 50  # a dozen are usual
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """The rows of R, by block. Without a `roughness`, R is the identity and each block has a ridge."""
+
+    block: np.ndarray  # (r,)
+    charges: np.ndarray  # (blocks,)
+    roughness: np.ndarray | None = None  # (r, p)
+
+    @classmethod
+    def on_roughness(cls, roughness: np.ndarray) -> "Penalty":
+        """One block, which leaves free whatever R does not see."""
+        return cls(np.zeros(len(roughness), dtype=int), np.array([SPARSE]), roughness)
+
+    @classmethod
+    def on_terms(cls, block: np.ndarray, charge: float = SPARSE) -> "Penalty":
+        """The first block is the constant, and free."""
+        return cls(block, np.r_[FREE, np.full(block.max(), charge)])
+
+    def by_block(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.block, values, len(self.charges))
+
+    def rough(self, theta: np.ndarray) -> np.ndarray:
+        """R theta."""
+        return theta if self.roughness is None else self.roughness @ theta
+
+    def matrix(self, strengths: np.ndarray) -> np.ndarray:
+        """R' diag(strengths) R."""
+        return np.diag(strengths) if self.roughness is None else self.roughness.T * strengths @ self.roughness
+
+    def inverse(self, gram: Gram, strengths: np.ndarray) -> Inverse:
+        jitter = _JITTER * gram.diagonal().mean() + TINY_VARIANCE
+        if isinstance(gram, LevelGram):
+            return LevelInverse(gram, strengths + jitter)
+        matrix = gram + self.matrix(strengths)
+        matrix.flat[:: len(matrix) + 1] += jitter
+        return DenseInverse(matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionSums(Sums):
+    """For design rows D_i, and a loss with the information w_i and the score s_i."""
+
+    gram: np.ndarray  # (p, p), sum of w_i D_i D_i'
+    score: np.ndarray  # (p,), sum of s_i D_i
+
+
+class Solution(NamedTuple):
+    coefficients: np.ndarray  # (p,)
+    strengths: np.ndarray  # (r,), the lambda of each row of R
+    degrees: np.ndarray  # (r,), the degrees of freedom that each has left
+    inverse: Inverse  # of G + R' diag(strengths) R; times the dispersion, the posterior covariance
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return float(len(self.coefficients) - np.sum(1 - self.degrees))
+
+
+def solve_at(gram: Gram, moment: np.ndarray, penalty: Penalty, strengths: np.ndarray) -> Solution:
+    """For given penalties. Row j of R has 1 - lambda_j (R V R')_jj degrees of freedom."""
+    inverse = penalty.inverse(gram, strengths)
+    if penalty.roughness is None:
+        variances = inverse.diagonal()
+    else:
+        assert isinstance(inverse, DenseInverse)
+        variances = np.sum((inverse.root @ penalty.roughness.T) ** 2, axis=0)
+    return Solution(inverse @ moment, strengths, np.maximum(1 - strengths * variances, 0), inverse)
+
+
+def solve(
+    gram: Gram,
+    moment: np.ndarray,
+    penalty: Penalty,
+    dispersion: float,
+    by_cluster: ClusterSums | None = None,
+    near: Solution | None = None,
+) -> Solution:
+    """Fellner and Schall's update: lambda = dispersion * (degrees of freedom + charge) / |R theta|^2.
+
+    It starts `near` an earlier solution. With the scores `by_cluster`, the dispersion of each block grows by
+    its design effect.
+    """
+    unit, is_penalised = _units(gram, penalty), ~np.isnan(penalty.charges)
+    charges, rows = np.nan_to_num(penalty.charges), np.maximum(penalty.by_block(1.0 + 0 * penalty.block), 1)
+    dispersions = np.maximum(dispersion, _JITTER * unit)  # else an exact fit could drop no block
+
+    def strengths_at(logs: np.ndarray) -> np.ndarray:
+        return (is_penalised * unit * np.exp(logs))[penalty.block]
+
+    if by_cluster is not None:
+        heaviest = penalty.inverse(gram, strengths_at(np.log(_MOST)))
+        dispersions *= _design_effects(gram, heaviest, penalty, dispersion, by_cluster)
+    logs = np.full(len(unit), np.log(_FIRST))
+    if near is not None:  # but a block that has vanished gets another chance
+        logs = np.log(np.clip(penalty.by_block(near.strengths) / rows / unit, _LEAST, _FIRST))
+    last_update = last_step = np.zeros(len(unit))
+    for _ in range(_MOST_UPDATES):
+        solution = solve_at(gram, moment, penalty, strengths_at(logs))
+        squares = penalty.by_block(penalty.rough(solution.coefficients) ** 2)
+        expected = penalty.by_block(solution.degrees) + np.maximum(charges, 0) + TINY_VARIANCE
+        found = unit * np.exp(logs) * squares / dispersions + np.maximum(-charges, 0) + TINY_VARIANCE
+        update = is_penalised * np.log(expected / found)
+        step = np.clip(logs + _extrapolated(update, last_update, last_step), *np.log([_LEAST, _MOST])) - logs
+        # The likelihood's slope is expected - found; a block with no degrees left has nothing to lose.
+        if np.all(np.minimum(np.abs(expected - found), expected - charges) * np.abs(step) < _SETTLED):
+            break
+        logs, last_update, last_step = logs + step, update, step
+    return solution
+
+
+def _units(gram: Gram, penalty: Penalty) -> np.ndarray:
+    """For each block, the penalty at which it has the same trace as its information."""
+    information = gram.diagonal()
+    if penalty.roughness is not None:
+        return np.array([information.sum() / (np.sum(penalty.roughness**2) or 1)])
+    totals = penalty.by_block(information) + _JITTER * information.mean()
+    return totals / np.maximum(penalty.by_block(1.0 * (information > 0)), 1)
+
+
+def _extrapolated(update: np.ndarray, last_update: np.ndarray, last_step: np.ndarray) -> np.ndarray:
+    """By the secant rule, where the updates keep their sign and shrink slowly. It adds at most 1."""
+    fall = last_update - update
+    slow = (update * last_update > 0) & (fall * update > 0)
+    secant = np.abs(update * last_step / np.where(slow, fall, np.inf))
+    return np.sign(update) * np.clip(secant, np.abs(update), np.abs(update) + 1)
+
+
+def _design_effects(
+    gram: Gram, heaviest: Inverse, penalty: Penalty, dispersion: float, by_cluster: ClusterSums
+) -> np.ndarray:
+    """Of each block's scores, given the free columns. Under the `heaviest` penalties, R V picks those out."""
+    assert isinstance(gram, np.ndarray) and isinstance(heaviest, DenseInverse)
+    mixing = penalty.rough(heaviest.root.T @ heaviest.root).T
+    plain = dispersion * np.sum(gram @ mixing * mixing, axis=0)
+    robust = by_cluster.variances(np.pad(mixing, [(0, by_cluster.totals.shape[2] - len(gram)), (0, 0)]))
+    return np.maximum(penalty.by_block(robust) / np.maximum(penalty.by_block(plain), np.finfo(float).tiny), 1)

@@ -1,0 +1,96 @@
+"""The mixed model of a sample: splines in the numbers, and random effects for all categories."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from daskivm.kernels.losses import Loss
+from daskivm.links.terms import Margin
+from daskivm.solvers.blocks import Block, Columns, Design, Levels, without_folds
+from daskivm.solvers.level_effects import relaxed
+from daskivm.solvers.penalties import FREE, RANDOM, SPARSE, solve_at
+from daskivm.solvers.regression import pilot_start, regress
+from daskivm.stages.adaptive.sample.rows import Sample
+
+_SPLINES = 100  # for all the numbers together; they serve only to keep the effects free of confounding
+
+Places = tuple[int, ...]  # of a category; or of it and another, or a number, that it interacts with
+
+
+class MixedModel:
+    """It has a block for each of the `terms`. Their tables are by code, with a last entry for a new level."""
+
+    def __init__(self, sample: Sample, loss: Loss, terms: Sequence[Places], numbers: Sequence[int]) -> None:
+        self._sample, self._terms = sample, list(terms)
+        self._cells, blocks = zip(*map(self._block, terms), strict=True)
+        self._design = design = Design([*blocks, *_number_blocks(sample, numbers)])
+        start, derivatives = pilot_start(loss)
+        self.fit = fit = regress(loss, design, design.penalty, start, derivatives=derivatives)
+
+        (score, weight, dispersion), strengths = fit.derivatives, fit.solution.strengths.copy()
+        for number, block in enumerate(blocks):
+            if block.charge == RANDOM:
+                own = design.penalty.block == number
+                partial = score + weight * fit.coefficients[own][block.code]
+                sums = (np.bincount(block.code, values) for values in (weight, partial, partial**2))
+                strengths[own] = relaxed(strengths[own], dispersion, *sums)
+        if np.any(strengths != fit.solution.strengths):
+            self.fit = regress(
+                loss, design, design.penalty, fit.values, coefficients=fit.coefficients, strengths=strengths
+            )
+
+    def _shape(self, term: Places) -> list[int]:
+        return [len(self._sample.factors[place].seen) + 1 for place in term if place in self._sample.factors]
+
+    def _block(self, term: Places) -> tuple[np.ndarray, Levels]:
+        """Only the cells that hold rows get a column."""
+        sample = self._sample
+        codes = [sample.level_codes(place) for place in term if place in sample.factors]
+        cells, code = np.unique(np.ravel_multi_index(codes, self._shape(term)), return_inverse=True)
+        times = sample.z[:, [place for place in term if place not in sample.factors]].prod(axis=1)
+        return cells, Levels(code, len(cells), times, RANDOM if len(term) == 1 else SPARSE)
+
+    def _table(self, term: Places, values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+        """From values by coefficient."""
+        number, shape = self._terms.index(term), self._shape(term)
+        table = np.full(prod(shape), otherwise)
+        table[self._cells[number]] = values[self._design.penalty.block == number]
+        return table.reshape(shape)
+
+    def effects(self, term: Places) -> np.ndarray:
+        return self._table(term, self.fit.coefficients)
+
+    def by_fold(self, fold: np.ndarray) -> dict[Places, np.ndarray]:
+        """Each term's effects without each fold of the rows, under the same penalties."""
+        design, strengths = self._design, self.fit.solution.strengths
+        fits = [
+            solve_at(gram, moment, design.penalty, strengths).coefficients
+            for gram, moment in without_folds(design, self.fit, fold)
+        ]
+        return {term: np.array([self._table(term, theta) for theta in fits]) for term in self._terms}
+
+    def errors(self, place: int, design_effect: float) -> np.ndarray:
+        """Of a category's effects: those of a one-way layout, times the variance inflation by other blocks.
+
+        Both variances in that ratio are of an effect less their mean, whose own is 1 / sum(lambda).
+        """
+        solution, own = self.fit.solution, self._design.penalty.block == self._terms.index((place,))
+        information, ridge = self.fit.gram.diagonal()[own], solution.strengths[own]
+        kept = information / (information + ridge)
+        alone = 1 / (information + ridge) + kept**2 / (ridge @ kept) - 1 / ridge.sum()
+        together = solution.inverse.diagonal()[own] - 1 / ridge.sum()
+        variances = np.zeros(len(own))
+        variances[own] = np.maximum(together / alone, 1) / (information / design_effect + ridge)
+        return np.sqrt(self.fit.derivatives.dispersion * self._table((place,), variances, 1 / ridge.max()))
+
+
+def _number_blocks(sample: Sample, numbers: Sequence[int]) -> list[Block]:
+    """The constant, and a line and a small spline in each number."""
+    count = max(min(_SPLINES // max(len(numbers), 1), round(np.cbrt(len(sample)) / 2)), 2)
+    margins = [Margin.over(place, sample.z[:, place], count) for place in numbers]
+    return [
+        Columns(np.ones((1, len(sample))), FREE),
+        *(Columns(sample.z[None, :, place]) for place in numbers),
+        *(Columns(margin.basis(sample.z[:, margin.column])) for margin in margins if len(margin.knots) > 2),
+    ]
