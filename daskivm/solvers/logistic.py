@@ -15,7 +15,7 @@ from daskivm.kernels.losses import Derivatives
 from daskivm.solvers.blocks import plain_regression
 
 _MOST_TERMS = 12
-_LEAST_VARIANCE = 1e-3  # of a score, so that a column that repeats those in use cannot enter
+_LEAST_VARIANCE = 1e-3  # of a score, so that steps stay finite, and a repeated column cannot enter
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,7 @@ class LogisticLoss:
         return Derivatives(self.target - chance, chance * (1 - chance), 1.0)
 
     def safe_share(self, move: np.ndarray) -> float:
-        """Of a move in the log odds. A longer one would leave the rows with no information."""
-        return 1 / max(np.abs(move).max() / 20, 1)
+        return 1.0
 
 
 def forward_logistic(
@@ -52,7 +51,7 @@ def forward_logistic(
     """
     used, coefficients = [0], np.array([start])
     while True:
-        ridges = np.r_[0, np.full(len(used) - 1, ridge)]
+        ridges = np.r_[_LEAST_VARIANCE, np.full(len(used) - 1, ridge)]
         fit = plain_regression(LogisticLoss(target), design[used], coefficients, offset, ridges)
         score, weight, _ = fit.derivatives
         explained = (fit.solution.inverse @ (design[used] * weight @ design.T)).T @ design[used]

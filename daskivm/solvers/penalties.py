@@ -19,8 +19,9 @@ SPARSE = 0.3  # a block that is no better than noise then vanishes
 RANDOM = -1.0  # the variance of the effects is then never zero, nor are their errors (Chung and others, 2013)
 FREE = np.nan  # no penalty
 
-# The least penalty, the first and the greatest, as shares of the information of the block's mean coefficient.
-_LEAST, _FIRST, _MOST = 1e-9, 0.1, 1e6
+# The least penalty, the first and the greatest, as shares of a block's information. From a lighter start,
+# a spline may settle on a rough optimum.
+_LEAST, _FIRST, _MOST = 1e-11, 0.1, 1e6
 _JITTER = 1e-11  # of the mean information, so that free columns may be collinear
 _SETTLED = 0.02  # a chi-squared: the most that an update may still gain for any block
 _MOST_UPDATES = 50  # a dozen are usual
@@ -108,7 +109,10 @@ def solve(
     its design effect.
     """
     unit, is_penalised = _units(gram, penalty), ~np.isnan(penalty.charges)
-    charges, rows = np.nan_to_num(penalty.charges), np.maximum(penalty.by_block(1.0 + 0 * penalty.block), 1)
+    charges, rows = (
+        np.nan_to_num(penalty.charges),
+        np.maximum(penalty.by_block(np.ones(len(penalty.block))), 1),
+    )
     dispersions = np.maximum(dispersion, _JITTER * unit)  # else an exact fit could drop no block
 
     def strengths_at(logs: np.ndarray) -> np.ndarray:
@@ -136,12 +140,11 @@ def solve(
 
 
 def _units(gram: Gram, penalty: Penalty) -> np.ndarray:
-    """For each block, the penalty at which it has the same trace as its information."""
+    """For each block, the trace of its information; over that of R'R, if there is a roughness."""
     information = gram.diagonal()
     if penalty.roughness is not None:
         return np.array([information.sum() / (np.sum(penalty.roughness**2) or 1)])
-    totals = penalty.by_block(information) + _JITTER * information.mean()
-    return totals / np.maximum(penalty.by_block(1.0 * (information > 0)), 1)
+    return penalty.by_block(information) + _JITTER * information.mean()
 
 
 def _extrapolated(update: np.ndarray, last_update: np.ndarray, last_step: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from daskivm.solvers.penalties import Penalty, Solution, solve, solve_at
 
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)  # backtracking; a direction that fails at a twentieth is given up
 MOST_STEPS = 25  # a good start needs under ten; this bounds the time lost on a fit that zigzags
+_HALVINGS = 14  # of a step; a logistic loss that is nearly a hinge may need them all
 _SETTLED = 0.02  # of the sampling error: a smaller step ends the fit
 _STALE = 0.02  # of the rows' weight; a smaller change is not worth a new Gram matrix
 
@@ -132,5 +133,5 @@ def _step_length(
         rough = penalty.rough(present + length * (aim.coefficients - present))
         return loss.total(values + length * move) + aim.strengths @ rough**2 / 2
 
-    before, lengths = objective(0.0), loss.safe_share(move) * np.array(STEP_LENGTHS)
+    before, lengths = objective(0.0), loss.safe_share(move) / 2 ** np.arange(_HALVINGS)
     return next((length for length in lengths.tolist() if objective(length) <= before), 0.0)

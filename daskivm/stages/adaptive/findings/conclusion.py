@@ -25,7 +25,7 @@ from daskivm.stages.adaptive.findings.stability import checked_index
 from daskivm.stages.adaptive.findings.support import find_support
 from daskivm.stages.adaptive.findings.tails import Strata, recalibrated
 from daskivm.stages.adaptive.findings.verdict import judge, unseen_ratio
-from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState
 from daskivm.stages.adaptive.sample.rows import Sample
 
 _STAND_INS = 12  # each costs a prediction; so many quantiles hold nine tenths of a normal column's variance
@@ -110,16 +110,22 @@ def _model(
 
 
 def stand_ins(state: FitState, places: np.ndarray) -> np.ndarray:
-    """Evenly spaced quantiles of each feature. Levels go by their effect on each role in turn."""
-    rows = state.sample.resampled(np.arange(len(state.sample)))
-    rows = rows[evenly(len(rows), _PLACING_ROWS)]
-    ranks = ((np.arange(_STAND_INS) + 1 / 2) / _STAND_INS * len(rows)).astype(int)
-    found = np.sort(state.sample.batch.x[np.ix_(rows, places)], axis=0)[ranks]
-    for turn, role in enumerate(Role):
-        for one in state.sample_for(role).levels:
-            if (place := int(np.searchsorted(state.sample.scaling.columns, one.feature))) in places:
-                codes = state.sample.level_codes(place)[rows]
-                found[turn::2, np.searchsorted(places, place)] = codes[np.argsort(one.effects[codes])][
-                    ranks[turn::2]
-                ]
+    """Evenly spaced quantiles of each feature. Levels go by their effect, on each role that reads them."""
+    sample, functions = state.sample, state.functions()
+    rows = sample.resampled(np.arange(len(sample)))
+    x = sample.batch.x[np.ix_(rows[evenly(len(rows), _PLACING_ROWS)], places)]
+    found = _quantiles(np.sort(x, axis=0), _STAND_INS)
+    readers = (
+        (functions.mean_levels, functions.mean.columns),
+        (functions.spread_levels, functions.spread_places),
+    )
+    for k in np.flatnonzero(np.isin(places, list(sample.factors))):
+        codes, feature = x[:, k].astype(int), sample.scaling.columns[places[k]]
+        roles = [levels for levels, read in readers if places[k] in read] or [functions.mean_levels]
+        effects = [own.effects[codes] for levels in roles for own in levels if own.feature == feature]
+        found[:, k] = np.hstack([_quantiles(codes[np.argsort(e)], _STAND_INS // len(roles)) for e in effects])
     return found
+
+
+def _quantiles(ordered: np.ndarray, count: int) -> np.ndarray:
+    return ordered[((np.arange(count) + 1 / 2) / count * len(ordered)).astype(int)]
