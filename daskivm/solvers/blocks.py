@@ -16,7 +16,7 @@ from daskivm.solvers.penalties import FREE, RANDOM, SPARSE, Penalty
 from daskivm.solvers.regression import Objective, Regression, regress
 
 # Small categories are solved with the numbers. That costs their levels' cube, and those times all levels.
-_MOST_DENSE_LEVELS, _MOST_CROSS_ENTRIES = 400, 2**21
+_MOST_DENSE_LEVELS, _MOST_CROSS_ENTRIES = 400, 2**19
 
 
 class Columns(NamedTuple):

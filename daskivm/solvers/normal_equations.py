@@ -4,7 +4,6 @@ A large category's part of G is diagonal, so nothing here costs the square of it
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -87,10 +86,6 @@ class LevelInverse:
         return np.append(top, bottom)
 
     def diagonal(self) -> np.ndarray:
-        return self._diagonal
-
-    @cached_property
-    def _diagonal(self) -> np.ndarray:
         shared, of_levels = self._regression @ self._schur.root.T, 1 / self._pivots
         of_levels[: self._gram.leading] += np.einsum("lj,lj->l", shared, shared)
         return np.append(self._schur.diagonal(), of_levels)

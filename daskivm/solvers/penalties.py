@@ -162,5 +162,5 @@ def _design_effects(
     assert isinstance(gram, np.ndarray) and isinstance(heaviest, DenseInverse)
     mixing = penalty.rough(heaviest.root.T @ heaviest.root).T
     plain = dispersion * np.sum(gram @ mixing * mixing, axis=0)
-    robust = by_cluster.variances(np.pad(mixing, [(0, by_cluster.totals.shape[2] - len(gram)), (0, 0)]))
+    robust = np.sum((by_cluster.deviations[:, : len(gram)] @ mixing) ** 2, axis=0)
     return np.maximum(penalty.by_block(robust) / np.maximum(penalty.by_block(plain), np.finfo(float).tiny), 1)

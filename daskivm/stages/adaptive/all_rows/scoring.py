@@ -18,7 +18,7 @@ from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import Candidates
 from daskivm.stages.adaptive.all_rows.gathering import Order
 from daskivm.stages.adaptive.all_rows.levels import LEVELS_MOVED, LevelStep, LevelUpdate, new_effects, swapped
-from daskivm.stages.adaptive.all_rows.retesting import in_doubt, open_tests, retested
+from daskivm.stages.adaptive.all_rows.retesting import open_tests, retested
 from daskivm.stages.adaptive.all_rows.row_sums import (
     ResidualMoments,
     RoleSums,
@@ -151,7 +151,6 @@ def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
     most = number - 1 + _MOST_PASSES
     for done in count(number):
         state = replace(state, n_clipped=sums.clipped, surprises=sums.loudest.beside(state))
-        earlier_mean = state.mean_values
         for role in Role:
             state, progress[role] = fisher_step(state, role, sums[role], progress[role])
         if sums.terms:
@@ -166,7 +165,7 @@ def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
             return tested
         changed = [role for role in Role if tested[role] is not state[role]]
         # By the second pass the mean has had a step on all rows, so its error cannot pass for spread.
-        tests = open_tests(state) if done == number and (changed or in_doubt(state, earlier_mean)) else {}
+        tests = open_tests(state) if done == number and changed else {}
         if not tests:
             state = tested
             for role in changed:

@@ -35,7 +35,7 @@ def calibrate_index(state: FitState) -> IndexCalibration:
     curve = _recalibration(state, values) if spread.varies else None
     # Where a few residuals dwarf the link, the recalibration can overshoot every square.
     possible = np.log(TINY_VARIANCE + np.array([0, np.max(state.residual**2)]))
-    table = (fitted if curve is None else np.clip(curve.link(fitted[:, None]), *possible)) * _shrinkage(state)
+    table = fitted if curve is None else np.clip(curve.link(fitted[:, None]), *possible)
     table = np.maximum(table, _least_for_steps(state, np.interp(values, fitted, table)))
     log_variance = np.interp(values, fitted, table)
     shift = log_scale(state, log_variance)
@@ -96,16 +96,6 @@ def inlier_rms(state: FitState, log_variance: np.ndarray) -> float:
     """Of the residuals standardised by `log_variance`."""
     weight = state.sample.sampling.weigh(_inliers(state, log_variance))
     return max(np.sqrt(np.average(state.residual**2 * np.exp(-log_variance), weights=weight)), TINY_DEVIATION)
-
-
-def _shrinkage(state: FitState) -> float:
-    """James and Stein's factor, 1 - degrees / chi-squared: part of any fitted change is noise."""
-    fit, sample = state.spread.fit, state.sample
-    _, weight, dispersion = state.spread_loss.derivatives(fit.values)
-    statistic = (
-        weight @ (fit.values - sample.mean(fit.values)) ** 2 / dispersion * sample.n_rows / len(sample)
-    )
-    return 1 - fit.degrees / max(statistic, 2 * fit.degrees)
 
 
 def _optimism(state: FitState) -> float:

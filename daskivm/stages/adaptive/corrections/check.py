@@ -22,7 +22,7 @@ from daskivm.stages.adaptive.indices.state import FitState, Role
 from daskivm.stages.adaptive.indices.stein import Stein
 from daskivm.stages.adaptive.sample.rows import LEAST_VARIANCE, Sample
 
-# For each of four kinds of statistic. A false alarm costs only time, in proportion to the rows, so the level
+# For each of three kinds of statistic. A false alarm costs only time, in proportion to the rows, so the level
 # is 25 / n within these bounds.
 STRICT_LEVEL, _LAX_LEVEL, _ROWS_A_FALSE_ALARM = 0.002, 0.1, 25
 _SUSPECTS = 7  # with the fitted mean, their quartiles make 4^8 cells
@@ -78,7 +78,6 @@ def find_leads(
         *_in_bins(sample, u, bins, level),
         *_in_pairs(stein, u, level),
         *_in_cells(u, {j: bins[j] for j in [*suspects.tolist(), BASE]}, level),
-        _in_neighbours(u, base, sample.units, level),
     ]
     return sorted((lead for lead in leads if lead.strength > 1), reverse=True)
 
@@ -133,14 +132,6 @@ def _in_cells(u: np.ndarray, bins: dict[int, Bins], level: float) -> Iterator[Le
     first_of_group = np.unique(used[order] @ 2 ** np.arange(len(bins)), return_index=True)[1]
     for k in order[np.sort(first_of_group)[:_MOST_PRODUCTS]]:
         yield Lead(strengths[k], tuple(sorted(compress(bins, used[k]))))
-
-
-def _in_neighbours(u: np.ndarray, base: np.ndarray, units: np.ndarray, level: float) -> Lead:
-    """The Durbin-Watson test, with the rows in order of `base`. Near replicates share their errors."""
-    order = np.argsort(base)
-    products = u[order[1:]] * u[order[:-1]] * (np.diff(units[order]) != 0)  # a cluster shares noise too
-    statistic = max(products.sum(), 0) ** 2 / max(products @ products, LEAST_VARIANCE)
-    return Lead(statistic / chdtri(1, level), (BASE,))
 
 
 def check(state: FitState, role: Role, derivatives: Derivatives, level: float | None = None) -> list[Lead]:

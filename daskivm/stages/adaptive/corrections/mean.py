@@ -134,7 +134,7 @@ def _stacked(
     if not found.gains:
         return None
     mean, degrees = CorrectedMean(functions, found.stack), sum(fit.degrees for fit in fits)
-    return HeldOutFit(mean, found.values, found.by_fold, found.lone_variance, degrees)
+    return HeldOutFit(mean, found.values, found.by_fold, degrees)
 
 
 def _posed(

@@ -4,7 +4,7 @@ It is a generalised additive model. A term is a product of lines and bends, with
 likelihood chooses that, so a term that explains nothing shrinks away.
 """
 
-from itertools import product
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,6 @@ from daskivm.solvers.blocks import Columns, Design, without_folds
 from daskivm.solvers.penalties import FREE, solve
 from daskivm.solvers.regression import Regression, cluster_sums, regress
 from daskivm.stages.adaptive.corrections.check import find_leads, standardised_scores
-from daskivm.stages.adaptive.indices.link import MOST_KNOTS_SPENT
 from daskivm.stages.adaptive.indices.stein import Stein
 
 Shape = tuple[tuple[int, int], ...]  # a term, as the column and the count of knots of each margin
@@ -70,14 +69,11 @@ class SmoothTerms:
             values, degrees = fit.values, self._design.penalty.by_block(fit.solution.degrees)
             if not left:
                 break
-            earned = {shape: df for shape, df in zip(shapes, degrees, strict=True) if df > _LEAST_DEGREES}
+            earned = compress(shapes, degrees > _LEAST_DEGREES)
             kept = list(dict.fromkeys([*lines, *earned]))
-            cramped = [
-                shape for shape, df in earned.items() if df > MOST_KNOTS_SPENT * size(self._term(shape))
-            ]
             u = standardised_scores(self._stein.sample, self._loss.derivatives(values))
             leads = find_leads(self._stein, u, self._base[:, 0], suspects, _NOMINATING_LEVEL)
-            fresh = [*self._shapes([lead.columns for lead in leads]), *map(self._finer, cramped)]
+            fresh = self._shapes([lead.columns for lead in leads])
             shapes = self._grown(kept, [shape for shape in fresh if shape not in offered], room)
             if offered.issuperset(shapes):
                 break
@@ -96,9 +92,6 @@ class SmoothTerms:
             count = min(_KNOTS.get(len(columns), 2), most)
             shapes += product(*([(j, 2), self._fitting(j, count)] for j in columns))
         return list(dict.fromkeys(shapes))
-
-    def _finer(self, shape: Shape) -> Shape:
-        return tuple(self._fitting(j, count if count == 2 else count * 3 // 2) for j, count in shape)
 
     def _fitting(self, column: int, count: int) -> tuple[int, int]:
         """A column with few values gets fewer knots, and so does time."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.clusters import INDEPENDENT
+from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import HuberLoss, Loss
 from daskivm.kernels.robust import TINY_VARIANCE, winsorized
 from daskivm.links.bases import TREND_MARGIN
@@ -36,7 +36,6 @@ class Stacked(NamedTuple):
     stack: Stack
     values: np.ndarray  # held out
     by_fold: np.ndarray  # (folds, n), the smooth terms' part, as fitted without each fold
-    lone_variance: np.ndarray | float
     z_value: float  # of the held-out gain over the index
 
     @property
@@ -69,7 +68,7 @@ def fit_stack(
     # A degree of freedom counts twice, since its column was chosen.
     leverage = min(2 * state[role].fit.degrees / len(fold), 1 / 2)
     fair = [one - leverage * working_residual(loss, one) for one in held_out]
-    chosen, lone_variance = _blend(loss, fair), 0.0
+    chosen = _blend(loss, fair)
     tried = [_Tried(0.0, chosen, None, held_out[1])]
     for trees, rows in grow(state, role, posed, start, members.trees, members.pose) if members.trees else ():
         grown = trees.predict(posed.rows, base, state.fold_units) if trees else 0
@@ -81,8 +80,6 @@ def fit_stack(
     tried.sort(key=lambda one: -one.gain)
     if (trees := tried[0].trees) and _z_value(loss, tried[0].blend, chosen) > 1:
         chosen, stack, held_out = tried[0].blend, replace(stack, trees=trees), [*held_out, tried[0].values]
-        if len(trees.forests) == 1:  # it errs by no more than it differs from the next best size
-            lone_variance = (chosen.shares[2] * (tried[0].values - tried[1].values)) ** 2
     constant, shares, _ = chosen
     of_trees = shares[2:].sum()
     of_terms = shares[1] + HEAD_START * of_trees
@@ -90,7 +87,6 @@ def fit_stack(
         stack=stack.weighted(constant, shares[0], of_terms, of_trees),
         values=constant + shares @ held_out,
         by_fold=of_terms * start.by_fold,
-        lone_variance=lone_variance,
         z_value=_z_value(loss, chosen, _blend(loss, fair[:1])),
     )
 
@@ -107,7 +103,8 @@ def _smooth_member(state: FitState, role: Role, posed: Posed, leads: list[Lead],
     wanted += [lead.columns for lead in leads if rounds]
     # Each fold takes one undamped step, which a huge square in a sparse corner would throw far off.
     bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
-    clusters = INDEPENDENT if state.interleaved else sample.sampling
+    # Even independent rows are pooled: a bend must not chase a few rows that are louder than their weights.
+    clusters = sample.sampling if state.folding.count else Sampling.pooled(sample.batch)
     terms = SmoothTerms(stein, bounded, base, clusters)
     fit = terms.choose(index, columns, wanted, suspects(state, role), rounds)
     staying = None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]

@@ -126,7 +126,6 @@ def grow(
     """Trees from more rows each time, or None where they are idle, with the count of those rows."""
     stack, by_fold, columns = start
     sample, seed, fold, reserve = state.sample_for(role), state.settings.seed, state.fold, state.reserve
-    columns = columns[~np.isin(columns, _passing_months(sample))]
     smooth, lesson = by_fold[fold, np.arange(len(fold))], _Lesson(columns, [], int(role is not MEAN))
 
     def trees(forests: list[Forest]) -> CrossFittedTrees | None:
@@ -158,13 +157,6 @@ def grow(
         rows = round(rate * sample.n_rows)
         train = partial(_train, judging, lesson.fitting(how.scaled(rows / len(sample)), state), seed)
         yield trees(reserve.run(f"{role} trees on {rows:,} rows", rate, prepare, train)), rows
-
-
-def _passing_months(sample: Sample) -> list[int]:
-    """Within one year a month says nothing that the trend does not, and the next would lead trees astray."""
-    features, months = sample.scaling.columns, sample.draw.schema.months
-    pairs = np.searchsorted(features, list(months.items()))
-    return [month for trend, month in pairs if np.ptp(sample.batch.x[:, trend]) < 1]
 
 
 def _stand_in(sample: Sample, place: int) -> tuple[int, int]:

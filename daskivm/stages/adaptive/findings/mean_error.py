@@ -35,8 +35,7 @@ def sampling_variance(state: FitState, rows: np.ndarray) -> np.ndarray:
         values = values + trees.by_fold(some, mean.base(some))
     # The fit that did not see a row differs from the others by that row's own noise, so it is left out.
     saw = np.arange(len(values))[:, None] != state.fold[rows]
-    jackknife = (len(values) - 1) * values.var(axis=0, ddof=int(len(values) > 2), where=saw)
-    return jackknife + np.broadcast_to(found.lone_variance, len(sample))[rows]
+    return (len(values) - 1) * values.var(axis=0, ddof=int(len(values) > 2), where=saw)
 
 
 def fold_of(state: FitState) -> np.ndarray:

@@ -34,7 +34,8 @@ def fit_noise(
             _CERTAIN * np.eye(1, traits.size)[0] if events.all() else traits.log_odds(rows, 1.0 * events)
         )
         rows = rows[~events]
-    u = ((y - forecast.mean) / scale + (jittered(y, steps) - y)) / forecast.std
+    widened = support.held(forecast.mean + (y - forecast.mean) / scale)  # no new row can pass a bound
+    u = (widened - forecast.mean + (jittered(y, steps) - y)) / forecast.std
     anchors, spacings = _spacings(traits, rows, u)
     noise = Noise(
         residuals=SCORES,

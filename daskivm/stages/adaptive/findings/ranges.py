@@ -1,7 +1,7 @@
 """A 90% range for a change in the fitted log deviation, whatever the layers that predict it.
 
-The standardised residuals are regressed, without penalty or selection, on the fitted log-variance, the
-drivers and their rivals. That undoes the fit's shrinkage to first order, as in the debiased lasso, and its
+The standardised residuals are regressed, without penalty or selection, on the fitted log-variance and
+the drivers. That undoes the fit's shrinkage to first order, as in the debiased lasso, and its
 sandwich tells how far the rows can fix the change when all those columns are free.
 """
 
@@ -16,12 +16,9 @@ from daskivm.model.findings import Ratio
 from daskivm.model.functions import Functions
 from daskivm.solvers.blocks import plain_regression, sandwich_variance
 from daskivm.solvers.regression import Regression
-from daskivm.solvers.selection import ranked
 from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
-from daskivm.stages.adaptive.sample.rows import Sample
 
-_RIVALS = 12  # of the columns left out, those most like a driver; the others hardly change its error
 _BENT, _KNOTS = 8, (1 / 3, 2 / 3)  # so many leading numbers get hinges, at these quantiles
 _PLACING_ROWS = 1000
 _RIDGE = 1e-6  # of each column's own information, so that the columns may be collinear
@@ -75,11 +72,10 @@ class Ranges:
         self._lines = np.array([k for j in columns for k in np.flatnonzero(owners == j)], dtype=int)
         places = np.searchsorted(sample.scaling.columns, features)
         z, room = sample.z[:, places], len(sample) // ROWS_A_PARAMETER - len(self._lines)
-        rivals = _rivals(sample, places[self._lines])[: int(np.clip(room, 0, _RIVALS))]
         numbers = [k for k in self._lines if places[k] not in sample.factors]
-        self._bent = numbers[: int(np.clip((room - len(rivals)) // len(_KNOTS), 0, _BENT))]
+        self._bent = numbers[: int(np.clip(room // len(_KNOTS), 0, _BENT))]
         self._knots = np.quantile(z[evenly(len(z), _PLACING_ROWS), self._bent], _KNOTS, axis=0)
-        self._design = np.vstack([*self._terms(z, log_variance), sample.z.T[rivals]])
+        self._design = self._terms(z, log_variance)
         self._fit = scale_regression(noise_loss(state, log_variance), self._design)
         self._sampling = sample.sampling
         self._log_variance, self._rows, self._share = log_variance, len(sample), share
@@ -94,8 +90,7 @@ class Ranges:
     def of_move(self, x: np.ndarray, h: np.ndarray) -> Move:
         """Of n rows before and after it, shape (2, n, k), with the log deviations h there, shape (2, n)."""
         before, after = (self._functions.for_spread(self._functions.rows(one)) for one in x)
-        moves = np.vstack(self._terms(after.z, 2 * h[1])) - np.vstack(self._terms(before.z, 2 * h[0]))
-        moves = np.vstack([moves, np.zeros((len(self._design) - len(moves), h.shape[1]))])
+        moves = self._terms(after.z, 2 * h[1]) - self._terms(before.z, 2 * h[0])
         # The size of a change is never better known than the change.
         least = max(self._variance(moves.mean(axis=1)), self._of_levels(before.x, after.x))
 
@@ -113,10 +108,10 @@ class Ranges:
     def _variance(self, contrast: np.ndarray) -> float:
         return self._share * sandwich_variance(self._fit, self._design, self._sampling, contrast)
 
-    def _terms(self, z: np.ndarray, log_variance: np.ndarray) -> list[np.ndarray]:
-        """Rows of the transposed design."""
+    def _terms(self, z: np.ndarray, log_variance: np.ndarray) -> np.ndarray:
+        """The transposed design."""
         hinges = (np.maximum(z.T[self._bent] - knots[:, None], 0) for knots in self._knots)
-        return [np.ones(len(z)), log_variance, z.T[self._lines], *hinges]
+        return np.vstack([np.ones(len(z)), log_variance, z.T[self._lines], *hinges])
 
     def _of_levels(self, before: np.ndarray, after: np.ndarray) -> float:
         """The variance of the levels that moved. The regression only scales all their effects together."""
@@ -127,10 +122,3 @@ class Ranges:
                 counts = [np.bincount(some, minlength=len(one.errors)) for some in codes]
                 total += np.sum(((counts[1] - counts[0]) / len(before) * one.errors) ** 2)
         return total
-
-
-def _rivals(sample: Sample, drivers: np.ndarray) -> np.ndarray:
-    """The other columns, by their greatest correlation with a driver. A twin is none: it moves along."""
-    others = sample.eligible[~np.isin(sample.twin_groups[sample.eligible], sample.twin_groups[drivers])]
-    likeness = np.abs(sample.covariance[np.ix_(others, drivers)]) / sample.deviations[drivers]
-    return others[ranked(likeness.max(axis=1, initial=0) / sample.deviations[others])]

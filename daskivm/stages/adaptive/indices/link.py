@@ -21,7 +21,7 @@ _TIE = 1e-3  # a chi-squared; so that rounding cannot decide between starts
 _KNOT_FACTOR = 1.4  # times the cube root of the rows: ample, so that the penalty sets the fit
 _MOST_KNOTS = 160  # a step costs their cube
 ROWS_A_PARAMETER = 10  # the usual least for a regression
-MOST_KNOTS_SPENT = 0.7  # degrees of freedom a knot; beyond it, the basis limits the fit
+_MOST_KNOTS_SPENT = 0.7  # degrees of freedom a knot; beyond it, the basis limits the fit
 _ROUNDS_TO_COMPARE = 2  # of IRLS: enough to rank starts, which are refined afterwards
 ROUNDS_TO_CONVERGE = 4
 
@@ -110,7 +110,7 @@ def needs_more_knots(sample: Sample, loss: Loss, fit: Fit) -> bool:
     basis = fit.function.basis
     if not (isinstance(loss, HuberLoss) and isinstance(basis, SplineBasis)):
         return False
-    return len(basis.knots) < min(fit.link_degrees / MOST_KNOTS_SPENT, _most_knots(sample))
+    return len(basis.knots) < min(fit.link_degrees / _MOST_KNOTS_SPENT, _most_knots(sample))
 
 
 def _most_knots(sample: Sample) -> int:

@@ -80,7 +80,6 @@ class HeldOutFit(NamedTuple):
     function: FittedFunction
     values: np.ndarray
     terms_by_fold: np.ndarray | None = None  # (folds, n), of a stack
-    lone_variance: np.ndarray | float = 0.0  # of a lone forest in it, which no jackknife can show
     degrees: float = 0.0  # spent on the sample by parts that were not held out
 
 

@@ -120,20 +120,16 @@ def _rescaled(
     """Near each of a few nodes, the variance is multiplied by the mean of u^2. The old rows' is 1."""
     sample, corrected = state.sample, state.corrected_spread
     squares = np.minimum(residual**2 * np.exp(-h), arrival.memory.origin.cutoff**2)
-    values = h if corrected else state.spread.fit.values
-    count = int(np.clip(len(values) // _ROWS_A_NODE, 1, 2 if corrected else _MOST_NODES))
+    values = state.spread.fit.values
+    count = int(np.clip(len(values) // _ROWS_A_NODE, 1, 1 if corrected else _MOST_NODES))
     nodes = np.unique(np.quantile(values, np.linspace(*_ENDS, count), method="nearest"))
     hats = (sample.sampling.weigh(np.interp(values, nodes, hat)) for hat in np.eye(len(nodes)))
     shifts = np.log1p([arrival.share * (np.average(squares, weights=hat) - 1) for hat in hats])
     if not corrected:
         table = link.log_variance + np.interp(link.fitted, nodes, shifts)
         return state, replace(link, log_variance=np.minimum(table, most))
-    # An index that learns what its correction knew already makes the sum too steep, so that gets a slope.
-    slope = float(np.clip((shifts[-1] - shifts[0]) / (np.ptp(nodes) or 1), -1 / 2, 1 / 2))
-    old = corrected.function
-    shift = (1 + slope) * old.shift + shifts.mean() - slope * nodes.mean()
-    bounds = np.minimum((1 + slope) * old.bounds, most - shift)
-    function = SpreadCorrection(old.stack.weighted(0, *[1 + slope] * 3), bounds, shift)
+    old, shift = corrected.function, corrected.function.shift + shifts[0]
+    function = SpreadCorrection(old.stack, np.minimum(old.bounds, most - shift), shift)
     return replace(state, corrected_spread=corrected._replace(function=function)), link
 
 

@@ -11,14 +11,11 @@ from daskivm.solvers.penalties import RegressionSums
 from daskivm.solvers.renewal import Renewable
 from daskivm.stages.adaptive.all_rows.row_sums import RoleSums, TermStep
 from daskivm.stages.adaptive.all_rows.scoring import Phase, Progress, fisher_step, scoring_of
-from daskivm.stages.adaptive.indices.refinement import turn_between
-from daskivm.stages.adaptive.indices.state import SPREAD, FitState, HeldOutFit, Role
+from daskivm.stages.adaptive.indices.state import FitState, HeldOutFit, Role
 from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.adaptive.updating.retesting import deviance_rise, plainly
 
 _MOST_STEPS = 3  # a batch that outweighs the old rows may need more than one
-_LONGEST_TURN = 0.2  # 1 - cos, if the new rows weigh as much as the old
-_LONGEST_RISE = 2.0  # of a spline's coefficient, which is about a log-variance
 _BY_CHANCE = 20.0  # a chi-squared; a step may also drop a column or smooth a link that these rows liked
 _PRIOR_ROWS = 10  # a ridge on the smooth terms' step; each has about unit variance
 
@@ -46,7 +43,7 @@ def stepped(
                 role,
                 RoleSums(total.fisher, total.entry, None),
                 progress[role],
-                partial(_is_near, state, role, arrival.share),
+                partial(_is_near, state, role),
             )
             old[role] = old[role].moved(before, state[role].function, sample.covariance)
             progress[role] = replace(progress[role], candidates=columns)
@@ -72,19 +69,13 @@ def _starting(arrival: Arrival, state: FitState, role: Role, old: Renewable) -> 
     return Progress(np.union1d(old.columns, sample.candidates(function, entry).significant), tried_all=True)
 
 
-def _is_near(state: FitState, role: Role, share: float, after: IndexFunction) -> bool:
+def _is_near(state: FitState, role: Role, after: IndexFunction) -> bool:
     """The old rows' loss is known only as a quadratic, so they cannot refuse a step that goes too far.
 
     But a true step leads toward the new rows, so their loss rises only by chance.
     """
-    sample, before = state.sample_for(role), state[role].function
-    turn = turn_between(sample, *(one.directions_over(sample.places) for one in (before, after)))
-    rise = np.abs(after.coefficients - before.coefficients).max() * (role is SPREAD and before.n_indices < 2)
-    return bool(
-        turn * (1 - share) <= _LONGEST_TURN * share
-        and rise * (1 - share) <= _LONGEST_RISE
-        and deviance_rise(state.loss(role), state[role].fit.values, after.predict(sample.rows)) < _BY_CHANCE
-    )
+    values = after.predict(state.sample_for(role).rows)
+    return deviance_rise(state.loss(role), state[role].fit.values, values) < _BY_CHANCE
 
 
 def _kept(state: FitState, role: Role) -> Renewable:
