@@ -8,6 +8,7 @@ from daskivm.errors import InputError
 from daskivm.kernels.losses import HuberLoss, Loss
 from daskivm.links.bases import TREND_MARGIN, Basis, RadialBasis, SplineBasis
 from daskivm.links.index_function import IndexFunction
+from daskivm.solvers.blocks import plain_regression
 from daskivm.solvers.penalties import Penalty
 from daskivm.solvers.regression import pilot_start, regress
 from daskivm.solvers.scoring import whitened
@@ -84,6 +85,20 @@ def best_start(sample: Sample, loss: Loss, candidates: list[np.ndarray]) -> Fit 
             if fit is not None and (best is None or advantage(sample, loss, fit, best) > _TIE):
                 best = fit
     return best
+
+
+def from_straight_link(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
+    """The link along the generalised linear fit to a lone index's columns."""
+    columns = fit.function.columns
+    if fit.function.n_indices > 1 or len(columns) < 2:
+        return None
+    design, directions = (
+        np.vstack([sample.z.T[columns], np.ones(len(sample))]),
+        np.zeros((len(sample.places), 1)),
+    )
+    nearest = np.linalg.lstsq(design @ design.T, design @ fit.values)[0]
+    directions[columns, 0] = plain_regression(loss, design, nearest).coefficients[:-1]
+    return link_fit(sample, loss, directions)
 
 
 def required(fit: Fit | None, v: int) -> Fit:

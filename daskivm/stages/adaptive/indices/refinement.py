@@ -12,12 +12,12 @@ from daskivm.solvers.fisher import FisherSums, Linearisation
 from daskivm.solvers.regression import MOST_STEPS, STEP_LENGTHS
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import diffuse_gain
-from daskivm.stages.adaptive.indices.linear_start import linear_start
 from daskivm.stages.adaptive.indices.link import (
     CLEAR,
     ROUNDS_TO_CONVERGE,
     Fit,
     advantage,
+    from_straight_link,
     needs_more_knots,
     relinked,
 )
@@ -52,9 +52,11 @@ def improved(state: FitState, role: Role, start: Fit) -> Fit:
 def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
     """Refined, and then set against a linear start and against a dense index."""
     fit = refined(sample, loss, start, ROUGH_TOLERANCE)[0]
-    if line := linear_start(sample, loss, fit):
-        plain = refined(sample, loss, line, ROUGH_TOLERANCE)[0]
-        fit = fit if advantage(sample, loss, fit, plain) > CLEAR else plain
+    # Too large a coefficient on an indicator parts the index in two ranges, and a link that is free on each
+    # hides the fault. Scoring cannot come back from there, but a straight link never goes there.
+    line = from_straight_link(sample, loss, fit)
+    if line and advantage(sample, loss, fit, line) < CLEAR:
+        fit = refined(sample, loss, line, ROUGH_TOLERANCE)[0]
     point = Linearisation(fit.function, sample.z, loss)
     hint = (
         not (fit.dense or sample.draw.screened)

@@ -1,0 +1,100 @@
+"""A category is as reliable as a number: its factors, their ranges, its interactions and the test's power."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from daskivm import load
+
+import bench_categories
+from support import fit
+
+
+def over_runs(case, runs, **arguments):
+    found = [case(np.random.default_rng(seed), **arguments) for seed in range(runs)]
+    return {key: np.mean([run[key] for run in found]) for key in found[0]}
+
+
+def ranks(rng):
+    """The rank all but follows from the years, and alone sets the mean and the spread."""
+    years = rng.uniform(0, 40, 400)
+    rank = np.digitize(years + rng.normal(0, 3, 400), [8, 16])
+    X = pd.DataFrame({"years": years, "served": years * rng.uniform(0.6, 1, 400), "rank": rank})
+    y = np.array([80, 94, 127])[rank] + np.array([8, 14, 28])[rank] * rng.normal(size=400)
+    model = fit(X, y, categorical=["rank"])
+    gap = np.ptp(model.level_table("rank").mean_effect)
+    return bench_categories.factor_of(model, "rank", {"0": 8, "1": 14, "2": 28}) | {"gap": gap}
+
+
+@pytest.mark.parametrize(("case", "factor"), [(ranks, 3.5), (bench_categories.quiet_machine, 10)])
+def test_both_tables_give_the_true_factor_within_their_ranges(case, factor):
+    found = over_runs(case, 10)
+    assert (
+        found["level_table's factor"] == pytest.approx(factor, rel=0.12) and found["its ranges hold"] >= 0.8
+    )
+    assert found["drivers' factor"] == pytest.approx(factor, rel=0.12)
+    assert found.get("gap", 47) == pytest.approx(47, abs=3)
+
+
+def test_the_ranges_of_levels_allow_for_a_number_that_goes_with_them():
+    rng = np.random.default_rng(0)
+    shop, noise = rng.integers(0, 3, 4000), rng.normal(size=(2, 4000))
+    widths = []
+    for overlap in (0, 4):
+        X = pd.DataFrame({"shop": shop, "size": overlap * (shop - 1) + noise[0]})
+        y = np.exp(0.15 * X["size"] + 0.8 * (shop == 2)) * noise[1]
+        table = fit(X, y, categorical=["shop"]).level_table("shop")
+        widths.append(np.log(table.upper / table.lower)["2"])
+    assert widths[1] > 2.5 * widths[0]  # the variance inflation factor of that contrast is 11.7
+
+
+def test_one_loud_level_among_many_alike_keeps_its_size():
+    rng = np.random.default_rng(0)
+    shop = np.arange(12_000) % 300
+    table = fit(
+        shop[:, None], np.where(shop == 7, 6, 1) * rng.normal(size=12_000), categorical=[0]
+    ).level_table(0)
+    assert table.std_ratio["7"] == pytest.approx(6, rel=0.25) and table.std_ratio.drop("7").max() < 1.3
+
+
+def test_slopes_that_differ_by_store_do_not_pass_for_spread():
+    found = over_runs(bench_categories.store_slopes, 3)
+    assert found['false "varies"'] == 0 and found["the mean's error"] < 0.25
+
+
+def test_a_product_of_two_categories_is_part_of_the_mean_and_is_saved(tmp_path):
+    rng = np.random.default_rng(0)
+    (soil, crop), cells = rng.integers(0, 12, (2, 4000)), rng.normal(0, 2, (12, 12))
+    X = pd.DataFrame({"soil": soil, "crop": crop, "rain": rng.normal(size=4000)})
+    mean = cells[soil, crop] + X.rain
+    model = fit(X, mean + rng.normal(size=4000), categorical=["soil", "crop"])
+    assert model.verdict_ == "constant" and np.std(model.predict(X) - mean) < 0.23  # 144 cells leave 0.19
+    model.save(tmp_path / "model.json")
+    np.testing.assert_array_equal(load(tmp_path / "model.json").predict(X), model.predict(X))
+    with pytest.warns(UserWarning, match="unseen level"):
+        assert model.predict_std(X.assign(crop=99)).min() > 1.2
+
+
+def test_an_experiment_in_words_finds_its_loud_factor():
+    found = over_runs(bench_categories.factorial, 5, factor=3)
+    assert found["D leads"] >= 0.8 and found["level_table's factor"] == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.parametrize(("deviations", "rows"), [((1, 10), 15), ((1, 1, 1, 2, 3, 4), 12), ((1, 1, 1), 12)])
+def test_few_rows_a_level_get_the_power_of_brown_and_forsythe(deviations, rows):
+    ours, theirs = over_runs(bench_categories.machines, 20, deviations=deviations, rows=rows).values()
+    assert ours == pytest.approx(theirs, abs=0.1 + 1e-9)
+
+
+@pytest.mark.parametrize(("n", "factor"), list(product([40, 300, 3000], [1, 1.3, 3])))
+def test_two_values_give_the_same_answer_as_words_and_as_numbers(n, factor):
+    rng = np.random.default_rng([n, round(10 * factor)])
+    X = pd.DataFrame({"a": rng.normal(size=n), "side": 1 * (rng.random(n) < rng.uniform(0.3, 0.7))})
+    y = X.a + rng.normal() * X.side + factor**X.side * rng.normal(size=n)
+    numbers, words = fit(X, y), fit(X.assign(side=X.side.map({0: "west", 1: "east"})), y)
+    assert words.verdict_ == numbers.verdict_
+    assert words.drivers().abs_ratio.to_dict() == pytest.approx(
+        numbers.drivers().abs_ratio.to_dict(), rel=0.02
+    )

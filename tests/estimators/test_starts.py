@@ -1,0 +1,21 @@
+"""Unrefined, an index is its Stein start. Only the paper's two sparse estimators give it the true columns."""
+
+import numpy as np
+import pytest
+
+from daskivm.metrics import cosine_distance
+
+from support import fit
+
+
+@pytest.mark.parametrize(
+    ("std", "count"),
+    [(lambda u: np.exp(u / 2), 4), (lambda u: 0.5 + u**2, 8)],
+    ids=["the soft threshold of the first moment", "the Fantope of the second"],
+)
+def test_the_start_has_just_the_true_columns(std, count):
+    rng = np.random.default_rng(0)
+    X, true = rng.normal(size=(2500, 80)), (np.arange(80) < count) / np.sqrt(count)
+    model = fit(X, std(X @ true) * rng.normal(size=2500), refine=False, mean="index", spread="index")
+    assert np.flatnonzero(model.variance_index_).tolist() == list(range(count))
+    assert cosine_distance(model.variance_index_, true) < 0.03
