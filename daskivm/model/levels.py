@@ -30,6 +30,15 @@ class LevelEffects:
             return self.errors[:-1]
         return np.sqrt(np.maximum(1 - 2 / count, 0) * variances + variances[present].sum() / count**2)
 
+    @property
+    def count_not_held_out(self) -> int:
+        """Of the levels whose rows get the effect that they were fitted to."""
+        return (
+            0
+            if self.by_fold is None
+            else int(np.sum((self.by_fold[0] == self.effects) & (self.effects != 0)))
+        )
+
     def at(self, codes: np.ndarray, position: np.ndarray | None = None) -> np.ndarray:
         """In deviations. With the `position` of training rows, none gets an effect that learnt its noise."""
         if position is None or self.by_fold is None:

@@ -20,6 +20,7 @@ from daskivm.solvers.penalties import RANDOM, Penalty, solve, solve_at
 
 SUMS_A_LEVEL = 4 * FOLDS + 1
 _MANY_ROWS = 100  # a row is then too small a part of its level's effect to need holding out
+FEW_LEVELS = 8  # so few cost no more than as many numbers, and holding them out would only add noise
 _FALSE_OUTLIERS = 0.05  # the chance that a category's normal effects show one
 _BY_CHANCE = 3  # the scatter between five folds seldom passes so many times the noise
 _ROUNDING = 1e-9  # of one row's weight: what a subtraction leaves of a level with no rows
@@ -40,9 +41,11 @@ def relaxed(
 
 
 def held_out_where_few(effects: np.ndarray, by_fold: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The effects for the rows of each fold, shape (folds, L + 1). Two levels cost only one coefficient."""
+    """The effects for the rows of each fold, shape (folds, L + 1)."""
     aligned = by_fold + np.average(effects - by_fold, axis=1, weights=rows)[:, None]
-    return np.where((rows > 0) & (rows < _MANY_ROWS) & (np.count_nonzero(rows) > 2), aligned, effects)
+    return np.where(
+        (rows > 0) & (rows < _MANY_ROWS) & (np.count_nonzero(rows) > FEW_LEVELS), aligned, effects
+    )
 
 
 class ShrunkMeans(NamedTuple):

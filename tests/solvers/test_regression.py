@@ -76,8 +76,11 @@ def test_a_category_that_goes_with_a_number_gets_the_effects_of_a_mixed_model():
     _, fit = fitted(y, [Columns(x[None], FREE), Levels(code, 150)])
     np.testing.assert_allclose(fit.coefficients[:2], peer.fe_params, atol=0.02)
     np.testing.assert_allclose(fit.coefficients[2:], np.ravel(list(peer.random_effects.values())), atol=0.05)
-    errors = np.sqrt(fit.derivatives.dispersion * fit.solution.inverse.diagonal()[:2])
-    np.testing.assert_allclose(errors, peer.bse_fe, rtol=0.25)
+    covariance = peer.scale * np.eye(len(y)) + peer.cov_re[0, 0] * (code[:, None] == code)
+    by_gls = np.linalg.inv(add_constant(x).T @ np.linalg.solve(covariance, add_constant(x))).diagonal()
+    np.testing.assert_allclose(
+        fit.derivatives.dispersion * fit.solution.inverse.diagonal()[:2], by_gls, rtol=0.05
+    )
 
 
 @pytest.mark.parametrize("sizes", [(5,), (5, 700), (450, 5, 700), (500, 600, 700)])

@@ -10,7 +10,7 @@ from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE, outlier_thresh
 from daskivm.links.index_function import IndexFunction
 from daskivm.model.predictor import Calibration
 from daskivm.stages.adaptive.indices.link import AIC, CLEAR, ROUNDS_TO_CONVERGE, smoothed
-from daskivm.stages.adaptive.indices.state import SPREAD, FitState
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
 
 TABLE_SIZE = 257
@@ -104,10 +104,20 @@ def _optimism(state: FitState) -> float:
     A parameter of the spread counts twice, as a squared residual has twice the variance. Held-out parts of
     the mean have paid already.
     """
-    spent = 2 * state.spread.fit.degrees + (state.flexible_mean or state.mean.fit).degrees
+    of_mean = (state.flexible_mean or state.mean.fit).degrees + _of_levels(state, MEAN)
+    spent = 2 * (state.spread.fit.degrees + _of_levels(state, SPREAD)) + of_mean
     rows = state.sample.n_rows * state.sample.effective_size / len(state.sample)
     share = min(spent / rows, 1 / 2)  # beyond that, the formula diverges
     return (1 + share) / (1 - share)
+
+
+def _of_levels(state: FitState, role: Role) -> int:
+    """The effects in the role's index that were not held out. It has counted the first two as a column."""
+    sample = state.sample_for(role)
+    used = (
+        own for own in sample.levels if own.feature in sample.scaling.columns[state[role].function.columns]
+    )
+    return sum(max(own.count_not_held_out - 2, 0) for own in used)
 
 
 def _recalibration(state: FitState, fitted: np.ndarray) -> IndexFunction | None:

@@ -18,6 +18,7 @@ from daskivm.links.stack import Stack
 from daskivm.links.terms import evaluate
 from daskivm.links.trees import CrossFittedTrees, Forest, tree_features
 from daskivm.solvers.boosting import MOST_BINS, Boosting, Examples, boost
+from daskivm.solvers.level_effects import FEW_LEVELS
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
 
@@ -25,7 +26,6 @@ from daskivm.stages.adaptive.sample.rows import Sample
 # they must build a slope out of steps.
 HEAD_START = 0.5
 _BATCH_ENTRIES = 2**20
-_FEW_LEVELS = 8  # a small tree can still tell them all apart
 
 
 class Posed(NamedTuple):
@@ -136,7 +136,7 @@ def grow(
 
     if reserve is None or pose is None:
         # A small category that has no effects here may still set the direction of another column's.
-        small = (j for j, factor in sample.factors.items() if len(factor.seen) <= _FEW_LEVELS)
+        small = (j for j, factor in sample.factors.items() if len(factor.seen) <= FEW_LEVELS)
         lesson = replace(lesson, coded=[j for j in small if j not in sample.varying])
         examples = lesson.centred(posed, smooth, by_fold, fold).examples(posed, smooth, by_fold, fold)
         yield trees(boost([examples], examples, lesson.fitting(how, state), seed, CPU_COUNT)), len(sample)
