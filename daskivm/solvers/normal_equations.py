@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
-_TOLERANCE = 1e-5  # of conjugate gradients, as a share of |b|: far below the sampling error
+_TOLERANCE = 1e-4  # of conjugate gradients, as a share of |b|: far below the sampling error
 
 
 @dataclass(frozen=True, eq=False)

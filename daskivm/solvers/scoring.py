@@ -24,7 +24,6 @@ _CONSTANT = 1e-12  # or this share of the directions' squared length
 _TIE_OVER_INFORMATION = 100  # stiff enough to hold the constraint to 1%, and not so stiff as to cost digits
 _TIE_OVER_DISPERSION = 1e3  # holds it when the link is flat, and the information is zero
 _PINV_TOLERANCE = 1e-13
-_SPENT_A_COLUMN = 3  # degrees of freedom: one that was chosen fits more noise than one that was given
 _HIDDEN_BY_NOISE = 0.2  # a gain below this share of its estimate's noise cannot be ruled out
 
 
@@ -98,20 +97,19 @@ class QuadraticModel:
         """For each column, how far weights and dependence raise the variance of its score.
 
         A choice among many would favour those whose effect was underrated. So each gets the larger of its
-        effects alone and beside the others, and pays for the clusters' degrees of freedom that are spent.
+        effects alone and beside the others.
         """
         clusters, k = self._sums.by_cluster, len(self._columns)
-        if clusters is None or not k:
-            return np.ones(k)
         effects = np.ones(k)
+        if clusters is None or not k:
+            return effects
         for mixing in (np.eye(len(self._score)), self._inverse):
             plain = np.sum(mixing @ self._information * mixing, axis=1)
             # A lone column has none.
             plain += _DEPENDENT * np.sum(mixing @ self._tied_information() * mixing, axis=1)
             found = clusters.design_effects(self.dispersion * plain, (mixing @ self._efficient).T)
             effects = np.maximum(effects, found.reshape(k, -1).mean(axis=1))
-        spent = np.sum(1 - 1 / effects[self._present.any(axis=1)]) / clusters.degrees
-        return 1 + (effects - 1) / max(1 - _SPENT_A_COLUMN * spent, 1 / 2)
+        return effects
 
     @cached_property
     def _inverse(self) -> np.ndarray:

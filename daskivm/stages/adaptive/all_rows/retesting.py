@@ -13,23 +13,12 @@ from daskivm.stages.adaptive.indices.stein import Evidence
 def open_tests(state: FitState) -> dict[Role, Transform]:
     """Of a mean that seems flat; and of the spread, unless it is decided, or no pass can test it."""
     in_levels = not state.sample.factors.keys().isdisjoint(state.spread.function.columns)
-    closed = (
-        state.jumps or state.is_exact or (in_levels and state.sample.sampling.dependent) or _is_evident(state)
-    )
+    is_evident = state.spread.varies and state.pvalue < DECIDED
+    closed = state.jumps or state.is_exact or is_evident or (in_levels and state.sample.sampling.dependent)
     tests = {} if closed else {SPREAD: state.transform(SPREAD, state.residual)}
     if state.index_is_mean and not state.mean.varies:
         tests[MEAN] = state.transform(MEAN, state.standardised_residual)
     return tests
-
-
-def _is_evident(state: FitState) -> bool:
-    """Whether the sample's present residuals leave no doubt of the spread."""
-    if not state.spread.varies or state.pvalue >= DECIDED:
-        return False
-    if state.index_is_mean:
-        return True
-    evidence = state.plain.on_sample(state.transform(SPREAD, state.residual)(state.residual))
-    return independence_pvalue(state.plain, evidence, state.mean.function) < DECIDED
 
 
 def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:

@@ -11,7 +11,7 @@ from daskivm.stages.adaptive.indices.mixed_model import MixedModel, Places
 from daskivm.stages.adaptive.indices.state import MEAN, FitState
 
 _ROWS_A_CELL = 3  # on average; with fewer, a held-out row seldom has another in its cell
-_MOST_TERMS = 6  # each large one slows every product of the solver
+_MOST_TERMS = 4  # each large one slows every product of the solver
 
 
 def find_interactions(state: FitState) -> list[Places]:

@@ -23,9 +23,6 @@ from daskivm.stages.adaptive.indices.stein import Evidence
 
 Measure = Callable[[FitState, Role, Transform], Evidence]  # the Stein moments of the transformed residual
 
-_DECISIVE = 500.0  # a chi-squared; a start with this advantage is near enough for the refinement
-_QUIET_QUANTILE = 0.25  # of the variances, added to each so that the quietest rows do not decide alone
-
 
 def measure_sample(state: FitState, role: Role, transform: Transform) -> Evidence:
     return state[role].stein.on_sample(transform(state.residual))
@@ -37,16 +34,14 @@ def fit_mean_index(state: FitState, measure: Measure = measure_sample) -> FitSta
 
 
 def weigh_mean(state: FitState) -> FitState:
-    """Levels and index under the spread. A weak mean is sought again: loud rows may have drowned it."""
+    """Levels and index under the spread. A flat mean is sought again: loud rows may have drowned it."""
     if not state.spread.varies:
         return state
     if state.sample.factors:
         state = with_levels(state, MEAN)
         state = state.with_fit(MEAN, relinked(state.sample, state.mean_loss, state.mean.fit))
-    if state.mean.advantage < _DECISIVE:
-        variance, y = np.exp(state.spread.fit.values), state.sample.y
-        precision = 1 / (variance + np.quantile(state.sample.resampled(variance), _QUIET_QUANTILE))
-        weighted = (y - np.average(y, weights=state.sample.sampling.weigh(precision))) * np.sqrt(precision)
+    if not state.mean.varies:
+        weighted = state.standardised_residual
         state = _with_mean_index(state, state.mean.stein.on_sample(state.transform(MEAN, weighted)(weighted)))
     return state.with_fit(MEAN, refined(state.sample, state.mean_loss, state.mean.fit)[0])
 
@@ -59,11 +54,10 @@ def mean_directions(state: FitState) -> list[np.ndarray]:
 def _with_mean_index(state: FitState, evidence: Evidence) -> FitState:
     """The mean stays flat unless the index is clearly better."""
     sample, loss = state.sample, state.mean_loss
-    candidates = stein_directions(state.mean.stein, evidence.start, 1) + mean_directions(state)
+    candidates = stein_directions(state.mean.stein, evidence.start, 1)
     fit = improved(state, MEAN, required(best_start(sample, loss, candidates), 1))
     flat = constant_fit(sample, loss)
-    lead = advantage(sample, loss, fit, flat)
-    clear = lead > CLEAR
+    clear = advantage(sample, loss, fit, flat) > CLEAR
     if not clear and evidence.rows > len(sample):  # more rows can show what the sample cannot
         clear = independence_pvalue(state.mean.stein, evidence, flat.function) < LEVEL
-    return replace(state, mean=IndexState(state.mean.stein, fit if clear else flat, fit.function, lead))
+    return replace(state, mean=IndexState(state.mean.stein, fit if clear else flat, fit.function))

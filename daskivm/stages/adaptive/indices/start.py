@@ -25,16 +25,15 @@ class _Supports(NamedTuple):
 
     by_first: np.ndarray  # the soft threshold of the first-order z-values
     by_second: np.ndarray  # the Fantope of the second-order z-values
-    by_rows: np.ndarray  # the thresholded length of a column's row of them
     by_rank: np.ndarray  # all eligible columns, the strongest first
 
 
 def stein_directions(stein: Stein, moments: Moments, v: int) -> list[np.ndarray]:
     """Candidates of shape (d, v), the likeliest first. Each order of moment is blind to some links."""
-    by_first, by_second, by_rows, by_rank = _supports(stein, moments, v)
+    by_first, by_second, by_rank = _supports(stein, moments, v)
     strongest = by_rank[: max(min(_WIDEST_START, len(stein.sample) // ROWS_A_PARAMETER), v)]
     recipes = [  # the columns, and whether each order counts
-        (np.union1d(by_first, np.union1d(by_second, by_rows)), True, True),
+        (np.union1d(by_first, by_second), True, True),
         (by_second, False, True),
         (strongest, True, True),
     ]
@@ -62,7 +61,6 @@ def _supports(stein: Stein, moments: Moments, v: int) -> _Supports:
     return _Supports(
         np.flatnonzero(soft_threshold(first, level)),
         np.flatnonzero(np.abs(fantope.components).max(axis=1) > _LEAST_LOADING),
-        np.flatnonzero(np.sum(soft_threshold(second, level) ** 2, axis=1) > level**2),
         eligible[ranked(strength[eligible])],
     )
 

@@ -61,7 +61,6 @@ class IndexState:
     stein: Stein  # its sample holds the levels' effects on this role
     fit: Fit
     guess: IndexFunction | None = None  # the best directions found, to report where the fit has fewer
-    advantage: float = 0.0  # of those directions over a constant, as a chi-squared
     covariance: np.ndarray | None = None  # of the directions, once a pass over all rows has given one
     sums: Renewable | None = None  # of that pass, moved to this fit
 
