@@ -208,5 +208,4 @@ class RadialRows:
 
 
 Basis = SplineBasis | RadialBasis
-BasisRows = SplineRows | RadialRows
 MOST_INDICES = len(_MOST_CENTRES) - 1

@@ -22,6 +22,7 @@ class LevelEffects:
     seed: int = 0
     centre: float = 0.0  # the effect that z counts as zero
     centred: bool = False  # the typical level is the mean of the effects; in format 3 its error is not known
+    confounding: np.ndarray | float = 0.0  # during a fit: the part of the variances that other columns cause
 
     def errors_against_typical(self, present: np.ndarray) -> np.ndarray:
         """Of each of the L effects less the mean of those that are `present`."""

@@ -20,9 +20,6 @@ _STALE = 0.02  # of the rows' weight; a smaller change is not worth a new Gram m
 class Objective(Protocol):
     """A loss of the fitted values at n rows."""
 
-    @property
-    def sampling(self) -> Sampling: ...
-
     def total(self, values: np.ndarray, /) -> float: ...
 
     def derivatives(self, values: np.ndarray, /) -> Derivatives: ...

@@ -121,7 +121,8 @@ class _Move(NamedTuple):
         old, new, kept = self.old, self.new, (1 - length) * self.slope / self.old.scale
         assert old.by_fold is not None
         design_effect = sample.on_all_rows(np.array(category_test(sample, self.place, score).design_effect))
-        errors = (new.precision / design_effect + new.ridge) ** (-1 / 2)
+        # The other columns' slopes are still the sample's, and so is the error that they cause.
+        errors = np.sqrt(1 / (new.precision / design_effect + new.ridge) + old.confounding)
         effects = kept * old.effects + length * new.effects
         by_fold = kept * old.by_fold + length * new.by_fold
         found = replace(old, effects=effects, errors=errors if length else old.errors, by_fold=by_fold)

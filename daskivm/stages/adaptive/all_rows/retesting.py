@@ -2,12 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from daskivm.kernels.residuals import Transform
+from daskivm.links.index_function import IndexFunction
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL, independence_pvalue
 from daskivm.stages.adaptive.indices.link import constant_fit, link_fit
 from daskivm.stages.adaptive.indices.start import stein_directions
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.indices.stein import Evidence
+
+_ALIGNED = 0.9  # a correlation; from further off, steps on a weak effect wander
 
 
 def open_tests(state: FitState) -> dict[Role, Transform]:
@@ -22,7 +27,7 @@ def open_tests(state: FitState) -> dict[Role, Transform]:
 
 
 def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
-    """All rows can show an effect too weak for the sample, or undo its false alarm."""
+    """All rows can show an effect too weak for the sample, point it better, or undo its false alarm."""
     of_levels, index = state.effects[role].pvalues if role in state.effects else {}, state[role]
     pvalue = independence_pvalue(
         state.plain, evidence, state.mean.function, min(of_levels.values(), default=1.0)
@@ -32,7 +37,7 @@ def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
         if state.sample.sampling.dependent or state.sample.draw.exhausted is not None:
             pvalue = min(pvalue, state.pvalue)
         state = replace(state, pvalue=pvalue)
-    if (pvalue < LEVEL) == index.varies:
+    if pvalue >= LEVEL and not index.varies:
         return state
     sample, loss = state.sample_for(role), state.loss(role)
     if pvalue >= LEVEL:
@@ -41,9 +46,20 @@ def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
         starts = stein_directions(
             state.plain, evidence.start, (role is SPREAD and state.settings.n_indices) or 1
         )
+        if index.varies and (pvalue >= DECIDED or not _is_astray(state, index.function, starts)):
+            return state
         if of_levels and independence_pvalue(state.plain, evidence, state.mean.function) >= LEVEL:
             starts.insert(0, 1.0 * (sample.places == min(of_levels, key=of_levels.__getitem__))[:, None])
         fit = next(filter(None, (link_fit(sample, loss, start) for start in starts)), index.fit)
     return state.with_index(
         role, replace(index, fit=fit, guess=index.guess or index.function, covariance=None, sums=None)
     )
+
+
+def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray]) -> bool:
+    """Whether a lone index, which a faint sample gave, is far from every direction that all rows point to."""
+    in_levels = not state.sample.factors.keys().isdisjoint(function.columns)  # the moments lack those
+    if function.n_indices > 1 or in_levels or not state.index_is_mean:
+        return False
+    indices = state.plain.sample.z @ np.hstack([function.directions_over(state.sample.places), *starts])
+    return bool(np.all(np.abs(np.corrcoef(indices.T)[0, 1:]) < _ALIGNED))

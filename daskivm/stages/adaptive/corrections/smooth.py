@@ -99,14 +99,13 @@ class SmoothTerms:
         return column, len(self._margin(column, count).knots)
 
     def _grown(self, shapes: list[Shape], wanted: list[Shape], room: int) -> list[Shape]:
-        """With each wanted term in turn, if there is room. It replaces one that only has fewer knots."""
-        by_kind = {_kind(shape): shape for shape in shapes}
-        room -= sum(size(self._term(shape)) for shape in shapes)
+        """With each wanted term in turn, if there is room."""
+        shapes, room = list(shapes), room - sum(size(self._term(shape)) for shape in shapes)
         for shape in wanted:
-            old = by_kind.get(_kind(shape))
-            if 0 < (more := size(self._term(shape)) - (0 if old is None else size(self._term(old)))) <= room:
-                by_kind[_kind(shape)], room = shape, room - more
-        return list(by_kind.values())
+            if shape not in shapes and (more := size(self._term(shape))) <= room:
+                shapes.append(shape)
+                room -= more
+        return shapes
 
     def _term(self, shape: Shape) -> Term:
         return [self._margin(*margin) for margin in shape]
@@ -146,7 +145,3 @@ class SmoothTerms:
         terms, places = [self._terms[k] for k in np.flatnonzero(in_use)], in_use[design.penalty.block]
         thetas = np.array([solution.coefficients for solution in solutions]) * places
         return SmoothFit(terms, thetas.mean(axis=0)[places], design.value(thetas))
-
-
-def _kind(shape: Shape) -> tuple[tuple[int, bool], ...]:
-    return tuple((j, count > 2) for j, count in shape)

@@ -47,9 +47,12 @@ def with_levels(state: FitState, role: Role, model: MixedModel | None = None) ->
             barred.append(place)
         rows = np.bincount(code, minlength=len(effects))
         by_fold = held_out_where_few(effects, tables[place,], rows)
-        errors, scale = model.errors(place, test.design_effect), deviation(plain, by_fold[fold, code])
+        one_way, added = model.variances(place, test.design_effect)
+        errors, scale = np.sqrt(one_way + added), deviation(plain, by_fold[fold, code])
         feature = int(plain.scaling.columns[place])
-        levels.append(LevelEffects(feature, effects, errors, scale, by_fold, seed, centred=True))
+        levels.append(
+            LevelEffects(feature, effects, errors, scale, by_fold, seed, centred=True, confounding=added)
+        )
     return with_effects_of(state, role, levels, barred)
 
 

@@ -20,9 +20,7 @@ AIC = 2.0  # the charge for each degree of freedom of a link
 _ALIKE = 0.98  # a cosine; starts this close are refined to the same optimum
 _TIE = 1e-3  # a chi-squared; so that rounding cannot decide between starts
 _KNOT_FACTOR = 1.4  # times the cube root of the rows: ample, so that the penalty sets the fit
-_MOST_KNOTS = 160  # a step costs their cube
 ROWS_A_PARAMETER = 10  # the usual least for a regression
-_MOST_KNOTS_SPENT = 0.7  # degrees of freedom a knot; beyond it, the basis limits the fit
 _ROUNDS_TO_COMPARE = 2  # of IRLS: enough to rank starts, which are refined afterwards
 ROUNDS_TO_CONVERGE = 4
 
@@ -88,9 +86,10 @@ def best_start(sample: Sample, loss: Loss, candidates: list[np.ndarray]) -> Fit 
 
 
 def from_straight_link(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
-    """The link along the generalised linear fit to a lone index's columns."""
+    """The link along the generalised linear fit to a lone index's columns, if one of them is lumpy."""
     columns = fit.function.columns
-    if fit.function.n_indices > 1 or len(columns) < 2:
+    deciles = np.quantile(sample.z.T[columns], np.linspace(0, 1, 11), axis=1)
+    if fit.function.n_indices > 1 or len(columns) < 2 or np.diff(deciles, axis=0).all():
         return None
     design, directions = (
         np.vstack([sample.z.T[columns], np.ones(len(sample))]),
@@ -113,29 +112,15 @@ def required(fit: Fit | None, v: int) -> Fit:
 def relinked(sample: Sample, loss: Loss, fit: Fit, rounds: int = _ROUNDS_TO_COMPARE) -> Fit:
     """The same directions, with the link fitted again on a basis laid over the present indices."""
     function = fit.function
-    knots = len(function.basis.knots) if isinstance(function.basis, SplineBasis) else None
-    if knots and needs_more_knots(sample, loss, fit):
-        knots = min(2 * knots, _most_knots(sample))
-    fresh = smoothed(sample.z, loss, function.columns, function.directions, fit.values, rounds, knots)
-    return replace(fresh, dense=fit.dense)
+    return replace(
+        smoothed(sample.z, loss, function.columns, function.directions, fit.values, rounds), dense=fit.dense
+    )
 
 
-def needs_more_knots(sample: Sample, loss: Loss, fit: Fit) -> bool:
-    """Whether the knots, not the penalty, may limit the mean link. What it misses would pass for spread."""
-    basis = fit.function.basis
-    if not (isinstance(loss, HuberLoss) and isinstance(basis, SplineBasis)):
-        return False
-    return len(basis.knots) < min(fit.link_degrees / _MOST_KNOTS_SPENT, _most_knots(sample))
-
-
-def _most_knots(sample: Sample) -> int:
-    return min(len(sample) // ROWS_A_PARAMETER, _MOST_KNOTS)
-
-
-def _basis(index: np.ndarray, loss: Loss, knots: int | None) -> Basis:
+def _basis(index: np.ndarray, loss: Loss) -> Basis:
     n, v = index.shape
     if v == 1:
-        knots = knots or max(int(_KNOT_FACTOR * np.cbrt(n)), 4)
+        knots = max(int(_KNOT_FACTOR * np.cbrt(n)), 4)
         # The spread runs on too if a level lies at an end. A step could else take all its rows to where the
         # link is flat, and leave its coefficient free.
         tied = any(np.count_nonzero(index == end) > 1 for end in (index.min(), index.max()))
@@ -150,11 +135,10 @@ def smoothed(
     directions: np.ndarray,
     values: np.ndarray | None,
     rounds: int,
-    knots: int | None = None,
 ) -> Fit:
     """The link at these directions, after some `rounds` of scoring from any earlier `values`."""
     index = z[:, columns] @ directions
-    basis = _basis(index, loss, knots)
+    basis = _basis(index, loss)
     start, derivatives = pilot_start(loss) if values is None else (values, None)
     penalty = Penalty.on_roughness(basis.roughness)
     fit = regress(

@@ -70,19 +70,20 @@ class MixedModel:
         ]
         return {term: np.array([self._table(term, theta) for theta in fits]) for term in self._terms}
 
-    def errors(self, place: int, design_effect: float) -> np.ndarray:
-        """Of a category's effects: those of a one-way layout, times the variance inflation by other blocks.
+    def variances(self, place: int, design_effect: float) -> tuple[np.ndarray, np.ndarray]:
+        """Of a category's effects: those of a one-way layout, and what the other blocks add to them.
 
-        Both variances in that ratio are of an effect less their mean, whose own is 1 / sum(lambda).
+        The variance inflation factor is that of an effect less their mean, whose own is 1 / sum(lambda).
         """
         solution, own = self.fit.solution, self._design.penalty.block == self._terms.index((place,))
         information, ridge = self.fit.gram.diagonal()[own], solution.strengths[own]
         kept = information / (information + ridge)
         alone = 1 / (information + ridge) + kept**2 / (ridge @ kept) - 1 / ridge.sum()
         together = solution.inverse.diagonal()[own] - 1 / ridge.sum()
-        variances = np.zeros(len(own))
-        variances[own] = np.maximum(together / alone, 1) / (information / design_effect + ridge)
-        return np.sqrt(self.fit.derivatives.dispersion * self._table((place,), variances, 1 / ridge.max()))
+        dispersion, (one_way, added) = self.fit.derivatives.dispersion, np.zeros((2, len(own)))
+        one_way[own] = dispersion / (information / design_effect + ridge)
+        added[own] = np.maximum(together / alone - 1, 0) * one_way[own]
+        return self._table((place,), one_way, dispersion / ridge.max()), self._table((place,), added)
 
 
 def _number_blocks(sample: Sample, numbers: Sequence[int]) -> list[Block]:
