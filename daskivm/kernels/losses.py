@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln
+from scipy.special import gammaln
 
 from daskivm.kernels.clusters import INDEPENDENT, Sampling
 from daskivm.kernels.robust import TINY_VARIANCE, median, median_square, winsorized_rms
@@ -33,7 +33,6 @@ _LEAST_CURVATURE = 0.1  # half that of t(2) noise; less would make the steps too
 _NEARLY_NORMAL_DF = 300.0  # the likelihood then estimates the variance itself, yet its score is bounded
 _LONGEST_RISE = 3.0  # of a log-variance in one step
 _LOG_SQUARE_BIAS = 0.7  # about -E log(e^2 + floor) for noise e of unit scale
-_LEAST_INFORMATION = 1e-6  # of a row whose chance is all but 0 or 1, so that a step stays finite
 
 
 class Derivatives(NamedTuple):
@@ -204,24 +203,6 @@ class StudentLoss:
     def safe_share(self, move: np.ndarray) -> float:
         """Of a move in h. One huge square can call for a vast rise, of which a step undoes only 1."""
         return 1 / max(move.max() / _LONGEST_RISE, 1) if self.tuning.df >= _NEARLY_NORMAL_DF else 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class LogisticLoss:
-    """L = sum of log(1 + exp(eta)) - target * eta."""
-
-    target: np.ndarray | float
-
-    def total(self, eta: np.ndarray) -> float:
-        return float(np.sum(np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))) - self.target * eta))
-
-    def derivatives(self, eta: np.ndarray) -> Derivatives:
-        chance = expit(eta)
-        score, weight = self.target - chance, chance * (1 - chance) + _LEAST_INFORMATION
-        return Derivatives(score, weight, float(score @ score / weight.sum()))
-
-    def safe_share(self, move: np.ndarray) -> float:
-        return 1.0
 
 
 class Tunings(NamedTuple):

@@ -1,8 +1,6 @@
 """A regression's design as a list of blocks, each with its own ridge: numbers, splines, or levels."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
-from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,38 +42,37 @@ class Design:
     """Its coefficients are those of the columns, then of the small categories, then of the large ones."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
-        numbers = [k for k, block in enumerate(blocks) if isinstance(block, Columns)]
-        levels = sorted(set(range(len(blocks))) - set(numbers), key=lambda k: blocks[k].size)
-        reached = np.cumsum([0, *(blocks[k].size for k in levels)])
-        small = np.count_nonzero(
-            reached[1:] <= min(_MOST_DENSE_LEVELS, _MOST_CROSS_ENTRIES / (reached[-1] + 1))
-        )
-        order = [*numbers, *levels[:small], *levels[small:][::-1]]
-        sizes = [blocks[k].size for k in order]
-        self.penalty = Penalty(np.repeat(order, sizes), np.array([block.charge for block in blocks]))
-        self._columns = [block.values for block in blocks if isinstance(block, Columns)]
-        self._width, self._small = sum(sizes[: len(numbers)]), reached[small]
-        self._leading = blocks[levels[-1]].size if small < len(levels) else 0
-        self._indicators = _indicators([block for k in order if isinstance(block := blocks[k], Levels)])
+        numbers = {k: block for k, block in enumerate(blocks) if isinstance(block, Columns)}
+        levels = {k: block for k, block in enumerate(blocks) if isinstance(block, Levels)}
+        by_size = sorted(levels, key=lambda k: levels[k].size)
+        reached = np.cumsum([0, *(levels[k].size for k in by_size)])
+        room = min(_MOST_DENSE_LEVELS, _MOST_CROSS_ENTRIES / (reached[-1] + 1))
+        count = np.count_nonzero(reached[1:] <= room)
+        small, large = by_size[:count], by_size[count:][::-1]
+        order = [*numbers, *small, *large]
+        owners = np.repeat(order, [blocks[k].size for k in order])
+        self.penalty = Penalty(owners, np.array([block.charge for block in blocks]))
+        self._columns = np.vstack([block.values for block in numbers.values()])
+        self._indicators = _indicators([levels[k] for k in small + large]) if levels else None
+        self._small, self._leading = reached[count], levels[large[0]].size if large else 0
 
     def value(self, coefficients: np.ndarray) -> np.ndarray:
-        *thetas, of_levels = np.split(coefficients, np.cumsum(list(map(len, self._columns))), axis=-1)
-        values = reduce(iadd, map(np.matmul, thetas, self._columns))
-        return values if self._indicators is None else values + self._indicators @ of_levels
+        width = len(self._columns)
+        values = coefficients[..., :width] @ self._columns
+        return values if self._indicators is None else values + self._indicators @ coefficients[width:]
 
     def cross(self, values: np.ndarray | sparse.csr_array) -> np.ndarray:
-        parts = [columns @ values for columns in self._columns]
-        return np.concatenate(parts if self._indicators is None else [*parts, self._indicators.T @ values])
+        sums = self._columns @ values
+        return sums if self._indicators is None else np.append(sums, self._indicators.T @ values)
 
     def gram(self, weights: np.ndarray) -> Gram:
         """Rows of no weight cost nothing."""
-        used, levels = np.flatnonzero(weights), self._indicators
-        dense = np.zeros((self._width, self._width))
-        cross = np.zeros((0 if levels is None else levels.shape[1], self._width))
+        used, levels, width = np.flatnonzero(weights), self._indicators, len(self._columns)
+        dense, cross = np.zeros((width, width)), np.zeros((len(self.penalty.block) - width, width))
         for part in batches(len(used)):
             rows = part if len(used) == len(weights) else used[part]
-            scaled, root = np.vstack([columns[:, rows] for columns in self._columns]), np.sqrt(weights[rows])
-            scaled *= root
+            root = np.sqrt(weights[rows])
+            scaled = self._columns[:, rows] * root
             dense += scaled @ scaled.T
             if levels is not None:
                 cross += levels[rows].T @ (scaled * root).T
@@ -83,22 +80,19 @@ class Design:
             return dense
         among, small = sparse.csr_array(levels[used].T * weights[used] @ levels[used]), self._small
         cross = np.hstack([cross, among[:, :small].toarray()])
-        dense = np.vstack([np.hstack([dense, cross[:small, : self._width].T]), cross[:small]])
-        return (
-            LevelGram(dense, cross[small:], among[small:, small:], self._leading) if self._leading else dense
-        )
+        dense = np.vstack([np.hstack([dense, cross[:small, :width].T]), cross[:small]])
+        if not self._leading:
+            return dense
+        return LevelGram(dense, cross[small:], among[small:, small:], self._leading)
 
 
-def _indicators(blocks: list[Levels]) -> sparse.csr_array | None:
+def _indicators(blocks: list[Levels]) -> sparse.csr_array:
     """Shape (n, all their levels)."""
-    if not blocks:
-        return None
     n, firsts = len(blocks[0].code), np.cumsum([0, *(block.size for block in blocks)])
     places = np.column_stack([block.code for block in blocks]) + firsts[:-1]
     entries = np.column_stack([np.broadcast_to(block.times, n) for block in blocks])
-    return sparse.csr_array(
-        (entries.ravel(), places.ravel(), np.arange(n + 1) * len(blocks)), (n, firsts[-1])
-    )
+    starts = np.arange(n + 1) * len(blocks)
+    return sparse.csr_array((entries.ravel(), places.ravel(), starts), (n, firsts[-1]))
 
 
 def plain_regression(

@@ -34,7 +34,6 @@ class Penalty:
     block: np.ndarray  # (r,)
     charges: np.ndarray  # (blocks,)
     roughness: np.ndarray | None = None  # (r, p)
-    least: float = 0.0  # that any chosen penalty may be
 
     @classmethod
     def on_roughness(cls, roughness: np.ndarray) -> "Penalty":
@@ -116,8 +115,6 @@ def solve(
     )
     dispersions = np.maximum(dispersion, _JITTER * unit)  # else an exact fit could drop no block
 
-    bounds = np.log(np.clip(penalty.least / unit, _LEAST, _FIRST)), np.log(_MOST)
-
     def strengths_at(logs: np.ndarray) -> np.ndarray:
         return (is_penalised * unit * np.exp(logs))[penalty.block]
 
@@ -134,7 +131,7 @@ def solve(
         expected = penalty.by_block(solution.degrees) + np.maximum(charges, 0) + TINY_VARIANCE
         found = unit * np.exp(logs) * squares / dispersions + np.maximum(-charges, 0) + TINY_VARIANCE
         update = is_penalised * np.log(expected / found)
-        step = np.clip(logs + _extrapolated(update, last_update, last_step), *bounds) - logs
+        step = np.clip(logs + _extrapolated(update, last_update, last_step), *np.log([_LEAST, _MOST])) - logs
         # The likelihood's slope is expected - found; a block with no degrees left has nothing to lose.
         if np.all(np.minimum(np.abs(expected - found), expected - charges) * np.abs(step) < _SETTLED):
             break

@@ -99,8 +99,10 @@ def regress(
             solution = solve_at(gram, moment, penalty, strengths)
         move = offset + design.value(solution.coefficients) - values
         if coefficients is None:
-            coefficients = solution.inverse @ (moment - (1 - loss.safe_share(move)) * design.cross(score))
-            move = design.value(coefficients) - values
+            coefficients = solution.coefficients
+            if (share := loss.safe_share(move)) < 1:
+                coefficients = solution.inverse @ design.cross(weight * values + share * score)
+                move = design.value(coefficients) - values
         else:
             length = _step_length(loss, penalty, solution, coefficients, values, move)
             coefficients, move = coefficients + length * (solution.coefficients - coefficients), length * move

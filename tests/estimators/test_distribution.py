@@ -14,10 +14,9 @@ from scipy.signal import lfilter
 
 from daskivm import IndexVolatilityRegressor, load
 from daskivm.errors import DataWarning
-from daskivm.kernels.clusters import INDEPENDENT
 from daskivm.model.distribution import SCORES
+from daskivm.solvers.logistic import forward_logistic
 from daskivm.stages.adaptive.findings.noise import tabled
-from daskivm.stages.adaptive.findings.traits import Traits
 
 from support import ROOT, fit
 
@@ -198,17 +197,17 @@ def test_an_older_model_has_quantiles_and_a_cdf_that_agree(name):
         )
 
 
-def test_the_odds_of_an_atom_are_a_logistic_fit_of_the_true_columns():
+def test_forward_selection_ends_at_the_likeliest_logistic_fit_of_the_true_columns():
     import statsmodels.api as sm
 
     rng = np.random.default_rng(0)
-    z, base = rng.normal(size=(3000, 6)), rng.normal(size=(3000, 1))
-    events = 1.0 * (z[:, 1] - z[:, 4] / 2 - 1 + rng.logistic(size=3000) > 0)
-    traits = Traits(z, base, INDEPENDENT, penalty=12.0)
-    found = traits.log_odds(np.arange(3000), events)
-    assert [margin.column for margin in traits.additive(found[None]).margins] == [1, 4]
-    expected = sm.Logit(events, sm.add_constant(z[:, [1, 4]])).fit(disp=0).fittedvalues
-    assert np.median(np.abs(traits.values(found) - expected)) < 0.01
+    design = np.vstack([np.ones(3000), rng.normal(size=(6, 3000))])
+    events = 1.0 * (design[2] - design[5] / 2 - 1 + rng.logistic(size=3000) > 0)
+    found = forward_logistic(design, events, 0.0, 0.0, lambda score: np.full(7, 12.0), 1e-3)
+    assert np.flatnonzero(found).tolist() == [0, 2, 5]
+    np.testing.assert_allclose(
+        found[[0, 2, 5]], sm.Logit(events, design[[0, 2, 5]].T).fit(disp=0).params, atol=0.01
+    )
 
 
 def test_a_cap_that_whole_stretches_of_rows_reach_gets_its_chance_from_the_mean():

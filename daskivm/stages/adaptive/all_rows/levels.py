@@ -11,7 +11,7 @@ from daskivm.kernels.losses import Loss
 from daskivm.kernels.robust import BOUND, TINY_DEVIATION, TINY_VARIANCE, outlier_threshold, winsorized
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.kernels.statistic import FLOAT_BYTES
-from daskivm.links.function import FittedFunction, Rows
+from daskivm.links.function import Rows
 from daskivm.model.levels import LevelEffects
 from daskivm.solvers.level_effects import SUMS_A_LEVEL, OneWay, Shrunk, level_sums
 from daskivm.stages.adaptive.indices.levels import (
@@ -84,7 +84,7 @@ def square_noise(sizes: np.ndarray) -> float:
 
 def _slope(state: FitState, role: Role, place: int) -> float:
     """Of the regression, on the factor's effect, of what the function loses without that."""
-    sample, function = state.sample_for(role), _predicting(state, role)
+    sample, function = state.sample_for(role), state.predicting(role)
     if place not in function.columns:
         return 0.0
     z, effect = sample.z.copy(order="K"), sample.z[:, place]
@@ -162,10 +162,6 @@ def _at_rows(sample: Sample, place: int, levels: LevelEffects) -> np.ndarray:
     return levels.at(sample.level_codes(place), sample.batch.position)
 
 
-def _predicting(state: FitState, role: Role) -> FittedFunction:
-    return state.functions().mean if role is MEAN else state.spread.function
-
-
 def _judged(state: FitState, role: Role) -> tuple[Loss, np.ndarray]:
     """The values of the function that predicts, and their loss."""
     if role is MEAN:
@@ -197,7 +193,7 @@ def swapped(state: FitState, role: Role, effects: Effects) -> FitState | None:
     None if the sample then fits clearly worse: a function may use an effect as a mere label for its level.
     """
     sample, levels, before = state.sample_for(role), [], state
-    in_use = np.union1d(_predicting(state, role).columns, state[role].function.columns)
+    in_use = np.union1d(state.predicting(role).columns, state[role].function.columns)
     for place, new in zip(sample.factors, effects.levels, strict=True):
         values, old = _at_rows(sample, place, new), sample.z[:, place]
         slope = sample.mean((values - sample.mean(values)) * old) / sample.deviations[place] ** 2

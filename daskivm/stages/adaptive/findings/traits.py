@@ -1,114 +1,128 @@
-"""What the shape of a row's distribution may depend on, and the two additive regressions that find out how.
-
-Both are logistic. With a constant target tau and the offset -v / b, that loss is the pinball loss of v at the
-level tau, smoothed over a bandwidth b; and b times the linear predictor is the quantile.
-"""
-
-from dataclasses import replace
-from functools import cache
+"""What the shape of a row's distribution may depend on, and the two regressions that find out how."""
 
 import numpy as np
 from scipy.special import logit
 
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.clusters import Sampling
-from daskivm.kernels.losses import LogisticLoss
-from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE
+from daskivm.kernels.robust import BOUND, TINY_DEVIATION, TINY_VARIANCE
+from daskivm.links.bases import spread_knots
 from daskivm.links.terms import BASE, Margin, column_of
 from daskivm.model.distribution import Additive
-from daskivm.solvers.blocks import Columns, Design
-from daskivm.solvers.penalties import FREE
-from daskivm.solvers.regression import regress
+from daskivm.solvers.logistic import forward_logistic
 from daskivm.solvers.selection import ranked
 
-_KNOTS = 12
+_KNOTS = 7
 _BULK = (0.005, 0.995)  # a trait is flat beyond these quantiles, where few rows could hold it up
-_MOST_TRAITS = 4  # in one regression
-_LEAST_RIDGE = 0.5  # of a quantile: traits that nearly repeat each other would take vast heights that cancel
+_PLACING_ROWS = 4000
+_LEAST_RANGE = 1e-5  # of a fitted value; less is rounding
+# Each column of z offers ramps between these values: one is its line, and the others are steps.
+_RAMPS = np.array([(-BOUND, BOUND), *((middle - 0.1, middle + 0.1) for middle in (-1, -0.5, 0, 0.5, 1))])
+_NOMINATED = 6  # columns of z for one regression; the base's splines always are
+_FOR_A_COLUMN = 5.0  # on top of the penalty: columns are many, and seldom tell more than the fitted values
+_NOMINATING_SHARE = 0.5  # of the penalty, by a column's own score statistic
+# Ridges, for columns of unit deviation. An atom may set in sharply, so its own only keeps the odds finite.
+# That of a quantile stops traits that nearly repeat each other from taking vast coefficients that cancel.
+_FOR_ODDS, _FOR_A_QUANTILE = 1e-3, 2.0
 
 
 class Traits:
-    """Splines in the columns of z and of the base. A fit is its constant, then its heights at their knots."""
+    """Ramps in the columns of z, and splines in those of the base. Coefficients are over all of them."""
 
     def __init__(self, z: np.ndarray, base: np.ndarray, sampling: Sampling, penalty: float) -> None:
         self._z, self._base, self._sampling, self._penalty = z, base, sampling, penalty
-        self._columns = [*range(z.shape[1]), *(BASE - k for k in range(base.shape[1]))]
-        self._margins = cache(self._line_and_bends)
-        self.size = 1 + _KNOTS * len(self._columns)
+        self._margins = [one for k in range(base.shape[1]) if (one := _spline(BASE - k, base[:, k]))]
+        self._splines = np.vstack(
+            [np.ones(len(z)), *(one.basis(column_of(one.column, z, base)) for one in self._margins)]
+        )
+        self._variances = np.einsum("nj,nj->j", z, z) / len(z) + TINY_VARIANCE
+        self.size = len(self._splines) + len(_RAMPS) * z.shape[1]
 
-    def values(self, fit: np.ndarray) -> np.ndarray:
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
         """At all the rows."""
-        return self.additive(fit[None])(self._z, self._base)[0]
-
-    def additive(self, fits: np.ndarray) -> Additive:
-        """From m of them, shape (m, size)."""
-        heights, margins = fits[:, 1:].T.reshape(len(self._columns), _KNOTS, len(fits)), []
-        for number in np.flatnonzero(heights.any(axis=(1, 2))):
-            line = self._margins(number)[0]
-            margins.append(replace(line, heights=heights[number, : len(line.knots)]))
-        return Additive(fits[:, 0], margins)
+        of_splines, of_ramps = np.split(coefficients, [len(self._splines)])
+        ramps = np.flatnonzero(of_ramps)
+        return of_splines @ self._splines + of_ramps[ramps] @ self._ramps(ramps)
 
     def log_odds(self, rows: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """Of the events at these rows, from Jeffreys's start."""
+        """Of the events at these rows, by Jeffreys's start."""
         start = logit((events.sum() + 1 / 2) / (len(rows) + 1))
-        fit = self._fitted(rows, LogisticLoss(events), np.full(len(rows), start), events, 0.0)
-        fit[0] += start
-        return fit
+        return self._fitted(rows, events, 0.0, start, events - events.mean(), _FOR_ODDS)
 
     def quantile(self, rows: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
         """Of the values at these rows. The bandwidth shrinks with them; the constant is then made exact."""
         lower, start, upper = np.quantile(values, [1 / 4, level, 3 / 4])
         bandwidth = max(upper - lower, TINY_DEVIATION) / 2 * len(rows) ** (-1 / 4)
-        fit = bandwidth * self._fitted(
-            rows, LogisticLoss(level), (start - values) / bandwidth, values < start, _LEAST_RIDGE
+        below, offset = 1.0 * (values < start), (start - values) / bandwidth
+        found = bandwidth * self._fitted(rows, level, offset, 0.0, below.mean() - below, _FOR_A_QUANTILE)
+        found[0] += (
+            np.quantile(values - self.values(found)[rows], level) if found[1:].any() else start - found[0]
         )
-        fit[0] += np.quantile(values - self.values(fit)[rows], level)
-        return fit
+        return found
+
+    def additive(self, coefficients: np.ndarray) -> Additive:
+        """From those of m regressions, shape (m, size)."""
+        ends = np.cumsum([1, *(one.heights.shape[1] for one in self._margins)])
+        constants, *of_splines, of_ramps = np.split(coefficients.T, ends)
+        ramps = np.flatnonzero(of_ramps.any(axis=1))
+        pairs = zip([*self._margins, *map(_ramp, ramps)], [*of_splines, *of_ramps[ramps, None]], strict=True)
+        return Additive(
+            constants[0], [Margin(one.column, one.knots, one.heights @ b) for one, b in pairs if b.any()]
+        )
+
+    def _ramps(self, numbers: np.ndarray) -> np.ndarray:
+        found = [one.basis(self._z[:, one.column]) for one in map(_ramp, numbers)]
+        return np.reshape(found, (len(numbers), len(self._z)))
 
     def _fitted(
-        self, rows: np.ndarray, loss: LogisticLoss, offset: np.ndarray, events: np.ndarray, ridge: float
+        self,
+        rows: np.ndarray,
+        target: np.ndarray | float,
+        offset: np.ndarray | float,
+        start: float,
+        score: np.ndarray,
+        ridge: float,
     ) -> np.ndarray:
-        """On the traits that the rate of the `events` depends on, with a line and bends in each."""
-        fit, sampling = np.zeros(self.size), self._sampling
-        traits = [
-            (number, margin) for number in self._nominated(rows, events) for margin in self._margins(number)
-        ]
-        if not traits:
-            return fit
-        bases = (margin.basis(column_of(margin.column, self._z, self._base)[rows]) for _, margin in traits)
-        design = Design([Columns(np.ones((1, len(rows))), FREE), *map(Columns, bases)])
-        clusters = (
-            sampling
-            if sampling.cluster is None
-            else Sampling(None, sampling.cluster[:, rows], sampling.count)
-        )
-        zeros = np.zeros(len(design.penalty.block))
-        theta = regress(
-            loss, design, replace(design.penalty, least=ridge), offset, coefficients=zeros, clusters=clusters
-        ).coefficients
-        fit[0], heights = theta[0], fit[1:].reshape(-1, _KNOTS)
-        for block, (number, margin) in enumerate(traits, 1):
-            heights[number, : len(margin.knots)] += margin.heights @ theta[design.penalty.block == block]
-        return fit
+        """`score` is that of a constant. If it nominates nothing, the regression is spared."""
+        found, by_row = np.zeros(self.size), np.bincount(rows, score, len(self._z))
+        bar = _NOMINATING_SHARE * self._penalty * (score @ score + TINY_VARIANCE)
+        strengths = (by_row @ self._z) ** 2 / self._variances
+        columns = ranked(strengths / bar)[: min(_NOMINATED, np.count_nonzero(strengths > bar))]
+        if not (len(columns) or np.any((self._splines @ by_row) ** 2 > bar)):
+            found[0] = start
+            return found
+        ramps = np.add.outer(len(_RAMPS) * columns, np.arange(len(_RAMPS))).ravel()
+        design = np.vstack([self._splines, self._ramps(ramps)])
+        places = np.append(np.arange(len(self._splines)), len(self._splines) + ramps)
 
-    def _nominated(self, rows: np.ndarray, events: np.ndarray) -> list[int]:
-        """Those whose score earns the penalty: of a line in z, or of a line or a bend in the base."""
-        score, d = np.bincount(rows, events - events.mean(), len(self._z)), self._z.shape[1]
+        def penalties(score: np.ndarray) -> np.ndarray:
+            """A row that its weight repeats counts once.
 
-        def statistic(columns: np.ndarray) -> np.ndarray:
-            return (columns @ score) ** 2 / (score @ score * columns[:, rows].var(axis=1) + TINY_VARIANCE)
+            Only columns pay a design effect. The base is few values, whose own omission would swell theirs.
+            """
+            by_row, is_column = np.bincount(rows, score, len(self._z)), places >= len(self._splines)
+            effects = self._sampling.design_effects(by_row, design.T, np.arange(len(design)))
+            charges = np.where(is_column, (self._penalty + _FOR_A_COLUMN) * effects, self._penalty)
+            return charges * (by_row @ by_row) / (score @ score + TINY_VARIANCE)
 
-        of_z = statistic(self._z.T) / self._sampling.design_effects(score, self._z, np.arange(d))
-        of_base = [
-            max(statistic(margin.basis(values)).max() for margin in self._margins(number))
-            for number, values in enumerate(self._base.T, d)
-        ]
-        statistics = np.r_[of_z, of_base]
-        return [number for number in ranked(statistics)[:_MOST_TRAITS] if statistics[number] > self._penalty]
+        found[places] = forward_logistic(design[:, rows], target, offset, start, penalties, ridge)
+        return found
 
-    def _line_and_bends(self, number: int) -> list[Margin]:
-        """On the same knots."""
-        values = column_of(self._columns[number], self._z, self._base)
-        values = np.clip(values, *np.quantile(values, _BULK))
-        bends = Margin.over(self._columns[number], values, min(_KNOTS, round(np.cbrt(len(values)))))
-        line = replace(bends, heights=(bends.knots[:, None] - values.mean()) / (values.std() or 1))
-        return [line, bends] if len(bends.knots) > 2 else [line]
+
+def _ramp(number: int | np.integer) -> Margin:
+    """The line has a slope of 1, and a step runs from -1 to 1."""
+    column, kind = divmod(int(number), len(_RAMPS))
+    return Margin(column, _RAMPS[kind], np.array([[-1.0], [1.0]]) * (1 if kind else BOUND))
+
+
+def _spline(column: int, values: np.ndarray) -> Margin | None:
+    """A line, and hinges that face outward from the median; each of unit deviation. None for a constant."""
+    some = np.sort(values[evenly(len(values), _PLACING_ROWS)])
+    some = np.clip(some, *np.quantile(some, _BULK))
+    if np.ptp(some) < _LEAST_RANGE:
+        return None
+    knots = spread_knots(some, _KNOTS)
+    sides = np.where(knots[1:-1] < np.median(some), -1, 1)
+    heights = np.column_stack([knots, np.maximum(sides * (knots[:, None] - knots[1:-1]), 0)])
+    basis = Margin(column, knots, heights).basis(some)
+    return Margin(column, knots, (heights - basis.mean(axis=1)) / basis.std(axis=1))

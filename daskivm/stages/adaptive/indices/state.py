@@ -260,6 +260,10 @@ class FitState:
         """One function's loss on the sample, given the other."""
         return self.mean_loss if role is MEAN else self.spread_loss
 
+    def predicting(self, role: Role) -> FittedFunction:
+        """The function that gives the residuals, or the variance indices."""
+        return self.flexible_mean.function if role is MEAN and self.flexible_mean else self[role].function
+
     def linearised(self, role: Role) -> Linearisation:
         return Linearisation(self[role].function, self.sample_for(role).z, self.loss(role))
 
