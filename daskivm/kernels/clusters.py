@@ -84,11 +84,6 @@ class Sampling:
     # Places of rows, each repeated in proportion to its weight. Their quantiles are the weighted ones.
     resample: np.ndarray | slice = field(default_factory=lambda: slice(None))
 
-    @classmethod
-    def pooled(cls, batch: Batch) -> "Sampling":
-        """Independent rows in arbitrary clusters, whose sums give a variance that assumes no law."""
-        return cls(batch.weight, batch.position[None] % MOST_CLUSTERS, MOST_CLUSTERS)
-
     def weigh(self, values: np.ndarray) -> np.ndarray:
         return weighted(values, self.weight)
 
@@ -177,7 +172,9 @@ class Clustering:
             ways.append((self.first_row + batch.position) // run_length(self.serial_rows) % self.count)
         if ways:
             return Sampling(batch.weight, np.array(ways), self.count, dependent=True)
-        return INDEPENDENT if batch.weight is None else Sampling.pooled(batch)
+        if batch.weight is None:
+            return INDEPENDENT
+        return Sampling(batch.weight, batch.position[None] % MOST_CLUSTERS, MOST_CLUSTERS)
 
 
 def systematic_resample(batch: Batch) -> np.ndarray | slice:

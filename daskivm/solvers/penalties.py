@@ -20,10 +20,10 @@ RANDOM = -1.0  # the variance of the effects is then never zero, nor are their e
 FREE = np.nan  # no penalty
 
 # The least penalty, the first and the greatest, as shares of a block's information. From a lighter start,
-# a spline may settle on a rough optimum.
-_LEAST, _FIRST, _MOST = 1e-11, 0.1, 1e6
+# a spline may settle on a rough optimum that follows a few loud rows.
+_LEAST, _FIRST, _MOST = 1e-11, 1.0, 1e6
 _JITTER = 1e-11  # of the mean information, so that free columns may be collinear
-_SETTLED = 0.02  # a chi-squared: the most that an update may still gain for any block
+_SETTLED = 0.05  # a chi-squared: the most that an update may still gain for any block
 _MOST_UPDATES = 50  # a dozen are usual
 
 

@@ -115,6 +115,16 @@ def test_a_file_and_a_pickle_of_format_3_open_whole():
         assert model.partial_fit(rows, model.predict(rows)).n_samples_ == 3000 + len(rows)
 
 
+def test_a_file_and_a_pickle_of_format_4_open_whole():
+    """Its mean has slopes by level, and a product of two categories."""
+    expected = json.loads((DATA / "format-4-expected.json").read_text())
+    rows = pd.DataFrame(expected["rows"])
+    for model in (load(DATA / "format-4.json"), pickle.loads((DATA / "format-4.pkl").read_bytes())):
+        np.testing.assert_allclose(model.predict_interval(rows), expected["intervals"], rtol=1e-9)
+        np.testing.assert_allclose(model.level_table("shop"), expected["levels"], rtol=1e-9)
+        assert model.partial_fit(rows, model.predict(rows)).n_samples_ == 1500 + len(rows)
+
+
 @pytest.mark.parametrize(
     "spoil",
     [

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.clusters import Sampling
+from daskivm.kernels.clusters import INDEPENDENT
 from daskivm.kernels.losses import HuberLoss, Loss
 from daskivm.kernels.robust import TINY_VARIANCE, winsorized
 from daskivm.links.bases import TREND_MARGIN
@@ -17,7 +17,7 @@ from daskivm.solvers.boosting import Boosting
 from daskivm.solvers.selection import first_seen, ranked
 from daskivm.stages.adaptive.corrections.check import Lead, by_weight, columns_of, suspects
 from daskivm.stages.adaptive.corrections.smooth import SmoothTerms
-from daskivm.stages.adaptive.corrections.trees import HEAD_START, Pose, Posed, Start, grow
+from daskivm.stages.adaptive.corrections.trees import HEAD_START, Pose, Posed, Start, grow, working_residual
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 
 FEW_COLUMNS = 16  # up to this many, each gets bends and trees; of more, each needs a reason
@@ -64,12 +64,16 @@ def fit_stack(
     posed, fold = Posed(state.sample_for(role).rows, base, loss), state.fold
     start = _smooth_member(state, role, posed, leads, members.rounds)
     stack, held_out = start.stack, [base @ start.stack.shares, start.by_fold[fold, np.arange(len(fold))]]
-    chosen = _blend(loss, held_out)
+    # The index is not held out, so each member gives back its part of that, by generalised cross-validation.
+    # A degree of freedom counts twice, since its column was chosen.
+    leverage = min(2 * state[role].fit.degrees / len(fold), 1 / 2)
+    fair = [one - leverage * working_residual(loss, one) for one in held_out]
+    chosen = _blend(loss, fair)
     tried = [_Tried(0.0, chosen, None, held_out[1])]
     for trees, rows in grow(state, role, posed, start, members.trees, members.pose) if members.trees else ():
         grown = trees.predict(posed.rows, base, state.fold_units) if trees else 0
         values = HEAD_START * held_out[1] + grown
-        blend = _blend(loss, [*held_out, values])
+        blend = _blend(loss, [*fair, values - HEAD_START * leverage * working_residual(loss, values)])
         tried.append(_Tried(_per_row(loss, blend, chosen), blend, trees, values))
         if 2 * rows >= len(fold) and tried[-1].gain < tried[-2].gain + _LEAST_GAIN:
             break
@@ -83,7 +87,7 @@ def fit_stack(
         stack=stack.weighted(constant, shares[0], of_terms, of_trees),
         values=constant + shares @ held_out,
         by_fold=of_terms * start.by_fold,
-        z_value=_z_value(loss, chosen, _blend(loss, held_out[:1])),
+        z_value=_z_value(loss, chosen, _blend(loss, fair[:1])),
     )
 
 
@@ -99,8 +103,7 @@ def _smooth_member(state: FitState, role: Role, posed: Posed, leads: list[Lead],
     wanted += [lead.columns for lead in leads if rounds]
     # Each fold takes one undamped step, which a huge square in a sparse corner would throw far off.
     bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
-    # Even independent rows are pooled: a bend must not chase a few rows that are louder than their weights.
-    clusters = sample.sampling if state.folding.count else Sampling.pooled(sample.batch)
+    clusters = INDEPENDENT if state.interleaved else sample.sampling
     terms = SmoothTerms(stein, bounded, base, clusters)
     fit = terms.choose(index, columns, wanted, suspects(state, role), rounds)
     staying = None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
