@@ -15,21 +15,20 @@ class LevelEffects:
 
     feature: int
     effects: np.ndarray  # (L + 1,), against the typical level
-    errors: np.ndarray  # (L + 1,)
+    errors: np.ndarray  # (L + 1,), with the other columns' effects taken as known
     scale: float  # about the effect's deviation over the rows
     # Only during a fit: the effects without each fold of the rows, and the folds' seed.
     by_fold: np.ndarray | None = None  # (folds, L + 1)
     seed: int = 0
     centre: float = 0.0  # the effect that z counts as zero
-    centred: bool = False  # the typical level is the mean of the effects; in format 3 its error is not known
-    confounding: np.ndarray | float = 0.0  # during a fit: the part of the variances that other columns cause
+    inflation: np.ndarray | None = None  # (L + 1,), of the variances by the other columns; None in format 3
 
     def errors_against_typical(self, present: np.ndarray) -> np.ndarray:
         """Of each of the L effects less the mean of those that are `present`."""
-        variances, count = self.errors[:-1] ** 2, np.count_nonzero(present)
-        if not self.centred:
+        if self.inflation is None:
             return self.errors[:-1]
-        return np.sqrt(np.maximum(1 - 2 / count, 0) * variances + variances[present].sum() / count**2)
+        variances, count = (self.errors**2 * self.inflation)[:-1], np.count_nonzero(present)
+        return np.sqrt(max(1 - 2 / count, 0) * variances + variances[present].sum() / count**2)
 
     @property
     def count_not_held_out(self) -> int:

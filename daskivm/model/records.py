@@ -86,7 +86,7 @@ _LAYOUTS = {
     "combination": _Layout(Combination, "course ratio lower upper"),
     "following": _Layout(Following, "share course power beyond"),
     "effect": _Layout(Effect, "columns part quiet loud ratio overall lower upper course depends_on"),
-    "level-effects": _Layout(LevelEffects, "feature effects errors scale centre centred"),
+    "level-effects": _Layout(LevelEffects, "feature effects errors scale centre inflation"),
     "interactions": _Layout(Interactions, "terms seed"),
     "interaction": _Layout(Interaction, "factors numbers tables"),
     "corrected-mean": _Layout(CorrectedMean, "indices stack"),

@@ -1,7 +1,7 @@
-"""A category's effects on the mean and on the log-variance, from sums by level: a one-way layout.
+"""One category's effects from sums by level, and the two rules for levels that any mixed model here follows.
 
-Row i of level l has r_i = m_l + noise, of variance exp(h_l) v_i with v_i known up to a constant. Each level's
-own mean is taken out of its variance, so one reading of the rows gives both effects.
+In the one-way layout, row i of level l has r_i = m_l + noise, of variance exp(h_l) v_i with v_i known
+up to a constant. Each level's own mean is taken out of its variance, so one reading gives both effects.
 """
 
 from collections.abc import Callable
@@ -43,9 +43,8 @@ def relaxed(
 def held_out_where_few(effects: np.ndarray, by_fold: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The effects for the rows of each fold, shape (folds, L + 1)."""
     aligned = by_fold + np.average(effects - by_fold, axis=1, weights=rows)[:, None]
-    return np.where(
-        (rows > 0) & (rows < _MANY_ROWS) & (np.count_nonzero(rows) > FEW_LEVELS), aligned, effects
-    )
+    is_rare = (rows > 0) & (rows < _MANY_ROWS) & (np.count_nonzero(rows) > FEW_LEVELS)
+    return np.where(is_rare, aligned, effects)
 
 
 class ShrunkMeans(NamedTuple):

@@ -23,6 +23,8 @@ FREE = np.nan  # no penalty
 # a spline may settle on a rough optimum that follows a few loud rows.
 _LEAST, _FIRST, _MOST = 1e-11, 1.0, 1e6
 _JITTER = 1e-11  # of the mean information, so that free columns may be collinear
+# Times the squares of a block's effects and of their noise. It bounds a variance that no rows can tell.
+_WIDEST_PRIOR = 10
 _SETTLED = 0.05  # a chi-squared: the most that an update may still gain for any block
 _MOST_UPDATES = 50  # a dozen are usual
 
@@ -109,10 +111,8 @@ def solve(
     its design effect.
     """
     unit, is_penalised = _units(gram, penalty), ~np.isnan(penalty.charges)
-    charges, rows = (
-        np.nan_to_num(penalty.charges),
-        np.maximum(penalty.by_block(np.ones(len(penalty.block))), 1),
-    )
+    charges = np.nan_to_num(penalty.charges)
+    rows = np.maximum(penalty.by_block(np.ones(len(penalty.block))), 1)
     dispersions = np.maximum(dispersion, _JITTER * unit)  # else an exact fit could drop no block
 
     def strengths_at(logs: np.ndarray) -> np.ndarray:
@@ -127,10 +127,12 @@ def solve(
     last_update = last_step = np.zeros(len(unit))
     for _ in range(_MOST_UPDATES):
         solution = solve_at(gram, moment, penalty, strengths_at(logs))
-        squares = penalty.by_block(penalty.rough(solution.coefficients) ** 2)
-        expected = penalty.by_block(solution.degrees) + np.maximum(charges, 0) + TINY_VARIANCE
-        found = unit * np.exp(logs) * squares / dispersions + np.maximum(-charges, 0) + TINY_VARIANCE
-        update = is_penalised * np.log(expected / found)
+        squares = penalty.by_block(penalty.rough(solution.coefficients) ** 2) / dispersions
+        strengths, degrees = unit * np.exp(logs), penalty.by_block(solution.degrees)
+        expected = degrees + np.maximum(charges, 0) + TINY_VARIANCE
+        found = strengths * squares + np.maximum(-charges, 0) + TINY_VARIANCE
+        least = 1 / (_WIDEST_PRIOR * (squares + rows / unit))
+        update = is_penalised * np.log(np.maximum(expected / found, least / strengths))
         step = np.clip(logs + _extrapolated(update, last_update, last_step), *np.log([_LEAST, _MOST])) - logs
         # The likelihood's slope is expected - found; a block with no degrees left has nothing to lose.
         if np.all(np.minimum(np.abs(expected - found), expected - charges) * np.abs(step) < _SETTLED):

@@ -10,7 +10,6 @@ from daskivm.kernels.losses import LEAST_DISPERSION, Derivatives, Loss
 from daskivm.solvers.normal_equations import Gram
 from daskivm.solvers.penalties import Penalty, Solution, solve, solve_at
 
-STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)  # backtracking; a direction that fails at a twentieth is given up
 MOST_STEPS = 25  # a good start needs under ten; this bounds the time lost on a fit that zigzags
 _HALVINGS = 14  # of a step; a logistic loss that is nearly a hinge may need them all
 _SETTLED = 0.02  # of the sampling error: a smaller step ends the fit

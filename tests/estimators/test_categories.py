@@ -98,3 +98,21 @@ def test_two_values_give_the_same_answer_as_words_and_as_numbers(n, factor):
     assert words.drivers().abs_ratio.to_dict() == pytest.approx(
         numbers.drivers().abs_ratio.to_dict(), rel=0.02
     )
+
+
+def test_a_category_that_another_repeats_keeps_the_verdict_and_admits_the_doubt():
+    rng = np.random.default_rng(0)
+    side, a = rng.integers(0, 2, 2000), rng.normal(size=2000)
+    X = pd.DataFrame({"side": np.where(side, "east", "west"), "copy": np.where(side, "x", "y"), "a": a})
+    model = fit(X, a + 3 * side + 2**side * rng.normal(size=2000))
+    assert model.verdict_ == "varies" and model.predict_std(X) == pytest.approx(2**side, rel=0.1)
+    table = model.level_table("side")
+    assert np.isfinite(table).all(axis=None) and (table.upper / table.lower).min() > 1.3
+
+
+def test_a_category_with_one_level_in_the_sample_is_fitted_and_saved(small_sample, tmp_path):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.normal(size=40_000), "kind": ["odd"] + ["usual"] * 39_999})
+    fit(X, X.a + np.exp(X.a / 4) * rng.normal(size=40_000)).save(tmp_path / "model.json")
+    table = load(tmp_path / "model.json").level_table("kind")
+    assert len(table) == 2 and (table.lower <= 1).all() and (table.upper >= 1).all()

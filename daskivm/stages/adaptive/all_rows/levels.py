@@ -119,14 +119,14 @@ class _Move(NamedTuple):
 
     def taken(self, sample: Sample, length: float, score: np.ndarray) -> LevelEffects:
         old, new, kept = self.old, self.new, (1 - length) * self.slope / self.old.scale
-        assert old.by_fold is not None
+        assert old.by_fold is not None and old.inflation is not None
         design_effect = sample.on_all_rows(np.array(category_test(sample, self.place, score).design_effect))
-        # The other columns' slopes are still the sample's, and so is the error that they cause.
-        errors = np.sqrt(1 / (new.precision / design_effect + new.ridge) + old.confounding)
+        errors = (new.precision / design_effect + new.ridge) ** (-1 / 2) if length else old.errors
+        # The other columns' slopes are still the sample's, and so is the error that they add.
+        inflation = 1 + (old.inflation - 1) * (old.errors / errors) ** 2
         effects = kept * old.effects + length * new.effects
         by_fold = kept * old.by_fold + length * new.by_fold
-        found = replace(old, effects=effects, errors=errors if length else old.errors, by_fold=by_fold)
-        found = replace(found, scale=1.0, centre=0.0)
+        found = LevelEffects(old.feature, effects, errors, 1.0, by_fold, old.seed, inflation=inflation)
         return replace(found, scale=deviation(sample, _at_rows(sample, self.place, found)))
 
 

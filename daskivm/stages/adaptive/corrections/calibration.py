@@ -114,8 +114,8 @@ def _optimism(state: FitState) -> float:
 def _of_levels(state: FitState, role: Role) -> int:
     """The effects in use that were not held out. The first two of a category have counted as its column."""
     sample, function = state.sample_for(role), state.predicting(role)
-    used = (own for own in sample.levels if own.feature in sample.scaling.columns[function.columns])
-    return sum(max(own.count_not_held_out - 2, 0) for own in used)
+    used = sample.scaling.columns[function.columns]
+    return sum(max(levels.count_not_held_out - 2, 0) for levels in sample.levels if levels.feature in used)
 
 
 def _recalibration(state: FitState, fitted: np.ndarray) -> IndexFunction | None:

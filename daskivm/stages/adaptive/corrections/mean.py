@@ -113,9 +113,8 @@ def _with_interactions(state: FitState, pairs: list[Places]) -> tuple[FitState, 
         return state, []
     model = mixed_model(state, MEAN, pairs)
     interactions, state = fitted_interactions(state, model, pairs), with_levels(state, MEAN, model)
-    loss = replace(
-        state.mean_loss, y=state.sample.y - interactions.held_out(state.sample.rows, state.fold_units)
-    )
+    rest = state.sample.y - interactions.held_out(state.sample.rows, state.fold_units)
+    loss = replace(state.mean_loss, y=rest)
     fit = refined(state.sample, loss, relinked(state.sample, loss, state.mean.fit), ROUGH_TOLERANCE)[0]
     return state.with_fit(MEAN, fit), [interactions]
 

@@ -9,6 +9,7 @@ from daskivm.solvers.selection import COLLINEAR
 from daskivm.stages.adaptive.indices.state import MEAN, FitState
 
 _FEW_ROWS = 400  # beyond this, the joint test is about as strong
+_ROWS_A_LEVEL = 4  # on average; a finer category would only dilute the test
 _CLIP = 2.0  # deviations of a column, so that no one row decides
 _MOST_LEVERAGE = 0.9  # a residual that was fitted more closely tells too little to be scaled up further
 
@@ -20,14 +21,16 @@ def glejser_pvalue(state: FitState) -> float:
     follows the outermost rows most closely, and those tell most about a trend.
     """
     sample = state.plain.sample
-    n, levels = len(sample), [sample.level_codes(place) for place in sample.factors]
-    width = len(sample.varying) + sum(len(np.unique(code)) - 1 for code in levels)
-    if n > _FEW_ROWS or sample.sampling.cluster is not None or not 0 < width < n / 2:
+    if (n := len(sample)) > _FEW_ROWS or sample.sampling.cluster is not None:
         return 1.0
-    indicators = [code[:, None] == np.unique(code)[1:] for code in levels]
-    t = np.hstack(
-        [sample.z[:, sample.varying], *((z - z.mean(axis=0)) / z.std(axis=0) for z in indicators)]
-    ).clip(-_CLIP, _CLIP)
+    t = sample.z[:, sample.varying]
+    for code in map(sample.level_codes, sample.factors):
+        if len(levels := np.unique(code)) <= n / _ROWS_A_LEVEL:
+            indicators = code[:, None] == levels[1:]
+            t = np.hstack([t, (indicators - indicators.mean(axis=0)) / indicators.std(axis=0)])
+    if not 0 < t.shape[1] < n / 2:
+        return 1.0
+    t = np.clip(t, -_CLIP, _CLIP)
     r = state.residual / np.sqrt(1 - np.minimum(_leverages(state), _MOST_LEVERAGE))
     w = np.abs(r) - r * np.sign(r).mean()
     w, t = np.minimum((w - w.mean()) / max(w.std(), TINY_DEVIATION), BOUND), t - t.mean(axis=0)

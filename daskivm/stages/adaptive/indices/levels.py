@@ -22,7 +22,7 @@ def mixed_model(state: FitState, role: Role, interactions: Sequence[Places] = ()
     plain = state.plain.sample
     loss = state.mean_loss if role is MEAN else state.first_spread_loss.unfloored()
     terms = [*((place,) for place in plain.factors), *interactions]
-    return MixedModel(plain, loss, terms, plain.varying.tolist())
+    return MixedModel(plain, loss, terms)
 
 
 def with_levels(state: FitState, role: Role, model: MixedModel | None = None) -> FitState:
@@ -35,11 +35,10 @@ def with_levels(state: FitState, role: Role, model: MixedModel | None = None) ->
         return state
     if known := state.effects.get(role):
         return with_effects_of(state, role, known.levels, known.barred)
-    model, fold = (
-        model or mixed_model(state, role),
-        folds(plain.batch.position, FOLDS, seed, Purpose.CROSS_FIT),
-    )
-    (score, weight, _), tables, levels, barred = model.fit.derivatives, model.by_fold(fold), [], []
+    model = model or mixed_model(state, role)
+    fold = folds(plain.batch.position, FOLDS, seed, Purpose.CROSS_FIT)
+    score, weight, _ = model.fit.derivatives
+    tables, levels, barred = model.by_fold(fold), [], []
     for place in plain.factors:
         effects, code = model.effects((place,)), plain.level_codes(place)
         test = category_test(plain, place, score + weight * effects[code])
@@ -47,12 +46,9 @@ def with_levels(state: FitState, role: Role, model: MixedModel | None = None) ->
             barred.append(place)
         rows = np.bincount(code, minlength=len(effects))
         by_fold = held_out_where_few(effects, tables[place,], rows)
-        one_way, added = model.variances(place, test.design_effect)
-        errors, scale = np.sqrt(one_way + added), deviation(plain, by_fold[fold, code])
-        feature = int(plain.scaling.columns[place])
-        levels.append(
-            LevelEffects(feature, effects, errors, scale, by_fold, seed, centred=True, confounding=added)
-        )
+        errors, inflation = model.errors(place, test.design_effect)
+        feature, scale = int(plain.scaling.columns[place]), deviation(plain, by_fold[fold, code])
+        levels.append(LevelEffects(feature, effects, errors, scale, by_fold, seed, inflation=inflation))
     return with_effects_of(state, role, levels, barred)
 
 

@@ -14,6 +14,7 @@ from daskivm.solvers.regression import pilot_start, regress
 from daskivm.solvers.scoring import whitened
 from daskivm.stages.adaptive.sample.rows import Sample
 
+STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)  # backtracking; a direction that fails at a twentieth is given up
 CLEAR = 10.0  # the chi-squared by which an index must pay for itself: chance gives it once in 600
 
 AIC = 2.0  # the charge for each degree of freedom of a link

@@ -21,10 +21,10 @@ Places = tuple[int, ...]  # of a category; or of it and another, or a number, th
 class MixedModel:
     """It has a block for each of the `terms`. Their tables are by code, with a last entry for a new level."""
 
-    def __init__(self, sample: Sample, loss: Loss, terms: Sequence[Places], numbers: Sequence[int]) -> None:
+    def __init__(self, sample: Sample, loss: Loss, terms: Sequence[Places]) -> None:
         self._sample, self._terms = sample, list(terms)
         self._cells, blocks = zip(*map(self._block, terms), strict=True)
-        self._design = design = Design([*blocks, *_number_blocks(sample, numbers)])
+        self._design = design = Design([*blocks, *_number_blocks(sample)])
         start, derivatives = pilot_start(loss)
         self.fit = fit = regress(loss, design, design.penalty, start, derivatives=derivatives)
 
@@ -70,24 +70,26 @@ class MixedModel:
         ]
         return {term: np.array([self._table(term, theta) for theta in fits]) for term in self._terms}
 
-    def variances(self, place: int, design_effect: float) -> tuple[np.ndarray, np.ndarray]:
-        """Of a category's effects: those of a one-way layout, and what the other blocks add to them.
+    def errors(self, place: int, design_effect: float) -> tuple[np.ndarray, np.ndarray]:
+        """Of a category's effects if the other blocks were known, and the factor on their variance if not.
 
-        The variance inflation factor is that of an effect less their mean, whose own is 1 / sum(lambda).
+        That factor is for an effect less the mean of all, whose own variance is 1 / sum(lambda).
         """
         solution, own = self.fit.solution, self._design.penalty.block == self._terms.index((place,))
         information, ridge = self.fit.gram.diagonal()[own], solution.strengths[own]
-        kept = information / (information + ridge)
-        alone = 1 / (information + ridge) + kept**2 / (ridge @ kept) - 1 / ridge.sum()
-        together = solution.inverse.diagonal()[own] - 1 / ridge.sum()
-        dispersion, (one_way, added) = self.fit.derivatives.dispersion, np.zeros((2, len(own)))
-        one_way[own] = dispersion / (information / design_effect + ridge)
-        added[own] = np.maximum(together / alone - 1, 0) * one_way[own]
-        return self._table((place,), one_way, dispersion / ridge.max()), self._table((place,), added)
+        variances, inflation = np.ones((2, len(own)))
+        variances[own] = 1 / (information / design_effect + ridge)
+        if len(ridge) > 1:
+            kept = information / (information + ridge)
+            alone = 1 / (information + ridge) + kept**2 / (ridge @ kept) - 1 / ridge.sum()
+            inflation[own] = np.maximum((solution.inverse.diagonal()[own] - 1 / ridge.sum()) / alone, 1)
+        variances = self.fit.derivatives.dispersion * self._table((place,), variances, 1 / ridge.max())
+        return np.sqrt(variances), self._table((place,), inflation, 1.0)
 
 
-def _number_blocks(sample: Sample, numbers: Sequence[int]) -> list[Block]:
+def _number_blocks(sample: Sample) -> list[Block]:
     """The constant, and a line and a small spline in each number."""
+    numbers = sample.varying.tolist()
     count = max(min(_SPLINES // max(len(numbers), 1), round(np.cbrt(len(sample)) / 2)), 2)
     margins = [Margin.over(place, sample.z[:, place], count) for place in numbers]
     return [

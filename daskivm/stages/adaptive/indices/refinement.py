@@ -9,12 +9,13 @@ import numpy as np
 from daskivm.kernels.losses import Loss
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.fisher import FisherSums, Linearisation
-from daskivm.solvers.regression import MOST_STEPS, STEP_LENGTHS
+from daskivm.solvers.regression import MOST_STEPS
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import diffuse_gain
 from daskivm.stages.adaptive.indices.link import (
     CLEAR,
     ROUNDS_TO_CONVERGE,
+    STEP_LENGTHS,
     Fit,
     advantage,
     from_straight_link,
@@ -49,7 +50,7 @@ def improved(state: FitState, role: Role, start: Fit) -> Fit:
 
 
 def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
-    """Refined, and then set against a linear start and against a dense index."""
+    """Refined, and then set against a straight link and against a dense index."""
     fit = refined(sample, loss, start, ROUGH_TOLERANCE)[0]
     # Too large a coefficient on an indicator parts the index in two ranges, and a link that is free on each
     # hides the fault. Scoring cannot come back from there, but a straight link never goes there.

@@ -211,6 +211,6 @@ def _with_rows(factor: Factor, keys: np.ndarray, rows: np.ndarray, names: Mappin
 def _for_more(levels: LevelEffects, schema: Schema) -> LevelEffects:
     """Each new level starts as any unknown one does."""
     more = (0, len(schema.factors[levels.feature].seen) + 1 - len(levels.effects))
-    return replace(
-        levels, effects=np.pad(levels.effects, more, "edge"), errors=np.pad(levels.errors, more, "edge")
-    )
+    effects, errors = (np.pad(values, more, "edge") for values in (levels.effects, levels.errors))
+    inflation = None if levels.inflation is None else np.pad(levels.inflation, more, "edge")
+    return replace(levels, effects=effects, errors=errors, inflation=inflation)

@@ -15,9 +15,9 @@ from daskivm.model.functions import Functions
 from daskivm.model.levels import LevelEffects, with_effects
 from daskivm.model.predictor import Calibration
 from daskivm.solvers.level_effects import level_sums
-from daskivm.solvers.regression import STEP_LENGTHS
 from daskivm.stages.adaptive.all_rows.levels import LevelTotals
 from daskivm.stages.adaptive.indices.levels import category_test
+from daskivm.stages.adaptive.indices.link import STEP_LENGTHS
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import FitState
 from daskivm.stages.adaptive.sample.rows import Sample

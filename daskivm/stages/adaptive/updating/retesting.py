@@ -12,11 +12,10 @@ from daskivm.kernels.trends import Trends
 from daskivm.links.index_function import IndexFunction
 from daskivm.model.memory import IndexMemory, Memory
 from daskivm.solvers.penalties import Penalty, solve
-from daskivm.solvers.regression import STEP_LENGTHS
 from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.stepwise import select_groups
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL
-from daskivm.stages.adaptive.indices.link import AIC, ROWS_A_PARAMETER, Fit, link_fit
+from daskivm.stages.adaptive.indices.link import AIC, ROWS_A_PARAMETER, STEP_LENGTHS, Fit, link_fit
 from daskivm.stages.adaptive.indices.sandwich import sums_of
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
