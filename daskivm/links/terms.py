@@ -94,23 +94,24 @@ def column_of(column: int, z: np.ndarray, base: np.ndarray) -> np.ndarray:
     return z[:, column] if column >= 0 else base[:, BASE - column]
 
 
-Bases = dict[tuple[int, int], np.ndarray]  # at some rows, by column and count of knots; terms often share one
-
-
-def _factors(
-    terms: Sequence[Term], z: np.ndarray, base: np.ndarray, known: Bases
-) -> Iterator[list[np.ndarray]]:
+def _factors(terms: Sequence[Term], z: np.ndarray, base: np.ndarray) -> Iterator[list[np.ndarray]]:
     """For each term, the bases of its margins; for the constant, ones."""
+    shared: dict[tuple[int, int], np.ndarray] = {}  # by column and count of knots; products often share one
     for term in terms:
+        known = shared if len(term) > 1 else {}
         for margin in term:
             if (key := (margin.column, len(margin.knots))) not in known:
                 known[key] = margin.basis(column_of(margin.column, z, base))
         yield [known[margin.column, len(margin.knots)] for margin in term] or [np.ones((1, len(z)))]
 
 
-def term_columns(terms: Sequence[Term], z: np.ndarray, base: np.ndarray, known: Bases) -> list[np.ndarray]:
-    """Each term's part of the transposed design matrix, shape (k, n)."""
-    return [reduce(_row_products, bases) for bases in _factors(terms, z, base, known)]
+def term_columns(terms: Sequence[Term], z: np.ndarray, base: np.ndarray) -> np.ndarray:
+    """The transposed design matrix, shape (p, n)."""
+    owner = owners(terms)
+    matrix = np.empty((len(owner), len(z)))
+    for number, bases in enumerate(_factors(terms, z, base)):
+        matrix[owner == number] = reduce(_row_products, bases)
+    return matrix
 
 
 def evaluate(terms: Sequence[Term], coefficients: np.ndarray, z: np.ndarray, base: np.ndarray) -> np.ndarray:
@@ -125,9 +126,7 @@ def evaluate(terms: Sequence[Term], coefficients: np.ndarray, z: np.ndarray, bas
             products.append(term)
             of_product.append(theta)
     for some in batches(len(z)):
-        for theta, (*others, last) in zip(
-            of_product, _factors(products, z[some], base[some], {}), strict=True
-        ):
+        for theta, (*others, last) in zip(of_product, _factors(products, z[some], base[some]), strict=True):
             left = theta.reshape(prod(map(len, others)), len(last)) @ last
             for basis in reversed(others):
                 left = np.einsum("ikn,kn->in", left.reshape(-1, *basis.shape), basis)

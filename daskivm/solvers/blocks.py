@@ -52,7 +52,8 @@ class Design:
         order = [*numbers, *small, *large]
         owners = np.repeat(order, [blocks[k].size for k in order])
         self.penalty = Penalty(owners, np.array([block.charge for block in blocks]))
-        self._columns = np.vstack([block.values for block in numbers.values()])
+        matrices = [block.values for block in numbers.values()]
+        self._columns = matrices[0] if len(matrices) == 1 else np.vstack(matrices)  # a lone one may be vast
         self._indicators = _indicators([levels[k] for k in small + large]) if levels else None
         self._small, self._leading = reached[count], levels[large[0]].size if large else 0
 

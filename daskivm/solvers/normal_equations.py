@@ -69,7 +69,9 @@ class LevelInverse:
         root_pivots = np.sqrt(self._pivots[: gram.leading, None])
         scaled = gram.cross[: gram.leading] / root_pivots
         self._schur = DenseInverse(gram.dense + np.diag(of_dense) - scaled.T @ scaled)
-        self._regression = scaled / root_pivots  # of the dense columns on the leading levels
+        self._regression = np.divide(
+            scaled, root_pivots, out=scaled
+        )  # of the dense columns on the leading levels
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         if self._gram.leading == len(self._pivots):

@@ -18,9 +18,9 @@ def over_runs(case, runs, **arguments):
 
 
 def ranks(rng):
-    """The rank all but follows from the years, and alone sets the mean and the spread."""
+    """The rank goes with the years, and alone sets the mean and the spread."""
     years = rng.uniform(0, 40, 400)
-    rank = np.digitize(years + rng.normal(0, 3, 400), [8, 16])
+    rank = np.digitize(years + rng.normal(0, 5, 400), [8, 16])
     X = pd.DataFrame({"years": years, "served": years * rng.uniform(0.6, 1, 400), "rank": rank})
     y = np.array([80, 94, 127])[rank] + np.array([8, 14, 28])[rank] * rng.normal(size=400)
     model = fit(X, y, categorical=["rank"])

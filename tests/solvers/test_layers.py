@@ -53,7 +53,7 @@ def test_lines_and_bends_span_the_natural_splines_and_their_products():
         Margin.over(BASE, base[:, 0], 2),
     )
     terms = [[], [line], [bends], [other], [line, other], [bends, other]]
-    matrix = np.vstack(term_columns(terms, z, base, {}))
+    matrix = term_columns(terms, z, base)
     truth = 3 + CubicSpline(bends.knots, [1, -2, 0, 4, 1], bc_type="natural")(z[:, 1]) * (1 + base[:, 0])
     theta = np.linalg.lstsq(matrix.T, truth)[0]
     assert_close(evaluate(terms, theta, z, base), truth, 1e-8)

@@ -13,6 +13,7 @@ from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.kernels.statistic import FLOAT_BYTES
 from daskivm.links.function import Rows
 from daskivm.model.levels import LevelEffects
+from daskivm.model.pockets import RARE
 from daskivm.solvers.level_effects import SUMS_A_LEVEL, OneWay, Shrunk, level_sums
 from daskivm.stages.adaptive.indices.levels import (
     category_test,
@@ -153,13 +154,24 @@ def _moved(state: FitState, role: Role, moves: list[_Move], lengths: np.ndarray)
     sample, (loss, values) = state.sample_for(role), _judged(state, role)
     score = loss.derivatives(values).score
     pvalues = {} if sample.sampling.dependent else {move.place: move.new.pvalue for move in moves}
-    barred = [place for place in sample.barred if not passes_as_a_column(sample, pvalues.get(place, 1.0))]
+    barred = [
+        place
+        for place, _, slope, new in moves
+        if (place in sample.barred and not passes_as_a_column(sample, pvalues.get(place, 1.0)))
+        or (not slope and _is_pocket(new.effects, new.information))
+    ]
     levels = [move.taken(sample, length, score) for move, length in zip(moves, lengths, strict=True)]
     return Effects(levels, barred, pvalues)
 
 
 def _at_rows(sample: Sample, place: int, levels: LevelEffects) -> np.ndarray:
     return levels.at(sample.level_codes(place), sample.batch.position)
+
+
+def _is_pocket(effects: np.ndarray, weight: np.ndarray) -> bool:
+    """Whether rare levels have nearly all of the effect. A link fitted to the sample could not follow it."""
+    squares = (effects - np.average(effects, weights=weight)) ** 2
+    return bool(np.average(squares, weights=weight) ** 2 < RARE * np.average(squares**2, weights=weight))
 
 
 def _judged(state: FitState, role: Role) -> tuple[Loss, np.ndarray]:

@@ -102,7 +102,7 @@ class TermStep:
         )
 
         def of(part: slice) -> RegressionSums:
-            matrix = np.vstack(term_columns(self.mean.stack.terms, rows.z[part], base[part], {}))
+            matrix = term_columns(self.mean.stack.terms, rows.z[part], base[part])
             matrix *= root[part]
             return RegressionSums(matrix @ matrix.T, matrix @ (score[part] / root[part]))
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import Loss
-from daskivm.links.terms import BASE, Bases, Margin, Term, column_of, size, term_columns
+from daskivm.links.terms import BASE, Margin, Term, column_of, owners, size, term_columns
 from daskivm.solvers.blocks import Columns, Design, without_folds
-from daskivm.solvers.penalties import FREE, solve
+from daskivm.solvers.penalties import Penalty, solve
 from daskivm.solvers.regression import Regression, cluster_sums, regress
 from daskivm.stages.adaptive.corrections.check import find_leads, standardised_scores
 from daskivm.stages.adaptive.indices.stein import Stein
@@ -42,7 +42,7 @@ class SmoothTerms:
     def __init__(self, stein: Stein, loss: Loss, base: np.ndarray, clusters: Sampling) -> None:
         self._stein, self._loss, self._base, self._clusters = stein, loss, base, clusters
         self._margins: dict[tuple[int, int], Margin] = {}
-        self._bases: Bases = {}
+        self._design: Design | None = None
 
     def choose(
         self,
@@ -64,9 +64,11 @@ class SmoothTerms:
         offered = set(shapes)
         for left in range(rounds, -1, -1):
             self._terms = list(map(self._term, shapes))
-            self._design = self._design_of(self._terms)
-            fit = regress(self._loss, self._design, self._design.penalty, values, clusters=self._clusters)
-            values, degrees = fit.values, self._design.penalty.by_block(fit.solution.degrees)
+            self._design = None  # on a large sample it takes hundreds of megabytes, so the old one goes first
+            self._design = Design([Columns(term_columns(self._terms, self._stein.sample.z, self._base))])
+            penalty = Penalty.on_terms(owners(self._terms))
+            fit = regress(self._loss, self._design, penalty, values, clusters=self._clusters)
+            values, degrees = fit.values, penalty.by_block(fit.solution.degrees)
             if not left:
                 break
             earned = compress(shapes, degrees > _LEAST_DEGREES)
@@ -117,31 +119,25 @@ class SmoothTerms:
             )
         return self._margins[column, count]
 
-    def _design_of(self, terms: list[Term]) -> Design:
-        in_use = {(margin.column, len(margin.knots)) for term in terms for margin in term}
-        # On a large sample these take hundreds of megabytes, so the old ones go first.
-        self._bases = {key: basis for key, basis in self._bases.items() if key in in_use}
-        vars(self).pop("_design", None)
-        constant, *others = term_columns(terms, self._stein.sample.z, self._base, self._bases)
-        return Design([Columns(constant, FREE), *map(Columns, others)])
-
     def cross_fit(self, fit: Regression, fold: np.ndarray, staying: list[int] | None) -> SmoothFit:
         """One more step without each fold. The penalties too are chosen without it.
 
         If more rows are to come, they may need terms that are idle here. Then the lines and bends stay, of
         the `staying` columns and of any other in use.
         """
+        assert self._design is not None
         design, (score, _, dispersion) = self._design, fit.derivatives
+        penalty = Penalty.on_terms(owners(self._terms))
         by_cluster = cluster_sums(design, score, self._clusters)
         solutions = [
-            solve(gram, moment, design.penalty, dispersion, by_cluster, fit.solution)
+            solve(gram, moment, penalty, dispersion, by_cluster, fit.solution)
             for gram, moment in without_folds(design, fit, fold)
         ]
-        degrees = [design.penalty.by_block(solution.degrees) for solution in solutions]
+        degrees = [penalty.by_block(solution.degrees) for solution in solutions]
         in_use = np.median(degrees, axis=0) > _LEAST_DEGREES
         if staying is not None:
             staying = staying + [margin.column for k in np.flatnonzero(in_use) for margin in self._terms[k]]
             in_use |= [len(term) == 1 and term[0].column in staying for term in self._terms]
-        terms, places = [self._terms[k] for k in np.flatnonzero(in_use)], in_use[design.penalty.block]
+        terms, places = [self._terms[k] for k in np.flatnonzero(in_use)], in_use[penalty.block]
         thetas = np.array([solution.coefficients for solution in solutions]) * places
         return SmoothFit(terms, thetas.mean(axis=0)[places], design.value(thetas))

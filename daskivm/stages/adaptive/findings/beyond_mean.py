@@ -64,9 +64,8 @@ def follow_mean(state: FitState, log_variance: np.ndarray) -> Following | None:
     power = (
         float(sample.mean(spline[:, 1] * curve) / sample.mean(spline[:, 1] ** 2) / 2) if is_power else None
     )
-    return Following(
-        share, course_of(sample, along, curve).value, power, _drivers(sample, spline, terms, fit)
-    )
+    beyond = _drivers(sample, spline, terms, fit)
+    return Following(share, course_of(sample, along, curve).value, power, beyond)
 
 
 def _explained(sample: Sample, design: np.ndarray, values: np.ndarray) -> float:
@@ -157,9 +156,8 @@ def _part(sample: Sample, columns: np.ndarray, terms: list[_Term], fit: Regressi
         of_levels = sum(
             np.sum(one.errors[[before, after]] ** 2) for one in own.values() if one.errors is not None
         )
-        return with_range(
-            change, change, max(sandwich_variance(fit, columns, sample.sampling, contrast), of_levels)
-        )
+        variance = sandwich_variance(fit, columns, sample.sampling, contrast)
+        return with_range(change, change, max(variance, of_levels))
 
     rows, x, course = sample.resampled(np.arange(len(sample))), sample.batch.x[:, place], Course.STEADY
     if place not in sample.factors:
