@@ -33,11 +33,9 @@ class LevelEffects:
     @property
     def count_not_held_out(self) -> int:
         """Of the levels whose rows get the effect that they were fitted to."""
-        return (
-            0
-            if self.by_fold is None
-            else int(np.sum((self.by_fold[0] == self.effects) & (self.effects != 0)))
-        )
+        if self.by_fold is None:
+            return 0
+        return int(np.sum((self.by_fold[0] == self.effects) & (self.effects != 0)))
 
     def at(self, codes: np.ndarray, position: np.ndarray | None = None) -> np.ndarray:
         """In deviations. With the `position` of training rows, none gets an effect that learnt its noise."""

@@ -89,13 +89,13 @@ def best_start(sample: Sample, loss: Loss, candidates: list[np.ndarray]) -> Fit 
 def from_straight_link(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
     """The link along the generalised linear fit to a lone index's columns, if one of them is lumpy."""
     columns = fit.function.columns
-    deciles = np.quantile(sample.z.T[columns], np.linspace(0, 1, 11), axis=1)
-    if fit.function.n_indices > 1 or len(columns) < 2 or np.diff(deciles, axis=0).all():
+    if fit.function.n_indices > 1 or len(columns) < 2:
         return None
-    design, directions = (
-        np.vstack([sample.z.T[columns], np.ones(len(sample))]),
-        np.zeros((len(sample.places), 1)),
-    )
+    deciles = np.quantile(sample.z.T[columns], np.linspace(0, 1, 11), axis=1)
+    if np.diff(deciles, axis=0).all():
+        return None
+    design = np.vstack([sample.z.T[columns], np.ones(len(sample))])
+    directions = np.zeros((len(sample.places), 1))
     nearest = np.linalg.lstsq(design @ design.T, design @ fit.values)[0]
     directions[columns, 0] = plain_regression(loss, design, nearest).coefficients[:-1]
     return link_fit(sample, loss, directions)

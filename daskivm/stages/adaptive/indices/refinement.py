@@ -113,13 +113,9 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
     return fit, gained
 
 
-def turn_between(sample: Sample, before: np.ndarray, after: np.ndarray) -> float:
-    """1 - cos, summed over whitened directions that span all the working columns."""
-    return float(len(after.T) - np.trace(before.T @ sample.covariance @ after))
-
-
 def has_turned(sample: Sample, before: np.ndarray, after: np.ndarray) -> bool:
-    return turn_between(sample, before, after) > _DRIFT
+    """By 1 - cos, summed over whitened directions that span all the working columns."""
+    return bool(len(after.T) - np.trace(before.T @ sample.covariance @ after) > _DRIFT)
 
 
 def left_to_gain(gain: float, last_gain: float) -> float:

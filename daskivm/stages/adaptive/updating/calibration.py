@@ -121,7 +121,7 @@ def _rescaled(
     sample, corrected = state.sample, state.corrected_spread
     squares = np.minimum(residual**2 * np.exp(-h), arrival.memory.origin.cutoff**2)
     values = state.spread.fit.values
-    count = int(np.clip(len(values) // _ROWS_A_NODE, 1, 1 if corrected else _MOST_NODES))
+    count = 1 if corrected else int(np.clip(len(values) // _ROWS_A_NODE, 1, _MOST_NODES))
     nodes = np.unique(np.quantile(values, np.linspace(*_ENDS, count), method="nearest"))
     hats = (sample.sampling.weigh(np.interp(values, nodes, hat)) for hat in np.eye(len(nodes)))
     shifts = np.log1p([arrival.share * (np.average(squares, weights=hat) - 1) for hat in hats])
