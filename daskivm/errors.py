@@ -25,6 +25,10 @@ class InputError(ValueError):
         self.for_command = _EITHER.sub(r"\2", message)
 
 
+class NoRows(InputError):
+    """No row of the data can be used."""
+
+
 class DataChanged(InputError):
     """Two readings of the data differ."""
 

@@ -39,3 +39,5 @@ class Form(NamedTuple):
 DATES = (Kind.DATE, Kind.DAY_FIRST, Kind.MONTH_FIRST)
 MOST_LEVELS = 2**20  # of a category; their sums then take 180 MB, and the rest are pooled
 LEAST_SHARE = 0.001  # of the rows; a rarer level has no term, as a full sample would hold under 100 of it
+# The columns that a wide table's `Background` adds after its own.
+ADDED_COLUMNS = ("(many small effects on the mean)", "(many small effects)", "(the mean's own error)")

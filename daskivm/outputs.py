@@ -65,6 +65,8 @@ def whole_or_nothing(path: str | os.PathLike[str], overwrite: bool, *, store: bo
     try:
         yield draft
         check_output(path, overwrite, store=store)
+        if draft.is_file():
+            _settle(draft, target)
         if target.is_dir() or (target.exists() and draft.is_dir()):
             target.rename(old)
         draft.replace(target)
@@ -72,3 +74,11 @@ def whole_or_nothing(path: str | os.PathLike[str], overwrite: bool, *, store: bo
         if old.exists() and not target.exists():
             old.rename(target)
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _settle(draft: Path, target: Path) -> None:
+    """On disk, or a power cut could leave an empty file under the old name; and as private as that was."""
+    with draft.open("rb+") as file:
+        os.fsync(file.fileno())
+    if target.is_file():
+        shutil.copymode(target, draft)

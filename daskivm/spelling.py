@@ -3,6 +3,8 @@
 import math
 import unicodedata
 
+import numpy as np
+
 MISSING = "missing"
 _PLAIN = (1e-4, 1e12)  # outside this range, an exponent is easier to read
 _GROUPED_FROM = 10_000  # so a year has no comma
@@ -36,3 +38,12 @@ def _reorders(character: str) -> bool:
 def cells(text: str) -> int:
     """Its width in a terminal."""
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
+def spoken_rank(share: float) -> str:
+    """For a value that means nothing by itself, with this share of the rows at or below it."""
+    return f"at its {share:.0%} point"
+
+
+def spelled_date(seconds: float) -> str:
+    return str(np.datetime64(int(seconds), "s").astype("M8[D]"))

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from dask.system import CPU_COUNT
+from scipy import stats
+from scipy.special import expit
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import GammaRegressor, Ridge
 from sklearn.pipeline import make_pipeline
@@ -71,6 +73,68 @@ def signed_by_group(rng, labels):
 def simulations(options):
     cases = {f"{n} rows, sorted by a": partial(sorted_by_driver, n=n) for n in (200, 600)}
     rates(cases | {"claims": claims}, options)
+
+
+def skewed_claims(rng):
+    X = normal_table(rng, 5000)
+    chance = expit(-2 + 0.7 * X.a)
+    model = fit(X, (rng.random(len(X)) < chance) * rng.lognormal(0, 1.5, len(X)))
+    total = model.predict(X).sum() / (chance.sum() * np.exp(1.5**2 / 2))
+    return {"predicted total over the truth": total, "it is low": total < 1}
+
+
+def two_shapes(rng, laws):
+    """Centred noise of the first law where a is 0, and of the second where it is 1."""
+    X = normal_table(rng, 4000).assign(a=rng.integers(0, 2, 4000))
+    first, second = (law.rvs(len(X), random_state=rng) - law.mean() for law in laws)
+    model, true = fit(X, X.b + np.where(X.a, second, first)), laws[1].std() / laws[0].std()
+    found = model.drivers().reindex(["a"]).fillna(1).iloc[0]
+    return {
+        "ratio over the truth": found.std_ratio / true,
+        "its range holds": found.lower <= true * (1 + 1e-9) and true <= found.upper * (1 + 1e-9),
+        '"varies"': model.verdict_ == "varies",
+        "only the shape changes": "shape" in " ".join(model.cautions_),
+    }
+
+
+def panel(rng, ways, slope=0.0):
+    """Each stock and each day has a random scale. Two columns are the stock's, and two the day's."""
+    labels = pd.DataFrame({"stock": np.tile(np.arange(40), 120), "day": np.repeat(np.arange(120), 40)})
+    of_stock, of_day = rng.normal(size=(40, 3))[labels.stock], rng.normal(size=(120, 3))[labels.day]
+    X = np.column_stack([rng.normal(size=len(labels)), of_stock[:, 1:], of_day[:, 1:]])
+    y = np.exp(0.4 * (of_stock[:, 0] + of_day[:, 0]) + slope * X[:, 0]) * rng.normal(size=len(X))
+    return {'"varies"': IndexVolatilityRegressor().fit(X, y, groups=labels[ways]).verdict_ == "varies"}
+
+
+def behind_trees(rng):
+    """The mean has a jump, and shares two columns with the variance index."""
+    X, true = rng.normal(size=(1_500_000, 8)), np.array([0, 1, -1, 0, 1, 1, -1, 0]) / 5**0.5
+    jump = 2 * np.where(X[:, 0] > 0.3, X[:, 1] + X[:, 2], X[:, 3] - X[:, 1])
+    model = fit(X, jump + (0.5 + (X @ true) ** 2) * rng.normal(size=len(X)))
+    index, errors = model.variance_index_[:, 0], model.variance_index_se_[true != 0, 0]
+    gaps = np.abs(np.sign(index @ true) * index - true)[true != 0]
+    return {"95% intervals hold the index": gaps < 1.96 * errors, "gap over the error": gaps / errors}
+
+
+def tall(options):
+    rates({"1,500,000 rows whose mean needs trees": behind_trees}, options)
+
+
+def shapes(options):
+    laws = {
+        "Gamma of shape 4, then 0.5": (stats.gamma(4), stats.gamma(0.5)),
+        "lognormal of sigma 0.5, then 1": (stats.lognorm(0.5), stats.lognorm(1)),
+        "uniform, then normal; equal deviations": (stats.uniform(0, 12**0.5), stats.norm()),
+        "normal, then t(5); equal deviations": (stats.norm(0, (5 / 3) ** 0.5), stats.t(5)),
+    }
+    cases = {name: partial(two_shapes, laws=pair) for name, pair in laws.items()}
+    rates({"mostly zero, else lognormal": skewed_claims} | cases, options)
+
+
+def panels(options):
+    ways = {"stock": ["stock"], "day": ["day"], "both": ["stock", "day"]}
+    cases = {f"idle columns, grouped by {name}": partial(panel, ways=ways[name]) for name in ways}
+    rates(cases | {"a true slope of 0.1, by both": partial(panel, ways=ways["both"], slope=0.1)}, options)
 
 
 def groups(options):
@@ -274,7 +338,7 @@ def shuffles(options):
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        [simulations, groups, constant, ranges, beyond_mean, few_rows, shuffles],
+        [simulations, shapes, panels, tall, groups, constant, ranges, beyond_mean, few_rows, shuffles],
         runs=200,
         first=0,
         folder="",

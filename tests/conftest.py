@@ -57,6 +57,7 @@ def small_tasks(monkeypatch):
 @pytest.fixture
 def daskivm(capsys, monkeypatch, tmp_path):
     """Runs the command in this process, in an empty folder."""
+    monkeypatch.setenv("COLUMNS", "100")
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):

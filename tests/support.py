@@ -154,3 +154,9 @@ def command_line(*arguments):
 
 def run_command(*arguments, **options):
     return subprocess.run(command_line(*arguments), capture_output=True, text=True, timeout=240, **options)
+
+
+def many_small_effects(n=1500, d=600):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, d)).astype(np.float32)
+    return X, X @ rng.normal(size=d) / np.sqrt(d) + np.exp(X[:, 5] / 2) * rng.normal(size=n) / 2

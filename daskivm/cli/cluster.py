@@ -66,7 +66,12 @@ def _connected(address: str) -> Iterator[None]:
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        if address.startswith(("tls:", "wss:")) and not isinstance(error, OSError):
+            raise InputError(
+                f"{address} needs a certificate. Set ca-file, and the client's cert and key, under "
+                "distributed.comm.tls in Dask's configuration."
+            ) from error
         raise InputError(
             f"No Dask scheduler answered at {address}. Check the address, and that it runs."
         ) from error

@@ -20,7 +20,7 @@ def read_config(path: str, command: str, known: Sequence[str]) -> dict[str, Any]
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from None
     tables = {
         name: config.pop(name)
-        for name in ("simulate", "fit", "predict", "score", "update")
+        for name in ("simulate", "fit", "predict", "score", "scan", "update")
         if isinstance(config.get(name), dict)
     }
     config = {key.replace("-", "_"): value for key, value in (config | tables.get(command, {})).items()}
@@ -40,7 +40,7 @@ def _as_argument(option: click.Parameter, value: Any) -> Any:
         return str(value)
     if isinstance(value, dict):
         return [f"{key}={json.dumps(item, default=str)}" for key, item in value.items()]
-    if isinstance(value, list) and option.name != "storage_options":
+    if isinstance(value, list) and option.name not in ("storage_options", "group"):
         return ['"{}"'.format(str(name).replace('"', '""')) for name in value]  # a name may hold a comma
     return list(map(str, value)) if isinstance(value, list) else [str(value)]
 

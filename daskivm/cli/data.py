@@ -1,6 +1,5 @@
 """The options that the commands share, turned into a dataset and a place to run."""
 
-import csv
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,12 +20,7 @@ from daskivm.sources.table import Table
 _PARSED_ONCE = 32 * 2**20  # compressed files of this size still fit in memory
 
 
-def names_in(values: Sequence[str]) -> list[str]:
-    """Names from repeated, comma-separated options. Double quotes protect a comma."""
-    return [name.strip() for names in csv.reader(values) for name in names if name.strip()]
-
-
-def dataset_of(options: dict[str, Any], choice: Choice) -> Dataset:
+def dataset_of(options: dict[str, Any], choice: Choice, seen: Sequence[str] = ()) -> Dataset:
     storage = {}
     for setting in options["storage_options"]:
         key, equals, value = setting.partition("=")
@@ -37,16 +31,18 @@ def dataset_of(options: dict[str, Any], choice: Choice) -> Dataset:
         except ValueError:
             storage[key] = value
     csv_options = CsvOptions(*(options[name] for name in ("encoding", "delimiter", "decimal", "skip_rows")))
-    return locate_dataset(options["data"], choice, options["array"], options["format"], storage, csv_options)
+    return locate_dataset(
+        options["data"], choice, options["array"], options["format"], storage, csv_options, seen
+    )
 
 
 @contextmanager
-def working_on(dataset: Dataset, options: dict[str, Any]) -> Iterator[Table]:
+def working_on(dataset: Dataset, options: dict[str, Any], fitted: Sequence[str] = ()) -> Iterator[Table]:
     """The dataset as a table, with the scheduler that suits it. A small table is parsed once, here."""
     parts = dataset.X, dataset.y, dataset.weight, dataset.groups
     if dataset.is_table and dataset.stored_bytes < _PARSED_ONCE:
         parts = dask.compute(*parts, scheduler="threads")
     order = {None: Kind.DATE, True: Kind.DAY_FIRST, False: Kind.MONTH_FIRST}[options["day_first"]]
-    table = replace(as_raw_table(*parts), date_order=order)
+    table = replace(as_raw_table(*parts, fitted=fitted), date_order=order)
     with running_on(options["scheduler"], options["workers"], options["memory_limit"], dataset.stored_bytes):
         yield table

@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from daskivm.cli.data import dataset_of, names_in, working_on
+from daskivm.cli.data import dataset_of, working_on
 from daskivm.cli.show import show_facts
+from daskivm.cli.terminal import shows_progress, warn_of_suffix
 from daskivm.designs import Design, Gamma, Gaussian, ScoreMatching, StudentT
 from daskivm.designs.laws import EstimatedGaussian
 from daskivm.engine.checkpoint import cleared_on_success
@@ -17,7 +18,7 @@ from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.kernels.clusters import held_out_run_length
 from daskivm.kernels.row_hash import Holdout
 from daskivm.outputs import check_beside, check_output, whole_or_nothing
-from daskivm.sources.choice import Choice
+from daskivm.sources.choice import Choice, names_in
 from daskivm.sources.table import Table
 from daskivm.summary.facts import Facts, describe
 
@@ -43,26 +44,40 @@ _DESIGNS: dict[str, tuple[Any, int]] = {
 
 def run_fit(options: dict[str, Any]) -> None:
     estimator = _estimator(options)
-    features, exclude = names_in(options["features"]) or None, names_in(options["exclude"])
-    choice = Choice(options["target"], features, exclude, options["weight"], options["group"])
-    if isinstance(estimator, IndexVolatilityRegressor):
-        choice = replace(choice, text=names_in(options["categorical"]), strays_stay=True)
+    features = options["features"] if names_in(options["features"]) else None
+    choice = Choice(
+        options["target"],
+        features,
+        options["exclude"],
+        options["weight"],
+        options["group"],
+        text=options["categorical"],
+        strays_stay=isinstance(estimator, IndexVolatilityRegressor),
+        beside=options["beside"],
+        typed=["exclude", "text", "beside", *(["features"] if features else [])],
+    )
     dataset = dataset_of(options, choice)
     outputs = {name: options[name] for name in ("out", "report") if options[name]}
     inputs = dataset.local_paths + [options["config"]] * bool(options["config"])
     if len({check_output(path, options["overwrite"], inputs) for path in outputs.values()}) < len(outputs):
         raise InputError("--out and --report name the same file; give each its own.")
 
+    for name, path in outputs.items():
+        warn_of_suffix(f"--{name}", path)
     if folder := options["checkpoint"]:
         check_beside(Path(folder, "part"), dataset.local_paths)  # its files must not pass for data
 
     with cleared_on_success(), working_on(dataset, options) as table:
+        if options["categorical"]:
+            estimator.set_params(categorical=names_in(options["categorical"], table.names or ()))
         judged = _fit(estimator, table, options["holdout"], options["random_state"])
-        facts: Facts = describe(estimator) | {"target": table.target}
-        if options["holdout"]:
+        if isinstance(estimator, IndexVolatilityRegressor):
+            estimator._remember_files(dataset.files)
+        if options["holdout"]:  # the model keeps it, so that `show` gives the same account
             held = estimator._judged(judged, None)
-            facts["holdout"] = estimator._evaluate(held).figures()
-            facts["n_dropped"] += held.passes.n_dropped
+            estimator._findings = replace(estimator._findings, holdout=estimator._evaluate(held).figures())
+            estimator.n_dropped_ += held.passes.n_dropped
+        facts: Facts = describe(estimator) | {"target": table.target}
         with ExitStack() as stack:
             drafts = {
                 n: stack.enter_context(whole_or_nothing(p, options["overwrite"])) for n, p in outputs.items()
@@ -108,15 +123,13 @@ def _estimator(options: dict[str, Any]) -> Any:
     }
     given |= {name: options[name] for name in ("n_indices", "random_state", "checkpoint")}
     given["missing"] = options["missing"] or ("raise" if published else "keep")
-    if options["categorical"]:
-        given["categorical"] = names_in(options["categorical"])
     for name, number in (("n_indices", int), ("penalty", float)):
         with suppress(KeyError, ValueError):  # a word is for the estimator to accept or refuse
             given[name] = number(given[name])
     if published or options["design"] not in (None, "auto", "estimated"):
         given["design"] = _design(options["design"] or "estimated")
     return (SteinIndexEstimator if published else IndexVolatilityRegressor)(
-        **given, progress=not options["quiet"]
+        **given, progress=shows_progress(options["quiet"])
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from daskivm.cli.config import config_option
+from daskivm.cli.terminal import echo_message
 from daskivm.errors import InputError, is_about_access, redacted
 
 
@@ -52,6 +53,11 @@ _reading = _options(
         "--skip-rows", type=click.IntRange(0), help="CSV: lines above the header. By default detected."
     ),
 )
+_quiet = click.option(
+    "--quiet/--progress",
+    default=None,
+    help="Hide or show progress bars. By default only a terminal gets them.",
+)
 _running = _options(
     click.option(
         "--scheduler", metavar="ADDRESS", help="A running Dask scheduler, such as tcp://127.0.0.1:8786."
@@ -65,12 +71,17 @@ _running = _options(
     click.option(
         "--memory-limit", metavar="SIZE", default="auto", help="For each local worker, such as 2GB."
     ),
-    click.option("--quiet", is_flag=True, help="Show no progress bars."),
+    _quiet,
 )
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that already exist.")
 _model = click.argument("model", type=click.Path(exists=True, dir_okay=False))
 _weight = click.option("--weight", metavar="COLUMN", help="How much each row counts; zero leaves it out.")
-_group = click.option("--group", metavar="COLUMN", help="Rows that share a label here may be dependent.")
+_group = click.option(
+    "--group",
+    metavar="COLUMN",
+    multiple=True,
+    help="Rows that share a label may be dependent. At most twice.",
+)
 _report = click.option(
     "--report", metavar="REPORT.html", help="Write one page of tables and plots that works offline."
 )
@@ -97,19 +108,20 @@ def cli() -> None:
 @click.option(
     "--rows", type=click.IntRange(1000), default=400_000, show_default=True, help="Rows of 100 columns."
 )
-def demo(rows: int) -> None:
+@_quiet
+def demo(rows: int, quiet: bool | None) -> None:
     """Simulate a Zarr store and fit it on a local two-worker cluster."""
     from daskivm.cli.simulate import run_demo
 
-    run_demo(rows)
+    run_demo(rows, quiet)
 
 
 @cli.command()
 @click.argument("config", type=click.Path(exists=True, dir_okay=False))
 @click.option("--out", required=True, metavar="DATA.zarr", help="The store to write.")
 @_overwrite
-@click.option("--quiet", is_flag=True, help="Show no progress bar.")
-def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
+@_quiet
+def simulate(config: str, out: str, overwrite: bool, quiet: bool | None) -> None:
     """Write simulated data, and its true indices, to a Zarr store.
 
     \b
@@ -135,6 +147,9 @@ def simulate(config: str, out: str, overwrite: bool, quiet: bool) -> None:
     "--features", multiple=True, metavar="A,B,...", help="Use only these columns. By default, all others."
 )
 @click.option("--exclude", multiple=True, metavar="A,B,...", help="Leave these columns out.")
+@click.option(
+    "--beside", multiple=True, metavar="A,B,...", help="Zarr: 1-D arrays that join the 2-D one as columns."
+)
 @click.option(
     "--categorical", multiple=True, metavar="A,B,...", help="Numeric columns to treat as categories."
 )
@@ -244,6 +259,7 @@ def fit(**options: Any) -> None:
 @click.option(
     "--target", metavar="NAME", help="Add z, the standardised residual of this response, and its cdf."
 )
+@click.option("--explain", is_flag=True, help="Add each driver's factor on the row's std, as why_NAME.")
 @click.option(
     "--missing", type=_missing, help="A row with a gap: predict it, give NaN, or stop. By default as fitted."
 )
@@ -277,6 +293,8 @@ def show(**options: Any) -> None:
 @click.argument("data", nargs=-1, required=True)
 @_target
 @_weight
+@_group
+@click.option("--by", metavar="COLUMN", help="Add the scores for each level, or each tenth of a number.")
 @click.option("--json", "json", is_flag=True, help="Print the scores and any cautions as JSON.")
 @_report
 @click.option(
@@ -287,10 +305,33 @@ def show(**options: Any) -> None:
 @_reading
 @_running
 def score(**options: Any) -> None:
-    """Judge a saved model on new rows, and say if their coverage, spread or mean has moved since the fit."""
+    """Judge a saved model on new rows, and say if and where their coverage, spread or mean has moved."""
     from daskivm.cli.score import run_score
 
     run_score(options)
+
+
+@cli.command()
+@_model
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="FILE", help="Ends in .zarr, .parquet or .csv.")
+@_target
+@_group
+@click.option(
+    "--missing", type=_missing, help="A row with a gap: use it, skip it, or stop. By default as fitted."
+)
+@config_option
+@_overwrite
+@_reading
+@_running
+def scan(**options: Any) -> None:
+    """Test each column alone against the spread, and write its std_ratio, z, pvalue and qvalue.
+
+    DATA needs all the columns that the model was fitted on.
+    """
+    from daskivm.cli.scan import run_scan
+
+    run_scan(options)
 
 
 @cli.command()
@@ -319,7 +360,7 @@ def update(**options: Any) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    echo_message(f"Warning: {message}")
 
 
 def main() -> None:
@@ -341,5 +382,5 @@ def main() -> None:
             raise  # a fault of this package keeps its traceback
         text = error.for_command if isinstance(error, InputError) else redacted(str(error))
         message, status = f"Error: {text.strip() or type(error).__name__}", 1
-    click.echo(message, err=True)
+    echo_message(message)
     sys.exit(status)

@@ -3,41 +3,45 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 import pyarrow as pa
 
-from daskivm.cli.data import dataset_of, names_in, working_on
+from daskivm.cli.data import dataset_of, working_on
 from daskivm.cli.saved import columns_in_use, inputs_of, saved_model
-from daskivm.cli.writers import WRITERS
+from daskivm.cli.writers import WRITERS, writer_for
 from daskivm.engine.mapping import in_order
 from daskivm.errors import InputError, listed
 from daskivm.model.predictions import central_levels, checked_levels
 from daskivm.outputs import check_output, whole_or_nothing
+from daskivm.sources.choice import names_in
 
 
 def run_predict(options: dict[str, Any]) -> None:
-    model, out, kept = saved_model(options), options["out"], list(dict.fromkeys(names_in(options["keep"])))
-    write = WRITERS.get(Path(out).suffix.lower())
-    if write is None:
-        raise InputError(f"--out must end in .zarr, .parquet or .csv; got {out}.")
+    model, out, write = saved_model(options), options["out"], writer_for(options["out"])
     asked = _levels(names_in(options["quantiles"]))
     names = ["mean", "std", "lower", "upper", *(f"q{np.format_float_positional(level)}" for level in asked)]
     names += ["z", "cdf"] * bool(options["target"])
+    reasons, explanation = model._explanation() if options["explain"] else ([], None)
+    names += [f"why_{name}" for name in reasons]
+    choice = replace(columns_in_use(model, options["target"]), copied=options["keep"], typed=["copied"])
+    dataset = dataset_of(options, choice)
+    kept = list(dataset.copies)
     if clashes := [name for name in kept if name in names]:
         raise InputError(
             f"--keep cannot copy {listed(map(repr, clashes))}: a prediction has that name. Rename it."
         )
     levels = checked_levels(model._model, [*central_levels(options["coverage"]), *asked])
-    dataset = dataset_of(options, replace(columns_in_use(model, options["target"]), copied=kept))
     overwrite, store = options["overwrite"], write is WRITERS[".zarr"]
     check_output(out, overwrite, inputs_of(dataset, options), store=store)
 
-    with working_on(dataset, options) as table, whole_or_nothing(out, overwrite, store=store) as draft:
-        predictions = model._predictions(model._table_to_predict(table), levels)
+    with (
+        working_on(dataset, options, model._fitted_names) as table,
+        whole_or_nothing(out, overwrite, store=store) as draft,
+    ):
+        predictions = model._predictions(model._table_to_predict(table), levels, explanation)
         rows = write(draft, _joined(dataset.copies, names, in_order("predict", predictions, model.progress)))
     click.echo(f"Wrote {', '.join([*kept, *names])} for {rows:,} rows to {out}.")
 

@@ -1,12 +1,14 @@
 """What the commands that use a saved model share."""
 
+from dataclasses import replace
 from typing import Any
 
+from daskivm.cli.terminal import shows_progress
 from daskivm.errors import InputError
 from daskivm.estimators.loading import load
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.kinds import Kind
-from daskivm.sources.choice import Choice
+from daskivm.sources.choice import Choice, Fitted
 from daskivm.sources.files import Dataset
 
 
@@ -16,22 +18,33 @@ def saved_model(options: dict[str, Any]) -> IndexVolatilityRegressor:
         raise InputError(
             "The published estimator finds indices but no variance link. Fit the default one for this."
         )
-    return model.set_params(missing=options["missing"] or model.missing, progress=not options["quiet"])
-
-
-def columns_in_use(model: IndexVolatilityRegressor, target: str | None) -> Choice:
-    """Unless gaps are kept, the other fitted columns are checked for them, if present."""
-    if not hasattr(model, "feature_names_in_"):
-        return Choice(target)
-    names, kinds = model.feature_names_in_, model._schema.kinds
-    used = set(names[model._model.columns])
-    checks = model.missing != "keep" or not used  # some column must count the rows
-    read = [
-        name for j, name in enumerate(names) if name in used or (checks and kinds.get(j) is not Kind.UNUSED)
-    ]
-    return Choice(
-        target, read, optional=[name for name in read if name not in used], text=names[list(kinds)].tolist()
+    return model.set_params(
+        missing=options["missing"] or model.missing, progress=shows_progress(options["quiet"])
     )
+
+
+def columns_in_use(model: IndexVolatilityRegressor, target: str | None, *, watching: bool = False) -> Choice:
+    """Other fitted columns are read if present: to check them for gaps, or if `watching` for changes."""
+    fitted = Fitted(model._findings.target, model.n_features_in_)
+    if not hasattr(model, "feature_names_in_"):
+        return Choice(target, fitted=fitted)
+    names, kinds = model.feature_names_in_, model._schema.kinds
+    used = set(names[model._model.table_columns])
+    checks = model.missing != "keep" or not used  # some column must count the rows
+    watched = set(model._baseline.columns.tolist()) if watching else set()
+    read = [
+        name
+        for j, name in enumerate(names)
+        if name in used or j in watched or (checks and kinds.get(j) is not Kind.UNUSED)
+    ]
+    optional = [name for name in read if name not in used]
+    return Choice(target, read, optional=optional, text=names[list(kinds)].tolist(), fitted=fitted)
+
+
+def all_columns(model: IndexVolatilityRegressor, target: str | None) -> Choice:
+    """Every fitted column, and the target, which by default is the model's."""
+    choice = columns_in_use(model, target or model._findings.target)
+    return choice if choice.features is None else replace(choice, features=model._fitted_names, optional=())
 
 
 def inputs_of(dataset: Dataset, options: dict[str, Any]) -> list[str]:

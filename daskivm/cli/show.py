@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
+from daskivm.cli.terminal import echo_sections
 from daskivm.estimators.loading import load
 from daskivm.summary.facts import Facts, describe
-from daskivm.summary.sections import Summary
 from daskivm.summary.wording import summary_sections
 
 
@@ -16,8 +16,7 @@ def run_show(options: dict[str, Any]) -> None:
 
 
 def show_facts(facts: Facts, options: dict[str, Any]) -> None:
-    click.echo(
-        json.dumps(facts, indent=2)
-        if options["json"]
-        else Summary.of(summary_sections(facts, options["details"]))
-    )
+    if options["json"]:
+        click.echo(json.dumps(facts, indent=2))
+    else:
+        echo_sections(summary_sections(facts, options["details"]))

@@ -1,6 +1,6 @@
 """Writes tables of predictions, one after another, as Zarr, Parquet or CSV. Each returns the rows' count."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -81,3 +81,9 @@ def _inert(column: Any) -> Any:
 
 
 WRITERS = {".zarr": _write_zarr, ".parquet": _write_parquet, ".csv": _write_csv}
+
+
+def writer_for(out: str) -> Callable[[Path, Iterator[pa.Table]], int]:
+    if (write := WRITERS.get(Path(out).suffix.lower())) is None:
+        raise InputError(f"--out must end in .zarr, .parquet or .csv; got {out}.")
+    return write

@@ -6,7 +6,7 @@ import numpy as np
 
 from daskivm.errors import InputError, either, listed
 from daskivm.kernels.statistic import Range, Sums
-from daskivm.sources.stored import zeros_advice
+from daskivm.sources.stored import gap_values, zeros_advice
 from daskivm.sources.table import Table
 
 
@@ -55,7 +55,7 @@ def refuse_faults(
         raise InputError(
             f"Found NaN in {_counted(table, audit.gaps_in_x, audit.gaps_in_y)}. {zeros}"
             if zeros
-            else gaps_message(table, audit, missing)
+            else gaps_message(table, audit, missing) + gap_values(table.arrays.values())
         )
 
 

@@ -9,14 +9,16 @@ import pickle
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
+import locket
 from dask.base import tokenize
 
+from daskivm.engine.tokens import token_of
 from daskivm.errors import DataChanged, InputError, warn_user
 
 T = TypeVar("T")
@@ -31,14 +33,20 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str], identity: object) -> None:
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder) or "://" in os.fspath(folder):
             raise InputError(f"checkpoint must be the path of a local folder; got {folder!r}.")
-        self._folder, self._fit = Path(folder).expanduser().resolve(), tokenize(version("daskivm"), identity)
+        self._folder, self._fit = (
+            Path(folder).expanduser().resolve(),
+            token_of((version("daskivm"), identity)),
+        )
         self.checks_passed: set[object] = set()  # that the data is still that of the saved work
+        self._held = ExitStack()
         absent = not self._folder.exists()
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
+            self._lock()
             fits = {found[1] for path in self._folder.iterdir() if (found := _NAME.fullmatch(path.name))}
             self.resumed, self._made = self._fit in fits, self.remember("made the folder", lambda: absent)
         except OSError as error:
+            self.release()
             raise InputError(
                 f"Cannot keep a checkpoint in {folder}: {error.strerror}. Choose another folder."
             ) from None
@@ -47,6 +55,22 @@ class Checkpoint:
                 f"{folder} holds the work of a fit with other data or settings. This fit starts afresh, and "
                 "leaves those files alone. They may hold rows: delete them if that fit will not be resumed."
             )
+
+    def _lock(self) -> None:
+        """The system frees it if the process dies."""
+        path = self._folder / f"daskivm-{self._fit}.lock"
+        path.touch(_PRIVATE)
+        try:
+            self._held.enter_context(locket.lock_file(str(path), timeout=0))
+        except locket.LockError:
+            raise InputError(
+                f"The same fit is already running with its checkpoint in {self._folder}. Wait for it to end, "
+                "or choose another folder."
+            ) from None
+        self._held.callback(path.unlink, missing_ok=True)
+
+    def release(self) -> None:
+        self._held.close()
 
     def has(self, name: object) -> bool:
         """A file that was cut or altered counts as absent."""
@@ -70,10 +94,16 @@ class Checkpoint:
     def save(self, name: object, value: object) -> None:
         path, content = self._path(name), pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
         draft = path.with_suffix(".draft")
-        draft.unlink(missing_ok=True)
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _PRIVATE), "wb") as file:
-            file.writelines([zlib.crc32(content).to_bytes(_CHECK_BYTES), content])
-        draft.replace(path)
+        try:
+            draft.unlink(missing_ok=True)
+            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _PRIVATE), "wb") as file:
+                file.writelines([zlib.crc32(content).to_bytes(_CHECK_BYTES), content])
+            draft.replace(path)
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep a checkpoint in {self._folder}: {error.strerror}. Mend that and run the fit "
+                "again to go on, or choose another folder."
+            ) from None
 
     def remember(self, name: object, compute: Callable[[], T]) -> T:
         """Always as it was read back, so that a replay sees the very same value."""
@@ -84,6 +114,7 @@ class Checkpoint:
     def clear(self) -> None:
         for path in self._folder.glob(f"daskivm-{self._fit}-*"):
             path.unlink(missing_ok=True)
+        self.release()
         if self._made:
             with suppress(OSError):  # it holds other files
                 self._folder.rmdir()
@@ -101,10 +132,12 @@ def cleared_on_success() -> Iterator[list[Checkpoint]]:
     token = _finished.set(finished := [])
     try:
         yield finished
+        for checkpoint in finished:
+            checkpoint.clear()
     finally:
         _finished.reset(token)
-    for checkpoint in finished:
-        checkpoint.clear()
+        for checkpoint in finished:
+            checkpoint.release()
 
 
 def resumable(folder: str | os.PathLike[str], identity: object, work: Callable[[Checkpoint], T]) -> T:
@@ -119,5 +152,8 @@ def resumable(folder: str | os.PathLike[str], identity: object, work: Callable[[
                 raise
             warn_user(f"The data has changed since the work in {folder} was saved, so the fit starts afresh.")
             return resumable(folder, identity, work)
+        except BaseException:
+            checkpoint.release()
+            raise
         finished.append(checkpoint)
         return result

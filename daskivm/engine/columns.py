@@ -11,8 +11,10 @@ import numpy as np
 from daskivm.engine.layout import LARGE_PIECE, Layout, Span
 from daskivm.kernels.batch import Batch, dense
 from daskivm.kernels.statistic import Footprint, Statistic, T
+from daskivm.model.background import Background
 
 _WINDOW_ROWS = 2**20  # bounds the factors held at once
+_BACKGROUND_ROWS = 2**12  # in a batch; only tiles of it are copied
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +44,69 @@ class Factors(Statistic[list[Batch]]):
         return [batch.only_factors(self.function(batch))]
 
 
+def _zeros(batch: Batch) -> np.ndarray:
+    return np.zeros((len(batch), 1))
+
+
+NO_FACTORS = Factors(_zeros, columns=np.empty(0, dtype=int))
+
+
 @dataclass(frozen=True, eq=False)
 class WithFactors(Statistic[T]):
     """Both steps on one reading, for a task that holds whole rows."""
 
-    factors: Factors
+    factors: Statistic[list[Batch]]
     statistic: Statistic[T]
 
     def compute(self, batch: Batch) -> T:
         places = slice(None) if self.factors.columns is None else self.factors.columns
-        values = self.factors.function(replace(batch, x=dense(batch.x[:, places]).astype(float, copy=False)))
-        return self.statistic.compute(replace(batch, factors=values))
+        [found] = self.factors.compute(replace(batch, x=dense(batch.x[:, places]).astype(float, copy=False)))
+        return self.statistic.compute(replace(batch, factors=found.factors))
 
     def footprint(self, width: int) -> Footprint:
         return self.statistic.footprint(width)
+
+
+@dataclass(frozen=True, eq=False)
+class WithBackground(Statistic[T]):
+    """A statistic of some columns that the `background` adds to the table's."""
+
+    background: Background
+    statistic: Statistic[T]
+
+    @classmethod
+    def where_needed(cls, statistic: Statistic[T], background: Background | None) -> Statistic[T]:
+        wanted = statistic.columns
+        if background is None or wanted is None or np.all(wanted < background.n_columns):
+            return statistic
+        return cls(background, statistic, columns=background.to_read(wanted))
+
+    def compute(self, batch: Batch) -> T:
+        assert self.statistic.columns is not None
+        x = self.background.taken(batch.x, self.statistic.columns, batch.position)
+        return self.statistic.compute(replace(batch, x=x))
+
+    def footprint(self, width: int) -> Footprint:
+        assert self.statistic.columns is not None
+        own = self.statistic.footprint(len(self.statistic.columns))
+        rows = own.batch_rows or _BACKGROUND_ROWS
+        return Footprint(own.result_bytes, rows, keeps_rows=False, any_type=True, sparse_rows=rows)
+
+
+@dataclass(frozen=True, eq=False)
+class BackgroundProducts(Statistic[list[Batch]]):
+    """A panel's part in the `products` of each row."""
+
+    background: Background
+
+    def compute(self, batch: Batch) -> list[Batch]:
+        return [batch.only_factors(self.background.products(batch.x))]
+
+    def on_panel(self, columns: np.ndarray) -> "BackgroundProducts":
+        return BackgroundProducts(self.background.over(columns), columns=columns)
+
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(0, _BACKGROUND_ROWS, keeps_rows=False, any_type=True, sparse_rows=_BACKGROUND_ROWS)
 
 
 def windows(length: int) -> list[Span]:
@@ -65,7 +116,7 @@ def windows(length: int) -> list[Span]:
 def panels(layout: Layout) -> list[np.ndarray]:
     """Runs of whole column chunks, each narrow enough for a task."""
     d = len(layout.chunk_of_column)
-    if layout.stripe_bytes <= LARGE_PIECE:
+    if layout.stripe_bytes <= layout.most_bytes:
         return [np.arange(d)]
     width = max(int(d * LARGE_PIECE / 2 / layout.stripe_bytes), 1)
     edges = np.append(np.flatnonzero(np.diff(layout.chunk_of_column)) + 1, d)

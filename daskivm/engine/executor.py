@@ -7,6 +7,7 @@ from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple, TypeVar
 from uuid import uuid4
+from weakref import WeakSet
 
 import cloudpickle
 import dask
@@ -20,7 +21,7 @@ from dask.typing import Key
 from daskivm.engine.blas import one_blas_thread
 from daskivm.engine.checkpoint import Checkpoint
 from daskivm.engine.progress import Progress
-from daskivm.errors import if_loaded
+from daskivm.errors import InputError, if_loaded
 
 Graph = dict[Any, Any]
 Takers = Mapping[Key, Callable[[Any], object]]
@@ -31,6 +32,7 @@ PIECES = 64  # of a pass: each costs some milliseconds, and a killed fit loses t
 _LARGEST_INLINE = 2**18  # bytes; a larger value would be copied through the scheduler with each graph
 _TICKS = 100  # one for each percent of a progress bar
 _ATTEMPTS = 3  # a worker may die; if they keep dying, the cause will not pass
+_checked: WeakSet[Any] = WeakSet()  # clients whose cluster has this package
 
 
 class Pieces(NamedTuple):
@@ -67,10 +69,13 @@ class Executor:
         self._get = dask.get if self._in_task and in_memory else get_scheduler() or dask.threaded.get
         owner = getattr(self._get, "__self__", None)
         self.client: Any = owner if hasattr(owner, "scatter") else None
+        if self.client is not None and not self._in_task and self.client not in _checked:
+            _require_installed(self.client)
+            _checked.add(self.client)
 
     def threads(self) -> int:
         if self.client is None:
-            return int(dask.config.get("num_workers", None) or CPU_COUNT)
+            return 1 if self._in_task else int(dask.config.get("num_workers", None) or CPU_COUNT)
         return max(sum(self._workers().values()), 1)
 
     def _workers(self) -> dict[str, int]:
@@ -84,7 +89,7 @@ class Executor:
         from distributed.system import MEMORY_LIMIT
 
         if self.client is None:
-            return [Capacity(self.threads(), MEMORY_LIMIT)]
+            return [Capacity(self.threads(), _memory_of_this_task() if self._in_task else MEMORY_LIMIT)]
         workers = self.client.scheduler_info(n_workers=len(self._workers()))["workers"].values()
         return [
             Capacity(w["nthreads"], min(w["memory_limit"] or MEMORY_LIMIT, MEMORY_LIMIT)) for w in workers
@@ -187,11 +192,44 @@ class Executor:
                     advance()
                 elif not takers:
                     break
+            # Ctrl-C ends this wait quietly. In `gather`, it would leave a traceback for each future.
+            for future in as_completed(outputs, loop=client.loop) if outputs else ():
+                if future.status != "finished":
+                    break
             return client.gather(outputs)
 
 
 def _nothing(_: object) -> None:
     return None
+
+
+def own_threads() -> int:
+    """For work in this process. A task has its one slot of the worker."""
+    return 1 if _in_task() else CPU_COUNT
+
+
+def _memory_of_this_task() -> float:
+    from distributed import get_worker
+    from distributed.system import MEMORY_LIMIT
+
+    worker = get_worker()
+    return float(
+        min(worker.memory_manager.memory_limit or MEMORY_LIMIT, MEMORY_LIMIT) / worker.state.nthreads
+    )
+
+
+def _require_installed(client: Any) -> None:
+    """Else the first graph would fail with an error of unpickling."""
+
+    def is_installed() -> bool:  # local, so that it travels as code
+        from importlib.util import find_spec
+
+        return find_spec("daskivm") is not None
+
+    on_workers = client.run(is_installed, on_error="ignore").values()
+    for where, found in (("scheduler", client.run_on_scheduler(is_installed)), ("workers", all(on_workers))):
+        if not found:
+            raise InputError(f"daskivm is not installed on the cluster's {where}. Install it there too.")
 
 
 def _in_task() -> bool:

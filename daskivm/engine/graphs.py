@@ -8,16 +8,29 @@ from itertools import islice
 from operator import add
 from typing import Any
 
+import dask.array as da
 import numpy as np
-from dask.base import tokenize
+from dask.core import flatten
 from dask.optimization import cull
 from dask.typing import Key
 
 from daskivm.engine.columns import RowFactors
 from daskivm.engine.executor import PIECES, Executor, Graph, Pieces, Plan
-from daskivm.engine.layout import MIB, Span, TaskInput, annotations, fixed_windows, layout_of, upstream
+from daskivm.engine.inlining import with_small_chunks_inlined
+from daskivm.engine.layout import (
+    MIB,
+    JoinedLayout,
+    Layout,
+    Span,
+    TaskInput,
+    annotations,
+    fixed_windows,
+    layout_of,
+    upstream,
+)
 from daskivm.engine.probe import require_same
 from daskivm.engine.task import Outcome, RowTask
+from daskivm.engine.tokens import token_of
 from daskivm.kernels.statistic import FLOAT_BYTES, Statistic, T
 from daskivm.sources.table import Array, Table
 
@@ -32,7 +45,9 @@ class Planner:
     def __init__(self, table: Table, executor: Executor, kept: Sequence[Key] = ()) -> None:
         self._table, self._executor = table, executor
         self._upstream = upstream(list(table.arrays.values()), kept)
-        self.layout = layout_of(table.x, executor)
+        lazy = [part for part in table.parts if isinstance(part, da.Array)]
+        self._chunks = {key for part in lazy for key in flatten(part.__dask_keys__())}
+        self.layout: Layout = JoinedLayout(table, executor) if table.blocks else layout_of(table.x, executor)
 
     def plan(
         self,
@@ -46,9 +61,7 @@ class Planner:
         steps: list[Key] = []
         label, token = title.replace(" ", "-"), uuid.uuid4().hex
         beside_x: dict[str, Array] = (
-            {"factors": factors.values, "in_use": factors.in_use}
-            if factors
-            else {role: array for role, array in self._table.arrays.items() if role != "x"}
+            {"factors": factors.values, "in_use": factors.in_use} if factors else self._table.vectors
         )
         for number, (task, columns) in enumerate(tasks):
             name = f"{token}{number:x}"
@@ -83,7 +96,7 @@ class Planner:
                 outputs.append(tree(list(leaves), root))
                 continue
             # Work is found again only by the very same task, and so by the same results of earlier passes.
-            same, rest = tokenize(task, columns, factors), iter(leaves)
+            same, rest = token_of((task, columns, factors)), iter(leaves)
             groups = [list(islice(rest, len(some))) for some in by_window]
             if _finishes(task):
                 keys: dict[Hashable, Key] = {(same, tuple(cut)): tree(list(leaves), root)}
@@ -95,7 +108,10 @@ class Planner:
             outputs.append(root)
             pieces[root] = Pieces(keys, check=_require_same_rows if task.probes else None)
         options = annotations(list(self._table.arrays.values()))
-        return Plan(graph if pieces else cull(graph, outputs)[0], outputs, steps, options, pieces)
+        graph = graph if pieces else cull(graph, outputs)[0]
+        if self._executor.client and len(steps) >= self._executor.threads():
+            graph = with_small_chunks_inlined(graph, steps, self._chunks)
+        return Plan(graph, outputs, steps, options, pieces)
 
     def _to_keep(self, windows: Sequence[Span], task: RowTask[T], width: int, tasks: int) -> Sequence[Span]:
         """The windows, cut into pieces for a checkpoint."""

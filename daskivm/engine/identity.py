@@ -1,7 +1,8 @@
-"""What tells one table from another without reading it: its form, its values in memory, its files' stamps."""
+"""What tells one table from another without reading it: its form, tasks and values, and its files' stamps."""
 
 import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,15 @@ import zarr
 from dask.base import tokenize
 
 from daskivm.engine.probe import reorders
-from daskivm.errors import InputError
-from daskivm.sources.file import File, stamp_of
-from daskivm.sources.guards import held_by
-from daskivm.sources.listing import TABLE_SUFFIXES
+from daskivm.engine.tokens import token_of
+from daskivm.errors import InputError, if_loaded
+from daskivm.sources.file import File, has_time, stamp_of
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
 
 _LOCAL_STORE = re.compile(r"(?:file|zip)://(.*)")  # as a store spells itself, even inside a wrapper
+_REQUESTS = 16  # at once
+_STAMPED = (np.ndarray, pd.DataFrame, pd.Series, StoredArray, zarr.Array, File, str)
 
 
 def identity_of(table: Table) -> str:
@@ -41,10 +43,20 @@ def identity_of(table: Table) -> str:
         role: (one.dtypes.astype(str).to_dict(), one.in_memory, len(one.keys))
         for role, one in table.frames.items()
     }
-    kinds = np.ndarray | pd.DataFrame | pd.Series | StoredArray | zarr.Array | File | str
-    held = {id(one): one for one in held_by(graphs, kinds)}.values()
-    stamps = {tokenize(stamp) for one in held if (stamp := _stamp(one)) is not None}
-    return tokenize(table.names, table.target, table.date_order, forms, frames, sorted(stamps))
+    distributed = if_loaded("distributed")
+    known: dict[int, tuple[Any, object]] = {}  # holding a value keeps its id its own
+
+    def stamp(value: Any) -> object:
+        """Many tasks may share a store or an array, which is then listed or hashed once."""
+        if distributed and isinstance(value, distributed.Future):
+            return value.key  # all that is known of data on a cluster
+        if isinstance(value, _STAMPED) and id(value) not in known:
+            found = _stamp(value)
+            known[id(value)] = value, None if found is None else tokenize(found)
+        return known.get(id(value), (None, None))[1]
+
+    tasks = [sorted(token_of(item, stamp) for item in graph.items()) for graph in graphs]
+    return tokenize(table.names, table.target, table.date_order, forms, frames, tasks)
 
 
 def _stamp(value: Any) -> object:
@@ -58,20 +70,38 @@ def _stamp(value: Any) -> object:
         case File():
             return value.path, stamp_of(value.info)
         case str():
-            is_table = os.path.splitext(value)[1] in TABLE_SUFFIXES and os.path.isfile(value)
-            return _local_listing(Path(value)) if is_table else None
+            return _local_listing(Path(value)) if os.path.isfile(value) else None
     return value
 
 
 def _listing(store: Any, path: str) -> object:
     """Each chunk's size and time, where the store can tell them."""
     if found := _LOCAL_STORE.search(str(store)):
-        root = Path(found[1])
-        return _local_listing(root / path if root.is_dir() else root)
-    with suppress(AttributeError, OSError):
-        files = store.fs.find(f"{store.path}/{path}".rstrip("/"), detail=True)
-        return sorted((name, stamp_of(info)) for name, info in files.items())
-    return path
+        local = Path(found[1])
+        return _local_listing(local / path if local.is_dir() else local)
+    if not hasattr(store, "fs"):
+        return path
+    # The store's own file system is asynchronous, and belongs to Zarr's event loop.
+    options = store.fs.storage_options | {"asynchronous": False, "skip_instance_cache": True}
+    filesystem = type(store.fs)(*store.fs.storage_args, **options)
+    root = f"{store.path}/{path}".rstrip("/")
+    with suppress(OSError):
+        files = filesystem.find(root, detail=True)
+        if files and all(map(has_time, files.values())):
+            return sorted((name, stamp_of(info)) for name, info in files.items())
+
+    def asked(key: str) -> object:
+        with suppress(FileNotFoundError):
+            return stamp_of(filesystem.info(f"{root}/{key}"))
+        return None
+
+    # A web server lists no times, so each chunk is asked for its own.
+    array = zarr.open_array(store, path=path, mode="r")
+    grid = [
+        -(-length // step) for length, step in zip(array.shape, array.shards or array.chunks, strict=True)
+    ]
+    with ThreadPoolExecutor(_REQUESTS) as pool:
+        return root, list(pool.map(asked, map(array.metadata.encode_chunk_key, np.ndindex(*grid))))
 
 
 def _local_listing(root: Path) -> list[tuple[str, int, int]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain, pairwise
 from typing import Any
 
@@ -16,14 +16,16 @@ from scipy import sparse
 
 from daskivm.engine.executor import Executor, Graph
 from daskivm.errors import DataChanged
-from daskivm.kernels.batch import as_block, is_sparse
+from daskivm.kernels.batch import as_block, is_sparse, side_by_side
 from daskivm.sources.stored import StoredArray
-from daskivm.sources.table import Array
+from daskivm.sources.table import Array, Table
 from daskivm.sources.variable import Reading
 
 MIB = 2**20
 SMALL_TASK = 16 * MIB  # below this, scheduling costs more than the work
 LARGE_PIECE = 128 * MIB  # the most that a task holds of X, unless one chunk is larger
+_WIDEST_STRIPE = 512 * MIB  # of a store's row of chunks, which a task with memory to spare holds whole
+_STRIPES_A_TASK = 5  # of its memory: the decoded chunks, their copy, and room for the rest
 _LONGEST_STREAM = 1024 * MIB  # a task on a store holds one slab at a time, so it can be long
 _MOST_ROWS = 2**22  # bounds the piece of y that a task holds
 _GUESSED_ENTRIES = 100  # in a sparse row that is yet to be computed; it only sizes the tasks
@@ -32,7 +34,8 @@ _TASKS_A_THREAD = 24  # enough that the last tasks leave little of the cluster i
 _OPTIONS = ("retries", "priority", "resources", "workers", "allow_other_workers")
 
 Span = tuple[int, int]
-TaskInput = list[Any]  # a task's rows of one array: [Slabs, store], or chunks in rows of chunks
+# A task's rows of one array: [Slabs, store], or chunks in rows of chunks, or [Parts, an input for each part].
+TaskInput = list[Any]
 
 
 def _group(edges: np.ndarray, fewest: int, most: int) -> list[Span]:
@@ -66,8 +69,29 @@ class Slabs:
             yield stored.read(reading, start, stop)
 
 
+class Parts:
+    """Marks the input of a table that holds blocks."""
+
+    @staticmethod
+    def read(streams: list[Iterator[np.ndarray]]) -> Iterator[np.ndarray]:
+        """Each stream is cut in its own way, so a slab ends where any of them does."""
+        held = [next(stream, None) for stream in streams]
+        while len(slabs := [slab for slab in held if slab is not None]) == len(held):
+            rows = min(slab.shape[0] for slab in slabs)
+            yield side_by_side([slab[:rows] for slab in slabs])
+            held = [slab[rows:] if slab.shape[0] > rows else None for slab in slabs]
+            del slabs  # before the next are read
+            held = [
+                next(one, None) if slab is None else slab for one, slab in zip(streams, held, strict=True)
+            ]
+        require_length(sum(slab.shape[0] for slab in held if slab is not None), 0)
+
+
 def pieces(source: TaskInput, reading: Reading, fewest_rows: int) -> Iterator[np.ndarray]:
     """Inside a task: the consecutive arrays that a layout's input stands for, short ones joined."""
+    if isinstance(source[0], Parts):
+        yield from Parts.read([pieces(part, reading, fewest_rows) for part in source[1:]])
+        return
     if isinstance(source[0], Slabs):
         stripes = source[0].read(source[1], reading)
     else:
@@ -112,6 +136,16 @@ class StoreLayout:
         self.chunk_of_column = stored.chunk_of_column
         self.stripe_bytes = stored.unit_rows * len(stored.columns) * stored.dtype.itemsize
 
+    @cached_property
+    def most_bytes(self) -> float:
+        """Of X in a task. Whole rows spare every sweep a pass, so they may take more than others."""
+        fits = LARGE_PIECE < self.stripe_bytes <= _WIDEST_STRIPE
+        if fits and _STRIPES_A_TASK * self.stripe_bytes <= self._executor.remember(
+            "task", self._executor.memory_a_task
+        ):
+            return self.stripe_bytes
+        return LARGE_PIECE
+
     @property
     def edges(self) -> np.ndarray:
         """Of its chunks, along the rows."""
@@ -127,7 +161,7 @@ class StoreLayout:
 
     def slab_rows(self, columns: np.ndarray) -> int:
         unit, held = self._stored.unit_rows, max(len(columns), 1) * self._stored.dtype.itemsize
-        if unit * held > max(LARGE_PIECE, self._stored.unit_bytes):
+        if unit * held > max(self.most_bytes, self._stored.unit_bytes):
             return max(LARGE_PIECE // held, 1)
         return unit * max(SMALL_TASK // (unit * self._row_bytes(columns)), 1)
 
@@ -167,17 +201,21 @@ class ChunkLayout:
         self._column_edges = np.cumsum([0, *widths])
         self.chunk_of_column = np.repeat(np.arange(len(widths)), widths)
         self.stripe_bytes = int(np.diff(self.edges).max(initial=0) * (width * self._itemsize))
+        self.most_bytes = LARGE_PIECE
 
     def rereads(self, columns: np.ndarray) -> int:
         return 1
 
     def spans(self, windows: Sequence[Span], columns: np.ndarray, fewest_bytes: int) -> list[list[Span]]:
         row_bytes = max(int(max(len(columns), 1) * self._itemsize), 1)
-        across = len(np.unique(self.chunk_of_column[columns]))
+        touched = np.unique(self.chunk_of_column[columns])
+        across, computed = len(touched), np.diff(self._column_edges)[touched].sum() * self._itemsize
         chunk_bytes = self.stripe_bytes // (len(self._column_edges) - 1)
         # Chunks that are joined side by side are copied, so their tasks get less.
         most = LARGE_PIECE // 2 if across > 1 else LARGE_PIECE if chunk_bytes > 2 * LARGE_PIECE else np.inf
-        fewest = int(np.clip(fewest_bytes, SMALL_TASK, LARGE_PIECE // 2)) // row_bytes
+        # A task's work lies in the whole chunks that are computed for it, however few columns it takes.
+        work = max(int(computed), row_bytes) if isinstance(self._array, da.Array) else row_bytes
+        fewest = max(min(fewest_bytes, LARGE_PIECE // 2) // row_bytes, SMALL_TASK // work)
         sizes = min(fewest, _MOST_ROWS), int(min(most / row_bytes, _MOST_ROWS))
         return [_group(np.unique(np.clip(self.edges, *window)), *sizes) for window in windows]
 
@@ -237,7 +275,42 @@ def require_length(found: int, expected: int) -> None:
         )
 
 
-Layout = StoreLayout | ChunkLayout
+class JoinedLayout:
+    """A table that holds blocks. The part that needs the most tasks decides where all are cut."""
+
+    def __init__(self, table: Table, executor: Executor) -> None:
+        self._table, self._parts = table, [layout_of(part, executor) for part in table.parts]
+        self._largest = max(self._parts, key=lambda part: part.stripe_bytes)
+        self.edges, self.stripe_bytes = self._largest.edges, self._largest.stripe_bytes
+        owner = table.addresses[0]
+        self.chunk_of_column = owner * table.n_columns
+        for number, part in enumerate(self._parts):
+            self.chunk_of_column[owner == number] += part.chunk_of_column
+
+    @property
+    def most_bytes(self) -> float:
+        return self._largest.most_bytes
+
+    def _runs(self, columns: np.ndarray) -> list[tuple[StoreLayout | ChunkLayout, np.ndarray]]:
+        runs = [(self._parts[number], places) for number, places in self._table.runs(columns)]
+        return runs or [(self._largest, columns)]
+
+    def rereads(self, columns: np.ndarray) -> int:
+        return max(part.rereads(places) for part, places in self._runs(columns))
+
+    def spans(self, windows: Sequence[Span], columns: np.ndarray, fewest_bytes: int) -> list[list[Span]]:
+        offers = (part.spans(windows, places, fewest_bytes) for part, places in self._runs(columns))
+        return max(offers, key=lambda by_window: sum(map(len, by_window)))
+
+    def inputs(self, graph: Graph, spans: list[Span], columns: np.ndarray, name: str) -> list[TaskInput]:
+        by_run = [
+            part.inputs(graph, spans, places, f"{name}-{number}")
+            for number, (part, places) in enumerate(self._runs(columns))
+        ]
+        return [[Parts(), *inputs] for inputs in zip(*by_run, strict=True)]
+
+
+Layout = StoreLayout | ChunkLayout | JoinedLayout
 
 
 def fixed_windows(layout: Layout, window: Span, count: int, fewest_rows: int) -> list[Span]:
@@ -246,7 +319,7 @@ def fixed_windows(layout: Layout, window: Span, count: int, fewest_rows: int) ->
     return _group(np.unique(np.clip(layout.edges, *window)), max(-(-length // count), fewest_rows), length)
 
 
-def layout_of(array: Array, executor: Executor) -> Layout:
+def layout_of(array: Array, executor: Executor) -> StoreLayout | ChunkLayout:
     return StoreLayout(array, executor) if isinstance(array, StoredArray) else ChunkLayout(array, executor)
 
 

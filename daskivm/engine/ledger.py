@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskivm.engine.audit import Audit, refuse_faults
-from daskivm.errors import InputError, warn_user
+from daskivm.errors import NoRows, warn_user
 from daskivm.kernels.codes import Code
 from daskivm.sources.table import Table
 from daskivm.sources.variable import absent_chunks_message
@@ -54,7 +54,7 @@ class Ledger:
         if self.validated:
             self.n_rows, self.n_dropped = audit.used, audit.dropped
         if audit.used == 0:
-            raise InputError(self._why_no_rows())
+            raise NoRows(self._why_no_rows())
         if weights := audit.weight_range:
             self.given_weight = audit.weight / audit.used
             self.mean_weight = self.given_weight if weights.high > weights.low else None

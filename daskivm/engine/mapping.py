@@ -11,6 +11,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 
 from daskivm.engine.allocator import reusing_memory
 from daskivm.engine.audit import Audit, refuse_faults
@@ -21,10 +22,11 @@ from daskivm.engine.passes import common_length
 from daskivm.engine.progress import Progress
 from daskivm.engine.survey import with_known_lengths
 from daskivm.errors import InputError, warn_user
-from daskivm.kernels.batch import as_block, dense, surely_finite
+from daskivm.kernels.batch import as_block, dense, gaps_in, side_by_side, surely_finite
+from daskivm.model.background import Background
 from daskivm.model.novelty import Novelty
 from daskivm.sources.stored import StoredArray
-from daskivm.sources.table import Table
+from daskivm.sources.table import Array, Table
 
 _WIDEST_FULLY_CHECKED = 512  # beyond this, reading every column costs far more than predicting
 _BATCH_ENTRIES = 2**20
@@ -37,10 +39,11 @@ class _RowMap:
     function: Callable[..., np.ndarray]
     shape: tuple[int, ...]
     read: np.ndarray  # columns of the table
-    used: np.ndarray  # places among those read
+    used: np.ndarray  # places among those read, and then among the `background`'s
     missing: str | None
     labels: Table
     novelty: Novelty | None
+    background: Background | None
 
     def __call__(self, x: np.ndarray, *beside: np.ndarray) -> np.ndarray:
         n = x.shape[0]
@@ -50,15 +53,22 @@ class _RowMap:
                     f"X has {n} rows but y has {len(y)}; they must match, in each lazy block too."
                 )
         result, faults, new = np.full((n, *self.shape), np.nan), np.zeros(len(self.read), dtype=int), []
-        step = int(np.clip(_BATCH_ENTRIES // x.shape[1], 1, _MOST_BATCH_ROWS))
+        step = int(
+            np.clip(
+                _BATCH_ENTRIES // (len(self.used) if self.background else x.shape[1]), 1, _MOST_BATCH_ROWS
+            )
+        )
         for start in range(0, n, step):
-            block = dense(x[start : start + step]).astype(float, copy=False)
-            whole = np.ones(len(block), dtype=bool)
+            block = as_block(x[start : start + step])
+            if not (self.background and block.dtype.kind in "fiub"):
+                block = dense(block).astype(float, copy=False)
+            whole = np.ones(block.shape[0], dtype=bool)
             if self.missing != "keep" and not surely_finite(block):
-                gaps = ~np.isfinite(block)
-                whole, faults = ~gaps.any(axis=1), faults + gaps.sum(axis=0)
+                gaps = gaps_in(block)
+                whole, faults = gaps.sum(axis=1) == 0, faults + gaps.sum(axis=0)
             if whole.any():
-                used = block[:, self.used] if whole.all() else block[np.ix_(whole, self.used)]
+                used = self.background.taken(block, self.used) if self.background else block[:, self.used]
+                used = used if whole.all() else used[whole]
                 result[start : start + step][whole] = self.function(
                     used, *(y[start : start + step][whole].astype(float) for y in beside)
                 )
@@ -77,8 +87,8 @@ def _apply(x: np.ndarray, row_map: _RowMap, *beside: np.ndarray) -> np.ndarray:
 
 
 def columns_to_read(n_columns: int, used: np.ndarray) -> np.ndarray:
-    """Every column, so that a gap in any is noticed; but of wide data only those used."""
-    if n_columns <= _WIDEST_FULLY_CHECKED:
+    """Every column, so that a gap is noticed; but of wide data without a background only those used."""
+    if n_columns <= _WIDEST_FULLY_CHECKED or np.any(used >= n_columns):
         return np.arange(n_columns)
     return used if len(used) else np.arange(1)
 
@@ -91,6 +101,7 @@ def map_rows(
     shape: tuple[int, ...],
     missing: str | None,
     novelty: Novelty | None = None,
+    background: Background | None = None,
 ) -> np.ndarray | da.Array:
     """`function` of the rows of the sorted `columns`, shape (n, *shape); NaN for a row that is dropped.
 
@@ -100,51 +111,84 @@ def map_rows(
     if table.stand_in:
         missing, novelty = "keep" if missing == "keep" else "drop", None
     read = columns_to_read(table.n_columns, columns)
-    everything = len(read) == table.n_columns
     labels = Table(np.empty((0, 0)), names=table.names)
-    row_map = _RowMap(function, shape, read, np.searchsorted(read, columns), missing, labels, novelty)
-    if not isinstance(table.x, StoredArray | da.Array):
-        return row_map(
-            table.x if everything else table.x[:, read], *([] if table.y is None else [np.asarray(table.y)])
-        )
+    background = background if np.any(columns >= table.n_columns) else None
+    used = columns if background else np.searchsorted(read, columns)
+    row_map = _RowMap(function, shape, read, used, missing, labels, novelty, background)
+    parts = [(table.parts[number], places) for number, places in table.runs(read)]
+    if not any(isinstance(part, StoredArray | da.Array) for part in table.parts):
+        beside = [] if table.y is None else [np.asarray(table.y)]
+        return row_map(side_by_side([_taken(*part) for part in parts]), *beside)
 
-    executor = Executor()
-    if isinstance(table.x, StoredArray):
-        stored = table.x.take(read)
-        rows = StoreLayout(table.x, executor).slab_rows(read)
-        x = da.from_array(stored, chunks=(rows, -1), name=False, meta=np.empty((0, 0), stored.dtype))
-    else:
-        if holds_sparse(table.x):
-            x = _dense_columns(table.x, read)
-        else:
-            x = table.x if everything else table.x[:, read]
-        stripe_rows = np.max(x.chunks[0])
-        too_large = x.numblocks[1] > 1 and stripe_rows * len(read) * x.dtype.itemsize > LARGE_PIECE
-        rows = max(SMALL_TASK // (len(read) * x.dtype.itemsize), 1)
-        x = x.rechunk({0: rows, 1: -1} if too_large else {1: -1})
+    x = _in_whole_rows(parts, keeps_sparse=background is not None)
     # The model is one node of the graph, however many blocks use it.
     token = uuid.uuid4().hex
     model = dask.delayed(row_map, traverse=False, name=f"model-{token}")
     # Dask would copy each block to drop an axis.
     chunks = (x.chunks[0], (prod(shape),))
-    beside = [] if table.y is None else [_in_blocks_of(x, table.y)]
+    y = [] if table.y is None else [_in_blocks_of(x, table.y)]
     mapped = da.map_blocks(
-        _apply, x, model, *beside, name=f"{title}-{token}", chunks=chunks, meta=np.empty((0, 0))
+        _apply, x, model, *y, name=f"{title}-{token}", chunks=chunks, meta=np.empty((0, 0))
     )
     return mapped if shape else mapped[:, 0]
 
 
+def _taken(part: Any, places: np.ndarray) -> Any:
+    return part if len(places) == part.shape[1] else part[:, places]
+
+
+def _in_whole_rows(parts: list[tuple[Array, np.ndarray]], *, keeps_sparse: bool) -> da.Array:
+    """Those places of each part, side by side, in blocks that span all of them."""
+    arrays = [_lazy_rows(part, places, keeps_sparse) for part, places in parts]
+    if len(arrays) == 1:
+        return arrays[0]
+    # Dask cannot cut sparse blocks anew.
+    rows = max(arrays, key=lambda one: (holds_sparse(one) and one.numblocks[0] > 1, one.numblocks[0])).chunks[
+        0
+    ]
+    indexed = []
+    for number, array in enumerate(arrays):
+        indexed += [
+            array if np.isnan(array.shape[0]) else array.rechunk({0: rows}),
+            ("rows", f"part {number}"),
+        ]
+    width = sum(array.shape[1] for array in arrays)
+    return da.blockwise(
+        _parts_side_by_side,
+        ("rows", "columns"),
+        *indexed,
+        new_axes={"columns": width},
+        align_arrays=False,
+        meta=np.empty((0, 0)),
+    )
+
+
+def _parts_side_by_side(*parts: list[Any]) -> Any:
+    return side_by_side([block for [block] in parts])
+
+
+def _lazy_rows(part: Array, places: np.ndarray, keeps_sparse: bool) -> da.Array:
+    if isinstance(part, StoredArray):
+        stored, rows = part.take(places), StoreLayout(part, Executor()).slab_rows(places)
+        return da.from_array(stored, chunks=(rows, -1), name=False, meta=np.empty((0, 0), stored.dtype))
+    if not isinstance(part, da.Array):
+        return da.from_array(_taken(part, places), chunks=-1, name=False, asarray=False)
+    if holds_sparse(part) and keeps_sparse:
+        width, meta = {"k": part.shape[1]}, meta_from_array(part)
+        return da.blockwise(side_by_side, "ik", part, "ij", new_axes=width, meta=meta)
+    x = _dense_columns(part, places) if holds_sparse(part) else _taken(part, places)
+    row_bytes = len(places) * x.dtype.itemsize
+    too_large = x.numblocks[1] > 1 and np.max(x.chunks[0]) * row_bytes > LARGE_PIECE
+    return x.rechunk({0: max(SMALL_TASK // row_bytes, 1), 1: -1} if too_large else {1: -1})
+
+
 def _paired(table: Table) -> Table:
-    """With known lengths, unless X and y are lazy and cut alike, as the columns of one frame are."""
-    if table.y is None:
-        return table
-    x, y = table.x, table.y
-    if (
-        isinstance(x, da.Array)
-        and isinstance(y, da.Array)
-        and x.numblocks[0] == y.numblocks[0]
-        and np.isnan([x.shape[0], y.shape[0]]).all()
-    ):
+    """With known lengths, unless all its arrays are lazy and cut alike, as the columns of one frame are."""
+    arrays = list(table.arrays.values())
+    counts = {
+        one.numblocks[0] if isinstance(one, da.Array) and np.isnan(one.shape[0]) else 0 for one in arrays
+    }
+    if len(arrays) == 1 or (len(counts) == 1 and 0 not in counts):
         return table
     table = with_known_lengths(table, Executor())
     common_length(table)
@@ -174,6 +218,18 @@ def _dense_columns(x: da.Array, columns: np.ndarray) -> da.Array:
 
 def _take_dense(places: np.ndarray, block: Any) -> np.ndarray:
     return dense(as_block(block)[:, places])
+
+
+def framed(rows: np.ndarray | da.Array, names: list[str], X: Any) -> Any:
+    """As a frame, lazy if the rows are. It has the index of a frame X."""
+    import pandas as pd
+
+    if isinstance(rows, np.ndarray):
+        return pd.DataFrame(rows, X.index if isinstance(X, pd.DataFrame) else None, names)
+    import dask.dataframe as dd
+
+    keeps_index = isinstance(X, dd.DataFrame) and X.npartitions == rows.numblocks[0]
+    return dd.from_dask_array(rows, columns=names, index=X.index if keeps_index else None)
 
 
 def in_order(title: str, rows: np.ndarray | da.Array, progress: bool) -> Iterator[np.ndarray]:

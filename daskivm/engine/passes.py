@@ -10,7 +10,16 @@ import numpy as np
 
 from daskivm.engine.audit import Audit
 from daskivm.engine.checkpoint import Checkpoint
-from daskivm.engine.columns import Factors, RowFactors, WithFactors, panels, windows
+from daskivm.engine.columns import (
+    NO_FACTORS,
+    BackgroundProducts,
+    Factors,
+    RowFactors,
+    WithBackground,
+    WithFactors,
+    panels,
+    windows,
+)
 from daskivm.engine.executor import Executor, Plan
 from daskivm.engine.graphs import Planner
 from daskivm.engine.layout import Span
@@ -18,10 +27,12 @@ from daskivm.engine.ledger import Ledger
 from daskivm.engine.probe import Probes, can_probe
 from daskivm.engine.survey import Census, with_known_lengths
 from daskivm.engine.task import Outcome, RowTask
-from daskivm.errors import InputError, warn_user
+from daskivm.errors import InputError, NoRows, warn_user
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.codes import IN_Y, Code
 from daskivm.kernels.statistic import Statistic, T, merge
+from daskivm.kinds import ADDED_COLUMNS
+from daskivm.model.background import Background
 from daskivm.sources.stored import zeros_advice
 from daskivm.sources.table import Table
 
@@ -43,19 +54,22 @@ class Passes:
         progress: bool = False,
         census: Census | None = None,
         checkpoint: Checkpoint | None = None,
+        background: Background | None = None,
     ) -> None:
         """With a `census`, the table may be raw. Its `columns` are then sure only after the first pass."""
         guess = census and census.guessed()
         table = guess or (census.taken(Executor(progress, checkpoint=checkpoint)) if census else table)
-        self._census = census if guess and guess.columns else None
+        self._census = census if census and guess and guess.columns and "x" in census.table.frames else None
         in_memory = not any(isinstance(array, da.Array) for array in table.arrays.values())
         self.executor = Executor(progress, in_memory=in_memory, checkpoint=checkpoint)
         self.table = with_known_lengths(table, self.executor)
         self.n_columns, self.length = table.n_columns, common_length(self.table)
         self.columns = self._or_all(columns)
+        self.background = background  # a statistic may ask for its columns too
         tallied = self._census.table.frames["x"].keys if self._census else []
         self._planner = Planner(self.table, self.executor, tallied)
-        self._ledger = Ledger(self.table, self.columns, missing, support)
+        required = background.to_read(self.columns) if background else self.columns
+        self._ledger = Ledger(self.table, required, missing, support)
         self._ledger.count_reading(slice(None), self.table.readings * self.length)
         self._keeps_gaps = missing == "keep"
         self._probes = Probes(self.n_columns) if can_probe(self.table) else None
@@ -91,12 +105,18 @@ class Passes:
         """The missing-value codes whose rows are dropped."""
         return self._ledger.codes
 
+    @property
+    def holds_whole_rows(self) -> bool:
+        """Whether a task can, and still decode each chunk once."""
+        return len(panels(self._planner.layout)) == 1
+
     def leave_out(self, codes: list[Code], rows: int = 0) -> None:
         """Drop the rows that hold these codes from later passes. They are thought to number `rows`."""
         self._ledger.leave_out(codes, rows)
 
     def reduce(self, title: str, statistic: Statistic[T]) -> T:
         """The statistic of all rows in use, in one pass."""
+        statistic = self._with_background(statistic)
         [outcome] = self._run(title, [statistic], [(0, self.length)])
         self._ledger.close_pass(outcome.audit, self._or_all(statistic.columns))
         [value] = _found([outcome.value])
@@ -107,7 +127,7 @@ class Passes:
         length = -(-rows // _RUNS_IN_A_PART)
         starts = (self.length * (2 * k + 1) // (2 * _RUNS_IN_A_PART) for k in range(_RUNS_IN_A_PART))
         runs = [(start - length // 2, start + length // 2) for start in starts]
-        return self._run(title, [statistic], runs)[0].value
+        return self._run(title, [self._with_background(statistic)], runs)[0].value
 
     def reduce_given(self, title: str, statistics: Sequence[Statistic[T]], factors: RowFactors) -> list[T]:
         """Several statistics in one graph, over the rows for which an earlier pass found `factors`."""
@@ -120,9 +140,9 @@ class Passes:
 
         `every_row`, if the factors' columns are all in memory, saves reading them.
         """
-        statistics = [replace(statistic, columns=panel) for panel in panels(self._planner.layout)]
+        statistics = [statistic.on_panel(panel) for panel in panels(self._planner.layout)]
         if len(statistics) == 1:
-            return [self.reduce(title, WithFactors(factors, statistic))]
+            return [self.reduce(title, WithFactors(self._with_background(factors), statistic))]
 
         totals: list[T | None] = [None] * len(statistics)
         audit = Audit()
@@ -208,9 +228,26 @@ class Passes:
         self._ledger.count_reading(slice(None), self.length)
         return []
 
+    def _with_background(self, statistic: Statistic[T]) -> Statistic[T]:
+        """If no task can hold whole rows, the background's columns are first summed up, panel by panel."""
+        wrapped, background = WithBackground.where_needed(statistic, self.background), self.background
+        if (
+            wrapped is statistic
+            or background is None
+            or background.held_out is not None
+            or self.holds_whole_rows
+        ):
+            return wrapped
+        products = np.zeros((self.length, len(ADDED_COLUMNS)))
+        for batches in self.sweep("many small effects", NO_FACTORS, BackgroundProducts(background)):
+            for batch in batches:
+                products[batch.position] += batch.factors
+        self.background = replace(background, held_out=background.added_values(products))
+        return WithBackground.where_needed(statistic, self.background)
+
     def _factors_in(self, window: Span, factors: Factors, every_row: Batch | None) -> Outcome[list[Batch]]:
         if every_row is None:
-            return self._run("weigh rows", [factors], [window])[0]
+            return self._run("weigh rows", [self._with_background(factors)], [window])[0]
         inside = every_row.where((every_row.position >= window[0]) & (every_row.position < window[1]))
         return Outcome(factors.compute(inside) if len(inside) else None, Audit())
 
@@ -230,10 +267,11 @@ def common_length(table: Table) -> int:
     length = int(table.x.shape[0])
     for role, array in table.arrays.items():
         if array.shape[0] != length:
-            name = {"y": table.target, "weight": "sample_weight"}.get(role, role)
+            blocks = {f"x{start}": f"its {table.column_label(start)}" for start in table.blocks}
+            name = ({"y": table.target, "weight": "sample_weight"} | blocks).get(role, role)
             raise InputError(f"X has {length} rows but {name} has {array.shape[0]}; they must match.")
     if length == 0:
-        raise InputError("The data has no rows (0 samples).")
+        raise NoRows("The data has no rows (0 samples).")
     return length
 
 

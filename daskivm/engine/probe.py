@@ -1,17 +1,17 @@
 """A fingerprint of a few rows, so that a pass notices if it reads other data than an earlier one."""
 
-import re
 from collections.abc import Hashable
+from types import FunctionType
 
 import dask.array as da
 import numpy as np
 from dask.typing import Graph
-from dask.utils import key_split
 from scipy import sparse
 
 from daskivm.errors import DataChanged
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.row_hash import MANTISSA_BITS, Purpose, uniform
+from daskivm.sources.guards import held_by
 from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
 
@@ -20,12 +20,13 @@ _BESIDE_X = 3  # y, the weights and the groups
 _GAP = 1000.0  # beyond the arcsinh of any float
 # Of a column's length. A graph may round otherwise each time, in single precision too.
 _TOLERANCE = 1e-6
-_REORDERS = re.compile("shuffle|join|p2p")
+_SHUFFLERS = ("dask.dataframe.shuffle", "distributed.shuffle")
 
 
 def reorders(graph: Graph) -> bool:
-    """A shuffle may give its rows in another order each time."""
-    return any(map(_REORDERS.search, set(map(key_split, graph.keys()))))
+    """Whether a task calls on Dask's shuffle, which may give its rows in another order each time."""
+    called = held_by(graph, FunctionType | type)
+    return any((one.__module__ or "").startswith(_SHUFFLERS) for one in called)
 
 
 def can_probe(table: Table) -> bool:
@@ -41,7 +42,7 @@ def probe_of(batch: Batch) -> np.ndarray:
     some = batch.take(slice(-int(batch.position[0]) % _EVERY, None, _EVERY))
     absent = np.zeros(len(some))
     weight = absent if some.weight is None else some.weight
-    group = absent if some.group is None else some.group % 2**MANTISSA_BITS / 2**MANTISSA_BITS
+    group = absent if some.group is None else some.group.sum(axis=1) % 2**MANTISSA_BITS / 2**MANTISSA_BITS
     signs, beside = uniform(some.position, 0, Purpose.PROBE) - 1 / 2, np.column_stack([some.y, weight, group])
     return np.hstack([_sums(signs, some.x), _sums(signs, beside)])
 

@@ -22,9 +22,10 @@ from daskivm.engine.layout import annotations, upstream
 from daskivm.errors import DataChanged, InputError, either, listed
 from daskivm.kernels.statistic import T
 from daskivm.kinds import Form, Kind
+from daskivm.sources.blocks import may_hold_lists
 from daskivm.sources.census import Column, Tally, decide, faults, names_in, tallies
-from daskivm.sources.frames import Frame, is_numeric
-from daskivm.sources.table import Table
+from daskivm.sources.frames import is_numeric
+from daskivm.sources.table import ROW_ROLES, Table
 
 _FAN_IN = 8  # a tally of a column of ids takes some megabytes
 
@@ -42,26 +43,34 @@ class Census:
     categorical: Sequence[int]
     missing: str
 
+    @property
+    def _declared(self) -> list[int]:
+        """The places of the `categorical` columns in the frame."""
+        return list(self.table.places_in_x(self.categorical).values())
+
+    def _by_column(self, of_frame: Sequence[Any]) -> dict[int, Any]:
+        return dict(zip(self.table.columns_of_x, of_frame, strict=True)) if len(of_frame) else {}
+
     def taken(self, executor: Executor) -> Table:
         """The table, parsed, with its lengths and `columns` known. Lazy frames take a reading."""
         with executor.progress.stage("read the columns"):
-            lengths, found = _read(self.table, executor, {"x": list(self.categorical), "y": []})
+            lengths, found = _read(self.table, executor, {"x": self._declared, "y": []})
             return self._named(_with_lengths(self._decided(found), lengths), found.get("x", []), executor)
 
     def guessed(self) -> Table | None:
         """The table with all its text taken for categories, if a first pass can start from that."""
         frames = self.table.frames
-        if "x" not in frames or not all(frame.lengths for frame in frames.values()):
+        if not frames or not all(frame.lengths for frame in frames.values()):
             return None
         if "y" in frames and not is_numeric(frames["y"].dtypes.iloc[0]):
             return None
-        dtypes = list(frames["x"].dtypes)
-        if any(dtype == np.dtype(object) for dtype in dtypes):  # its cells may be anything
+        dtypes = list(frames["x"].dtypes) if "x" in frames else []
+        if any(map(may_hold_lists, dtypes)):  # its cells may be anything
             return None
         return self._parsed(
             {
                 j: Column(self.table.date_order if dtype.kind == "M" else Kind.CATEGORY)
-                for j, dtype in enumerate(dtypes)
+                for j, dtype in self._by_column(dtypes).items()
                 if not (is_numeric(dtype) or dtype.kind == "m")
             }
         )
@@ -69,38 +78,42 @@ class Census:
     def riding_on(self, plan: Plan) -> Plan:
         """With the tallies of X as a last output."""
         frame = self.table.frames["x"]
-        count = _Count(frame.keys, partial(tallies, list(self.categorical)))
+        count = _Count(frame.keys, partial(tallies, self._declared))
         return _with_counts(plan._replace(graph=frame.graph | plan.graph), {"census-x": count})
 
     def checked(self, guess: Table, found: list[Tally], executor: Executor) -> Table:
         """The table as the tallies of X show it, with the lengths that the `guess` was given."""
-        table = self._decided({"x": found}).with_arrays({"weight": guess.weight, "groups": guess.groups})
-        return self._named(table, found, executor)
+        table = self._decided({"x": found}).with_arrays({role: getattr(guess, role) for role in ROW_ROLES})
+        return self._named(replace(table, blocks=guess.blocks), found, executor)
 
     def _named(self, table: Table, found: list[Tally], executor: Executor) -> Table:
         """Text with more levels than a tally can name takes a reading of its own. A number spells itself."""
-        places = [
-            j
-            for j, tally in enumerate(found)
-            if tally.unnamed
-            and table.kinds.get(j) is Kind.CATEGORY
-            and not is_numeric(self.table.frames["x"].dtypes.iloc[j])
-        ]
-        if not places:
+        frame = self.table.frames.get("x")
+        if frame is None:
             return table
-        frame = self.table.frames["x"]
-        named = {j: Column(Kind.CATEGORY, one) for j, one in level_names(frame, executor, places).items()}
+        wanted = [
+            j
+            for j, tally, dtype in zip(table.columns_of_x, found, frame.dtypes, strict=True)
+            if tally.unnamed and table.kinds.get(j) is Kind.CATEGORY and not is_numeric(dtype)
+        ]
+        if not wanted:
+            return table
+        named = {
+            j: Column(Kind.CATEGORY, one) for j, one in level_names(self.table, executor, wanted).items()
+        }
         return replace(
             table, columns=table.columns | named, readings=table.readings + (frame.in_memory is None)
         )
 
     def _decided(self, found: dict[str, list[Tally]]) -> Table:
         table = self.table
-        columns = {j: decide(tally, table.date_order) for j, tally in enumerate(found.get("x", ()))}
+        of_x = self._by_column(found.get("x", ()))
+        columns = {j: decide(tally, table.date_order) for j, tally in of_x.items()}
         if not (wrong := list(_faults(table, columns, found))):
             return self._parsed(columns)
-        in_x = [found["x"][j].gaps * (column.kind is not Kind.UNUSED) for j, column in columns.items()]
-        audit = Audit(gaps_in_y=sum(tally.gaps for tally in found.get("y", ())), gaps_in_x=np.array(in_x))
+        in_x = np.zeros(table.n_columns, dtype=int)
+        in_x[list(of_x)] = [tally.gaps * (columns[j].kind is not Kind.UNUSED) for j, tally in of_x.items()]
+        audit = Audit(gaps_in_y=sum(tally.gaps for tally in found.get("y", ())), gaps_in_x=in_x)
         if self.missing == "raise" and (audit.gaps_in_y or len(audit.gappy_columns)):
             wrong.append(gaps_message(table, audit, self.missing))
         raise InputError(
@@ -113,14 +126,18 @@ class Census:
         return table.parsed({j: Form(kind) for j, kind in table.kinds.items()})
 
 
-def level_names(frame: Frame, executor: Executor, places: list[int]) -> dict[int, dict[float, str]]:
-    """The name for each key, of the columns at these places. A lazy frame takes a reading."""
+def level_names(table: Table, executor: Executor, columns: list[int]) -> dict[int, dict[float, str]]:
+    """The name for each key, of those columns that wait in a frame. A lazy one takes a reading."""
+    if "x" not in table.frames:
+        return {}
+    frame, inside = table.frames["x"], table.places_in_x(columns)
+    places = list(inside.values())
     if frame.in_memory is None and places:
         counts = {"name-levels": _Count(frame.keys, partial(names_in, places))}
         [names] = executor.run("name levels", lambda: _with_counts(Plan(frame.graph, [], []), counts))
     else:
         names = names_in(places, frame.in_memory)
-    return {j: one.by_key.to_dict() for j, one in zip(places, names, strict=True)}
+    return {j: one.by_key.to_dict() for j, one in zip(inside, names, strict=True)}
 
 
 def _faults(table: Table, columns: dict[int, Column], found: dict[str, list[Tally]]) -> Iterator[str]:
@@ -131,9 +148,9 @@ def _faults(table: Table, columns: dict[int, Column], found: dict[str, list[Tall
                 f"The target {table.target!r} is not numeric in {failed:,} of its cells{cells}. Mend or "
                 f"empty them, or choose another {either('y', '--target')}."
             )
-    for j, column in columns.items():
+    for place, column in enumerate(columns.values()):
         yield from faults(
-            str(table.frames["x"].dtypes.index[j]), found["x"][j], column.kind, table.date_order
+            str(table.frames["x"].dtypes.index[place]), found["x"][place], column.kind, table.date_order
         )
 
 
@@ -214,4 +231,6 @@ def _with_lengths(table: Table, lengths: dict[str, tuple[int, ...]]) -> Table:
         role: da.Array(a.dask, a.name, (lengths[role], *a.chunks[1:]), meta=meta_from_array(a))
         for role, a in arrays.items()
     }
-    return replace(table, readings=table.readings + ("x" in lengths)).with_arrays(known)
+    return replace(
+        table, readings=table.readings + any(role not in table.vectors for role in lengths)
+    ).with_arrays(known)

@@ -15,9 +15,11 @@ from daskivm.engine.probe import probe_of
 from daskivm.errors import InputError
 from daskivm.kernels.batch import LEAST_WEIGHT, Batch, dense, gaps_in, is_sparse, surely_finite
 from daskivm.kernels.codes import Code
+from daskivm.kernels.joined import Joined
 from daskivm.kernels.row_hash import Holdout, scramble
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Range, Statistic, Sums, T
 from daskivm.sources.labels import label_keys
+from daskivm.sources.table import GROUPINGS
 from daskivm.sources.variable import Reading
 
 _BATCH_ENTRIES = 2**20  # 8 MiB, so that a statistic's temporaries stay small beside a chunk
@@ -48,12 +50,13 @@ class RowTask(Generic[T]):
         """The inputs hold the rows of `span`. X is streamed; the others are short enough to read whole."""
         reading, (start, stop) = Reading(), span
         whole = {role: _whole(source, span, reading) for role, source in others.items()}
+        groups = [_groups(whole[role], start, whole.get("weight")) for role in GROUPINGS if role in whole]
         rows = Batch(
             x=np.empty((stop - start, 0)),
             y=whole.get("y", np.zeros(stop - start)),
             position=np.arange(start, stop),
             weight=_weights(whole["weight"], start) if "weight" in whole else None,
-            group=_groups(whole["groups"], start, whole.get("weight")) if "groups" in whole else None,
+            group=np.column_stack(groups) if groups else None,
             factors=whole.get("factors"),
         )
         total: Outcome[T] = Outcome(None, Audit())
@@ -96,10 +99,13 @@ class RowTask(Generic[T]):
             require_length(max(end, n), n)
             step = -(-height // max(round(height / (stays_sparse or batch_rows)), 1)) or 1
             for first in range(0, height, step):
-                x = slab[first : first + step] if stays_sparse else dense(slab[first : first + step])
+                x = slab[first : first + step]
+                stays_narrow = self.footprint.any_type and x.dtype.kind in "fiub"
+                if not (stays_sparse or (stays_narrow and isinstance(x, Joined))):
+                    x = dense(x)
                 if stays_sparse:
                     x = x.astype(float)
-                elif x.dtype != float and not (self.footprint.any_float and x.dtype == np.float32):
+                elif x.dtype != float and not stays_narrow:
                     if self.footprint.keeps_rows or len(buffer) < len(x):
                         buffer = np.empty(x.shape)
                     buffer[: len(x)] = x
@@ -119,10 +125,11 @@ class RowTask(Generic[T]):
             batch = batch.where((in_x.sum(axis=1) == 0) & ~in_y)
         if self.keeps_gaps and not surely_finite(batch.x):
             audit = replace(audit, kept_gaps=gaps_in(batch.x).sum(axis=0))
-        if self.support and batch.x.size:
+        x = dense(batch.x) if self.support and isinstance(batch.x, Joined) else batch.x
+        if self.support and x.size:
             low, high = self.support
-            if batch.x.min() <= low or batch.x.max() >= high:
-                audit = replace(audit, outside_support=((batch.x <= low) | (batch.x >= high)).sum(axis=0))
+            if x.min() <= low or x.max() >= high:
+                audit = replace(audit, outside_support=((x <= low) | (x >= high)).sum(axis=0))
         return batch, audit
 
 

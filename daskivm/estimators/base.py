@@ -25,7 +25,7 @@ from daskivm.model.projector import Projector
 from daskivm.model.records import FORMAT_VERSION, Record, from_record, to_record
 from daskivm.model.schema import PLAIN, Schema
 from daskivm.model.storage import write_model
-from daskivm.sources.containers import as_raw_table, from_records
+from daskivm.sources.containers import as_raw_table
 from daskivm.sources.frames import is_numeric
 from daskivm.sources.table import Table
 from daskivm.stages.limits import require_enough
@@ -56,6 +56,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     random_state: RandomState
     variance_index_: np.ndarray
     _labels: Sequence[str] | None = None  # see `Table.labels`
+    _unread: Sequence[str] = ()  # see `Table.unread`
 
     def transform(self, X: Any) -> Any:
         """Each row's variance indices.
@@ -79,7 +80,15 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """
         table = self._table_to_predict(X)
         project = self._projector()
-        return map_rows("transform", table, project, project.columns, (self._n_features_out,), self.missing)
+        return map_rows(
+            "transform",
+            table,
+            project,
+            project.columns,
+            (self._n_features_out,),
+            self.missing,
+            background=project.background,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as JSON, whole or not at all. `daskivm.load` reads it.
@@ -117,7 +126,8 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _state(self) -> Record:
         """All that the fit left."""
         state = {name.strip("_"): getattr(self, name) for name in self._SAVED}
-        return state | {"feature_names": getattr(self, "feature_names_in_", None), "labels": self._labels}
+        names = getattr(self, "feature_names_in_", None)
+        return state | {"feature_names": names, "labels": self._labels, "unread": self._unread}
 
     def _file_state(self) -> Record:
         """What of that goes in a model file."""
@@ -129,7 +139,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _restore(self, state: Record) -> None:
         for name in self._SAVED:
             setattr(self, name, state[name.strip("_")])
-        self._labels = state.get("labels")
+        self._labels, self._unread = state.get("labels"), state.get("unread", ())
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"].reshape(self.n_features_in_)
 
@@ -159,11 +169,13 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         tags.input_tags.sparse = True
         return tags
 
-    def _table_to_fit(self, X: Any, y: Any, weight: Any = None, groups: Any = None) -> Table:
+    def _table_to_fit(
+        self, X: Any, y: Any, weight: Any = None, groups: Any = None, fitted: Sequence[str] = ()
+    ) -> Table:
         require_choice("missing", self.missing, self._MISSING)
         if y is None and not isinstance(X, Table):
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        return as_raw_table(X, y, weight, groups)
+        return as_raw_table(X, y, weight, groups, fitted)
 
     def _resumably(self, table: Table, fit: Callable[[int, Checkpoint | None], None]) -> None:
         """Runs the `fit` with a seed. One that was drawn is kept in the checkpoint too."""
@@ -208,19 +220,21 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.n_features_in_ = passes.n_columns
         self.n_samples_, self.n_dropped_, self.n_passes_ = passes.n_rows, passes.n_dropped, passes.n_passes
         self.__dict__.pop("feature_names_in_", None)
-        self._labels = passes.table.labels
+        self._labels, self._unread = passes.table.labels, passes.table.unread
         if passes.table.names:
             self.feature_names_in_ = np.array(passes.table.names, dtype=object)
 
     def _table_to_predict(self, X: Any, y: Any = None, weight: Any = None) -> Table:
         check_is_fitted(self)
-        return self._matched(
-            as_raw_table(from_records(X, tuple(getattr(self, "feature_names_in_", ()))), y, weight)
-        )
+        return self._matched(as_raw_table(X, y, weight, fitted=self._fitted_names))
 
-    def _matched(self, table: Table) -> Table:
+    @property
+    def _fitted_names(self) -> tuple[str, ...]:
+        return tuple(getattr(self, "feature_names_in_", ()))
+
+    def _matched(self, table: Table, *, watching: bool = False) -> Table:
         """Checked against the fitted columns, and read as they were."""
-        known, me = tuple(getattr(self, "feature_names_in_", ())), type(self).__name__
+        known, me = self._fitted_names, type(self).__name__
         if known and table.names and known != table.names:
             raise InputError(_mismatch(known, table.names))
         _require_same_places(self._labels or known, table.labels or table.names or ())
@@ -235,9 +249,10 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             )
         if table.names and not known:
             warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=4)
-        forms = self._schema.forms
+        forms = self._schema.watched_forms if watching else self._schema.forms
         if table.stand_in and "x" in table.frames:
-            words = np.flatnonzero([not is_numeric(one) for one in table.frames["x"].dtypes]).tolist()
+            dtypes = zip(table.columns_of_x, table.frames["x"].dtypes, strict=True)
+            words = [j for j, dtype in dtypes if not is_numeric(dtype)]
             forms = dict.fromkeys(words, Form(Kind.UNUSED)) | {
                 j: one for j, one in forms.items() if one.kind is Kind.CATEGORY
             }

@@ -13,15 +13,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from daskivm.designs import Design
 from daskivm.engine.checkpoint import Checkpoint
-from daskivm.engine.mapping import columns_to_read, map_rows
+from daskivm.engine.mapping import columns_to_read, framed, map_rows
 from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census, level_names
-from daskivm.errors import InputError, require_choice, require_count
+from daskivm.errors import InputError, NoRows, require_choice, require_count, warn_user
 from daskivm.estimators.base import IndexEstimator, RandomState
+from daskivm.kernels.clusters import Clustering
+from daskivm.kinds import ADDED_COLUMNS
 from daskivm.links.bases import MOST_INDICES
+from daskivm.model.background import Background, SpeltOut
+from daskivm.model.baseline import Baseline
 from daskivm.model.cross_fitted import CrossFittedRegressor
-from daskivm.model.findings import Findings
-from daskivm.model.memory import Memory
+from daskivm.model.explanation import OTHER, Explanation
+from daskivm.model.findings import Findings, ReportedIndex
+from daskivm.model.memory import MOST_FILES, Memory
 from daskivm.model.novelty import Novelty
 from daskivm.model.predictions import COVERAGE, Predictions, central_levels, checked_levels
 from daskivm.model.predictor import Model
@@ -29,16 +34,17 @@ from daskivm.model.projector import Projector
 from daskivm.model.records import Record
 from daskivm.model.schema import Schema
 from daskivm.sources.choice import places_of
-from daskivm.sources.containers import from_records
 from daskivm.sources.table import Table
 from daskivm.stages.adaptive.driver import fit_default
 from daskivm.stages.adaptive.indices.state import Settings
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS
 from daskivm.stages.adaptive.updating.arrival import Arrival, Namer, require_same_rows
 from daskivm.stages.adaptive.updating.driver import update_default
-from daskivm.stages.evaluation import Judged, ScoreSums, evaluate
+from daskivm.stages.drift import drift_cautions
+from daskivm.stages.evaluation import Judged, ScoreSums, Watch, evaluate
 from daskivm.stages.moments import require_design
-from daskivm.summary.facts import describe, feature_names
+from daskivm.stages.scan import scan
+from daskivm.summary.facts import column_names, describe, feature_names
 from daskivm.summary.sections import Summary
 from daskivm.summary.tables import coef_table, driver_table, level_table
 from daskivm.summary.wording import summary_sections
@@ -87,7 +93,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     term_names_ : ndarray of shape (d,)
         The columns of X, or the terms that categories, dates and gaps become.
     mean_index_, mean_index_se_ : ndarray of shape (d,)
-        Of unit length in the units of X, and its standard errors. Zero for columns not selected.
+        Of unit length in the units of X, and its standard errors. Zero for columns not selected,
+        unless they are among a wide table's many small effects.
     variance_index_, variance_index_se_ : ndarray of shape (d, v)
         The same, with orthonormal columns. An error of 1 marks an index that the data does not support.
     heteroscedasticity_pvalue_ : float
@@ -119,6 +126,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         "serial": False,
     }
     _MISSING = ("raise", "drop", "keep")
+    _memory: Memory | None
 
     def __init__(
         self,
@@ -158,8 +166,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             The target. Rows are paired by position.
         sample_weight : array of shape (n,), optional
             How much each row counts. Its scale does not matter, and zero leaves the row out.
-        groups : array of shape (n,), optional
-            Rows that share a label may be dependent. They need not be adjacent.
+        groups : array of shape (n,), or table of shape (n, 2), optional
+            Rows that share a label, in either column, may be dependent. They need not be adjacent.
 
         Returns
         -------
@@ -195,8 +203,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """Take in new rows without the old ones. On an unfitted model this is `fit`.
 
         It updates the indices, the links, the levels' effects, the test and the calibration. Trees, knots and
-        the columns' scales stay as the first fit left them. `cautions_` says if the new rows do not fit the
-        model, or if it is time to fit again.
+        the columns' scales stay as the first fit left them. If the result may differ from one fit to all the
+        rows, `cautions_` says why until the next `fit`. An empty or repeated batch is skipped with a warning.
 
         Parameters
         ----------
@@ -218,29 +226,27 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         >>> model.partial_fit(X[3000:], y[3000:]).n_samples_
         4000
         """
-        if not self.__sklearn_is_fitted__():
-            return self.fit(X, y, sample_weight, groups)
+        try:
+            take_in = self._update if self.__sklearn_is_fitted__() else self.fit
+            take_in(X, y, sample_weight, groups)
+        except NoRows as error:
+            warn_user(f"This batch was skipped. {error}")
+        return self
+
+    def _update(self, X: Any, y: Any, weight: Any, groups: Any) -> None:
         memory = self._require_memory()
-        raw = self._table_to_fit(from_records(X, feature_names(self)), y, sample_weight, groups)
+        raw = self._table_to_fit(X, y, weight, groups, self._fitted_names)
         require_same_rows(memory.origin, raw)
-        table = self._matched(raw)
-        columns = columns_to_read(table.n_columns, memory.origin.columns)
-        passes = Passes(table, columns=columns, missing=self.missing, progress=self.progress)
-        namer: Namer = (
-            partial(level_names, raw.frames["x"], passes.executor) if "x" in raw.frames else lambda _: {}
-        )
-        arrival = Arrival.of(
-            passes,
-            self._schema,
-            memory,
-            replace(self._settings(), design=None, seed=memory.origin.seed),
-            namer,
-        )
+        passes = self._passes_to_read(self._matched(raw, watching=True), memory.origin.columns)
+        namer: Namer = partial(level_names, raw, passes.executor)
+        settings = replace(self._settings(), design=None, seed=memory.origin.seed)
+        arrival = Arrival.of(passes, self._schema, self._baseline, memory, settings, namer)
+        if memory.fingerprint and memory.fingerprint.repeats(arrival.row_hashes):
+            raise NoRows("The model has seen its rows before, or nearly all of them. Pass only new rows.")
         with passes.executor.progress.stage("update the model"):
             self._record(*update_default(arrival, self._model, self._findings))
         self.n_samples_, self.n_dropped_ = self.n_samples_ + passes.n_rows, self.n_dropped_ + passes.n_dropped
         self.n_passes_ = max(self.n_passes_, passes.n_passes)
-        return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Each row's mean.
@@ -372,6 +378,36 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             )
         return self._predictions(self._table_with_target(X, y))[:, -1]
 
+    def explain(self, X: Any) -> Any:
+        """Why each row is as uncertain as it is: a factor on its deviation for each driver.
+
+        The factors are Shapley values of the log deviation, against typical values of the drivers. Columns
+        that nearly repeat each other count as one, under the first's name, and so do many small effects.
+
+        Parameters
+        ----------
+        X : table of shape (n, d)
+            Rows with the fitted columns. Lazy input gives lazy output.
+
+        Returns
+        -------
+        DataFrame
+            A row's product is its `predict_std` over one typical deviation. The last column, "(other)", is
+            for lesser columns, and for the doubt about an unseen level or a far value.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from daskivm import IndexVolatilityRegressor
+        >>> X = np.random.default_rng(0).normal(size=(4000, 3))
+        >>> model = IndexVolatilityRegressor().fit(X[:, :2], np.exp(X[:, 1] / 2) * X[:, 2])
+        >>> model.explain(np.array([[0.0, 1.4]])).round().to_dict("records")
+        [{'x1': 2.0, '(other)': 1.0}]
+        """
+        table = self._table_to_predict(X)
+        names, explanation = self._explanation()
+        return framed(self._map("explain", table, explanation, (len(names),)), names, X)
+
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Judge the predicted mean, in one pass. It says nothing of the spread.
 
@@ -418,8 +454,48 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         >>> round(IndexVolatilityRegressor().fit(X, y).log_likelihood(X, y), 1)
         -1.4
         """
-        sums = self._evaluate(self._judged(X, y, sample_weight), whole=False)
-        return float(sums.log_likelihood[0] / sums.weight)
+        return self._evaluate(self._judged(X, y, sample_weight), whole=False).log_likelihood
+
+    def scan(self, X: Any, y: Any, groups: Any = None) -> "pd.DataFrame":
+        """Test each column alone against the spread about the fitted mean, in one pass.
+
+        Unlike `drivers`, it holds no other column fixed, so whatever goes with a driver is found too.
+
+        Parameters
+        ----------
+        X, y : table of shape (n, d), array of shape (n,)
+            Rows with all the fitted columns, and their targets. They may be the fitted rows.
+        groups : array of shape (n,), or table of shape (n, 2), optional
+            As in `fit`.
+
+        Returns
+        -------
+        DataFrame by column
+            `std_ratio` is the factor on the deviation over 2.56 deviations of the column, which for a normal
+            one is from its 10% to its 90% quantile; or between its two values; or between its clearest level
+            and the rest. `z` is the `pvalue` as a normal score with that sign. `qvalue` is the least false
+            discovery rate at which the column is found. All are NaN for a constant or left-out column.
+
+        Examples
+        --------
+        >>> from daskivm import IndexVolatilityRegressor, datasets
+        >>> X, y, _ = datasets.make_index_volatility(4000, 5, sparsity=1, link="exponential")
+        >>> int((IndexVolatilityRegressor().fit(X, y).scan(X, y).qvalue < 0.001).sum())
+        1
+        """
+        import pandas as pd
+
+        check_is_fitted(self)
+        table = self._matched(self._table_to_fit(X, y, None, groups, self._fitted_names))
+        if lacks_groups := self._findings.by_group and table.groups is None:
+            warn_user(
+                "The model was fitted to groups of rows, but the scan has none. Its p-values hold only if "
+                "each group's rows are adjacent. Pass groups, or --group."
+            )
+        passes = self._passes_to_read(table, np.union1d(np.arange(table.n_columns), self._model.columns))
+        passes.leave_out(list(self._model.support.codes))
+        found = scan(passes, self._model, self._findings, in_runs=self._findings.by_run or lacks_groups)
+        return pd.DataFrame(found._asdict(), pd.Index(feature_names(self), name="column", dtype=object))
 
     def drivers(self, beyond_mean: bool = False) -> "pd.DataFrame":
         """The columns that move the spread, the most important first; none if it is constant.
@@ -491,7 +567,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         -------
         DataFrame by level
             `rows` counts those that its effects rest on. `mean_effect` is in the units of y. `std_ratio` is
-            the factor on the deviation, with a 90% range from `lower` to `upper`. Both are against the
+            the factor on `predict_std`, with a 90% range from `lower` to `upper`. Both are against the
             typical level.
 
         Examples
@@ -536,6 +612,10 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             )
         return self._memory
 
+    def _remember_files(self, identities: Sequence[str]) -> None:
+        memory = self._require_memory()
+        self._memory = replace(memory, files=[*memory.files, *identities][-MOST_FILES:])
+
     def _census(self, table: Table) -> Census:
         named = [self.categorical] if isinstance(self.categorical, str) else list(self.categorical)
         known = [table.column_name(j) for j in range(table.n_columns)] if named else []
@@ -554,9 +634,28 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     def _schema(self) -> Schema:
         return self._model.functions.schema
 
+    @property
+    def _baseline(self) -> Baseline:
+        return self._findings.baseline_or(self._model.noise.rows)
+
+    def _explanation(self) -> tuple[list[str], Explanation]:
+        """Also the names of its factors."""
+        drivers, model, known = self._findings.drivers, self._model, column_names(self)
+        if drivers is None or model.stand_ins is None or self._memory is None:
+            raise InputError(
+                "This model was saved in format 1 or 2, which keep no typical values. Fit it again."
+            )
+        groups = drivers.as_one(self.n_features_in_)
+        places = np.searchsorted(self._memory.origin.scaling.columns, model.functions.scaling.columns)
+        covariance = self._memory.mean.covariance
+        assert covariance is not None
+        explanation = Explanation.of(model, groups, covariance[np.ix_(places, places)])
+        return [*(known[group[0]] for group in groups), OTHER], explanation
+
     def _projector(self) -> Projector:
-        levels = self._model.functions.spread_levels
-        return Projector(self._schema, self._findings.variance_index.by_feature, levels)
+        levels, index = self._model.functions.spread_levels, self._findings.variance_index
+        projection = index.by_feature._replace(weights=index.by_feature.weights @ self._by_term(index).mixing)
+        return Projector(self._schema, projection, levels, self._model.background)
 
     def _settings(self) -> Settings:
         if self.n_indices != "auto":
@@ -583,14 +682,23 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     def _record(self, model: Model, findings: Findings, memory: Memory | None) -> None:
         self._model, self._findings, self._memory = model, findings, memory
         self.term_names_ = np.array(self._schema.term_names(feature_names(self)), dtype=object)
-        d = len(self.term_names_)
-        self.mean_index_, self.mean_index_se_ = (values[:, 0] for values in findings.mean_index.dense(d))
-        self.variance_index_, self.variance_index_se_ = findings.variance_index.dense(d)
+        self.mean_index_, self.mean_index_se_ = (
+            values[:, 0] for values in self._by_term(findings.mean_index)[:2]
+        )
+        self.variance_index_, self.variance_index_se_ = self._by_term(findings.variance_index)[:2]
         self.n_indices_ = self.variance_index_.shape[1]
         self.heteroscedasticity_pvalue_, self.n_truncated_ = findings.pvalue, findings.n_clipped
         self.verdict_ = findings.verdict
         self.cautions_ = list(findings.cautions)
         self.index_share_ = findings.index_share
+
+    def _by_term(self, index: ReportedIndex) -> SpeltOut:
+        """A background's scores are spelt out, column by column."""
+        d, background = len(self.term_names_), self._model.background
+        if background is None:
+            return SpeltOut(*index.dense(d), np.eye(index.coefficients.shape[1]))
+        terms = self._schema.first_term(self._schema.first_feature(background.columns))
+        return background.spelt_out(*index.dense(d + len(ADDED_COLUMNS)), terms)
 
     def _restore(self, state: Record) -> None:
         super()._restore(state)
@@ -613,7 +721,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         """The command's table has only the columns that the model needs, which it has found by name."""
         if not (isinstance(X, Table) and X.names and hasattr(self, "feature_names_in_")):
             return super()._table_to_predict(X, y, weight)
-        forms = {self.feature_names_in_[j]: form for j, form in self._schema.forms.items()}
+        forms = {self.feature_names_in_[j]: form for j, form in self._schema.watched_forms.items()}
         return X.parsed({j: forms[name] for j, name in enumerate(X.names) if name in forms})
 
     def _table_with_target(self, X: Any, y: Any, weight: Any = None) -> Table:
@@ -622,34 +730,94 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             raise InputError("This needs y, but the target y is None.")
         return table
 
+    def _present(self, table: Table) -> np.ndarray:
+        """The fitted columns that the table holds, and then those that a background adds."""
+        names = column_names(self)
+        if table.names and table.n_columns < self.n_features_in_:
+            return np.flatnonzero(np.isin(names, [*table.names, *ADDED_COLUMNS]))
+        return np.arange(len(names))
+
     def _columns_in(self, table: Table) -> np.ndarray:
         """The model's, among the table's."""
-        known, columns = feature_names(self), self._model.columns
-        if table.names and table.n_columns < len(known):
-            return np.flatnonzero(np.isin(table.names, [known[j] for j in columns]))
-        return columns
+        return np.searchsorted(self._present(table), self._model.columns)
+
+    def _background_for(self, table: Table) -> Background | None:
+        background = self._model.background
+        return background and background.over(self._present(table)[: table.n_columns])
+
+    def _passes_to_read(self, table: Table, used: np.ndarray) -> Passes:
+        columns, background = (
+            np.union1d(columns_to_read(table.n_columns, used), used),
+            self._background_for(table),
+        )
+        return Passes(
+            table, columns=columns, missing=self.missing, progress=self.progress, background=background
+        )
 
     def _map(
-        self, title: str, table: Table, function: Callable[..., np.ndarray], shape: tuple[int, ...]
+        self,
+        title: str,
+        table: Table,
+        function: Callable[..., np.ndarray],
+        shape: tuple[int, ...],
+        *,
+        warns: bool = True,
     ) -> Any:
-        known = feature_names(self)
-        novelty = Novelty(self._model, [known[j] for j in self._model.columns])
-        return map_rows(title, table, function, self._columns_in(table), shape, self.missing, novelty)
+        known = column_names(self)
+        novelty = Novelty(self._model, [known[j] for j in self._model.columns]) if warns else None
+        return map_rows(
+            title,
+            table,
+            function,
+            self._columns_in(table),
+            shape,
+            self.missing,
+            novelty,
+            self._background_for(table),
+        )
 
-    def _predictions(self, table: Table, levels: Sequence[float] | np.ndarray = ()) -> Any:
-        width = 2 + len(levels) + 2 * (table.y is not None)
-        return self._map("predict", table, Predictions(self._model, levels), (width,))
+    def _predictions(
+        self, table: Table, levels: Sequence[float] | np.ndarray = (), explanation: Explanation | None = None
+    ) -> Any:
+        width = (
+            2
+            + len(levels)
+            + (0 if table.y is None else 2)
+            + (len(explanation.players) + 1 if explanation else 0)
+        )
+        return self._map("predict", table, Predictions(self._model, levels, explanation), (width,))
 
     def _judged(self, X: Any, y: Any, weight: Any = None) -> Judged:
         table = self._table_with_target(X, y, weight)
         own = self._columns_in(table)
-        columns = columns_to_read(table.n_columns, own)
-        passes = Passes(table, columns=columns, missing=self.missing, progress=self.progress)
+        passes = self._passes_to_read(table, own)
         passes.leave_out(list(self._model.support.codes))
-        return Judged(passes, np.searchsorted(columns, own))
+        return Judged(passes, np.searchsorted(passes.columns, own))
 
     def _evaluate(self, judged: Judged, *, whole: bool = True) -> ScoreSums:
         return evaluate(judged, self._model, self._findings.constant_std, whole=whole)
+
+    def _watched(self, table: Table) -> tuple[Passes, ScoreSums, list[str]]:
+        """One pass for the scores, and for cautions about the rows that have moved."""
+        table, baseline, findings = self._table_with_target(table, None), self._baseline, self._findings
+        present = self._present(table)
+        watched = np.intersect1d(baseline.columns, present)
+        own, beside = self._columns_in(table), np.searchsorted(present, watched)
+        passes = self._passes_to_read(table, np.union1d(own, beside))
+        passes.leave_out(list(self._model.support.codes))
+        in_runs = findings.by_run or (findings.by_group and table.groups is None)
+        clustering = Clustering.pooled(table.n_groupings, passes.length if in_runs else None)
+        places = dict(zip(watched.tolist(), np.searchsorted(passes.columns, beside).tolist(), strict=True))
+        judged = Judged(passes, np.searchsorted(passes.columns, own))
+        watch = Watch(baseline.splits, places, clustering)
+        sums = evaluate(judged, self._model, findings.constant_std, watch=watch)
+        assert sums.cells is not None
+        means = sums.cells.means(baseline.fitted.design_effects)
+        return (
+            passes,
+            sums,
+            list(drift_cautions(baseline, means, self._schema, column_names(self).__getitem__)),
+        )
 
 
 def _cdf_at(model: Model, y: float, x: np.ndarray) -> np.ndarray:

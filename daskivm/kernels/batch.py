@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from daskivm.kernels.joined import Joined
+
 LEAST_WEIGHT = 1e-30  # of the mean; a weight's square must not vanish
 _CACHED_ROWS = 4096  # a few dozen columns of so many stay in the cache
 
@@ -18,9 +20,19 @@ def is_sparse(block: Any) -> bool:
 
 def as_block(block: Any) -> np.ndarray | sparse.csr_array:
     if not is_sparse(block):
-        return dense(block)
+        return block if isinstance(block, Joined) else dense(block)
     rows = sparse.csr_array(block.tocsr())
     return rows if rows.has_canonical_format else rows.tocoo().tocsr()  # repeated entries add
+
+
+def side_by_side(parts: Sequence[Any]) -> Any:
+    """Sparse if any part is."""
+    parts = list(map(as_block, parts))
+    if len(parts) == 1:
+        return parts[0]
+    if any(map(is_sparse, parts)):
+        return sparse.hstack(list(map(sparse.csr_array, parts)), format="csr")
+    return Joined(parts)
 
 
 def dense(block: Any) -> np.ndarray:
@@ -33,12 +45,18 @@ def dense(block: Any) -> np.ndarray:
 @np.errstate(all="ignore")
 def surely_finite(values: np.ndarray | sparse.csr_array) -> bool:
     """One BLAS product: far quicker than `isfinite`, and wrong only to the safe side, on overflow."""
+    if isinstance(values, Joined):
+        return all(map(surely_finite, values.parts))
     values = values if isinstance(values, np.ndarray) else values.data
+    if values.dtype.kind in "iub":
+        return True
     return bool(np.isfinite(np.ones(len(values), values.dtype) @ values).all())
 
 
 def gaps_in(x: np.ndarray | sparse.csr_array) -> np.ndarray | sparse.csr_array:
     """Whether each entry is NaN or infinite."""
+    if isinstance(x, Joined):
+        return np.hstack(list(map(gaps_in, x.parts)))
     if isinstance(x, np.ndarray):
         return ~np.isfinite(x)
     return sparse.csr_array((~np.isfinite(x.data), x.indices, x.indptr), x.shape)
@@ -62,11 +80,11 @@ def weighted(values: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
 class Batch:
     """n aligned rows, as a rule in float64. Never write to them: they may be the user's memory."""
 
-    x: np.ndarray  # (n, d); finite unless gaps are kept, and sparse only if the statistic takes that
+    x: np.ndarray  # (n, d); finite unless gaps are kept; sparse or `Joined` only if the statistic takes that
     y: np.ndarray  # (n,); zeros in a pass that does not read y
     position: np.ndarray  # (n,), each row's place in the whole table
     weight: np.ndarray | None = None  # (n,), positive, of mean one over the table; None if all are alike
-    group: np.ndarray | None = None  # (n,), the hash of each row's label; None without groups
+    group: np.ndarray | None = None  # (n, ways), the hashes of each row's labels; None without groups
     factors: np.ndarray | None = None  # (n, q): numbers found earlier for each row, to multiply columns by
 
     def __len__(self) -> int:

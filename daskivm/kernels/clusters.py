@@ -13,9 +13,12 @@ from scipy import sparse
 from scipy.special import ndtr, stdtrit
 
 from daskivm.kernels.batch import Batch, weighted
+from daskivm.kernels.robust import TINY_VARIANCE, winsorized
+from daskivm.kernels.row_hash import WORD_BITS
 from daskivm.kernels.statistic import Sums
 
 MOST_CLUSTERS = 1024  # a standard error is then good to 2%
+POOL_BITS = 8  # groups are pooled by so many bits of their hash; a standard error is then good to 5%
 _RUNS = (16, 256)  # fewer say too little of a variance; with more, a long memory would span them
 _HELD_OUT_A_RUN = 4
 SPELLS = 20  # four a fold; shorter ones would reward filling in between days, which no forecast can do
@@ -36,7 +39,7 @@ def held_out_run_length(n_rows: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class ClusterSums(Sums):
-    """The sums of k scores, for each of G clusters in each of one or two ways to cluster the rows."""
+    """The sums of k scores, for each of G clusters in each of the ways to cluster the rows."""
 
     sizes: np.ndarray  # (ways, G), the sums of the weights
     squares: np.ndarray  # (ways, G), those of their squares
@@ -48,7 +51,7 @@ class ClusterSums(Sums):
 
     @cached_property
     def deviations(self) -> np.ndarray:
-        """D, such that D'D is the covariance of the k totals. The variances of two ways add, to be safe."""
+        """D, such that D'D is the covariance of the k totals. The variances of the ways add, to be safe."""
         centred = self.totals - self.shares[:, :, None] * self.totals.sum(axis=1, keepdims=True)
         counts = np.count_nonzero(self.sizes, axis=1)[:, None, None]
         return (centred * np.sqrt(counts / np.maximum(counts - 1, 1)))[self.sizes > 0]
@@ -136,9 +139,10 @@ INDEPENDENT = Sampling()
 
 @dataclass(frozen=True, eq=False)
 class Clustering:
-    """The rule that gives any row of the table its clusters: by its group, by its run of rows, or both."""
+    """The rule that gives any row of the table its clusters: by its groups, and by its run of rows."""
 
-    edges: np.ndarray | None = None  # sorted hashes; the groups from one up to the next share a cluster
+    # For each way of grouping, sorted hashes. The groups from one up to the next share a cluster.
+    edges: tuple[np.ndarray, ...] = ()
     serial_rows: int | None = None  # the table's length, if its neighbouring rows are dependent
     in_time: bool = False  # their order is known to be time
     first_row: int = 0  # of a table that follows others; its runs take the clusters in turn
@@ -146,28 +150,35 @@ class Clustering:
     @classmethod
     def of(cls, group: np.ndarray | None) -> "Clustering":
         """From the sample's groups. While they are few enough, each is a cluster of its own."""
-        if group is None:
-            return cls()
-        known = np.unique(group)
-        count = min(len(known), MOST_CLUSTERS)
-        return cls(known[np.arange(count) * len(known) // count])
+        edges = []
+        for labels in () if group is None else group.T:
+            known = np.unique(labels)
+            count = min(len(known), MOST_CLUSTERS)
+            edges.append(known[np.arange(count) * len(known) // count])
+        return cls(tuple(edges))
+
+    @classmethod
+    def pooled(cls, ways: int, serial_rows: int | None) -> "Clustering":
+        """For groups that are not known yet, by the first bits of their hashes."""
+        pools = np.arange(2**POOL_BITS, dtype=np.uint64) << np.uint64(WORD_BITS - POOL_BITS)
+        return cls((pools,) * ways, serial_rows)
 
     @property
     def count(self) -> int:
-        """The most clusters in either way; 0 if the rows are independent."""
+        """The most clusters in any way; 0 if the rows are independent."""
         runs = -(-self.serial_rows // run_length(self.serial_rows)) if self.serial_rows else 0
-        return max(0 if self.edges is None else len(self.edges), runs)
+        return max([runs, *map(len, self.edges)])
 
     def fold_units(self, batch: Batch) -> np.ndarray:
-        """What a fold keeps together: a group, or else a run, which is short unless it is of time."""
-        if self.edges is None and (rows := self.serial_rows):
+        """What a fold keeps together: a group of the first way, or else a run, short unless it is of time."""
+        if not self.edges and (rows := self.serial_rows):
             return batch.position // (-(-rows // SPELLS) if self.in_time else held_out_run_length(rows))
         return self.sampling(batch).units(batch.position)
 
     def sampling(self, batch: Batch) -> Sampling:
         ways = []
-        if self.edges is not None and batch.group is not None:
-            ways.append((np.searchsorted(self.edges, batch.group, "right") - 1) % len(self.edges))
+        for edges, labels in zip(self.edges, () if batch.group is None else batch.group.T, strict=False):
+            ways.append((np.searchsorted(edges, labels, "right") - 1) % len(edges))
         if self.serial_rows:
             ways.append((self.first_row + batch.position) // run_length(self.serial_rows) % self.count)
         if ways:
@@ -185,3 +196,10 @@ def systematic_resample(batch: Batch) -> np.ndarray | slice:
     reached = np.cumsum(batch.weight[order])
     steps = (np.arange(len(batch)) + _OFFSET) * (reached[-1] / len(batch))
     return np.sort(order[np.searchsorted(reached, steps)])
+
+
+def paired_z_value(gains: np.ndarray, sampling: Sampling) -> float:
+    """A paired t statistic of each row's fall in a loss, which no few rows can decide."""
+    gains = winsorized(gains)
+    variance = gains.var() * sampling.design_effect(gains) / len(gains)
+    return float(gains.mean() / np.sqrt(variance + TINY_VARIANCE))

@@ -1,6 +1,7 @@
 """Missing-value codes: a number such as -999 that stands for a gap, and that many rows repeat."""
 
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ _MOST_AN_END = 3  # surveys keep a few codes side by side, such as 997, 998 and 
 _NINES = re.compile(r"9+[6-9]0*")  # a code's digits
 _FAR = 1.0  # a gap, over the range of the other values
 _VERY_FAR = 10.0  # a heavy tail seldom leaves such a gap, and never repeats itself beyond it
+_ROUNDING = 1e-9
 _MANY_VALUES = 20  # with fewer, the column may be a dose or a price, whose top level is real
 # The ends of time in spreadsheets, databases and libraries.
 _FIRST_DATES = ("0001-01-01", "1753-01-01", "1899-12-30", "1900-01-01", "1970-01-01")
@@ -51,6 +53,24 @@ def find_codes(values: np.ndarray, columns: np.ndarray, rows_each: float) -> lis
     ]
 
 
+def late_codes(values: np.ndarray, low: float, high: float) -> Iterator[tuple[float, int]]:
+    """In later rows of a column that ran from `low` to `high`, with their counts.
+
+    Two of three signs must show: it is spelled in nines, it is very far, it repeats.
+    """
+    reach = high - low
+    if reach <= _ROUNDING * abs(high):
+        return
+    far = values[(values < low - _FAR * reach) | (values > high + _FAR * reach)]
+    distinct, counts = np.unique(far[np.isfinite(far) & (far != 0)], return_counts=True)
+    if len(distinct) > 2 * _MOST_AN_END:  # the column itself has moved
+        return
+    for value, count in zip(distinct.tolist(), counts.tolist(), strict=True):
+        very_far = max(low - value, value - high) > _VERY_FAR * reach
+        if sum([_in_nines(value), very_far, _FEWEST_ROWS <= count < len(values) / 2]) >= 2:
+            yield value, count
+
+
 def date_codes(seconds: np.ndarray) -> list[float]:
     """Stock dates, in any zone, that lie apart from and beyond all the other dates."""
     distinct = np.unique(seconds)
@@ -80,5 +100,8 @@ def _codes_in(column: np.ndarray) -> list[tuple[float, int]]:
 def _is_far(value: float, rest: np.ndarray) -> bool:
     """Two of three signs must show: it is spelled in nines, it is very far, the others take many values."""
     gap = max(rest[0] - value, value - rest[-1]) / (rest[-1] - rest[0])
-    nines = abs(value) > 1 and _NINES.fullmatch(f"{abs(value):.6e}".partition("e")[0].replace(".", ""))
-    return gap > _FAR and sum([bool(nines), gap > _VERY_FAR, len(rest) >= _MANY_VALUES]) >= 2
+    return gap > _FAR and sum([_in_nines(value), gap > _VERY_FAR, len(rest) >= _MANY_VALUES]) >= 2
+
+
+def _in_nines(value: float) -> bool:
+    return abs(value) > 1 and bool(_NINES.fullmatch(f"{abs(value):.6e}".partition("e")[0].replace(".", "")))

@@ -31,6 +31,7 @@ _SCALE_ITERATIONS = 8
 _OVER_RELAXATION = 1.3  # EM for a t scale creeps; longer steps settle it within those iterations
 _LEAST_CURVATURE = 0.1  # half that of t(2) noise; less would make the steps too long
 _NEARLY_NORMAL_DF = 300.0  # the likelihood then estimates the variance itself, yet its score is bounded
+_NORMAL_DF = 1e6
 _LONGEST_RISE = 3.0  # of a log-variance in one step
 _LOG_SQUARE_BIAS = 0.7  # about -E log(e^2 + floor) for noise e of unit scale
 
@@ -136,6 +137,11 @@ class StudentLoss:
         """
         floor *= median_square(squares[sampling.resample])
         return cls(squares, StudentTuning.of(floor, _NEARLY_NORMAL_DF / (1 - mass)), sampling)
+
+    @classmethod
+    def normal(cls, squares: np.ndarray, sampling: Sampling) -> "StudentLoss":
+        """The Gamma quasi-likelihood, for standardised squares whose strays are already held in."""
+        return cls(squares, StudentTuning.of(_LEAST_FLOOR, _NORMAL_DF), sampling)
 
     @classmethod
     def initial(cls, residual: np.ndarray, sampling: Sampling) -> "StudentLoss":

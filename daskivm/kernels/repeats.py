@@ -1,5 +1,6 @@
 """Rows that are exact copies of others, as a faulty join or a file that was appended twice leaves."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -19,13 +20,18 @@ def originals(batch: Batch) -> np.ndarray:
     own, of_y = np.arange(len(batch)), _bits(batch.y)
     if np.diff(np.sort(batch.y)).all():
         return own
-    of_x = np.zeros(len(batch), dtype=np.uint64)
-    for column in batch.x.T:
-        of_x = scramble(of_x ^ _bits(column))
+    of_x = row_hashes(batch.x.T, len(batch))
     _, first, kind, counts = np.unique_all(scramble(of_x ^ of_y))
     copied = (counts > 1) & (counts <= _MOST_COPIES)
     in_part = min(len(first) - len(np.unique(part[first])) for part in (of_x, of_y))
     return np.where(copied[kind], first[kind], own) if copied.sum() > _OVER_CHANCE * in_part else own
+
+
+def row_hashes(columns: Iterable[np.ndarray], n: int) -> np.ndarray:
+    hashes = np.zeros(n, dtype=np.uint64)
+    for column in columns:
+        hashes = scramble(hashes ^ _bits(column))
+    return hashes
 
 
 def _bits(values: np.ndarray) -> np.ndarray:

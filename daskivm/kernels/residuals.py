@@ -32,8 +32,8 @@ class Transform:
         return cls(_MEAN_CLIP * np.sqrt(median_square(residual**2)))._standardised(residual)
 
     @classmethod
-    def for_spread(cls, residual: np.ndarray) -> "Transform":
-        softening = _SOFTENING * median_square(residual**2)
+    def for_spread(cls, residual: np.ndarray, median_squares: float = _SOFTENING) -> "Transform":
+        softening = median_squares * median_square(residual**2)
         slope = float(np.mean(2 * residual / (residual**2 + softening)))
         return cls(_SPREAD_CLIP * winsorized_rms(residual), softening, slope)._standardised(residual)
 
@@ -42,7 +42,11 @@ class Transform:
         if self.softening is None:
             moved = [residual + side * _STEP * self.clip for side in (-1, 1)]
             return float(np.mean(self(moved[1]) - self(moved[0])) / (2 * _STEP * self.clip))
-        return float(np.mean(self(residual * np.exp(_STEP)) - self(residual * np.exp(-_STEP))) / (4 * _STEP))
+        return float(self.slopes(residual).mean())
+
+    def slopes(self, residual: np.ndarray) -> np.ndarray:
+        """Of each w, in the log-variance."""
+        return (self(residual * np.exp(_STEP)) - self(residual * np.exp(-_STEP))) / (4 * _STEP)
 
     def _standardised(self, residual: np.ndarray) -> "Transform":
         raw = self._raw(residual)

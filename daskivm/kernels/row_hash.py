@@ -31,6 +31,7 @@ class Purpose(IntEnum):
     TERMS = 6
     RESERVE = 7
     PROBE = 8
+    BACKGROUND = 9
 
 
 def scramble(values: np.ndarray) -> np.ndarray:
@@ -70,5 +71,6 @@ class Holdout:
             start = uniform(np.zeros(1), self.seed, Purpose.HOLDOUT)
             draw = (start + batch.position // self.run_rows * GOLDEN_RATIO) % 1
         else:
-            draw = uniform(batch.position if batch.group is None else batch.group, self.seed, Purpose.HOLDOUT)
+            units = batch.position if batch.group is None else batch.group[:, 0]
+            draw = uniform(units, self.seed, Purpose.HOLDOUT)
         return (draw < self.fraction) == self.held_out

@@ -1,7 +1,7 @@
 """A statistic is computed on each batch and merged, so that no task needs all the rows."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -58,7 +58,7 @@ class Footprint:
     result_bytes: int = 0
     batch_rows: int | None = None  # None leaves it to the engine
     keeps_rows: bool = True  # False promises no view of x in the value, so that its memory can be reused
-    any_float: bool = False  # x may stay in single precision, as the statistic widens it piece by piece
+    any_type: bool = False  # x may stay in its own type of number, as the statistic widens it piece by piece
     sparse_rows: int | None = None  # in a batch of sparse x; None asks for it dense
 
 
@@ -71,6 +71,10 @@ class Statistic(ABC, Generic[T]):
     @abstractmethod
     def compute(self, batch: Batch) -> T:
         """The value for a batch of at least one row."""
+
+    def on_panel(self, columns: np.ndarray) -> Self:
+        """For a run of the table's columns. It may drop what it holds for the others, as it is sent apart."""
+        return replace(self, columns=columns)
 
     def finish(self, total: T) -> T:
         """Runs on a worker after the last merge, so that a large total can shrink before it is sent."""

@@ -27,6 +27,15 @@ class Trends(Sums):
             sampling.sums(s, np.column_stack([features, np.ones(len(w))])) if sampling.dependent else None,
         )
 
+    def scaled(self, factor: float) -> "Trends":
+        """For weights so many times as large."""
+        clusters = self.by_cluster
+        if clusters:
+            clusters = ClusterSums(
+                factor * clusters.sizes, factor**2 * clusters.squares, factor * clusters.totals
+            )
+        return Trends(self.moments * np.array([factor, factor, factor**2])[:, None, None], clusters)
+
     @property
     def covariances(self) -> np.ndarray:
         """Of w with each feature."""

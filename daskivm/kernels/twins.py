@@ -14,13 +14,13 @@ def twin_groups(z: np.ndarray, correlations: np.ndarray) -> np.ndarray:
     """A label for each column of z, shape (n, d). Twins share one, so the groups are disjoint."""
     linked = np.abs(correlations) > _WORTH_RANKING
     if len(some := np.flatnonzero(linked.sum(axis=1) > 1)):
-        ranks = np.array([_centred_ranks(column) for column in z[evenly(len(z), _ROWS), some].T])
+        ranks = np.array([centred_ranks(column) for column in z[evenly(len(z), _ROWS), some].T])
         sizes = np.linalg.norm(ranks, axis=1)
         linked[np.ix_(some, some)] &= np.abs(ranks @ ranks.T) > ALIKE * np.outer(sizes, sizes)
     return connected_components(linked, directed=False)[1]
 
 
-def _centred_ranks(values: np.ndarray) -> np.ndarray:
+def centred_ranks(values: np.ndarray) -> np.ndarray:
     """Ties get the mean of theirs."""
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - counts / 2 - len(values) / 2)[place]

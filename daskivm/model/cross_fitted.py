@@ -1,13 +1,15 @@
 """A user's own regressor as a fitted function."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from daskivm.engine.turns import lightgbm_turn
 from daskivm.links.function import Rows, by_own_fold
 from daskivm.model.encoding import Calendar, Encoding, Factor, Number, date_of
 
@@ -62,8 +64,18 @@ class CrossFittedRegressor:
         )
 
     def _predict(self, regressor: Regressor, x: np.ndarray) -> np.ndarray:
-        y = np.asarray(regressor.predict(self.inputs(x)), dtype=float).ravel()
+        with turn_of(regressor):
+            y = np.asarray(regressor.predict(self.inputs(x)), dtype=float).ravel()
         return (y - self.y_centre) / self.y_scale
+
+
+def turn_of(regressor: Any) -> AbstractContextManager[None]:
+    """A user's regressor that is or holds LightGBM's must not run beside trees with other threads."""
+    parts = [regressor, *regressor.get_params().values()]
+    own = [
+        part for part in parts if any(kind.__module__.startswith("lightgbm") for kind in type(part).__mro__)
+    ]
+    return lightgbm_turn(tuple(getattr(part, "n_jobs", None) for part in own)) if own else nullcontext()
 
 
 def _column(encoding: Encoding | None, features: np.ndarray) -> ArrayLike:

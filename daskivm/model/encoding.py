@@ -13,6 +13,7 @@ import numpy as np
 from daskivm.kinds import Form, Kind
 
 GAP_KEY = -(2.0**62)  # no label has it
+DORMANT = ("constant", "empty")  # reasons to leave a column out
 _COMPARED = 100  # levels at each end; each costs predictions
 _DAY, _HOUR = 86_400, 3600
 _YEAR = 365.2425 * _DAY
@@ -140,11 +141,14 @@ class Factor(Levels):
         return [column]
 
     def compared(self, effects: np.ndarray | None) -> tuple[np.ndarray, list[str]]:
-        """Of many, the quietest and the loudest."""
         assert effects is not None
-        codes = np.flatnonzero(self.rows)
-        codes = np.delete(codes[np.argsort(effects[codes], kind="stable")], np.s_[_COMPARED:-_COMPARED])
+        codes = self.compared_codes(effects)
         return self.seen[codes], [self.spellings[code] for code in codes.tolist()]
+
+    def compared_codes(self, effects: np.ndarray) -> np.ndarray:
+        """Of many, the quietest and the loudest."""
+        codes = np.flatnonzero(self.rows)
+        return np.delete(codes[np.argsort(effects[codes], kind="stable")], np.s_[_COMPARED:-_COMPARED])
 
     def indicators_at(self, codes: np.ndarray) -> np.ndarray:
         return self.indicators(np.append(self.seen, -GAP_KEY).take(codes.astype(int), mode="clip"))

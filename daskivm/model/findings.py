@@ -7,6 +7,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from daskivm.model.background import MEAN_SCORE, SPREAD_SCORE
+from daskivm.model.baseline import Baseline
+from daskivm.model.fingerprint import Fingerprint
+
 Verdict = Literal["varies", "constant", "unclear"]
 RANGE_LEVELS = (0.01, 0.5, 0.99)
 
@@ -89,6 +93,14 @@ class Effect:
     depends_on: int | None = None  # the column that then sets the direction, if one does
 
 
+class ByLevel(NamedTuple):
+    """The mean log deviation of some rows, with one factor set to each of some levels."""
+
+    feature: int
+    codes: np.ndarray
+    log_std: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Drivers:
     """The table's `columns` that the spread uses, the most important first."""
@@ -101,6 +113,7 @@ class Drivers:
     lower: np.ndarray | None = None  # the 90% range of `std_ratio`
     upper: np.ndarray | None = None
     abs_ratio: np.ndarray | None = None  # exp of a row's mean absolute change in log deviation
+    by_level: Sequence[ByLevel] | None = None  # of each factor that moves the spread; format 3 lacks it too
 
     @classmethod
     def of(
@@ -115,6 +128,18 @@ class Drivers:
         ratio, lower, upper = np.reshape(ratios, (-1, len(Ratio._fields))).T
         return cls(columns, sizes / sizes.sum(), ratio, effects, lower, upper, np.array(abs_ratios))
 
+    def as_one(self, n_columns: int) -> list[list[int]]:
+        """Each driver with its twins; and both scores of a background, which follow the table's columns."""
+        twins = {effect.columns[0]: effect.columns for effect in self.effects}
+        scores = [n_columns + SPREAD_SCORE, n_columns + MEAN_SCORE]
+        groups: list[list[int]] = []
+        for column in self.columns.tolist():
+            taken = {member for group in groups for member in group}
+            if column not in taken:
+                group = scores if column in scores else twins.get(column, [column])
+                groups.append([member for member in group if member not in taken])
+        return groups
+
 
 class Combination(NamedTuple):
     """The spread along one variance index: its `Course`, and a factor with its 90% range."""
@@ -123,6 +148,20 @@ class Combination(NamedTuple):
     ratio: float
     lower: float
     upper: float
+
+
+class Coverage(NamedTuple):
+    """How often the intervals of one level hold y."""
+
+    nominal: float
+    overall: float
+    shares: np.ndarray  # by group
+    band: tuple[float, float]  # what chance or a harmless error allows a group
+    overall_band: tuple[float, float]
+
+    @property
+    def misses(self) -> np.ndarray:
+        return self.shares[(self.shares < self.band[0]) | (self.shares > self.band[1])]
 
 
 class Following(NamedTuple):
@@ -157,3 +196,13 @@ class Findings:
     following: Following | None = None  # None also if the spread hardly follows the mean
     unseen_ratio: float | None = None  # if the test found none, the least ratio that it likely would
     exact: bool = False  # y is a function of the columns
+    small_effects: float | None = None  # the share of the fitted mean's variance that a background tells
+    only_shape: bool = False  # of the noise changes, and not its standard deviation
+    coverages: Sequence[Coverage] = ()  # at the fit's held-out values; an update has none
+    fingerprint: Fingerprint | None = None  # over the model's columns
+    baseline: Baseline | None = None
+    holdout: dict[str, float] | None = None  # the scores of rows that the command kept out of the fit
+
+    def baseline_or(self, rows: float) -> Baseline:
+        """An older model is taken to have been right on so many `rows`."""
+        return self.baseline or Baseline.flawless(rows)

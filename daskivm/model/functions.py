@@ -104,7 +104,11 @@ class Functions:
 
     @property
     def places_read(self) -> np.ndarray:
-        return np.unique(np.concatenate([self.index_places, self.spread_places, self.mean.columns]))
+        return np.unique(
+            np.concatenate(
+                [self.index_places, self.spread_places, self.mean.columns, self.scaling.widening_places]
+            )
+        )
 
     def over(self, places: np.ndarray) -> "Functions":
         """The same functions of only `places`, a sorted superset of the columns that they read."""

@@ -1,7 +1,7 @@
 """What a fit keeps so that new rows can update it. It is sums and scales, never rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from daskivm.kernels.clusters import Clustering
 from daskivm.kernels.codes import Code
 from daskivm.kernels.losses import Tunings
 from daskivm.kernels.residuals import Transform
-from daskivm.kernels.row_hash import WORD_BITS
 from daskivm.kernels.trends import Trends
+from daskivm.model.baseline import CellSums
+from daskivm.model.fingerprint import Fingerprint
 from daskivm.model.scaling import Scaling
 from daskivm.solvers.renewal import Renewable
 
-POOL_BITS = 8  # groups are pooled by so many bits of their hash; a standard error is then good to 5%
+MOST_FILES = 100_000  # the latest are known again; they take 2 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +43,14 @@ class Origin:
     rows: int
     sampled: int
     mean_weight: float | None  # in the user's units; None if there were no weights
-    grouped: bool
+    grouped: int  # in so many ways; format 3 has a boolean
     serial_rows: int | None  # which sets the length of a run
     in_time: bool
     interleaved: bool
     mean_in_doubt: bool
     jumps: bool
-    cautions: Sequence[str]
+    cautions: Sequence[str]  # and those of later rows, which stay too
+    tree_share: float = 0.0  # the variance that the mean's trees tell, over the residuals'; format 3 lacks it
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +63,13 @@ class Memory:
     length: int  # of all the tables so far, end to end
     weight: float  # of those rows, where one of the first fit's has 1
     y_moments: np.ndarray  # (2,), the mean of the standardised y and of its square
+    # Format 3 lacks these.
+    later: CellSums | None = None  # of the rows since the first fit, each before it was learnt
+    fingerprint: Fingerprint | None = None  # over columns in use or not
+    files: Sequence[str] = ()  # a hash of the path, size and time of each that the command has read
 
     @property
     def clustering(self) -> Clustering:
         """For the next rows."""
-        pools = np.arange(2**POOL_BITS, dtype=np.uint64) << np.uint64(WORD_BITS - POOL_BITS)
-        origin = self.origin
-        return Clustering(pools if origin.grouped else None, origin.serial_rows, origin.in_time, self.length)
+        pooled = Clustering.pooled(self.origin.grouped, self.origin.serial_rows)
+        return replace(pooled, in_time=self.origin.in_time, first_row=self.length)

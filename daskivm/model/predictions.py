@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskivm.errors import InputError, warn_user
+from daskivm.model.explanation import Explanation
 from daskivm.model.predictor import Model
 
 COVERAGE = 0.9
@@ -44,6 +45,7 @@ class Predictions:
 
     model: Model
     levels: Sequence[float] | np.ndarray = ()
+    explanation: Explanation | None = None  # its factors come last
 
     def __call__(self, x: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
         mean, std, distribution = self.model.predict(x)
@@ -53,4 +55,6 @@ class Predictions:
             columns.append(distribution.quantiles(rising)[:, place])
         if y is not None:
             columns += [(y - mean) / std, distribution.cdf(y)]
+        if self.explanation:
+            columns.append(self.explanation(x))
         return np.column_stack(columns)

@@ -7,7 +7,8 @@ import numpy as np
 
 from daskivm.links.function import Rows
 from daskivm.links.index_function import IndexFunction
-from daskivm.model.distribution import Distribution, Forecast, Noise
+from daskivm.model.background import Background
+from daskivm.model.distribution import Distribution, Forecast, Mixture, Noise
 from daskivm.model.extent import Extent
 from daskivm.model.functions import Functions
 from daskivm.model.horizon import Horizon
@@ -42,34 +43,93 @@ class Model:
     pockets: Sequence[Pocket] = ()
     horizons: Sequence[Horizon] = ()
     stand_ins: np.ndarray | None = None  # (K, k): typical values of each feature; None never widens a row
+    background: Background | None = None  # gives those of the `columns` that follow the table's own
 
     @property
     def columns(self) -> np.ndarray:
         return self.functions.columns
 
+    @property
+    def table_columns(self) -> np.ndarray:
+        """Those of the table itself that it needs."""
+        if self.background is None or np.all(self.columns < self.background.n_columns):
+            return self.columns
+        return np.union1d(self.columns[self.columns < self.background.n_columns], self.background.columns)
+
+    @property
+    def spread_places(self) -> np.ndarray:
+        """Of the features that can move a deviation which is not constant."""
+        functions, noise = self.functions, self.noise
+        if not (len(functions.spread_places) and noise.gives_std and isinstance(noise, Noise)):
+            return functions.spread_places
+        return np.unique([*functions.spread_places, *functions.mean.columns, *noise.columns]).astype(int)
+
+    @property
+    def wideners(self) -> list[Pocket | Horizon]:
+        return [*self.pockets, *self.horizons]
+
+    @property
+    def typical_widening(self) -> float:
+        """For the error of a wide table's mean. `spread` and `std_at` lack it."""
+        if self.stand_ins is None:
+            return 1.0
+        return float(np.exp(np.mean(np.log(self.functions.scaling.widening_at(self.stand_ins)))))
+
+    def reference_rows(self, count: int) -> np.ndarray:
+        """Features in which each takes each of its `stand_ins` so many times, apart from the others."""
+        assert self.stand_ins is not None
+        return np.random.default_rng(0).permuted(np.tile(self.stand_ins, (count, 1)), axis=0)
+
     def predict_mean(self, x: np.ndarray) -> np.ndarray:
-        return self.support.held(self._in_units(self.functions.mean.predict(self.functions.rows(x))))
+        return self.predict(x)[0] if self.noise.gives_mean else self.fitted_mean(x)
 
     def predict_std(self, x: np.ndarray) -> np.ndarray:
+        if self.noise.gives_std:
+            return self.predict(x)[1]
         rows = self.functions.rows(x)
         return self._widened(x, rows, self._std_of(rows))
 
-    def fitted_std(self, x: np.ndarray) -> np.ndarray:
-        """The spread of y alone, without pockets or the doubt about far rows and unknown values."""
-        return self._std_of(self.functions.rows(x))
+    def fitted_mean(self, x: np.ndarray) -> np.ndarray:
+        """The robust one, about which the spread is fitted."""
+        return self.support.held(self._in_units(self.functions.mean.predict(self.functions.rows(x))))
+
+    def spread(self, rows: Rows) -> np.ndarray:
+        """The deviation of y alone, without pockets or the doubt about far rows and unknown values."""
+        if not self.noise.gives_std:
+            return self._std_of(rows)
+        m = self.functions.mean.predict(rows)
+        return self.moments(self._forecast(rows, m, self._std_of(rows, m)))[1]
 
     def fitted(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, before any bound, and that spread."""
+        """The mean and the deviation that the functions give, before the law of the noise."""
         mean = self.functions.mean.predict(rows)
         return self._in_units(mean), self._std_of(rows, mean)
 
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Distribution]:
-        """The mean, the standard deviation, and the whole distribution, which is free until it is used."""
+        """The mean, the standard deviation, and the whole distribution."""
         rows = self.functions.rows(x)
         m = self.functions.mean.predict(rows)
-        std = self._widened(x, rows, self._std_of(rows, m))
-        forecast = Forecast.of(self.functions, rows.z, m, 2 * np.log(std / self.functions.y_scale))
-        return self.support.held(forecast.mean), std, self.noise.at(forecast, self.support)
+        forecast = self._forecast(rows, m, self._widened(x, rows, self._std_of(rows, m)))
+        distribution = self.noise.at(forecast, self.support)
+        return *self.moments(forecast, distribution), distribution
+
+    def moments(
+        self, forecast: Forecast, distribution: Distribution | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the deviation of the forecast's `distribution`."""
+        noise, mean, std = self.noise, forecast.mean, forecast.std
+        if noise.gives_mean and isinstance(own := distribution or noise.at(forecast, self.support), Mixture):
+            mean, own_std = own.moments()
+            std = own_std if noise.gives_std else std
+        return self.support.held(mean), std
+
+    def forecast(self, features: np.ndarray) -> Forecast:
+        rows = self.functions.rows_of(features)
+        m = self.functions.mean.predict(rows)
+        return self._forecast(rows, m, self._std_of(rows, m))
+
+    def _forecast(self, rows: Rows, m: np.ndarray, std: np.ndarray) -> Forecast:
+        return Forecast.of(self.functions, rows.z, m, 2 * np.log(std / self.functions.y_scale))
 
     def std_at(self, index: np.ndarray) -> np.ndarray:
         """The standard deviation of y by the variance indices alone, at their values of shape (n, v)."""
@@ -79,9 +139,9 @@ class Model:
         return self.functions.y_centre + self.functions.y_scale * mean
 
     def _widened(self, x: np.ndarray, rows: Rows, std: np.ndarray) -> np.ndarray:
-        widenings: list[Pocket | Horizon] = [*self.pockets, *self.horizons]
-        for one in widenings:
-            std = std * one.widening(rows.x, self.functions.scaling.columns)
+        for widener in self.wideners:
+            std = std * widener.widening(rows.x, self.functions.scaling.columns)
+        std = std * self.functions.scaling.widening_at(rows.x)
         return std * np.maximum(self.doubt(rows), self._ignorance(x, rows))
 
     def doubt(self, rows: Rows) -> np.ndarray:

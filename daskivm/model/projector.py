@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from daskivm.links.function import Rows
+from daskivm.model.background import Background
 from daskivm.model.findings import Projection
 from daskivm.model.levels import LevelEffects, with_effects
 from daskivm.model.schema import Encoder, Schema
@@ -13,7 +14,14 @@ from daskivm.model.schema import Encoder, Schema
 class Projector:
     """The terms of rows with these `columns`, times the indices. A rare level counts by its own effect."""
 
-    def __init__(self, schema: Schema, projection: Projection, levels: Sequence[LevelEffects]) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        projection: Projection,
+        levels: Sequence[LevelEffects],
+        background: Background | None = None,
+    ) -> None:
+        self.background = background
         self._encoder = Encoder(schema, projection.features)
         self._projection, self._levels = projection, levels
         self.columns, self._origin = self._encoder.columns, np.zeros(len(projection.features))

@@ -3,7 +3,9 @@
 The names here are the format. The classes behind them are free to change.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +22,16 @@ from daskivm.links.interactions import Interaction, Interactions
 from daskivm.links.stack import CorrectedMean, SpreadCorrection, Stack
 from daskivm.links.terms import Margin
 from daskivm.links.trees import CrossFittedTrees, Forest
+from daskivm.model.background import Background
+from daskivm.model.baseline import Baseline, CellMeans, CellSums, Split
 from daskivm.model.cross_fitted import CrossFittedRegressor
 from daskivm.model.distribution import Additive, Noise
 from daskivm.model.encoding import Calendar, Factor, LeftOut, Number
 from daskivm.model.extent import Extent
 from daskivm.model.findings import (
+    ByLevel,
     Combination,
+    Coverage,
     Drivers,
     Effect,
     Findings,
@@ -33,6 +39,7 @@ from daskivm.model.findings import (
     Projection,
     ReportedIndex,
 )
+from daskivm.model.fingerprint import Fingerprint
 from daskivm.model.functions import Functions
 from daskivm.model.horizon import Horizon
 from daskivm.model.levels import LevelEffects
@@ -52,21 +59,29 @@ FORMAT_VERSION = 4
 Record = dict[str, Any]
 
 
-class _Layout(NamedTuple):
+@dataclass(frozen=True)
+class _Layout:
     """`keys` are the arguments of `kind`, or `key=name` if they differ. One with a default may be absent."""
 
     kind: type
     keys: str
 
-    @property
+    @cached_property
     def attributes(self) -> dict[str, str]:
         return {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in self.keys.split()}
 
 
 # The only types that a record can ask for.
 _LAYOUTS = {
-    "model": _Layout(Model, "functions calibration noise support extent pockets horizons stand_ins"),
-    "noise": _Layout(Noise, "residuals rows atoms hazards steps anchors spacings support"),
+    "model": _Layout(
+        Model, "functions calibration noise support extent pockets horizons stand_ins background"
+    ),
+    "background": _Layout(Background, "centre weights errors leverages error_share"),
+    "noise": _Layout(
+        Noise,
+        "residuals rows atoms hazards steps anchors spacings support "
+        "gives_mean gives_std least_std stray_size",
+    ),
     "additive": _Layout(Additive, "constants margins"),
     "tables": _Layout(Tables, "levels quantiles shape means masses rows"),
     "horizon": _Layout(Horizon, "feature years factors"),
@@ -80,9 +95,17 @@ _LAYOUTS = {
         Findings,
         "verdict pvalue cautions drivers index_share follows_mean mean_index variance_index n_clipped "
         "std_range constant_std by_group by_run target r_squared gain "
-        "combinations following unseen_ratio exact",
+        "combinations following unseen_ratio exact small_effects only_shape coverages fingerprint baseline "
+        "holdout",
     ),
-    "drivers": _Layout(Drivers, "columns importance std_ratio effects lower upper abs_ratio"),
+    "coverage": _Layout(Coverage, "nominal overall shares band overall_band"),
+    "fingerprint": _Layout(Fingerprint, "columns hashes sampled repeated totals rows"),
+    "baseline": _Layout(Baseline, "splits fitted y_range"),
+    "split": _Layout(Split, "column ends in_tenths"),
+    "cell-means": _Layout(CellMeans, "shares rows means variances design_effects"),
+    "cell-sums": _Layout(CellSums, "plain squares by_pool"),
+    "drivers": _Layout(Drivers, "columns importance std_ratio effects lower upper abs_ratio by_level"),
+    "by-level": _Layout(ByLevel, "feature codes log_std"),
     "combination": _Layout(Combination, "course ratio lower upper"),
     "following": _Layout(Following, "share course power beyond"),
     "effect": _Layout(Effect, "columns part quiet loud ratio overall lower upper course depends_on"),
@@ -95,7 +118,7 @@ _LAYOUTS = {
     "margin": _Layout(Margin, "column knots heights"),
     "trees": _Layout(CrossFittedTrees, "columns forests seed coded unknown"),
     "forest": _Layout(Forest, "splits thresholds leaves members"),
-    "scaling": _Layout(Scaling, "columns centre scale low high codes factors"),
+    "scaling": _Layout(Scaling, "columns centre scale low high codes factors widening"),
     "function": _Layout(IndexFunction, "columns directions basis coefficients"),
     "spline": _Layout(SplineBasis, "knots"),
     "radial": _Layout(RadialBasis, "centres widths low high"),
@@ -117,11 +140,13 @@ _LAYOUTS = {
         ReportedIndex, "columns coefficients errors standardised standardised_errors by_column projection"
     ),
     "projection": _Layout(Projection, "features weights"),
-    "memory": _Layout(Memory, "origin mean spread terms rows length weight y_moments"),
+    "memory": _Layout(
+        Memory, "origin mean spread terms rows length weight y_moments later fingerprint files"
+    ),
     "origin": _Layout(
         Origin,
         "columns scaling codes tunings cutoff square_noise seed rows sampled mean_weight grouped serial_rows "
-        "in_time interleaved mean_in_doubt jumps cautions",
+        "in_time interleaved mean_in_doubt jumps cautions tree_share",
     ),
     "index-memory": _Layout(IndexMemory, "sums dense covariance transform trends"),
     "renewable": _Layout(Renewable, "columns fisher entry"),

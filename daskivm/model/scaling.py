@@ -21,7 +21,8 @@ _LARGEST_Y = 1e6  # scales; keeps sums of losses from losing their digits to one
 class Scaling:
     """z = (clip(x, low, high) - centre) / scale, for the features in `columns`. Each has shape (d,).
 
-    z is 0 wherever x holds a missing-value code, and for `factors`, whose codes are no measure.
+    z is 0 wherever x holds a missing-value code, and for `factors`, whose codes are no measure. So it is for
+    the feature that holds each row's `widening` by the mean's own error, which no function may use.
     """
 
     columns: np.ndarray
@@ -31,6 +32,7 @@ class Scaling:
     high: np.ndarray
     codes: Sequence[Code] = ()
     factors: Sequence[int] = ()
+    widening: int | None = None
 
     @classmethod
     def of(
@@ -57,6 +59,14 @@ class Scaling:
     def factor_places(self) -> np.ndarray:
         return np.searchsorted(self.columns, self.factors)
 
+    @property
+    def widening_places(self) -> np.ndarray:
+        """One or none."""
+        return np.flatnonzero(self.columns == self.widening)
+
+    def widening_at(self, x: np.ndarray) -> np.ndarray:
+        return x[:, self.widening_places].prod(axis=1)
+
     def __call__(self, x: np.ndarray, order: Literal["K", "F"] = "K") -> np.ndarray:
         z, step = np.empty_like(x, float, order), max(_CACHED_ENTRIES // max(x.shape[1], 1), 1)
         for start in range(0, len(x), step):  # a tile stays in the cache, above all while it is transposed
@@ -65,7 +75,7 @@ class Scaling:
             tile -= self.centre
             tile /= self.scale
             z[start : start + step] = tile
-        z[:, self.factor_places] = 0.0
+        z[:, self.factor_places] = z[:, self.widening_places] = 0.0
         for code in self.codes:
             j = np.searchsorted(self.columns, code.column)
             z[x[:, j] == code.value, j] = 0.0
@@ -96,7 +106,8 @@ class Scaling:
         columns = self.columns[places]
         codes = [code for code in self.codes if code.column in columns]
         centre, scale, low, high = (one[places] for one in (self.centre, self.scale, self.low, self.high))
-        return Scaling(columns, centre, scale, low, high, codes, [k for k in self.factors if k in columns])
+        factors = [k for k in self.factors if k in columns]
+        return Scaling(columns, centre, scale, low, high, codes, factors, self.widening)
 
 
 def _measure(x: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from daskivm.kinds import DATES, Form, Kind
-from daskivm.model.encoding import Calendar, Encoding, Factor, Number
+from daskivm.model.encoding import DORMANT, Calendar, Encoding, Factor, LeftOut, Number
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,19 @@ class Schema:
     def forms(self) -> dict[int, Form]:
         """How to read those columns from any frame or file, so that a value means what it did in the fit."""
         return {j: self.by_column[j].form for j in self.kinds}
+
+    @cached_property
+    def dormant(self) -> list[int]:
+        """The columns that were left out for holding one value or none. Later rows may hold more."""
+        return [j for j, one in self.by_column.items() if isinstance(one, LeftOut) and one.why in DORMANT]
+
+    @property
+    def watched_forms(self) -> dict[int, Form]:
+        """With the `dormant` columns read too."""
+        return self.forms | dict.fromkeys(self.dormant, Form(Kind.CATEGORY))
+
+    def can_watch(self, column: int) -> bool:
+        return column in self.dormant or not isinstance(self.by_column.get(column), LeftOut)
 
     def fills_gaps(self, column: int) -> bool:
         """Whether a typical value stands in for a gap, with no term to mark it."""

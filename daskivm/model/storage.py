@@ -3,13 +3,16 @@
 import hashlib
 import json
 import os
+import sys
+from collections.abc import Set
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from daskivm.errors import InputError
-from daskivm.model.records import FORMAT_VERSION, Record
+from daskivm.model.records import FORMAT_VERSION, Record, to_record
 from daskivm.outputs import whole_or_nothing
 
 FORMAT = "daskivm-model"
@@ -36,8 +39,30 @@ def write_model(estimator: str, parameters: Record, fitted: Record, path: str | 
 
 
 def checksum(document: Record) -> str:
-    """Of its content, however the file was indented or ordered."""
+    """Of its content, however the file was indented or ordered, or its numbers were spelt."""
+    return _digest(_in_floats(document))
+
+
+def _digest(document: Record) -> str:
+    """With the numbers as they were written, which was the checksum of version 3."""
     return hashlib.sha256(json.dumps(document, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def _in_floats(value: Any) -> Any:
+    """jq and JavaScript write 1.0 as 1, and -0.0 as 0. An array's numbers become a hash of their bytes."""
+    match value:
+        case {"type": "array", "dtype": "float" | "int", "values": list(values)}:
+            with suppress(TypeError, ValueError, OverflowError):  # it is damaged
+                numbers = np.array(values, dtype="<f8") + 0.0
+                value = value | {"values": hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()}
+            return {key: _in_floats(item) for key, item in value.items()}
+        case dict():
+            return {key: _in_floats(item) for key, item in value.items()}
+        case list() | tuple():
+            return [_in_floats(item) for item in value]
+        case int() | float() if not isinstance(value, bool) and abs(value) <= sys.float_info.max:
+            return float(value) + 0.0
+    return value
 
 
 def read_document(path: str | os.PathLike[str]) -> Record:
@@ -66,7 +91,7 @@ def read_document(path: str | os.PathLike[str]) -> Record:
             "Upgrade daskivm."
         )
     stated = document.pop("sha256", None)
-    if (stated or version not in _UNCHECKED) and stated != checksum(document):
+    if (stated or version not in _UNCHECKED) and stated != checksum(document) and stated != _digest(document):
         raise InputError(
             f"{path} is a damaged daskivm model: it does not match its checksum. Copy or save it again."
         )
@@ -80,6 +105,9 @@ def _to_json(value: Any) -> Any:
         return {"type": "array", "dtype": dtype, "shape": value.shape, "values": value.ravel().tolist()}
     if isinstance(value, dict):
         return {key: _to_json(item) for key, item in value.items()}
+    if isinstance(value, Set | range):
+        value = sorted(value, key=str) if isinstance(value, Set) else list(value)
+        return _to_json(to_record(value))
     if isinstance(value, list):
         return [_to_json(item) for item in value]
     if isinstance(value, float) and np.isinf(value):

@@ -13,10 +13,12 @@ from daskivm.kernels.robust import Z_95
 from daskivm.spelling import spelled
 from daskivm.stages.curves import Curve
 from daskivm.stages.diagnostics import Points, bins, sample_points
+from daskivm.stages.scan import DISCOVERY_RATE
 from daskivm.summary.facts import describe
 from daskivm.summary.sections import BLUE, GREY, ORANGE
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 BAND = (0.1, 0.9)  # of the rows, around a curve
@@ -30,7 +32,7 @@ _BLANK_BEYOND = 0.06  # of a heat map's side; so far from every row, the surface
 
 
 def points_of(model: IndexVolatilityRegressor, X: Any, y: Any) -> Points:
-    return X if isinstance(X, Points) else sample_points(model._judged(X, y), model._model)
+    return X if isinstance(X, Points) else sample_points(model._judged(X, y), model._model, model._findings)
 
 
 def plot_index(
@@ -81,13 +83,29 @@ def draw_curve(curve: Curve, column: np.ndarray, ax: "Axes") -> "Axes":
     """The deviation against a column of numbers, with a mark at each of its deciles."""
     assert curve.values is not None
     real, ax = np.isfinite(curve.values), _axis(ax)
-    values, (low, high) = curve.values[real], np.exp(np.quantile(curve.h[real], BAND, axis=1))
+    values, (low, high) = curve.values[real], np.exp(np.quantile(curve.centred[real], BAND, axis=1))
     ax.fill_between(values, low, high, color=BLUE, alpha=0.15, linewidth=0)
     ax.plot(values, np.exp(curve.typical[real]), color=BLUE, linewidth=2)
     deciles = np.quantile(column[np.isfinite(column)], np.arange(1, 10) / 10)
     ax.vlines(deciles, 0, 0.04, color="black", linewidth=0.8, transform=ax.get_xaxis_transform())
     ax.set(ylabel="standard deviation", ylim=(0, (1 + _MARGIN) * high.max()))
     _plain_ticks(ax)
+    return ax
+
+
+def draw_scan(found: "pd.DataFrame", ax: "Axes") -> "Axes":
+    """-log10 p along the columns. Of neighbours that would share a pixel, only the highest is drawn."""
+    heights, ax = -np.log10(found.pvalue.fillna(1).to_numpy()), _axis(ax)
+    runs = np.array_split(np.arange(len(found)), min(len(found), _MOST_DOTS))
+    shown = np.array([run[heights[run].argmax()] for run in runs])
+    is_found = found.qvalue.to_numpy()[shown] <= DISCOVERY_RATE
+    ax.scatter(shown, heights[shown], 8, np.where(is_found, ORANGE, GREY), linewidths=0, rasterized=True)
+    if is_found.any():
+        top = int(heights.argmax())
+        side = "left" if top < len(found) / 2 else "right"
+        label = f" {_wrapped(found.index[top])} "
+        ax.annotate(label, (top, heights[top]), ha=side, va="center", fontsize="small", parse_math=False)
+    ax.set(xlabel="column, in the table's order", ylabel="-log10 p", ylim=(0, None))
     return ax
 
 
@@ -165,7 +183,7 @@ def plot_variance_link(
     index, residual = along[:, 0], points.y - points.mean
     _dots(ax, index, np.abs(residual), "|residual| of sampled rows")
     order = np.argsort(index)
-    std = points.model.std_at(along[order] @ to_link)
+    std = points.model.typical_widening * points.model.std_at(along[order] @ to_link)
     label = "fitted standard deviation" + ", by the index alone" * bool(
         points.model.functions.spread_correction
     )
@@ -193,7 +211,7 @@ def _heat_map(ax: "Axes", points: Points, along: np.ndarray, to_link: np.ndarray
     first, second = np.meshgrid(*np.linspace(low, high, _GRID_SIDE).T)
     grid = np.tile(np.median(along, axis=0), (first.size, 1))
     grid[:, 0], grid[:, 1] = first.ravel(), second.ravel()
-    std = points.model.std_at(grid @ to_link)
+    std = points.model.typical_widening * points.model.std_at(grid @ to_link)
     std[KDTree(along[:, :2] / (high - low)).query(grid[:, :2] / (high - low))[0] > _BLANK_BEYOND] = np.nan
     mesh = ax.pcolormesh(
         first, second, std.reshape(first.shape), norm=LogNorm(), cmap="viridis", rasterized=True
@@ -223,7 +241,7 @@ def plot_calibration(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Ax
     model : IndexVolatilityRegressor
         A fitted model.
     X, y : table of shape (n, d), array of shape (n,)
-        Up to 20,000 of these rows are drawn, in one pass.
+        Up to 20,000 of these rows are drawn, in one pass. For fitted rows, the fit's held-out values serve.
     ax : Axes, optional
         By default pyplot's current one.
 
@@ -239,6 +257,8 @@ def plot_calibration(model: IndexVolatilityRegressor, X: Any, y: Any, *, ax: "Ax
     >>> ax = report.plot_calibration(IndexVolatilityRegressor().fit(X, y), X, y)
     """
     points, ax = points_of(model, X, y), _axis(ax)
+    if not points.coverages:
+        return _note(ax, "These rows were fitted, so they cannot judge the model.")
     for coverage, colour in zip(points.coverages, (BLUE, ORANGE), strict=True):
         groups = range(1, len(coverage.shares) + 1)
         ax.axhspan(*(100 * end for end in coverage.band), color=colour, alpha=0.15, linewidth=0)

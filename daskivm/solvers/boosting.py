@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from daskivm.engine.turns import lightgbm_turn
 from daskivm.kernels.row_hash import SEED_RANGE
 from daskivm.links.trees import MOST_LEAVES, Forest
 
@@ -124,7 +125,10 @@ def boost(
         lightgbm.Dataset(judging.features[:1], params=parameters).construct()
 
     # OpenMP's threads belong to the pool's, and end with them; any left over would hang a forked process.
-    with ThreadPoolExecutor(min(threads, count), initializer=silence) as pool:
+    with (
+        lightgbm_turn(parameters["num_threads"]),
+        ThreadPoolExecutor(min(threads, count), initializer=silence) as pool,
+    ):
         boosters = list(pool.map(started, range(count)))
         losses = np.empty(0)
         while len(losses) < how.most_rounds:

@@ -14,17 +14,20 @@ import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from daskivm.errors import InputError, listed
 from daskivm.kernels.statistic import FLOAT_BYTES
+from daskivm.sources.blocks import is_list_type
 from daskivm.sources.choice import Choice, places_of
 from daskivm.sources.file import File, is_local
-from daskivm.sources.frames import NUMBERED_ROWS
+from daskivm.sources.frames import NUMBERED_ROWS, unviewed, without_views
 
 PARTITION_BYTES = 96 * 2**20  # decoded; a task holds about two copies
 _BANDS = 16  # of columns; each then stays in the cache until it is copied
 _FOOTERS_AT_ONCE = 16
+_LISTS_TRIED = 64  # rows; they only size the partitions
 _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
@@ -68,11 +71,16 @@ class _Footer:
         return [name for name in self.names if name not in index and not _INDEX.fullmatch(name)]
 
     def type_of(self, name: str) -> pa.DataType:
-        return (
-            self.schema.field(name).type
-            if name in self.schema.names
-            else pa.scalar(self.file.keys[name]).type
-        )
+        if name not in self.schema.names:
+            return pa.scalar(self.file.keys[name]).type
+        return without_views(self.schema.field(name).type)
+
+    def width_of(self, name: str) -> int:
+        """The numbers in a row. For lists, by the first rows."""
+        if not is_list_type(self.type_of(name)):
+            return 1
+        [lists] = self.columns(0, min(sum(self.lengths), _LISTS_TRIED), [name])
+        return max(pc.max(pc.list_value_length(lists)).as_py() or 0, 1)
 
     def columns(self, start: int, stop: int, names: list[str]) -> Iterator[pa.ChunkedArray]:
         """Those rows of each. A few columns are decoded at a time, and no huge row group is held whole."""
@@ -157,12 +165,18 @@ def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
     """An unsafe cast may round a large integer to a float, as the fit would anyway."""
     if pa.types.is_decimal(column.type):  # Arrow's own way to a float can miss the nearest one
         column = column.cast(pa.string())
-    return column.cast(kind, safe=False)
+    return unviewed(column).cast(kind, safe=False)
 
 
 def _as_frame(table: pa.Table) -> pd.DataFrame:
-    text = {pa.string(): pd.StringDtype("pyarrow"), pa.large_string(): pd.StringDtype("pyarrow")}
-    return table.to_pandas(use_threads=False, date_as_object=False, types_mapper=text.get)
+    return table.to_pandas(use_threads=False, date_as_object=False, types_mapper=_pandas_type)
+
+
+def _pandas_type(kind: pa.DataType) -> Any:
+    """Text and lists stay in Arrow's memory, and become no Python objects."""
+    if kind in (pa.string(), pa.large_string()):
+        return pd.StringDtype("pyarrow")
+    return pd.ArrowDtype(kind) if is_list_type(kind) else None
 
 
 def _common_type(name: str, found: dict[pa.DataType, File]) -> pa.DataType:
@@ -181,6 +195,8 @@ def _common_type(name: str, found: dict[pa.DataType, File]) -> pa.DataType:
         values = [
             pa.timestamp("us", k.tz) if pa.types.is_timestamp(k) and k.unit == "ns" else k for k in values
         ]
+    if all(map(is_list_type, values)):
+        values = [pa.large_list(kind.value_type) for kind in values]
     schemas = [pa.schema({name: kind}) for kind in values]
     try:
         return pa.unify_schemas(schemas, promote_options="permissive").field(name).type
@@ -201,6 +217,7 @@ def open_arrow(
     footers = [footer for footer in footers if sum(footer.lengths)]
     if not footers:
         raise InputError(f"{files[0]} has no rows (0 samples).")
+    choice = choice.resolved([name for footer in footers for name in footer.names])
     offered = {str(f.file): f.features if choice.features is None else f.names for f in footers}
     features = choice.features_of_files(offered)
     columns = list(dict.fromkeys([*features, *choice.vectors]))
@@ -214,11 +231,12 @@ def open_arrow(
         )
         for name in columns
     )
+    width = sum(footers[0].width_of(own[0][name]) for name in columns)
     *first_rows, n_rows = accumulate((sum(footer.lengths) for footer in footers), initial=0)
     partitions = [
         _Partition(footer, start, stop, first_row + start, names, schema)
         for footer, first_row, names in zip(footers, first_rows, own, strict=True)
-        for start, stop in pairwise(_cuts(footer.lengths, _partition_rows(len(columns))))
+        for start, stop in pairwise(_cuts(footer.lengths, _partition_rows(width)))
     ]
     meta = clear_known_categories(_as_frame(schema.empty_table()))
     with dask.config.set({"dataframe.convert-string": False}):  # it would turn boxed booleans into text
@@ -230,7 +248,7 @@ def open_arrow(
             label=NUMBERED_ROWS,
             enforce_metadata=False,
         )
-    decoded = FLOAT_BYTES * len(columns) * n_rows
+    decoded = FLOAT_BYTES * width * n_rows
     return frame, features, {name: _copies(partitions, name) for name in choice.copied}, decoded
 
 
@@ -255,4 +273,4 @@ def _copies(partitions: list[_Partition], name: str) -> Iterator[Any]:
     kind = next(iter(found)) if len(found) == 1 else _common_type(name, found)
     for part in partitions:
         [column] = part.footer.columns(part.start, part.stop, [own[id(part.footer)]])
-        yield column.cast(kind, safe=not pa.types.is_timestamp(kind))
+        yield unviewed(column).cast(kind, safe=not pa.types.is_timestamp(kind))

@@ -14,6 +14,7 @@ from daskivm.kernels.keyed import within_limit
 from daskivm.kernels.row_hash import WORD_BITS
 from daskivm.kernels.statistic import Sums
 from daskivm.kinds import DATES, Kind
+from daskivm.sources.blocks import list_lengths
 from daskivm.sources.dates import (
     may_start_with_year,
     spelled_offset,
@@ -94,6 +95,7 @@ class Tally(Sums):
     levels: Counter[str] = field(default_factory=Counter)
     unnamed: int = 0  # cells of levels too rare to hold
     distinct: _Distinct = _Distinct()
+    lists: int = 0  # cells that are lists of numbers; had they one length, they would be a block
 
     @property
     def names(self) -> pd.Series:
@@ -125,7 +127,8 @@ def _tally(column: pd.Series, categorical: bool) -> Tally:
     try:
         codes, text = distinct_text(column)
     except (TypeError, NotImplementedError):  # lists and the like, which are as good as free text
-        return Tally(cells=len(column), text=len(column), unnamed=len(column))
+        cells = len(column)
+        return Tally(cells=cells, text=cells, unnamed=cells, lists=cells if list_lengths(column) else 0)
     counts = np.bincount(codes, minlength=len(text)) * (text != "").to_numpy(dtype=bool)
     common = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_NAMES)]
     levels: Counter[str] = Counter()
@@ -183,6 +186,8 @@ def _zones(dates: pd.Series) -> Counter[str]:
 def decide(tally: Tally, order: Kind) -> Column:
     """`order` is the user's reading of 01/02/2024, or DATE if there is none."""
     cells, words = tally.cells - tally.gap_words, tally.gap_words
+    if tally.lists:
+        return Column(Kind.UNUSED, why_unused="ragged lists; give them one length to use them")
     if not (tally.typed_levels or tally.declared):
         distinct = len(tally.levels) + tally.unnamed
         if not cells or (

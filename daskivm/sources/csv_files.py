@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -33,6 +33,14 @@ _COMPRESSIONS = {
     rb"\xfd7zXZ": "xz",
     rb"PK\x03\x04": "zip",
 }
+_OTHER_FORMATS = {
+    rb'(\xef\xbb\xbf)?\s*\{\s*"[^"\n]*"\s*:': ("JSON or JSON lines", "read_json"),
+    rb'(\xef\xbb\xbf)?\s*\[\s*\{\s*"': ("JSON", "read_json"),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00\x01]": ("a Stata file", "read_stata"),
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": ("a SAS file", "read_sas"),
+    rb"\$FL[23]@\(#\)": ("an SPSS file", "read_spss"),
+    rb"SQLite format 3\x00": ("an SQLite database", "read_sql"),
+}
 
 
 @contextmanager
@@ -56,6 +64,12 @@ def _head(file: File) -> tuple[bytes, bool]:
     """Enough of the start for some rows, however wide, and whether that is the whole file."""
     with _unpacked(file) as stream:
         head = stream.read(_HEAD_BYTES)
+        for mark, (name, reader) in _OTHER_FORMATS.items():
+            if re.match(mark, head, re.DOTALL):
+                raise InputError(
+                    f"{file} is {name}, which daskivm does not read. Convert it first, as with "
+                    f"pandas.{reader}(...).to_parquet(...)."
+                )
         while (more := stream.read(len(head))) and head.count(b"\n") + head.count(b"\r") < _HEAD_LINES:
             head += more
             _require_short(file, max(map(len, head.splitlines())))
@@ -116,8 +130,8 @@ def _call(task: Callable[[], pd.DataFrame]) -> pd.DataFrame:
     return task()
 
 
-def open_csv(files: list[File], choice: Choice, options: CsvOptions) -> tuple[Any, list[str]]:
-    """All the chosen columns, and the names of the features among them. Files are matched by column name."""
+def open_csv(files: list[File], choice: Choice, options: CsvOptions) -> tuple[Any, list[str], Sequence[str]]:
+    """All the chosen columns, and the names of the features and the copies. Files are matched by name."""
     import dask.dataframe as dd
 
     layouts, starts = list[tuple[File, Layout, set[int]]](), []
@@ -137,12 +151,12 @@ def open_csv(files: list[File], choice: Choice, options: CsvOptions) -> tuple[An
         str(file): [*layout.names, *(k for k in file.keys if k not in layout.names)]
         for file, layout, _ in layouts
     }
+    choice = choice.resolved([name for known in names.values() for name in known])
     features = choice.features_of_files(names)
     places = [choice.columns_among(features, names[str(file)], str(file)) for file, _, _ in layouts]
 
     text = set(map(copy_of, choice.copied))
-    if choice.group and choice.group not in (*features, choice.target, choice.weight):
-        text.add(choice.group)
+    text |= set(choice.groups) - {*features, choice.target, choice.weight}
     for (file, _, in_text), columns in zip(layouts, places, strict=True):
         known = names[str(file)]
         in_text = (
@@ -166,7 +180,8 @@ def open_csv(files: list[File], choice: Choice, options: CsvOptions) -> tuple[An
         ]
     # That setting would turn numbers beside a stray into text.
     with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_map(_call, tasks, meta=meta, label="read-csv", enforce_metadata=False), features
+        frame = dd.from_map(_call, tasks, meta=meta, label="read-csv", enforce_metadata=False)
+    return frame, features, choice.copied
 
 
 def _text_places(layout: Layout) -> set[int]:

@@ -1,5 +1,6 @@
 """One file of a table, on any file system."""
 
+import hashlib
 import io
 import lzma
 import zlib
@@ -7,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from typing import IO, Any
 from zipfile import BadZipFile
 
@@ -18,6 +20,7 @@ from daskivm.sources.remote import cause, retried
 _READ_AHEAD = 2**18  # bytes; decompressors ask for little at a time
 _MARKS = {b"PAR1": "parquet", b"ARRO": "feather"}
 _STAMPS = ("ETag", "mtime", "LastModified", "Last-Modified")  # the best first
+_DIGITS = 16
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, BadZipFile)
 
 
@@ -27,6 +30,10 @@ def is_local(filesystem: AbstractFileSystem) -> bool:
 
 def stamp_of(info: dict[str, Any]) -> list[str]:
     return [str(info.get(key)) for key in ("size", *_STAMPS)]
+
+
+def has_time(info: dict[str, Any]) -> bool:
+    return any(info.get(key) for key in _STAMPS)
 
 
 def _differ(then: dict[str, Any], now: dict[str, Any]) -> bool:
@@ -55,6 +62,13 @@ class File:
     @property
     def size(self) -> float:
         return float("inf") if self.info["size"] is None else self.info["size"]
+
+    @cached_property
+    def identity(self) -> str:
+        """A hash of its path, size and time; empty if it has no time, as its content may then be any."""
+        if not has_time(self.info):
+            return ""
+        return hashlib.sha256(ascii([repr(self), *stamp_of(self.info)]).encode()).hexdigest()[:_DIGITS]
 
     def marked_format(self) -> str | None:
         """As its first bytes say."""

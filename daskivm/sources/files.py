@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import parse_qsl
@@ -12,7 +12,7 @@ import fsspec
 import zarr
 from fsspec import AbstractFileSystem
 
-from daskivm.errors import InputError, is_about_access, require_choice
+from daskivm.errors import InputError, NoRows, either, is_about_access, listed, require_choice, warn_user
 from daskivm.sources import zarr_groups
 from daskivm.sources.arrow_files import open_arrow
 from daskivm.sources.choice import Choice, copy_of
@@ -47,6 +47,7 @@ class Dataset:
     weight: Any
     groups: Any
     copies: dict[str, Iterator[Any]]  # each column's values as they are stored, a piece at a time
+    files: Sequence[str] = ()  # the `File.identity` of each of a table's
 
 
 def open_dataset(
@@ -56,6 +57,7 @@ def open_dataset(
     *,
     exclude: Sequence[str] = (),
     array: str = "X",
+    beside: Sequence[str] = (),
     format: str | None = None,
     storage_options: dict[str, Any] | None = None,
     encoding: str | None = None,
@@ -75,6 +77,8 @@ def open_dataset(
         Columns to take, in this order, and to leave out. By default, all but the target are taken.
     array : str
         The 2-D array of a Zarr group. Without one, the group's 1-D arrays are the columns.
+    beside : sequence of str
+        1-D arrays of a Zarr group that join its matrix as columns. They may hold text or dates.
     format : str, optional
         "zarr", "parquet", "feather" or "csv"; by default the content decides.
     storage_options : dict, optional
@@ -98,11 +102,15 @@ def open_dataset(
     >>> list(X.columns), y.compute().tolist()
     (['shop'], [3.5, 4.0])
     """
-    as_list = [[names] if isinstance(names, str) else names for names in (features, exclude)]
-    choice = Choice(target, None if as_list[0] is None else list(as_list[0]), list(as_list[1] or ()))
+    chosen = None if features is None else _as_list(features)
+    choice = Choice(target, chosen, _as_list(exclude), beside=_as_list(beside))
     options = CsvOptions(encoding, delimiter, decimal, skip_rows)
     dataset = locate_dataset(path, choice, array, format, storage_options or {}, options)
     return dataset.X, dataset.y
+
+
+def _as_list(names: Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else [] if names is None else list(names)
 
 
 def locate_dataset(
@@ -112,7 +120,9 @@ def locate_dataset(
     kind: str | None,
     storage_options: dict[str, Any],
     csv_options: CsvOptions,
+    seen: Collection[str] = (),
 ) -> Dataset:
+    """A table's files are skipped if their `File.identity` was `seen`."""
     urls = [os.fspath(one) for one in ([path] if isinstance(path, str | os.PathLike) else path)]
     urls = [url.replace(" ", "%20") if _ON_THE_WEB.search(url) else url for url in urls]  # no space ends one
     if not urls:
@@ -123,7 +133,7 @@ def locate_dataset(
         filesystem, first = _filesystem(urls[0], storage_options)
         if kind == "zarr" or (kind is None and _is_zarr(filesystem, first)):
             return _zarr_dataset(urls, storage_options, choice, array)
-        return _table_dataset(urls, storage_options, choice, kind, csv_options)
+        return _table_dataset(urls, storage_options, choice, kind, csv_options, set(seen))
     except Exception as error:
         if not is_about_access(error):
             raise
@@ -139,28 +149,40 @@ def _table_dataset(
     choice: Choice,
     kind: str | None,
     csv_options: CsvOptions,
+    seen: set[str],
 ) -> Dataset:
+    if choice.beside:
+        way_out = either("features", "--features")
+        raise InputError(
+            f"Only a Zarr group has arrays beside a matrix. Choose a table's columns by {way_out}."
+        )
     roots = [_filesystem(url, storage_options) for url in urls]
     files = with_typed_keys(
         [file for url, root in zip(urls, roots, strict=True) for file in list_files(*root, url)]
     )
+    everything = files
+    if skipped := [file for file in files if file.identity in seen]:
+        warn_user(f"Skipped what the model has read before: {listed(map(repr, skipped), 3)}.")
+        files = [file for file in files if file.identity not in seen]
+        if not files:
+            raise NoRows("No file is new.")
     size = sum(file.size for file in files)
     kind = kind or files[0].marked_format() or "csv"
     if kind == "csv":
-        frame, features = open_csv(files, choice, csv_options)
-        copies = {name: _chunks(frame[copy_of(name)]) for name in choice.copied}
+        frame, features, copied = open_csv(files, choice, csv_options)
+        copies = {name: _chunks(frame[copy_of(name)]) for name in copied}
     else:
         frame, features, copies, decoded = open_arrow(files, kind, choice)
         size = max(size, decoded / _USUAL_COMPRESSION)
-    y, weight, groups = (
-        None if name is None else frame[name] for name in (choice.target, choice.weight, choice.group)
-    )
+    y, weight = (None if name is None else frame[name] for name in (choice.target, choice.weight))
+    groups = {name: frame[name] for name in choice.groups} or None
     local_paths = [
         path
-        for filesystem, path in [*roots, *((f.filesystem, f.path) for f in files)]
+        for filesystem, path in [*roots, *((f.filesystem, f.path) for f in everything)]
         if is_local(filesystem)
     ]
-    return Dataset(frame[features], y, size, True, local_paths, weight, groups, copies)
+    identities = [file.identity for file in files if file.identity]
+    return Dataset(frame[features], y, size, True, local_paths, weight, groups, copies, identities)
 
 
 def _zarr_dataset(urls: list[str], storage_options: dict[str, Any], choice: Choice, array: str) -> Dataset:
@@ -175,11 +197,10 @@ def _zarr_dataset(urls: list[str], storage_options: dict[str, Any], choice: Choi
         raise InputError(f"{urls[0]} does not exist. Check the path.")
     group = zarr_groups.open_group(filesystem, path, urls[0], storage_options)
     X, y = zarr_groups.open_zarr(group, urls[0], choice, array)
-    weight, groups = (
-        None if name is None else zarr_groups.open_vector(group, urls[0], name, array)
-        for name in (choice.weight, choice.group)
-    )
-    copies = {name: _chunks(zarr_groups.open_vector(group, urls[0], name, array)) for name in choice.copied}
+    weight = None if choice.weight is None else zarr_groups.open_vector(group, urls[0], choice.weight, array)
+    groups = {name: zarr_groups.open_vector(group, urls[0], name, array) for name in choice.groups} or None
+    copied = choice.resolved([name for name in choice.copied if name in group]).copied
+    copies = {name: _chunks(zarr_groups.open_vector(group, urls[0], name, array)) for name in copied}
     return Dataset(X, y, X.nbytes, False, [path] if local else [], weight, groups, copies)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from dask.base import tokenize
 from dask.core import get_dependencies
 from dask.typing import Key
@@ -44,6 +45,13 @@ class Frame:
     @classmethod
     def of(cls, frame: Any, optimise: bool = False) -> "Frame":
         dtypes = frame.dtypes if frame.ndim == 2 else pd.Series([frame.dtype], index=[frame.name])
+        if any(
+            without_views(one.pyarrow_dtype) != one.pyarrow_dtype
+            for one in dtypes
+            if isinstance(one, pd.ArrowDtype)
+        ):
+            in_memory = isinstance(frame, pd.DataFrame | pd.Series)
+            return cls.of(_plain_text(frame) if in_memory else frame.map_partitions(_plain_text))
         if isinstance(frame, pd.DataFrame | pd.Series):
             return cls(dtypes, frame.ndim, {}, [], frame)
         partitions = frame.to_delayed(optimize_graph=optimise)
@@ -60,13 +68,17 @@ class Frame:
         """Columns that have no form hold numbers."""
         return self.mapped(partial(_values, dict(forms)))
 
-    def mapped(self, function: Callable[[Any], np.ndarray]) -> np.ndarray | da.Array:
+    def mapped(
+        self, function: Callable[[Any], np.ndarray], width: int | None = None, dtype: Any = float
+    ) -> np.ndarray | da.Array:
+        """The `function` keeps a partition's shape, unless it gives so many columns."""
         if self.in_memory is not None:
             return function(self.in_memory)
-        name, rest = "values-" + tokenize(self.keys, function), (0,) * (self.ndim - 1)
+        widths = (width,) if width else (len(self.dtypes),) * (self.ndim - 1)
+        name, rest = "values-" + tokenize(self.keys, function), (0,) * len(widths)
         graph = self.graph | {(name, i, *rest): (function, key) for i, key in enumerate(self.keys)}
-        chunks = (self.lengths or (np.nan,) * len(self.keys), *((len(self.dtypes),) for _ in rest))
-        return da.Array(graph, name, chunks, dtype=float)
+        chunks = (self.lengths or (np.nan,) * len(self.keys), *((one,) for one in widths))
+        return da.Array(graph, name, chunks, dtype=dtype)
 
 
 def _same(partition: Any) -> Any:
@@ -81,6 +93,28 @@ def _lengths(divisions: tuple[Any, ...], graph: dict[Key, Any]) -> tuple[int, ..
     if any(len(get_dependencies(graph, key)) > 1 for key in graph):
         return None
     return tuple(np.diff([*divisions[:-1], divisions[-1] + 1]).tolist())
+
+
+def without_views(kind: pa.DataType) -> pa.DataType:
+    """Few of Arrow's functions take the `string_view` in which Polars keeps text."""
+    if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
+        return pa.dictionary(pa.int64(), pa.large_string())
+    return pa.large_string() if pa.types.is_string_view(kind) else kind
+
+
+def unviewed(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    kind = without_views(column.type)
+    return column if kind == column.type else column.cast(kind)
+
+
+def _plain_text(frame: Any) -> Any:
+    if frame.ndim == 1:
+        kind = getattr(frame.dtype, "pyarrow_dtype", None)
+        if kind is None or without_views(kind) == kind:
+            return frame
+        values = unviewed(pa.chunked_array(pa.table({"": frame})[""]))
+        return pd.Series(pd.arrays.ArrowExtensionArray(values), frame.index, name=frame.name)
+    return pd.concat([_plain_text(column) for _, column in frame.items()], axis=1)
 
 
 def is_numeric(dtype: Any) -> bool:

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import zarr
+from dask.array.utils import meta_from_array
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from daskivm.errors import warn_user
@@ -16,19 +17,46 @@ from daskivm.sources.stored import StoredArray
 from daskivm.sources.variable import ABSENT_ADVICE
 
 
-def guard_stores(array: da.Array) -> StoredArray | da.Array:
-    """Read a plain `da.from_zarr` straight from its store; under any other graph, put the guards in."""
+def _origins(array: da.Array) -> dict[str, StoredArray]:
+    """The stores in its graph, by the names of their layers."""
     graph: Any = array.__dask_graph__()
-    layers = dict(graph.layers)
     origins = {}
-    for name, layer in layers.items():
+    for name, layer in graph.layers.items():
         source = layer.get(name) if isinstance(layer, MaterializedLayer) else None
         if isinstance(source, zarr.Array) and source.ndim in (1, 2):
             source = StoredArray.of(source, unpack=False)
         if isinstance(source, StoredArray):
             origins[name] = source
-    if f"original-{array.name}" in origins and _only_slices(layers[array.name]):
-        return origins[f"original-{array.name}"]
+    return origins
+
+
+def plain_store(array: da.Array) -> StoredArray | None:
+    """The store behind a plain `da.from_zarr` or its transpose. Tasks can read that for themselves."""
+    graph: Any = array.__dask_graph__()
+    read = [name for name, layer in graph.layers.items() if f"original-{name}" in graph.layers]
+    if len(read) != 1 or not _only_slices(graph.layers[read[0]]):
+        return None
+    is_transposed = read[0] != array.name
+    if is_transposed:
+        # Dask names an array by its operation and its input, so only a true transpose has this name.
+        if (
+            array.ndim != 2
+            or graph.dependencies[array.name] != {read[0]}
+            or graph.layers[array.name].annotations
+        ):
+            return None
+        if da.Array(graph, read[0], array.chunks[::-1], meta=meta_from_array(array)).T.name != array.name:
+            return None
+    stored = _origins(array).get(f"original-{read[0]}")
+    return stored.transposed() if stored and is_transposed else stored
+
+
+def guard_stores(array: da.Array) -> StoredArray | da.Array:
+    """Its `plain_store`; under any other graph, the guards are put in."""
+    if stored := plain_store(array):
+        return stored
+    graph: Any = array.__dask_graph__()
+    layers, origins = dict(graph.layers), _origins(array)
     warn_of_absent_chunks([layer for name, layer in layers.items() if name not in origins])
     if not origins:
         return array

@@ -23,6 +23,7 @@ class StoredArray:
     columns: np.ndarray
     ndim: int
     names: tuple[str, ...] | None = None
+    unread: tuple[str, ...] = ()  # see `Table.unread`
 
     @classmethod
     def of(cls, array: zarr.Array, *, unpack: bool = True) -> "StoredArray":
@@ -36,6 +37,8 @@ class StoredArray:
     @cached_property
     def dtype(self) -> np.dtype:
         dtypes = {variable.dtype for variable in self.variables}
+        if any(dtype.kind not in "fiub" for dtype in dtypes):
+            return np.dtype(object)
         return dtypes.pop() if len(dtypes) == 1 else np.dtype(float)
 
     @cached_property
@@ -46,6 +49,10 @@ class StoredArray:
         owner = np.searchsorted(starts, self.columns, side="right") - 1
         place = self.columns - starts[owner]
         return owner, place, starts[owner] + place // units[owner] * units[owner]
+
+    @property
+    def variable_of_column(self) -> np.ndarray:
+        return self._addresses[0]
 
     @property
     def chunk_of_column(self) -> np.ndarray:
@@ -62,8 +69,34 @@ class StoredArray:
     def take(self, columns: np.ndarray) -> "StoredArray":
         return replace(self, columns=self.columns[columns], names=None)
 
+    def transposed(self) -> "StoredArray | None":
+        """None unless it is one whole matrix."""
+        first = self.variables[0]
+        if (
+            len(first.stored_shape) != 2
+            or self.variables[1:]
+            or not np.array_equal(self.columns, range(first.shape[1]))
+        ):
+            return None
+        turned = replace(
+            first, shape=first.shape[::-1], unit=first.unit[::-1], transposed=not first.transposed
+        )
+        return StoredArray((turned,), np.arange(first.shape[0]), 2)
+
+    def only(self, columns: np.ndarray) -> "StoredArray":
+        """With their names, and in the type and the chunks of the variables that hold them."""
+        owner, place, _ = self._addresses
+        kept, number = np.unique(owner[columns], return_inverse=True)
+        variables = tuple(self.variables[index] for index in kept)
+        starts = np.cumsum([0, *(variable.shape[1] for variable in variables)])
+        names = self.names and tuple(self.names[j] for j in columns)
+        return StoredArray(variables, starts[number] + place[columns], 2, names)
+
     def read(self, reading: Reading, start: int, stop: int) -> np.ndarray:
-        values = np.empty((stop - start, len(self.columns)), self.dtype)
+        # In the store's own order, as to transpose takes longer than to decode.
+        values = np.empty(
+            (stop - start, len(self.columns)), self.dtype, "F" if self.variables[0].transposed else "C"
+        )
         for variable, places, targets in self._batches(stop - start) if values.size else ():
             first, last = int(places.min()), int(places.max()) + 1
             piece = reading.rectangle(variable, slice(start, stop), slice(first, last))
@@ -72,7 +105,7 @@ class StoredArray:
             if not (np.diff(targets) == 1).all():
                 values[:, targets] = piece
             elif len(targets) == values.shape[1]:
-                values = piece
+                values = piece.astype(object) if self.dtype == object else piece
             else:
                 values[:, targets[0] : targets[-1] + 1] = piece
         return values[:, 0] if self.ndim == 1 else values
@@ -115,3 +148,10 @@ def zeros_advice(arrays: Iterable[Any]) -> str:
         f"The fill value of {listed(dict.fromkeys(labels))} is 0, so its zeros are read as gaps, as xarray "
         "would. To keep the zeros, set fill_value to null in its .zarray, or pass dask.array.from_zarr of it."
     )
+
+
+def gap_values(arrays: Iterable[Any]) -> str:
+    """If stores mark their gaps with numbers, a sentence that names them."""
+    stored = (variable for array in arrays if isinstance(array, StoredArray) for variable in array.variables)
+    marks = {f"{gap:g} in {one.label}": None for one in stored if one.packing for gap in one.packing.gaps}
+    return f" As the store says, {listed(marks)} is a gap." if marks else ""

@@ -10,7 +10,7 @@ from zarr.abc.store import Store
 
 from daskivm.errors import InputError, is_about_access, listed, redacted
 from daskivm.sources.local_chunks import LocalChunks
-from daskivm.sources.packing import Packing, masks_zeros
+from daskivm.sources.packing import Epoch, Packing, masks_zeros
 from daskivm.sources.remote import cause, is_absent
 from daskivm.sources.stores import PatientStore, WatchedStore, anchored
 
@@ -36,9 +36,12 @@ class Variable:
     unpacks: bool
     transposed: bool
     masks_zeros: bool
+    epoch: Epoch | None
 
     @classmethod
-    def of(cls, array: zarr.Array, *, unpack: bool = True, transposed: bool = False) -> "Variable":
+    def of(
+        cls, array: zarr.Array, *, unpack: bool = True, transposed: bool = False, dates: bool = False
+    ) -> "Variable":
         store = anchored(array.store)
         fresh = _attempt(
             zarr.open_array,
@@ -52,7 +55,9 @@ class Variable:
         if array.shards and np.prod(array.shards) * array.dtype.itemsize <= _LARGEST_WHOLE_SHARD:
             unit = array.shards
         order = slice(None, None, -1 if transposed else 1)
-        packing = Packing.of(array) if unpack else None
+        unpack = unpack and array.dtype.kind in "fiub"
+        packing, epoch = Packing.of(array) if unpack else None, Epoch.of(array) if unpack and dates else None
+        dtype = packing.unpacked if packing else array.dtype
         rows, columns = (*array.shape[order], 1)[:2]
         unit_rows, unit_columns = (*unit[order], 1)[:2]
         return cls(
@@ -62,11 +67,12 @@ class Variable:
             array.shape,
             (rows, columns),
             (max(min(unit_rows, rows), 1), max(min(unit_columns, columns), 1)),
-            np.dtype(float) if packing else array.dtype,
+            np.dtype("datetime64[us]") if epoch else dtype,
             packing,
             unpack,
             transposed,
             unpack and masks_zeros(array),
+            epoch,
         )
 
     @property
@@ -130,7 +136,12 @@ class Reading:
                 f"{variable.label}: a chunk there is truncated, corrupt or out of reach ({cause(raw, {})}). "
                 "Restore it."
             )
-        return variable.packing.unpack(raw) if variable.packing else raw
+        values = variable.packing.unpack(raw) if variable.packing else raw
+        if values.dtype.kind == "S":
+            return np.char.decode(values, errors="replace")
+        if values.dtype.kind in "Mm":  # as objects, nanoseconds would turn into integers
+            return values.astype(f"{values.dtype.kind}8[us]")
+        return variable.epoch.dates(values) if variable.epoch else values
 
     def _array(self, variable: Variable) -> tuple[zarr.Array, LocalChunks | None]:
         if id(variable) not in self._open:

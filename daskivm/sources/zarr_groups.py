@@ -2,7 +2,8 @@
 
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -15,8 +16,8 @@ from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from daskivm.errors import InputError, listed
-from daskivm.sources.choice import Choice, places_of
-from daskivm.sources.containers import require_numeric
+from daskivm.sources.arrays import require_numeric
+from daskivm.sources.choice import Choice, place_of_target, places_of
 from daskivm.sources.file import File, is_local
 from daskivm.sources.listing import info_of
 from daskivm.sources.remote import cause
@@ -142,27 +143,78 @@ def _from_matrix(
 ) -> tuple[StoredArray, StoredArray | None]:
     _require_numbers({x.basename: x})
     dimensions = _dimensions(x)
-    transposed = dimensions[1] is not None and dimensions[1] == _row_dimension(group, x, target)
+    transposed = dimensions[1] is not None and dimensions[1] == _row_dimension(group, x, target, choice)
     variable = Variable.of(x, transposed=transposed)
     names = _column_names(group, x, dimensions[0 if transposed else 1], variable.shape[1])
     known = names or [f"x{j}" for j in range(variable.shape[1])]
     y = None if target is None else _vector(target, str(choice.target))
     if y is None and choice.target is not None:
         others = [name for name in _arrays(group) if name != x.basename]
-        [place] = places_of([choice.target], [*known, *others], label)
+        place = place_of_target(choice.target, [*known, *others], label)
         if place >= len(known):
             return _from_matrix(group, x, _array(group, others[place - len(known)]), choice, label)
         y = StoredArray((variable,), np.array([place]), 1, (choice.target,))
-    chosen = choice.features_among(known, label, has_target=target is None)
-    named = names is not None or len(chosen) < len(known) or choice.features is not None
-    return StoredArray((variable,), np.array(list(chosen.values())), 2, tuple(chosen) if named else None), y
+    siblings = _siblings(group, variable.shape[0], dimensions[int(transposed)])
+    choice, own = choice.resolved([*known, *siblings]), set(known)
+    # A model knows its columns by name, so it finds again those that lie beside the matrix.
+    asked = [name for name in choice.features or () if name not in own and _array(group, name) is not None]
+    beside = _beside(group, [*choice.beside, *asked], siblings, variable.shape[0], label)
+    unread = [name for name in siblings if name not in [*beside, *choice.vectors, *choice.exclude]]
+    if choice.target in beside:
+        raise InputError(f"The target {choice.target!r} cannot be a feature too. Take it out of beside.")
+    if choice.features is not None:
+        choice = replace(choice, features=list(dict.fromkeys([*choice.features, *beside])))
+    choice = replace(
+        choice, exclude=[name for name in choice.exclude if name in beside or name not in siblings]
+    )
+    chosen = choice.features_among([*known, *beside], label, has_target=target is None)
+    named = names is not None or beside or len(chosen) < len(known) or choice.features is not None
+    variables = (variable, *(Variable.of(array, dates=True) for array in beside.values()))
+    columns = np.array(list(chosen.values()))
+    return StoredArray(variables, columns, 2, tuple(chosen) if named else None, tuple(unread)), y
 
 
-def _row_dimension(group: zarr.Group, x: zarr.Array, target: zarr.Array | None) -> Any:
-    """The target's dimension; without a target, the one opposite a coordinate of names."""
+def _siblings(group: zarr.Group, length: int, dimension: str | None) -> list[str]:
+    """The 1-D arrays along a matrix's rows, as far as the store can list them. An index is none."""
+    with suppress(InputError, OSError):
+        return [
+            name
+            for name, array in _arrays(group).items()
+            if array.shape == (length,)
+            and name not in (dimension, "feature_names")
+            and (dimension is None or _dimensions(array)[0] in (dimension, None))
+        ]
+    return []
+
+
+def _beside(
+    group: zarr.Group, names: list[str], siblings: list[str], length: int, label: str
+) -> dict[str, zarr.Array]:
+    found = {}
+    for name in names:
+        array = _array(group, name)
+        if array is None:
+            array = _array(group, siblings[places_of([name], siblings, label)[0]])
+        if array is None or array.shape != (length,):
+            raise InputError(
+                f"{name!r} in {label} has shape {getattr(array, 'shape', ())}, but to join the matrix it "
+                f"needs one value for each of its {length:,} rows."
+            )
+        found[name] = array
+    return found
+
+
+def _row_dimension(group: zarr.Group, x: zarr.Array, target: zarr.Array | None, choice: Choice) -> Any:
+    """That of the target, or of an array beside the matrix; else the one opposite the model's columns."""
     if target is not None:
         return _dimensions(target)[0]
     first, second = _dimensions(x)
+    choice = choice.resolved(())
+    for name in [*choice.beside[:1], *(choice.features or ())[-1:], choice.fitted and choice.fitted.target]:
+        if (vector := _array(group, name)) is not None and _dimensions(vector) in ((first,), (second,)):
+            return _dimensions(vector)[0]
+    if choice.fitted and x.shape[0] == choice.fitted.n_columns != x.shape[1]:
+        return second
     labelled = [(c := _array(group, name)) is not None and c.dtype.kind in "UTOS" for name in (first, second)]
     return second if labelled == [True, False] else first
 
@@ -180,7 +232,9 @@ def _column_names(group: zarr.Group, x: zarr.Array, dimension: str | None, width
 def _from_variables(
     group: zarr.Group, choice: Choice, label: str, matrix: str
 ) -> tuple[StoredArray, StoredArray | None]:
-    everything = _arrays(group) or {name: a for name in choice.named if (a := _array(group, name))}
+    everything = _arrays(group)
+    choice = choice.resolved(list(everything))
+    everything = everything or {name: a for name in choice.named if (a := _array(group, name))}
     matrices = [name for name, array in everything.items() if array.ndim == 2]
     if matrices and (choice.features is None or not set(choice.features) <= set(everything)):
         others = listed(map(repr, matrices))
@@ -197,20 +251,22 @@ def _from_variables(
         raise InputError(f"{label} holds neither a 2-D array {matrix!r} nor 1-D arrays that can be listed.")
     known = list(vectors)
     chosen = {name: vectors[known[place]] for name, place in choice.features_among(known, label).items()}
-    _require_numbers(chosen)
     lengths = {array.shape[0]: name for name, array in chosen.items()}
     if len(lengths) > 1:
         sizes = listed(f"{name!r} has {length}" for length, name in lengths.items())
         raise InputError(f"The arrays in {label} differ in length: {sizes}. Choose the features by name.")
-    x = StoredArray(tuple(map(Variable.of, chosen.values())), np.arange(len(chosen)), 2, tuple(chosen))
+    variables = tuple(Variable.of(array, dates=True) for array in chosen.values())
+    x = StoredArray(variables, np.arange(len(chosen)), 2, tuple(chosen))
     if choice.target is None:
         return x, None
-    return x, _vector(vectors[known[places_of([choice.target], known, label)[0]]], choice.target)
+    return x, _vector(vectors[known[place_of_target(choice.target, known, label)]], choice.target)
 
 
 def _lazy(stored: StoredArray) -> da.Array:
     """A Dask array for the user. The estimators find the store behind it and read that directly."""
-    width = stored.variables[0].unit[1] if len(stored.variables) == 1 else len(stored.columns)
-    rows = stored.unit_rows * max(_SMALLEST_CHUNK // (stored.unit_rows * width * stored.dtype.itemsize), 1)
+    first = stored.variables[0]
+    is_matrix = len(first.stored_shape) == 2
+    width, unit = first.unit[::-1] if is_matrix else (len(stored.columns), stored.unit_rows)
+    rows = unit * max(_SMALLEST_CHUNK // (unit * width * stored.dtype.itemsize), 1)
     meta = np.empty((0,) * stored.ndim, stored.dtype)
     return da.from_array(stored, chunks=(rows, width)[: stored.ndim], name=False, meta=meta, fancy=False)

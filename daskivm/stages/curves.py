@@ -7,10 +7,11 @@ from math import prod
 
 import numpy as np
 
+from daskivm.kernels.batch import batches
 from daskivm.kernels.bins import between_squares
 from daskivm.model.encoding import CALENDAR, Calendar, Encoding, Levels, Number, calendar_part
 from daskivm.model.predictor import Model
-from daskivm.spelling import MISSING, spelled, spoken
+from daskivm.spelling import MISSING, spelled, spelled_date, spoken, spoken_rank
 
 _DATES = 240  # drawn; each month, weekday and hour then gets ten or more
 _PERIODS = 8  # of a trend
@@ -37,6 +38,11 @@ class Curve:
     def typical(self) -> np.ndarray:
         return self.h.mean(axis=1)
 
+    @property
+    def centred(self) -> np.ndarray:
+        """Each row's h at the typical row's level. Rows then differ only by the column's interactions."""
+        return self.h - self.h.mean(axis=0) + self.h.mean()
+
 
 class PartialDependence:
     """Of a model's spread, for a sample x of its columns. A `place` is one among those columns.
@@ -48,7 +54,7 @@ class PartialDependence:
         self.model, self.x, self._twins, self.rng = model, x, twins, np.random.default_rng(0)
         self.order = cache(lambda place: np.argsort(np.ascontiguousarray(x[:, place])))  # gaps come last
         functions = model.functions
-        self.places = np.searchsorted(model.columns, functions.columns_at(functions.spread_places))
+        self.places = np.searchsorted(model.columns, functions.columns_at(model.spread_places))
         self.rows = x[self.rng.permutation(len(x))[:_ROWS]]
 
     def encoding(self, place: int) -> Encoding | None:
@@ -61,7 +67,21 @@ class PartialDependence:
 
     def log_std(self, x: np.ndarray) -> np.ndarray:
         """h at rows along the last axis."""
-        return np.log(self.model.fitted_std(x.reshape(prod(x.shape[:-1]), x.shape[-1]))).reshape(x.shape[:-1])
+        features = self.model.functions.features(x.reshape(prod(x.shape[:-1]), x.shape[-1]))
+        return self._at_features(features).reshape(x.shape[:-1])
+
+    def _at_features(self, features: np.ndarray) -> np.ndarray:
+        log_std = np.empty(len(features))
+        for some in batches(len(features)):
+            log_std[some] = np.log(self.model.spread(self.model.functions.rows_of(features[some])))
+        return log_std
+
+    def at_codes(self, feature: int, codes: np.ndarray, n: int) -> np.ndarray:
+        """h, shape (m, n), with a category or a part of a date at each of m levels."""
+        functions = self.model.functions
+        features = np.tile(functions.features(self.rows[:n]), (len(codes), 1, 1))
+        features[:, :, np.searchsorted(functions.scaling.columns, feature)] = codes[:, None]
+        return self._at_features(np.concatenate(features)).reshape(len(codes), -1)
 
     def moved(self, place: int, values: np.ndarray, n: int) -> np.ndarray:
         """n rows, whose column takes the `values` in turn. Its twins take their medians near the first."""
@@ -99,6 +119,8 @@ class PartialDependence:
         values = np.unique(real[np.round(levels * (len(real) - 1)).astype(int)] if len(real) else [0.0])
         values = real[[0, -1]] if len(values) == 1 and len(real) else values  # mostly one value
         labels = [spelled(value, np.ptp(values)) for value in values]
+        if self.model.background and self.model.columns[place] >= self.model.background.n_columns:
+            labels = [spoken_rank(np.mean(real <= value)) for value in values]
         if isinstance(encoding, Number) and encoding.marked:
             values, labels = np.append(values, np.nan), [*labels, MISSING]
         return Curve(labels, self.at(place, values, n), list(values[:, None]), is_number=True)
@@ -119,7 +141,7 @@ def _telling_part(encoding: Calendar, dates: np.ndarray, h: np.ndarray) -> Curve
     n = int(np.isfinite(dates).sum())
     periods = np.arange(n) * min(_PERIODS, n) // n
     middles = (np.median(dates[:n][periods == k]) for k in np.unique(periods))
-    ways = {"": (periods, [f"about {np.datetime64(int(one), 's').astype('M8[D]')}" for one in middles])}
+    ways = {"": (periods, [f"about {spelled_date(one)}" for one in middles])}
     ways |= {part: (calendar_part(part, dates[:n]).astype(int), CALENDAR[part]) for part in encoding.parts}
     typical = h[:n].mean(axis=1) - h[:n].mean()
 

@@ -1,24 +1,26 @@
 """What a model makes of a sample of rows: the numbers behind the plots."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrik
 
 from daskivm.engine.sample import draw_sample
 from daskivm.kernels.batch import Batch
-from daskivm.kernels.clusters import systematic_resample
+from daskivm.kernels.clusters import INDEPENDENT, Sampling, systematic_resample
 from daskivm.links.index_function import IndexFunction
 from daskivm.model.distribution import Distribution
-from daskivm.model.findings import ReportedIndex
+from daskivm.model.findings import Coverage, Findings, ReportedIndex
+from daskivm.model.fingerprint import hashes_of
 from daskivm.model.predictor import Model
 from daskivm.stages.evaluation import Evaluation, Judged, inside
 
-_ROWS = 20_000  # ten groups then each show their coverage to about one point
+MOST_ROWS = 20_000  # ten groups then each show their coverage to about one point
 _GROUPS, _ROWS_A_BIN = 10, 40
 _TOLERANCES = {0.9: 0.03, 0.5: 0.05}  # for each coverage, an error too small to mislead
 _BY_CHANCE = 0.00025  # for each side of twenty checks: a right model fails one page in a hundred
+_WHEN_HARMLESS = 0.01  # few groups lie at the very edge of the tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +29,11 @@ class Points:
     target: str
     x: np.ndarray
     y: np.ndarray
+    position: np.ndarray  # in the table
     mean: np.ndarray
     std: np.ndarray
-    distribution: Distribution
+    are_new: bool  # the model was not fitted to these rows
+    coverages: Sequence[Coverage]  # of these rows if so; else of the fit's held-out values, if it has any
 
     @property
     def standardised(self) -> np.ndarray:
@@ -56,22 +60,6 @@ class Points:
         directions /= np.where(deviations > 0, deviations, 1.0)
         return z[:, function.columns] @ directions, np.linalg.lstsq(directions, function.directions)[0]
 
-    @cached_property
-    def coverages(self) -> list["Coverage"]:
-        """Of the 90% and the 50% intervals, in groups from the quietest rows to the loudest."""
-        from scipy.stats import binom
-
-        groups, found = bins(self.std if self.spread_varies else self.mean, _GROUPS), []
-        chances = self.distribution.cdf(self.y, strict=True), self.distribution.cdf(self.y)
-        for nominal, tolerance in _TOLERANCES.items():
-            covered, bands = inside(*chances, nominal), []
-            for rows in (len(groups[-1]), len(self.y)):
-                low, high = binom.ppf([_BY_CHANCE, 1 - _BY_CHANCE], rows, nominal) / rows
-                bands.append((min(low, nominal - tolerance), max(high, nominal + tolerance)))
-            shares = np.array([covered[group].mean() for group in groups])
-            found.append(Coverage(nominal, float(covered.mean()), shares, *bands))
-        return found
-
     def scores(self, constant_std: float) -> dict[str, float]:
         evaluation = Evaluation(self.model, np.arange(self.x.shape[1]), constant_std)
         return evaluation.compute(Batch(self.x, self.y, np.arange(len(self.y)))).figures()
@@ -81,16 +69,28 @@ class Points:
         return bool(np.ptp(self.std) > 0)
 
 
-class Coverage(NamedTuple):
-    nominal: float
-    overall: float
-    shares: np.ndarray  # by group
-    band: tuple[float, float]  # what chance or a harmless error allows a group
-    overall_band: tuple[float, float]
+def coverages(
+    y: np.ndarray, mean: np.ndarray, std: np.ndarray, distribution: Distribution, sampling: Sampling
+) -> list[Coverage]:
+    """Of the 90% and the 50% intervals, in groups from the quietest rows to the loudest."""
+    rows = np.arange(len(y))[sampling.resample]
+    groups = [rows[some] for some in bins((std if np.ptp(std) else mean)[rows], _GROUPS)]
+    chances, found = (distribution.cdf(y, strict=True), distribution.cdf(y)), []
+    for nominal, tolerance in _TOLERANCES.items():
+        covered, bands = inside(*chances, nominal), []
+        effect = sampling.design_effect(sampling.weigh(covered - nominal))
+        for count in (len(groups[-1]), len(rows)):
+            bands.append(_band(nominal, tolerance, max(round(count / effect), 1)))
+        shares = np.array([covered[group].mean() for group in groups])
+        found.append(Coverage(nominal, float(covered[rows].mean()), shares, bands[0], bands[1]))
+    return found
 
-    @property
-    def misses(self) -> np.ndarray:
-        return self.shares[(self.shares < self.band[0]) | (self.shares > self.band[1])]
+
+def _band(nominal: float, tolerance: float, rows: int) -> tuple[float, float]:
+    """Binomial quantiles of the share covered, for a right model and for one with a harmless error."""
+    lows = bdtrik([_BY_CHANCE, _WHEN_HARMLESS], rows, [nominal, nominal - tolerance])
+    highs = bdtrik([1 - _BY_CHANCE, 1 - _WHEN_HARMLESS], rows, [nominal, nominal + tolerance])
+    return float(np.ceil(lows.min()) / rows), min(float(np.ceil(highs.max()) / rows), 1.0)
 
 
 def bins(values: np.ndarray, most: int) -> list[np.ndarray]:
@@ -100,9 +100,14 @@ def bins(values: np.ndarray, most: int) -> list[np.ndarray]:
     )
 
 
-def sample_points(judged: Judged, model: Model, seed: int = 0) -> Points:
+def sample_points(judged: Judged, model: Model, findings: Findings) -> Points:
     """One pass."""
-    batch = draw_sample(judged.passes, seed, judged.passes.columns, _ROWS).batch
+    batch = draw_sample(judged.passes, 0, judged.passes.columns, MOST_ROWS).batch
     batch = batch.take(systematic_resample(batch))
-    x = batch.x[:, judged.places]
-    return Points(model, judged.passes.table.target, x, batch.y, *model.predict(x))
+    x, y, known = batch.x[:, judged.places], batch.y, findings.fingerprint
+    are_new = not (
+        known and known.recognises(hashes_of(x[:, np.searchsorted(model.columns, known.columns)], y))
+    )
+    mean, std, distribution = model.predict(x)
+    found = coverages(y, mean, std, distribution, INDEPENDENT) if are_new else findings.coverages
+    return Points(model, judged.passes.table.target, x, y, batch.position, mean, std, are_new, found)

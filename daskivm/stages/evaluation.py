@@ -1,21 +1,25 @@
 """How well a model predicts some rows, beside the same mean with a constant, normal spread."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from daskivm.engine.passes import Passes
 from daskivm.kernels.batch import Batch, batches, weighted
+from daskivm.kernels.clusters import Clustering
 from daskivm.kernels.statistic import Statistic, Sums
-from daskivm.model.distribution import Distribution
+from daskivm.model.baseline import CellSums, Split
+from daskivm.model.distribution import Distribution, Mixture
 from daskivm.model.predictions import COVERAGE, central_levels
 from daskivm.model.predictor import Model
 
 _ROUNDING = 1e-12  # a y that varies by less than this share of its squares is constant
+_ALL_BUT_EXACT = 0.005  # of y's scale; a row that is predicted so well departs in nothing that matters
 # A quadrature over the levels, even in normal scores. It gives a normal law's CRPS to 0.1%.
 _NODES = np.linspace(-3.6, 3.6, 49)
 _LEVELS, _SHARES = ndtr(_NODES), np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
@@ -30,33 +34,41 @@ class Judged(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ScoreSums(Sums):
-    """By weight. A pair is of the model, then of the constant spread. Three need the distribution."""
-
     rows: int
-    weight: float
-    weight_squares: float
-    y: np.ndarray  # of the standardised y, of its square, and of its squared residual
-    log_likelihood: np.ndarray  # a pair
-    intervals: np.ndarray | None = None  # (3, 2): pairs of the coverage, the interval score and the CRPS
-    departures: np.ndarray | None = None  # (3,), see `_departures`
-    departure_squares: np.ndarray | None = None
+    totals: np.ndarray  # by weight, of the `row_scores`
+    cells: CellSums | None = None  # of the `departures`
+
+    @property
+    def weight(self) -> float:
+        return float(self.totals[0])
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.totals[4] / self.weight)
 
     @property
     def r_squared(self) -> float:
-        total, squares, residual_squares = self.y
+        total, squares, residual_squares = self.totals[1:4]
         variation = squares - total * (total / self.weight)
         return float(1 - residual_squares / variation) if variation > _ROUNDING * squares else 0.0
 
     def figures(self) -> dict[str, float]:
         """Means a row, by name. Log-likelihoods are Gaussian, and intervals are of 90%."""
-        assert self.intervals is not None
         names = ("log_likelihood", "coverage", "interval_score", "crps")
-        means = (np.vstack([self.log_likelihood, self.intervals]) / self.weight).T.tolist()
+        means = (self.totals[4:].reshape(len(names), 2) / self.weight).T.tolist()
         return {"rows": self.rows, "r_squared": self.r_squared} | {
             prefix + name: value
             for prefix, values in zip(("", "constant_"), means, strict=True)
             for name, value in zip(names, values, strict=True)
         }
+
+
+class Watch(NamedTuple):
+    """Asks for the departures in each cell of a baseline."""
+
+    splits: Sequence[Split]
+    places: Mapping[int, int]  # in a batch, of those of the table's columns that it holds
+    clustering: Clustering
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,30 +77,60 @@ class Evaluation(Statistic[ScoreSums]):
     places: np.ndarray
     constant_std: float
     whole: bool = True  # False spares the distribution
+    watch: Watch | None = None
+    SCORES: ClassVar[int] = 12
 
     def compute(self, batch: Batch) -> ScoreSums:
         return reduce(add, (self._sums(batch.take(some)) for some in batches(len(batch))))
 
     def _sums(self, batch: Batch) -> ScoreSums:
-        mean, std, distribution = self.model.predict(batch.x[:, self.places])
-        centre, scale, y = self.model.functions.y_centre, self.model.functions.y_scale, batch.y
-        weight, standardised = weighted(np.ones(len(y)), batch.weight), (y - centre) / scale
-        squares = np.array([standardised, standardised**2, ((y - mean) / scale) ** 2]) @ weight
-        densities = np.array([_log_density(y - mean, one) for one in (std, self.constant_std)]) @ weight
-        plain = len(y), weight.sum(), weight @ weight, squares, densities
-        if not self.whole:
-            return ScoreSums(*plain)
-        ends = np.array(central_levels(COVERAGE))
-        own = distribution.quantiles(ends), distribution.quantiles(_LEVELS)
-        constant = (mean[:, None] + self.constant_std * scores for scores in (ndtri(ends), _NODES))
-        intervals = np.column_stack([_interval_scores(y, *one) @ weight for one in (own, constant)])
-        departures = _departures(y, std, distribution, own[1])
-        return ScoreSums(*plain, intervals, departures @ weight, departures**2 @ weight)
+        prediction = self.model.predict(batch.x[:, self.places])
+        quantiles = prediction[2].quantiles(_LEVELS) if self.whole else None
+        totals = self._scores(batch.y, *prediction, quantiles) @ weighted(np.ones(len(batch)), batch.weight)
+        if self.watch is None:
+            return ScoreSums(len(batch), totals)
+        splits, places, clustering = self.watch
+        found = departures(batch.y, *prediction[1:], self.model.functions.y_scale, quantiles)
+        values = {column: batch.x[:, place] for column, place in places.items()}
+        cells = CellSums.of(splits, self.model.functions.schema, values, found, clustering.sampling(batch))
+        return ScoreSums(len(batch), totals, cells)
+
+    def row_scores(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Shape (n, SCORES), for x of the model's columns. NaN where y is a gap or a code."""
+        prediction = self.model.predict(x)
+        y = np.where(np.isin(y, [code.value for code in self.model.support.codes]), np.nan, y)
+        return self._scores(y, *prediction, prediction[2].quantiles(_LEVELS)).T
+
+    def _scores(
+        self,
+        y: np.ndarray,
+        mean: np.ndarray,
+        std: np.ndarray,
+        law: Distribution,
+        quantiles: np.ndarray | None,
+    ) -> np.ndarray:
+        """1, the standardised y, its square, and its squared residual; then pairs, of the model and of the
+        constant spread: the log-likelihood and, given `quantiles`, the `_interval_scores`.
+        """
+        centre, scale = self.model.functions.y_centre, self.model.functions.y_scale
+        standardised = (y - centre) / scale
+        scores = [np.ones(len(y)), standardised, standardised**2, ((y - mean) / scale) ** 2]
+        scores += [_log_density(y - mean, std), _log_density(y - mean, self.constant_std)]
+        if quantiles is not None:
+            ends = np.array(central_levels(COVERAGE))
+            own = _interval_scores(y, law.quantiles(ends), quantiles)
+            normal = (mean[:, None] + self.constant_std * nodes for nodes in (ndtri(ends), _NODES))
+            scores += [
+                score for pair in zip(own, _interval_scores(y, *normal), strict=True) for score in pair
+            ]
+        return np.array(scores)
 
 
-def evaluate(judged: Judged, model: Model, constant_std: float, *, whole: bool = True) -> ScoreSums:
+def evaluate(
+    judged: Judged, model: Model, constant_std: float, *, whole: bool = True, watch: Watch | None = None
+) -> ScoreSums:
     """One pass."""
-    statistic = Evaluation(model, judged.places, constant_std, whole, columns=judged.passes.columns)
+    statistic = Evaluation(model, judged.places, constant_std, whole, watch, columns=judged.passes.columns)
     return judged.passes.reduce("evaluate", statistic)
 
 
@@ -116,16 +158,23 @@ def _interval_scores(y: np.ndarray, ends: np.ndarray, quantiles: np.ndarray) -> 
     return np.array([miss == 0, upper - lower + 2 / (1 - COVERAGE) * miss, crps])
 
 
-def _departures(
-    y: np.ndarray, std: np.ndarray, distribution: Distribution, quantiles: np.ndarray
+def departures(
+    y: np.ndarray,
+    std: np.ndarray,
+    distribution: Distribution,
+    y_scale: float,
+    quantiles: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Shape (3, n), each of mean zero under the model: in coverage, in place, and in size.
+    """Shape (4, n), each of mean zero under the model: in coverage, in place, in size, and in atoms.
 
-    The last is |y - median| over its expectation, less 1. y is held within the `quantiles`, so that no few
+    The size is |y - median| over its expectation, less 1. y is held within the `quantiles`, so that no few
     rows decide, and a row that is all but certain counts for no more than its deviation allows.
     """
+    quantiles = distribution.quantiles(_LEVELS) if quantiles is None else quantiles
     held, median = np.clip(y, quantiles[:, 0], quantiles[:, -1]), quantiles[:, len(_NODES) // 2]
     expected = np.abs(quantiles - median[:, None]) @ _SHARES
     covered = inside(distribution.cdf(y, strict=True), distribution.cdf(y), COVERAGE)
     size = (np.abs(held - median) - expected) / np.maximum(expected, std / 2)
-    return np.array([covered - COVERAGE, (held - quantiles @ _SHARES) / std, size])
+    on_atoms = distribution.atom_residuals(y) if isinstance(distribution, Mixture) else np.zeros(len(y))
+    found = np.array([covered - COVERAGE, (held - quantiles @ _SHARES) / std, size, on_atoms])
+    return np.where(np.maximum(std, np.abs(y - median)) < _ALL_BUT_EXACT * y_scale, 0, found)

@@ -31,7 +31,7 @@ def require_columns(d: int, n_indices: int) -> None:
 
 
 def require_groups(batch: Batch) -> None:
-    if batch.group is not None and np.ptp(batch.group) == 0:
+    if batch.group is not None and not np.ptp(batch.group, axis=0).all():
         raise InputError("All rows have the same group label, so nothing is independent. Check the groups.")
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from daskivm.errors import listed
+from daskivm.kinds import ADDED_COLUMNS
 from daskivm.model.findings import Course
 from daskivm.spelling import cells, spelled
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL
@@ -10,9 +11,9 @@ from daskivm.summary.facts import Facts
 from daskivm.summary.sections import Grid, Section
 
 MOST_NAMED = 12
-_FEW_EFFECTS, _FEW_BEYOND = 5, 3  # rows of each table, for one screen
 _LONGEST_REPEATED = 20  # characters of a name that its sentence repeats
-_TELLS_MOST = 0.5  # of the gain over a constant spread
+_TELLS_MOST = 0.5  # of the gain over a constant spread, and of the importance
+_CLOSE = (LEVEL / 10, LEVEL * 10)  # on real tables, another seed moves a p-value about so far
 _BOUNDLESS = 1e4  # a range of this factor tells nothing, and its bar would dwarf every other
 _POWERS = {0.5: "as its square root", 1.0: "in proportion to it", 2.0: "as its square"}
 _NEAR_A_POWER = 0.15
@@ -31,7 +32,8 @@ def has_spread(facts: Facts) -> bool:
     return bool(facts["index_varies"] or facts["corrections"]["spread"])
 
 
-def answer(facts: Facts, details: bool = True) -> list[Section]:
+def answer(facts: Facts, most: int | None = None) -> list[Section]:
+    """The verdict, then tables of at `most` so many drivers. The index leads only if no one column does."""
     if facts["exact"]:
         return [
             Section(
@@ -39,21 +41,46 @@ def answer(facts: Facts, details: bool = True) -> list[Section]:
             )
         ]
     low, median, high = map(spelled, facts["predicted_std"].values())
+    if facts["only_shape"]:
+        return [Section("answer", lines=_only_shape(facts, median))]
     if not has_spread(facts):
-        lines = [_verdict(facts), _unseen(facts), f"The predicted standard deviation is {median}."]
+        lines = [
+            _verdict(facts),
+            _unseen(facts),
+            f"The predicted standard deviation is {median}.",
+            *_small_effects(facts),
+        ]
         return [Section("answer", lines=lines)]
     lines = [
         _verdict(facts),
-        *_combinations(facts),
+        *(combinations(facts) if index_leads(facts) else ()),
         f"Its standard deviation runs from {low} to {high} over 98% of the rows; the median is {median}.",
-        *_following(facts),
+        *_small_effects(facts),
     ]
-    return [Section("answer", lines=lines), *_drivers(facts, details), *_beyond_mean(facts, details)]
+    return [Section("answer", lines=lines), *_drivers(facts, most), *_beyond_mean(facts, most and most - 2)]
+
+
+def index_leads(facts: Facts) -> bool:
+    if not facts["effects"]:  # the model's file holds none
+        return True
+    return facts["effects"][0]["importance"] < _TELLS_MOST and _index_tells_most(facts)
+
+
+def _index_tells_most(facts: Facts) -> bool:
+    in_use = {
+        column["name"]
+        for columns in facts["variance_columns"][: len(facts["combinations"])]
+        for column in columns
+    }
+    told = [effect for effect in facts["effects"] if in_use.intersection(effect["names"])]
+    holds_the_first = facts["effects"][:1] == told[:1]
+    holds_most = _importance(told) >= _TELLS_MOST * _importance(facts["effects"])
+    return bool(in_use) and facts["index_share"] >= _TELLS_MOST and holds_the_first and holds_most
 
 
 def _verdict(facts: Facts) -> str:
     pvalue, spread = facts["heteroscedasticity_pvalue"], f"spread of {facts['target']}"
-    p = f"p < {DECIDED:g}" if pvalue < DECIDED else f"p = {pvalue:.2g}"
+    p = _spelled_pvalue(pvalue)
     doubt = f"the residuals' spread does ({p}), but errors of the fitted mean could explain that"
     if not has_spread(facts) and pvalue < LEVEL:  # only after an update
         doubt = f"the residuals' spread does ({p}), but the model has yet to fit that"
@@ -63,11 +90,27 @@ def _verdict(facts: Facts) -> str:
         doubt = f"it differs between stretches of rows, but their dependence could explain that ({p})"
     elif pvalue >= LEVEL:  # only in a model of format 2
         p = f"in a shape that the test, at {p}, cannot see"
-    return {
+    verdict = {
         "varies": f"The {spread} varies with the columns ({p}).",
         "constant": f"No clear evidence that the {spread} varies with the columns ({p}).",
         "unclear": f"Unclear whether the {spread} varies: {doubt}.",
     }[facts["verdict"]]
+    if facts["verdict"] != "unclear" and _CLOSE[0] < pvalue < _CLOSE[1]:
+        return f"{verdict} That is a close call, which more rows or another seed could overturn."
+    return verdict
+
+
+def _spelled_pvalue(pvalue: float) -> str:
+    return f"p < {DECIDED:g}" if pvalue < DECIDED else f"p = {pvalue:.2g}"
+
+
+def _only_shape(facts: Facts, median: str) -> list[str]:
+    names = [column["name"] for column in facts["variance_columns"][0]]
+    return [
+        f"The shape of the noise in {facts['target']} changes with {listed(names, MOST_NAMED)} "
+        f"({_spelled_pvalue(facts['heteroscedasticity_pvalue'])}), but not clearly its size.",
+        f"The predicted standard deviation stays near {median}.",
+    ]
 
 
 def _unseen(facts: Facts) -> str:
@@ -79,23 +122,41 @@ def _unseen(facts: Facts) -> str:
     )
 
 
-def _combinations(facts: Facts) -> list[str]:
+def _small_effects(facts: Facts) -> list[str]:
+    shares = facts["small_effects"]
+    wholes = {"spread": "the change in the spread", "mean": "the fitted mean"}
+    parts = [f"{_percent(shares[role])} of {whole}" for role, whole in wholes.items() if shares[role]]
+    if not parts:
+        return []
+    return [f"Many small effects, of columns too faint to name, make up {' and '.join(parts)}."]
+
+
+def combinations(facts: Facts) -> list[str]:
     if not (found := facts["combinations"]):
         return []
     if facts["index_share"] < _TELLS_MOST:
         return [f"No one combination of columns tells most of it: the best tells {facts['index_share']:.0%}."]
+    if not _index_tells_most(facts):
+        return ["No one combination of columns tells most of it."]
     lines = []
     for k, (one, columns) in enumerate(zip(found, facts["variance_columns"], strict=False)):
         names, course = [column["name"] for column in columns], one["course"]
         what = f"combination {k + 1} of {len(found)}, made" if len(found) > 1 else "one combination, made"
         what = f"{what} of {listed(names, MOST_NAMED)}" if len(names) > 1 else f"one column, {names[0]}"
+        if len(names) == 1 and names[0] in ADDED_COLUMNS:
+            what = f"one combination of {names[0].strip('()')}"
         if len(names) == 1 and columns[0]["standardised"] < 0:  # along the column, not its negative
             course = _REVERSED.get(course, course)
-        lines.append(
-            f"It {'mostly ' * (facts['index_share'] < 1)}follows {what}. Along that it is {course}: "
-            f"{_times(one['ratio'])} times as large {_ENDS[course]} (90% range {_range(one)})."
-        )
+        size = f": {_times(one['ratio'])} times as large {_ENDS[course]} (90% range {_range(one)})"
+        if len(names) == 1 and facts["effects"]:  # the table of drivers gives that column's factor
+            size = ""
+        follows = "mostly follows" if facts["index_share"] < 1 else "follows"
+        lines.append(f"It {follows} {what}. Along that it is {course}{size}.")
     return lines
+
+
+def _importance(effects: list[Facts]) -> float:
+    return sum(effect["importance"] for effect in effects)
 
 
 def _following(facts: Facts) -> list[str]:
@@ -105,14 +166,15 @@ def _following(facts: Facts) -> list[str]:
     how, power = f"it is {found['course']} along it", found["power"]
     if power is not None:
         named = (words for one, words in _POWERS.items() if abs(power / one - 1) < _NEAR_A_POWER)
-        how = f"it {'grows' if power > 0 else 'shrinks'} about {next(named, f'as its power {power:.2g}')}"
+        words = next(named, None)
+        how = f"it grows about {words}" if words else f"twice the mean gives {2**power:.2g} times the spread"
     opening = mostly if facts["follows_mean"] else "The spread partly follows the predicted mean"
     rest = " No column clearly moves it among rows of the same mean." * (not found["drivers"])
     return [f"{opening}: {how}.{rest}"]
 
 
-def _drivers(facts: Facts, details: bool) -> list[Section]:
-    effects = facts["effects"][: None if details else _FEW_EFFECTS]
+def _drivers(facts: Facts, most: int | None) -> list[Section]:
+    effects = facts["effects"][:most]
     told = {name for effect in effects for name in effect["names"]}
     rest = [driver["name"] for driver in facts["drivers"] if driver["name"] not in told]
     if not effects:  # the model's file holds none
@@ -133,14 +195,14 @@ def _drivers(facts: Facts, details: bool) -> list[Section]:
     ]
 
 
-def _beyond_mean(facts: Facts, details: bool) -> list[Section]:
+def _beyond_mean(facts: Facts, most: int | None) -> list[Section]:
+    following = _following(facts)
     if not (effects := facts["following"] and facts["following"]["effects"]):
-        return []
-    shown = effects[: None if details else _FEW_BEYOND]
-    rest = [effect["names"][0] for effect in effects[len(shown) :]]
-    grid = _grid(shown, "among rows of the same predicted mean, the spread is")
-    lines = [f"Lesser drivers: {listed(rest, MOST_NAMED)}."] * bool(rest)
-    return [Section("drivers", "What drives it beyond the mean", grid, lines)]
+        return [Section("following", lines=following)] if following else []
+    rest = [effect["names"][0] for effect in effects[len(effects[:most]) :]]
+    grid = _grid(effects[:most], "among rows of the same predicted mean, the spread is")
+    lesser = [f"Lesser drivers: {listed(rest, MOST_NAMED)}."] if rest else []
+    return [Section("drivers", "What drives it beyond the mean", grid, [*following, *lesser])]
 
 
 def _grid(effects: list[Facts], heading: str) -> Grid:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from daskivm.kinds import ADDED_COLUMNS
 from daskivm.links.function import FittedFunction
 from daskivm.links.stack import CorrectedMean, Stack
 from daskivm.model.cross_fitted import CrossFittedRegressor
@@ -14,6 +15,7 @@ from daskivm.model.functions import Functions
 
 Facts = dict[str, Any]
 DRIVER_FIGURES = ("importance", "std_ratio", "lower", "upper", "abs_ratio")
+_NOT_READ = "not read; to use it, name it in beside=, or with --beside"
 
 
 def feature_names(estimator: Any) -> list[str]:
@@ -21,9 +23,18 @@ def feature_names(estimator: Any) -> list[str]:
     return [f"x{j}" for j in range(estimator.n_features_in_)] if names is None else list(names)
 
 
+def column_names(estimator: Any) -> list[str]:
+    """With those that a background would add."""
+    return [*feature_names(estimator), *ADDED_COLUMNS]
+
+
+def term_names(estimator: Any) -> list[str]:
+    return [*estimator.term_names_, *ADDED_COLUMNS]
+
+
 def describe(estimator: Any) -> Facts:
     """Each index lists its nonzero columns, the largest first."""
-    names = feature_names(estimator)
+    names = column_names(estimator)
     facts = {
         "estimator": type(estimator).__name__,
         "n_features": estimator.n_features_in_,
@@ -35,14 +46,14 @@ def describe(estimator: Any) -> Facts:
     }
     if not hasattr(estimator, "heteroscedasticity_pvalue_"):
         mean, *spreads = (
-            _terms(names, np.arange(len(names)), {"coefficient": index})
+            _terms(names, np.arange(len(index)), {"coefficient": index})
             for index in (estimator.mean_index_, *estimator.variance_index_.T)
         )
         return facts | {"mean_index": mean, "variance_indices": spreads}
 
     functions, findings = estimator._model.functions, estimator._findings
     encodings = functions.schema.by_column.items()
-    terms = list(estimator.term_names_)
+    terms = term_names(estimator)
     in_use = [
         terms[j] for j in functions.schema.first_term(functions.scaling.columns[functions.index_places])
     ]
@@ -52,21 +63,30 @@ def describe(estimator: Any) -> Facts:
         index_rows(names, index.by_column) if index.by_column else index_rows(terms, index)
         for index in (findings.mean_index, findings.variance_index)
     )
+    drivers = driver_rows(names, findings.drivers)
+    if findings.holdout:
+        facts["holdout"] = dict(findings.holdout)
     return facts | {
         "target": findings.target,
         "verdict": findings.verdict,
         "heteroscedasticity_pvalue": findings.pvalue,
         "heteroscedastic": findings.verdict == "varies",
         "cautions": list(findings.cautions),
-        "drivers": driver_rows(names, findings.drivers),
+        "drivers": drivers,
         "effects": _effects(names, findings.drivers),
         "combinations": [one._asdict() for one in findings.combinations],
         "following": _following(names, findings.following),
         "unseen_ratio": findings.unseen_ratio,
+        "only_shape": findings.only_shape,
         "exact": findings.exact,
+        "small_effects": {
+            "mean": findings.small_effects,
+            "spread": sum(row["importance"] for row in drivers if row["name"] in ADDED_COLUMNS) or None,
+        },
         "r_squared": findings.r_squared,
         "gain": findings.gain,
-        "left_out": {names[j]: one.why for j, one in encodings if isinstance(one, LeftOut)},
+        "left_out": {names[j]: one.why for j, one in encodings if isinstance(one, LeftOut)}
+        | dict.fromkeys(estimator._unread, _NOT_READ),
         "references": {
             name: level for name, level in references if any(t.startswith(f"{name}=") for t in in_use)
         },

@@ -1,17 +1,18 @@
 """Headings, tables and sentences, laid out as text for a terminal or as HTML for a notebook or a page."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from html import escape
+from itertools import zip_longest
 
 from daskivm.spelling import cells, printable
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d1541c", "#8a949e"
 _WORDS = "text-align:left;overflow-wrap:anywhere;min-width:9em"
 _NUMBERS = "text-align:right;white-space:nowrap"
-_LINE_WIDTH = 110
-_WIDEST_PADDING = 48  # one very long name should not push every row apart
+LINE_WIDTH = 100
+_GAP = 3  # between the columns of a table
+_WIDEST_WORD = 30  # a longer name overflows, so that it does not push every row apart
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Summary(str):
     _html: str
 
     @classmethod
-    def of(cls, sections: Sequence[Section]) -> "Summary":
-        summary = cls("\n\n".join(map(as_text, sections)))
+    def of(cls, sections: Sequence[Section], width: int = LINE_WIDTH) -> "Summary":
+        summary = cls("\n\n".join(as_text(section, width) for section in sections))
         # The classes keep MathJax from reading a $ in a name.
         summary._html = f'<div class="tex2jax_ignore mathjax_ignore">{"".join(map(as_html, sections))}</div>'
         return summary
@@ -54,25 +55,51 @@ class Summary(str):
         return str, (str(self),)
 
 
-def as_text(section: Section) -> str:
-    indent = "  " * bool(section.heading)
-    wrapper = textwrap.TextWrapper(
-        _LINE_WIDTH, indent, indent, break_long_words=False, break_on_hyphens=False
+def as_text(section: Section, width: int = LINE_WIDTH) -> str:
+    indent = "  " if section.heading else ""
+    table = _aligned(section.grid, width - 2) if section.grid else []
+    lines = [
+        indent + part for line in section.lines for part in _wrapped(printable(line), width - len(indent))
+    ]
+    return "\n".join(
+        [*_wrapped(printable(section.heading), width), *(f"  {row}".rstrip() for row in table), *lines]
     )
-    heading = [printable(section.heading)] * bool(section.heading)
-    table = _aligned(section.grid) if section.grid else []
-    return "\n".join([*heading, *table, *(wrapper.fill(printable(line)) for line in section.lines)])
 
 
-def _aligned(grid: Grid) -> list[str]:
+def _wrapped(text: str, width: int) -> list[str]:
+    """Between words, by their width in a terminal. A longer word has a line to itself."""
+    lines: list[str] = []
+    for word in text.split(" ") if text else ():
+        if lines and cells(lines[-1]) + 1 + cells(word) <= width:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(word)
+    return lines
+
+
+def _aligned(grid: Grid, width: int) -> list[str]:
+    """If it is too wide, the columns with the most to spare wrap, and headings of numbers do so first."""
     rows = [list(map(printable, row)) for row in (grid.header, *grid.rows)]
-    widths = [min(max(map(cells, column)), _WIDEST_PADDING) for column in zip(*rows, strict=True)]
+    columns = list(zip(*rows, strict=True))
+    widths = [max(map(cells, column)) for column in columns]
+    least = [
+        min(max(cells(word) for cell in column for word in cell.split(" ")), _WIDEST_WORD)
+        for column in columns
+    ]
+    while sum(widths) + _GAP * (len(widths) - 1) > width and widths != least:
+        spare = [own - fewest for own, fewest in zip(widths, least, strict=True)]
+        of_numbers = [k for k in range(len(widths)) if spare[k] and k not in grid.words]
+        widths[max(of_numbers or range(len(widths)), key=spare.__getitem__)] -= 1
 
-    def padded(k: int, cell: str) -> str:
-        padding = " " * (widths[k] - cells(cell))
-        return cell + padding if k in grid.words else padding + cell
+    def padded(k: int, text: str) -> str:
+        padding = " " * (widths[k] - cells(text))
+        return text + padding if k in grid.words else padding + text
 
-    return [("  " + "   ".join(padded(k, cell) for k, cell in enumerate(row))).rstrip() for row in rows]
+    lines = []
+    for row in rows:
+        for parts in zip_longest(*map(_wrapped, row, widths), fillvalue=""):
+            lines.append((" " * _GAP).join(padded(k, part) for k, part in enumerate(parts)))
+    return lines
 
 
 def as_html(section: Section) -> str:

@@ -7,9 +7,17 @@ import numpy as np
 
 from daskivm.errors import InputError, require_choice, suggestion
 from daskivm.kernels.robust import Z_90, Z_95
-from daskivm.model.findings import ReportedIndex
+from daskivm.model.findings import Drivers, ReportedIndex
+from daskivm.model.levels import LevelEffects
 from daskivm.model.schema import Schema
-from daskivm.summary.facts import DRIVER_FIGURES, driver_rows, feature_names, index_rows
+from daskivm.summary.facts import (
+    DRIVER_FIGURES,
+    column_names,
+    driver_rows,
+    feature_names,
+    index_rows,
+    term_names,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +35,7 @@ def driver_table(estimator: Any, beyond_mean: bool) -> "pd.DataFrame":
         raise InputError(_OLDER.format("drivers beyond the mean"))
     if beyond_mean and findings.following:
         drivers = findings.following.beyond
-    rows = driver_rows(feature_names(estimator), drivers)
+    rows = driver_rows(column_names(estimator), drivers)
     names = pd.Index([row["name"] for row in rows], name="column", dtype=object)
     return pd.DataFrame(rows, names, list(DRIVER_FIGURES), dtype=float)
 
@@ -37,9 +45,9 @@ def coef_table(estimator: Any, which: str, number: int, by: str) -> "pd.DataFram
 
     index = estimator._findings.mean_index if which == "mean" else estimator._findings.variance_index
     if by == "term":
-        indices = index_rows(list(estimator.term_names_), index) or [[]]
+        indices = index_rows(term_names(estimator), index) or [[]]
     else:
-        indices = index_rows(feature_names(estimator), _by_column(index, estimator._schema)) or [[]]
+        indices = index_rows(column_names(estimator), _by_column(index, estimator._schema)) or [[]]
     require_choice("number", number, range(len(indices)))
     fields = ["coefficient", "se", "lower", "upper", "standardised", "standardised_se"]
     names = pd.Index([row["name"] for row in indices[number]], name=by, dtype=object)
@@ -79,15 +87,34 @@ def level_table(estimator: Any, column: str | int) -> "pd.DataFrame":
         next(one for one in levels if one.feature == known[column])
         for levels in (functions.mean_levels, functions.spread_levels)
     )
-    h, reach = spread.effects[:-1], Z_90 * spread.errors_against_typical(factor.rows > 0)
+    own, reach = spread.effects[:-1], Z_90 * spread.errors_against_typical(factor.rows > 0)
+    h = _predicted_effects(estimator._findings.drivers, mean, spread)
     table = pd.DataFrame(
         {
             "rows": factor.rows,
             "mean_effect": functions.y_scale * mean.effects[:-1],
             "std_ratio": np.exp(h / 2),
-            "lower": np.exp((h - reach) / 2),
-            "upper": np.exp((h + reach) / 2),
+            "lower": np.exp((np.minimum(h, own) - reach) / 2),
+            "upper": np.exp((np.maximum(h, own) + reach) / 2),
         },
         pd.Index(factor.spellings, name="level", dtype=object),
     )
     return table[table.rows > 0].sort_values("std_ratio", ascending=False, kind="stable")
+
+
+def _predicted_effects(drivers: Drivers, mean: LevelEffects, spread: LevelEffects) -> np.ndarray:
+    """Of each level on the log-variance, as the predictions show them, and centred as its own effects are.
+
+    A level that was not measured, as one of very many or a later one, gets a line in its two effects.
+    """
+    own = spread.effects[:-1]
+    if drivers.by_level is None:  # format 3
+        return own
+    measured = next((one for one in drivers.by_level if one.feature == spread.feature), None)
+    if measured is None:
+        return np.zeros(len(own))
+    codes, values = measured.codes, 2 * measured.log_std
+    design = np.column_stack([np.ones(len(own)), own, mean.effects[:-1]])
+    h = design @ np.linalg.lstsq(design[codes], values)[0]
+    h[codes] = values
+    return h - np.mean(h[codes] - own[codes])

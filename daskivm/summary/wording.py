@@ -1,13 +1,24 @@
 """What the summary and the report say, in the order in which they say it."""
 
+import re
+from dataclasses import replace
+
 from daskivm.errors import listed
 from daskivm.kernels.robust import Z_95
 from daskivm.spelling import spelled
-from daskivm.summary.answer import MOST_NAMED, answer, has_spread
+from daskivm.summary.answer import MOST_NAMED, answer, combinations, has_spread, index_leads
 from daskivm.summary.facts import Facts
-from daskivm.summary.sections import Grid, Section
+from daskivm.summary.sections import Grid, Section, Summary
 
-_MOST_TERMS = 25
+_MOST_TERMS, _MOST_LEVELS = 25, 50
+_SCREEN = 45  # lines
+# Ever shorter summaries: the most drivers, and whether they give the mean index and the table of scores.
+_SHORTER = ((5, True, True), (5, False, True), (3, False, True), (3, False, False))
+_SCORES = ["log-likelihood", "inside the 90% interval", "interval score", "CRPS"]
+_UNMOVED = (
+    "These rows show no clear change in the coverage, the spread or the mean since the fit, as a whole or in "
+    "any level or range of a column."
+)
 _INDICES = (
     "An index is a weighted sum of columns, along which the spread or the mean follows a fitted curve. Its "
     "coefficients are scaled to unit length, so they are not regression slopes: compare the standardised "
@@ -18,12 +29,56 @@ _INDICES = (
 def summary_sections(facts: Facts, details: bool = False) -> list[Section]:
     if "verdict" not in facts:
         return [*indices(facts), counts(facts)]
+    if details:
+        middle = [*cautions(facts["cautions"]), *quality(facts), *index_story(facts), *indices(facts)]
+        return [*answer(facts), *middle, counts(facts)]
+    by_column = _by_column(facts)
+    for most, has_mean_index, has_table in _SHORTER:
+        sections = [
+            *answer(facts, most),
+            *cautions(facts["cautions"]),
+            *quality(facts, has_table),
+            *(by_column if has_mean_index else by_column[:-1]),
+            counts(facts, details=False),
+        ]
+        if len(Summary.of(sections).splitlines()) <= _SCREEN:
+            break
+    return sections
+
+
+def index_story(facts: Facts) -> list[Section]:
+    """How the spread runs along the index, unless the answer has told that."""
+    is_told = facts["exact"] or facts["only_shape"] or index_leads(facts)
+    lines = [] if is_told else [re.sub("^It ", "The spread ", line) for line in combinations(facts)]
+    return [Section("following", lines=lines)] if lines else []
+
+
+def score_sections(facts: Facts) -> list[Section]:
+    """Of `daskivm score`."""
+    scored = facts["scored"]
+    opening = cautions(scored["moved"]) or [Section("answer", lines=[_UNMOVED])]
+    if scored["were_fitted"]:
+        opening += cautions(
+            ["The model was fitted to some or all of these rows, so these scores flatter it."]
+        )
+    return [*opening, *quality(facts), *([_by_level(*scored["by"])] if scored["by"] else [])]
+
+
+def _by_level(name: str, levels: list[Facts]) -> Section:
+    hidden = max(len(levels) - _MOST_LEVELS, 0)
+    shown = levels[: _MOST_LEVELS // 2] + levels[_MOST_LEVELS // 2 + hidden :]
+    rows = [[level["level"], f"{level['rows']:,}", *_scores(level, "")] for level in shown]
+    lines = (
+        [f"{hidden:,} levels whose coverage lies between are not shown; --json gives all."] if hidden else []
+    )
+    return Section("quality", f"By {name}", Grid([name, "rows", *_SCORES], rows), lines)
+
+
+def _scores(figures: Facts, prefix: str) -> list[str]:
     return [
-        *answer(facts, details),
-        *cautions(facts["cautions"]),
-        *quality(facts),
-        *(indices(facts) if details else _by_column(facts)),
-        counts(facts, details),
+        f"{figures[f'{prefix}log_likelihood']:.4f}",
+        f"{figures[f'{prefix}coverage']:.1%}",
+        *(spelled(figures[prefix + key], figures[key] / 10) for key in ("interval_score", "crps")),
     ]
 
 
@@ -31,9 +86,9 @@ def cautions(sentences: list[str]) -> list[Section]:
     return [Section("caution", lines=[f"Caution: {sentence}"]) for sentence in sentences]
 
 
-def quality(facts: Facts) -> list[Section]:
-    """On held-out rows if there are any, else on those fitted. Not for an older file, or an exact target."""
-    held = facts.get("holdout") or facts.get("sampled")
+def quality(facts: Facts, has_table: bool = True) -> list[Section]:
+    """On new rows if there are any, else by the fit's held-out values. Not for an exact target."""
+    held = facts["scored"]["figures"] if "scored" in facts else facts.get("holdout") or facts.get("sampled")
     r_squared = held["r_squared"] if held else facts["r_squared"]
     if r_squared is None or facts["exact"]:
         return []
@@ -43,21 +98,22 @@ def quality(facts: Facts) -> list[Section]:
         gain = held["log_likelihood"] - held["constant_log_likelihood"] if held else facts["gain"]
         verb = "gains" if gain >= 0 else "loses"
         lines.append(f"Letting the spread vary {verb} {abs(gain):#.2g} in log-likelihood a row.")
+        if held and gain < 0 and (sharper := 1 - held["crps"] / held["constant_crps"]) > 0:
+            lines.append(
+                "That score takes the noise for normal, so a few far rows can decide it. By the CRPS, which "
+                f"they cannot, it gains {sharper:.1%}."
+            )
     if not held:
-        return [Section("quality", "How well it fits, on the rows that it was fitted to", lines=lines)]
-    rows = [
-        [
-            label,
-            f"{held[f'{prefix}log_likelihood']:.4f}",
-            f"{held[f'{prefix}coverage']:.1%}",
-            *(spelled(held[prefix + key], held[key] / 10) for key in ("interval_score", "crps")),
+        return [Section("quality", "How well it fits, as the fit estimates for new rows", lines=lines)]
+    kind = "" if "scored" in facts else "held-out " if facts.get("holdout") else "sampled "
+    heading = f"How well it fits, on {held['rows']:,} {kind}rows"
+    if not has_table:
+        return [
+            Section("quality", heading, lines=[*lines, f"The 90% intervals hold {held['coverage']:.1%}."])
         ]
-        for label, prefix in (("this model", ""), ("same mean, constant spread", "constant_"))
-    ]
-    grid = Grid(["model", "log-likelihood a row", "inside the 90% interval", "interval score", "CRPS"], rows)
+    rows = [["this model", *_scores(held, "")], ["same mean, constant spread", *_scores(held, "constant_")]]
     lines.append(f"The interval score and the CRPS are in the units of {facts['target']}; lower is sharper.")
-    kind = "held-out" if "holdout" in facts else "sampled"
-    return [Section("quality", f"How well it fits, on {held['rows']:,} {kind} rows", grid, lines)]
+    return [Section("quality", heading, Grid(["model", *_SCORES], rows), lines)]
 
 
 def _headed(facts: Facts, spreads: list[list[Facts]], mean: list[Facts]) -> list[tuple[str, list[Facts]]]:
@@ -66,7 +122,9 @@ def _headed(facts: Facts, spreads: list[list[Facts]], mean: list[Facts]) -> list
     whose = "the residuals' spread" if facts.get("verdict") == "unclear" else "the spread"
     role = f"the combination that drives {whose}"
     if layers := facts.get("corrections", {}).get("spread"):
-        role = f"it tells {facts['index_share']:.0%} of the story, and {' and '.join(layers)} the rest"
+        role = (
+            f"{facts['index_share']:.0%} of the gain over a constant spread; {' and '.join(layers)} add to it"
+        )
     found = []
     for k, rows in enumerate(spreads):
         name = f"Variance index{f' {k + 1}' * (len(spreads) > 1)}"
@@ -91,7 +149,9 @@ def _by_column(facts: Facts) -> list[Section]:
     found = []
     for heading, rows in _headed(facts, facts["variance_columns"], facts["mean_columns"]):
         weights = [f"{row['standardised']:+.2f} {row['name']}" for row in rows]
-        found.append(Section("index", heading, lines=[listed(weights, MOST_NAMED)] * bool(rows)))
+        found.append(Section("index", heading, lines=[listed(weights, MOST_NAMED)] if rows else []))
+    if story := index_story(facts):
+        found[0] = replace(found[0], lines=found[0].lines + story[0].lines)
     return found
 
 

@@ -34,7 +34,9 @@ def read_predictions(path):
 @pytest.mark.parametrize("config", ["fit-default", "fit-published"])
 def test_the_example_configs_simulate_and_fit(daskivm, config):
     assert daskivm("simulate", ROOT / "configs/simulate-small.toml", "--out", "d.zarr").status == 0
-    result = daskivm("fit", "d.zarr", "--config", ROOT / f"configs/{config}.toml", "--out", "m.json")
+    result = daskivm(
+        "fit", "d.zarr", "--config", ROOT / f"configs/{config}.toml", "--out", "m.json", "--progress"
+    )
     assert "Variance index" in result.out and "Mean index" in result.out and "100%" in result.err
     truth = zarr.open_array("d.zarr/truth/variance_index")[:]
     assert cosine_distance(load("m.json").variance_index_, truth) < (1e-3 if config == "fit-default" else 0.2)
@@ -184,3 +186,9 @@ def test_overwrite_replaces_a_store_whole(daskivm):
         Path("c.toml").write_text(f"n_samples = {rows}\nn_features = 12\nchunks = [1000, 5]")
         assert daskivm("simulate", "c.toml", "--out", "d.zarr", "--overwrite").status == 0
     assert zarr.open_array("d.zarr/X").shape == (50, 12) and not Path("d.zarr/X/c/2").exists()
+
+
+def test_a_secure_scheduler_without_a_certificate_gets_one_line(daskivm, clean):
+    clean.frame.to_csv("t.csv", index=False)
+    found = daskivm("fit", "t.csv", "--scheduler", "tls://127.0.0.1:1")
+    assert found.status == 1 and "needs a certificate" in found.err and found.err.count("\n") == 1

@@ -13,7 +13,7 @@ from support import command_line, run_command, write_group
 
 
 def test_the_demo_finds_the_true_columns():
-    result = run_command("demo", "--rows", 30_000)
+    result = run_command("demo", "--rows", 30_000, "--progress")
     found, true = (
         re.search(f"{label}: +(.*)", result.stdout)[1] for label in ("Columns found", "True columns")
     )

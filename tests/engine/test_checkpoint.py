@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,28 +15,31 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from sklearn.linear_model import Ridge
 
 from daskivm import IndexVolatilityRegressor, SteinIndexEstimator, load, open_dataset
 from daskivm.engine.checkpoint import Checkpoint
+from daskivm.engine.tokens import token_of
 from daskivm.errors import DataWarning
 
-from support import ROOT, CountingStore, assert_same_fit, simulated, write_group
+from support import ROOT, CountingStore, assert_same_fit, many_small_effects, simulated, write_group
 
 CHUNKS = 200
 KILLED = """
-import os, signal, sys
+import os, signal, sys, threading
 import daskivm.engine.sample
 from daskivm import IndexVolatilityRegressor, open_dataset
 from daskivm.engine import checkpoint
 
 daskivm.engine.sample._MOST_ROWS, left, replace = 3000, int(sys.argv[1]), os.replace
 
-def cut_short(draft, path):
+def cut_short(draft, path, one_at_a_time=threading.Lock()):
     global left
-    if (left := left - 1) == 0:
-        os.truncate(draft, os.path.getsize(draft) // 2)
-        os.kill(os.getpid(), signal.SIGKILL)
-    replace(draft, path)
+    with one_at_a_time:
+        if (left := left - 1) == 0:
+            os.truncate(draft, os.path.getsize(draft) // 2)
+            os.kill(os.getpid(), signal.SIGKILL)
+        replace(draft, path)
 
 os.replace = cut_short
 IndexVolatilityRegressor(checkpoint="work", random_state=None).fit(*open_dataset(sys.argv[2]))
@@ -144,9 +148,11 @@ def test_other_data_or_settings_are_noticed_and_other_files_stay(store, stop, ch
     assert set(Path("work").iterdir()) == earlier
 
 
-def test_a_change_that_no_stamp_shows_starts_the_fit_afresh(store, stop):
+def test_a_change_that_no_stamp_shows_starts_the_fit_afresh(store, stop, monkeypatch):
     def lazy(scale):
-        return da.from_array(store[0], (100, 8)).map_blocks(lambda block: block * scale), store[1]
+        monkeypatch.setenv("SCALE", str(scale))
+        X = da.from_array(store[0], (100, 8))
+        return X.map_blocks(lambda block: block * float(os.getenv("SCALE"))), store[1]
 
     stop(lambda: IndexVolatilityRegressor(checkpoint="work").fit(*lazy(1.0)), 40)
     with pytest.warns(DataWarning, match="has changed since"):
@@ -196,3 +202,99 @@ def test_the_command_keeps_its_work_until_the_model_is_written(store, daskivm, m
 def test_a_bad_folder_is_refused(clean, folder, cause):
     with pytest.raises(ValueError, match=cause):
         IndexVolatilityRegressor(checkpoint=folder).fit(clean.X, clean.y)
+
+
+def test_a_fit_stopped_among_the_passes_of_a_ridge_goes_on(tmp_path, stop, monkeypatch):
+    monkeypatch.setattr("daskivm.stages.adaptive.all_rows.products.LARGE_PIECE", 0)
+    X, y = many_small_effects()
+    write_group(tmp_path / "s", X, y, chunks=(500, 600))
+    store, estimator = CountingStore(tmp_path / "s"), IndexVolatilityRegressor(checkpoint=tmp_path / "work")
+    whole = IndexVolatilityRegressor().fit(*store.arrays())
+    stop(lambda: estimator.fit(*store.arrays()), 14)
+    store.reads.clear()
+    np.testing.assert_allclose(estimator.fit(*store.arrays()).predict(X), whole.predict(X), atol=1e-4)
+    assert "small effects" in whole.summary() and min(store.reads.values()) <= whole.n_passes_ - 2
+
+
+def test_a_compressed_file_that_was_mended_is_noticed(tmp_path, stop, small_sample):
+    def work():
+        frame = dd.read_csv(tmp_path / "t.csv.gz", blocksize=None)
+        return IndexVolatilityRegressor(checkpoint=tmp_path / "work").fit(frame.drop(columns="y"), frame.y)
+
+    X, y, _ = simulated(6000)
+    table = pd.DataFrame(X).add_prefix("x")
+    table.assign(y=np.r_[y[:1], 1e4, y[2:]]).to_csv(tmp_path / "t.csv.gz", index=False)
+    stop(work, 4)
+    table.assign(y=y).to_csv(tmp_path / "t.csv.gz", index=False)
+    with pytest.warns(DataWarning, match="other data or settings"):
+        assert_same_fit(work(), IndexVolatilityRegressor().fit(table, y))
+
+
+def test_a_folder_that_fails_in_mid_fit_is_named(tmp_path):
+    checkpoint = Checkpoint(tmp_path / "work", "a fit")
+    shutil.rmtree(tmp_path / "work")
+    with pytest.raises(ValueError, match=r"Cannot keep a checkpoint in .*work: No such file"):
+        checkpoint.save("piece", 1)
+
+
+def test_a_constant_that_changes_one_row_is_noticed(store, stop):
+    def lazy(most):
+        y = store[1].copy()
+        y[5] = 1e4
+        return da.from_array(store[0], (100, 8)), da.from_array(y, 100).clip(None, most)
+
+    stop(lambda: IndexVolatilityRegressor(checkpoint="work").fit(*lazy(1e3)), 40)
+    with pytest.warns(DataWarning, match="other data or settings"):
+        model = IndexVolatilityRegressor(checkpoint="work").fit(*lazy(1e2))
+    assert_same_fit(model, IndexVolatilityRegressor().fit(*lazy(1e2)))
+
+
+def join_names(part):
+    return part
+
+
+def test_only_a_true_shuffle_is_refused(clean, tmp_path):
+    frame, X = dd.from_pandas(clean.frame, npartitions=3), da.from_array(clean.X, 500)
+    model, kept = IndexVolatilityRegressor(checkpoint=tmp_path), clean.X[:, 0] > -1
+    assert model.fit(X[:, [0, 1, 3]], clean.y).n_features_in_ == 3
+    assert model.fit(X[kept], clean.y[kept]).n_samples_ == kept.sum()
+    assert model.fit(frame.map_partitions(join_names).drop(columns="y"), frame.y).n_samples_ == len(kept)
+    with pytest.raises(ValueError, match="fixed order"):
+        model.fit((shuffled := frame.shuffle("a")).drop(columns="y"), shuffled.y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_regressor_of_a_class_that_is_defined_anew_resumes(store, stop):
+    def work():
+        class Own(Ridge):
+            def predict(self, X):
+                return super().predict(X)
+
+        return IndexVolatilityRegressor(mean=Own(), checkpoint="work").fit(*open_dataset("d.zarr"))
+
+    stop(work, 75)
+    work()
+    assert not Path("work").exists()
+
+
+def test_the_same_fit_cannot_run_twice_on_one_folder(tmp_path):
+    first = Checkpoint(tmp_path, "a fit")
+    with pytest.raises(ValueError, match="already running"):
+        Checkpoint(tmp_path, "a fit")
+    first.release()
+    assert Checkpoint(tmp_path, "a fit").resumed
+
+
+def test_tokens_tell_apart_what_a_task_would_compute():
+    values = [1, 1.0, "1", (1, 2), (2, 1), {1, 2}, np.arange(2), np.arange(2.0), np.sin, np.cos, min, max]
+    values += [lambda x: x + 1, lambda x: x - 1, lambda x: x + 2, Ridge(1, tol=2), Ridge(2, tol=1)]
+    assert len(set(map(token_of, values))) == len(values)
+    assert token_of(("add-" + "a" * 32, 0)) == token_of(("add-" + "b" * 32, 0))
+    assert token_of("a" * 32) != token_of("b" * 32)
+
+
+def test_another_release_does_not_take_up_the_work(tmp_path, monkeypatch):
+    Checkpoint(tmp_path, "a fit").release()
+    monkeypatch.setattr("daskivm.engine.checkpoint.version", lambda _: "0")
+    with pytest.warns(DataWarning, match="starts afresh"):
+        assert not Checkpoint(tmp_path, "a fit").resumed

@@ -14,11 +14,12 @@ import pytest
 from distributed import Client, LocalCluster, get_worker
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from daskivm import SteinIndexEstimator, open_dataset, stein_moments
+from daskivm import IndexVolatilityRegressor, SteinIndexEstimator, open_dataset, stein_moments
 from daskivm.designs import Gaussian
+from daskivm.engine.executor import Executor
 from daskivm.metrics import sine_distance
 
-from support import LOOPBACK, assert_close, assert_same_fit, fit, simulated, write_group
+from support import LOOPBACK, assert_close, assert_same_fit, fit, many_small_effects, simulated, write_group
 
 
 @pytest.fixture
@@ -168,3 +169,33 @@ def test_blas_threads_do_not_multiply_and_are_restored(clean, small_tasks):
         )
         fit(clean.X, clean.y)
         assert seen == {1} and blas_threads() == before
+
+
+@pytest.fixture
+def with_background(monkeypatch):
+    """Data and its fit without a cluster; ask for it before the client."""
+    monkeypatch.setattr("daskivm.stages.adaptive.all_rows.products.LARGE_PIECE", 0)
+    X, y = many_small_effects()
+    return X, y, fit(X, y)
+
+
+def test_a_cluster_fits_many_small_effects(with_background, client):
+    X, y, local = with_background
+    model = fit(da.from_array(X, (400, 250)), y)
+    assert "small effects" in model.summary()
+    np.testing.assert_allclose(model.predict(da.from_array(X, 400)).compute(), local.predict(X), atol=1e-4)
+
+
+def test_work_inside_a_task_has_the_budget_of_its_slot(client):
+    def budget():
+        return Executor(in_memory=True).capacities()
+
+    worker = next(iter(client.scheduler_info()["workers"].values()))
+    assert client.submit(budget).result() == [(1, worker["memory_limit"] / worker["nthreads"])]
+
+
+def test_a_scheduler_without_the_package_is_named(client, clean, monkeypatch):
+    monkeypatch.setattr("daskivm.engine.executor._checked", set())
+    monkeypatch.setattr(client, "run_on_scheduler", lambda _: False)
+    with pytest.raises(ValueError, match="not installed on the cluster's scheduler"):
+        IndexVolatilityRegressor().fit(clean.X, clean.y)

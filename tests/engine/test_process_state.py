@@ -2,6 +2,7 @@ import os
 import platform
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
@@ -9,6 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from daskivm.engine.executor import Executor
+from daskivm.engine.turns import Turns
 
 from support import LOOPBACK, assert_same_fit, fit
 
@@ -117,3 +119,19 @@ def test_a_worker_reuses_memory_inside_a_task_and_hands_it_back_after():
     done = subprocess.run([sys.executable, "-c", FAULTS], capture_output=True, env=as_a_worker, check=True)
     inside, after = map(int, done.stdout.split())
     assert 10 * inside < after
+
+
+def test_lightgbm_is_shared_only_under_one_count_of_threads():
+    turns, entered = Turns(), []
+
+    def enter(setting):
+        with turns.taken(setting):
+            entered.append(setting)
+
+    with ThreadPoolExecutor(2) as pool:
+        with turns.taken(1):
+            other, same = pool.submit(enter, 2), pool.submit(enter, 1)
+            same.result()
+            assert entered == [1]
+        other.result()
+    assert entered == [1, 2]

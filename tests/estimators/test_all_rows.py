@@ -215,3 +215,15 @@ def test_with_trees_an_overturned_test_costs_no_further_pass(slope):
     model = fit(X, mean + np.exp(slope * X[:, 4]) * rng.normal(size=60_000))
     assert trees_of(model) and model.n_passes_ == 3
     assert model.variance_index_[4, 0] > 0.5 if slope else model.verdict_ != "varies"
+
+
+def test_a_poor_start_from_all_rows_does_not_replace_an_index_that_the_sample_shows_clearly(monkeypatch):
+    rng, asked = np.random.default_rng(0), []
+    X = rng.normal(size=(30_000, 6))
+    y = X[:, 0] + np.exp(0.09 * X[:, 1]) * rng.normal(size=len(X))
+    monkeypatch.setattr(
+        "daskivm.stages.adaptive.all_rows.retesting.stein_directions",
+        lambda *_: asked.append(True) or [np.eye(6)[:, [5]]],
+    )
+    model = fit(X, y)
+    assert asked and model.n_passes_ == 2 and list(model.drivers().index) == ["x1"]

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import dask.array as da
 import dask.dataframe as dd
@@ -165,8 +166,10 @@ def test_wide_data_with_groups_settles_and_finds_nothing():
 
 def test_clusters_are_bounded_and_keep_a_group_whole():
     groups = np.random.default_rng(0).integers(2**63, size=200_000, dtype=np.uint64).repeat(2)
-    batch = Batch(np.empty((len(groups), 0)), np.zeros(len(groups)), np.arange(len(groups)), group=groups)
-    [cluster] = Clustering.of(groups[:10_000]).sampling(batch).cluster
+    batch = Batch(
+        np.empty((len(groups), 0)), np.zeros(len(groups)), np.arange(len(groups)), group=groups[:, None]
+    )
+    [cluster] = Clustering.of(batch.group[:10_000]).sampling(batch).cluster
     assert len(np.unique(cluster)) == MOST_CLUSTERS and np.array_equal(cluster[::2], cluster[1::2])
 
 
@@ -177,7 +180,7 @@ def test_a_holdout_keeps_them_whole(by):
     units = groups if by == "group" else np.arange(len(y)) // held_out_run_length(len(y))
     training, held = (
         draw_sample(
-            Passes(table.with_arrays({"holdout": Holdout(0.25, 0, side, held_out_run_length(len(y)))})), 0
+            Passes(replace(table, holdout=Holdout(0.25, 0, side, held_out_run_length(len(y))))), 0
         ).batch.position
         for side in (False, True)
     )
@@ -215,7 +218,7 @@ def test_labels_are_the_same_in_any_type(tmp_path):
         ({"groups": np.r_[np.arange(199), np.nan]}, "label is missing"),
         ({"groups": np.zeros(200)}, "same group label"),
         ({"groups": np.zeros(199)}, "groups has 199"),
-        ({"groups": np.zeros((200, 2))}, "one label a row"),
+        ({"groups": np.zeros((200, 3))}, "one or two columns"),
         ({"sample_weight": np.r_[np.ones(199), -1]}, "sample_weight is -1 at row 199"),
         ({"sample_weight": da.from_array(np.r_[np.nan, np.ones(199)], 50)}, "sample_weight is nan at row 0"),
         ({"sample_weight": np.zeros(200)}, "weight of zero"),

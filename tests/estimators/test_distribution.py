@@ -242,7 +242,17 @@ def test_a_scaled_law_has_its_quantiles_so_many_times_as_far_from_the_mean(law):
     model = fit(X, y)._model
     assert bool(len(model.noise.anchors)) == (law != "normal")
     x, scaled = X[:, model.columns], replace(model, noise=model.noise.scaled(1.5))
-    (mean, _, before), after = model.predict(x), scaled.predict(x)[2]
+    mean, before, after = model.fitted_mean(x), model.predict(x)[2], scaled.predict(x)[2]
     np.testing.assert_allclose(
         after.quantiles(LEVELS).T - mean, 1.5 * (before.quantiles(LEVELS).T - mean), atol=1e-9
     )
+
+
+def test_the_chances_of_a_rating_add_up_and_below_a_value_means_the_one_before():
+    X, noise = np.split(np.random.default_rng(0).normal(size=(3000, 2)), 2, axis=1)
+    y = np.clip(np.round(3 + X[:, 0] + 1.5 * noise[:, 0]), 1, 5)
+    model = fit(X, y)._model
+    distribution = model.predict(X)[2]
+    assert len(model.noise.atoms) == 2 and len(model.noise.steps)
+    np.testing.assert_allclose(distribution.chances.sum(axis=0), 1)
+    np.testing.assert_allclose(distribution.cdf(y, strict=True), distribution.cdf(y - 1), atol=1e-9)

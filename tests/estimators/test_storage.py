@@ -125,6 +125,15 @@ def test_a_file_and_a_pickle_of_format_4_open_whole():
         assert model.partial_fit(rows, model.predict(rows)).n_samples_ == 1500 + len(rows)
 
 
+def test_an_updated_file_of_format_4_keeps_its_cautions_and_its_sums():
+    expected = json.loads((DATA / "format-4-updated-expected.json").read_text())
+    rows, model = pd.DataFrame(expected["rows"]), load(DATA / "format-4-updated.json")
+    np.testing.assert_allclose(model.explain(rows), pd.DataFrame(expected["factors"]), rtol=1e-6)
+    model.partial_fit(rows, np.add(expected["y"], 0.01))
+    assert model.cautions_[: len(expected["cautions"])] == expected["cautions"]
+    assert model._memory.later.plain[0, 0] == pytest.approx(230)
+
+
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -190,3 +199,28 @@ def test_a_bad_file_says_how_it_is_bad(tmp_path, clean, spoil, cause):
     path.write_text(spoil(path.read_text()))
     with pytest.raises(ValueError, match=cause):
         load(path)
+
+
+def test_a_file_loads_after_a_tool_has_spelt_its_whole_numbers_without_a_point(tmp_path):
+    def as_javascript(number):
+        return int(float(number)) if float(number).is_integer() else float(number)
+
+    X, y, _ = simulated()
+    model, path = fit(np.round(X), np.maximum(y, 0)), tmp_path / "m.json"
+    model.save(path)
+    path.write_text(json.dumps(json.loads(path.read_text(), parse_float=as_javascript), indent=2))
+    np.testing.assert_array_equal(load(path).predict_interval(X), model.predict_interval(X))
+    assert load(path).partial_fit(np.round(X), np.maximum(y + 0.01, 0)).n_samples_ == 2 * len(y)
+
+
+def test_saving_over_a_private_file_keeps_it_private(tmp_path, clean):
+    (path := tmp_path / "m.json").touch(0o600)
+    clean.model.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("categorical", [{0, 1}, range(2)])
+def test_any_collection_of_categories_is_saved_as_a_list(tmp_path, categorical):
+    X, y, _ = simulated()
+    fit(np.round(X), y, categorical=categorical).save(tmp_path / "m.json")
+    assert load(tmp_path / "m.json").categorical == [0, 1]

@@ -8,6 +8,9 @@ from scipy.special import ndtri
 
 from daskivm import load
 from daskivm.spelling import spelled
+from daskivm.summary.facts import describe
+from daskivm.summary.sections import Summary
+from daskivm.summary.wording import summary_sections
 
 from support import ROOT, fit, simulated
 
@@ -21,8 +24,12 @@ def table(log_std, n=12_000, **columns):
     return X, (X.other + np.exp(log_std(X)) * rng.normal(size=n)).rename("price")
 
 
+def unwrapped(model):
+    return Summary.of(summary_sections(describe(model)), width=1000)
+
+
 def effect(model, subject):
-    ratio, loud, quiet = re.search(EFFECT.format(subject), model.summary()).groups()
+    ratio, loud, quiet = re.search(EFFECT.format(subject), unwrapped(model)).groups()
     return float(ratio), loud, quiet
 
 
@@ -42,7 +49,9 @@ def test_it_opens_with_the_target_the_verdict_and_the_effects_and_survives_savin
 
 def test_the_quality_is_that_of_the_scores(clean):
     model, text = clean.model, clean.model.summary()
-    assert f"explains {model.score(clean.X, clean.y):.1%} " in text
+    # It is given for new rows. By Mallows's Cp, 20 parameters flatter the fitted ones by 40 / n of the rest.
+    in_sample, printed = model.score(clean.X, clean.y), float(re.search(r"explains (\S+)% ", text)[1]) / 100
+    assert 0 < in_sample - printed < 40 / len(clean.y) * (1 - in_sample)
     residual = clean.y - model.predict(clean.X)
     constant = -np.log(2 * np.pi * np.e * np.mean(residual**2)) / 2
     gain = float(re.search(r"gains (\S+) in", text)[1])

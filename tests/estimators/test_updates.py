@@ -73,14 +73,17 @@ def test_batches_may_be_of_any_size(sizes):
 
 def test_a_single_row_cannot_throw_a_shaky_model_off():
     """Claims, from too few rows to show their spread at first."""
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(9000, 4))
-    y = rng.gamma(2 * rng.poisson(0.08 * np.exp(X[:, 0] / 2)), np.exp(0.4 * X[:, 1]))
-    model, new = streamed(X, y, [700]), (X[5000:], y[5000:])
-    scores = [model.log_likelihood(*new)]
-    for rows in np.split(np.arange(700, 2104), [700, 701, 704]):
-        scores.append(model.partial_fit(X[rows], y[rows]).log_likelihood(*new))
-    assert np.ptp(scores[1:4]) < 0.01 and scores[-1] > scores[0]
+    gains = []
+    for rng in map(np.random.default_rng, range(4)):
+        X = rng.normal(size=(9000, 4))
+        y = rng.gamma(2 * rng.poisson(0.08 * np.exp(X[:, 0] / 2)), np.exp(0.4 * X[:, 1]))
+        model, new = streamed(X, y, [700]), (X[5000:], y[5000:])
+        scores = [model.log_likelihood(*new)]
+        for rows in np.split(np.arange(700, 2104), [700, 701, 704]):
+            scores.append(model.partial_fit(X[rows], y[rows]).log_likelihood(*new))
+        assert np.ptp(scores[1:4]) < 0.01
+        gains.append(scores[-1] - scores[0])
+    assert np.mean(gains) > 0.1
 
 
 def test_a_faint_column_enters_later():
@@ -333,12 +336,20 @@ def test_atoms_that_were_placed_by_a_bound_stay_right_when_rows_pass_it(tmp_path
     assert_knows_the_capped_law(load(tmp_path / "m.json"))
 
 
-def test_atoms_that_no_longer_suit_the_model_are_fitted_again(monkeypatch):
+def test_atoms_that_no_longer_suit_the_model_get_their_chances_back(monkeypatch):
     def spoilt(noise, factor):
         return replace(noise, hazards=replace(noise.hazards, constants=noise.hazards.constants + 3))
 
     monkeypatch.setattr("daskivm.model.distribution.Noise.scaled", spoilt)
     assert_knows_the_capped_law(fit(*capped(2000, 1)).partial_fit(*capped(600, 10)))
+
+
+def test_an_update_that_does_harm_says_so(monkeypatch):
+    monkeypatch.setattr(
+        "daskivm.model.distribution.Noise.scaled",
+        lambda noise, _: replace(noise, residuals=2 * noise.residuals),
+    )
+    assert "too wide" in " ".join(fit(*table(3000)).partial_fit(*table(600, 1)).cautions_)
 
 
 def test_a_step_that_worsens_the_new_rows_is_refused(monkeypatch):

@@ -12,6 +12,8 @@ from daskivm.model.encoding import Number
 from daskivm.model.findings import Drivers
 from daskivm.stages.adaptive import driver
 from daskivm.stages.adaptive.findings.mean_error import sampling_variance
+from daskivm.stages.adaptive.findings.predicted import Predicted
+from daskivm.stages.adaptive.findings.ranges import with_range
 from daskivm.stages.adaptive.findings.verdict import _Ranked, _real_in_bulk, _real_in_loudest, judge, overlap
 from daskivm.stages.adaptive.indices.state import SPREAD
 
@@ -67,10 +69,11 @@ def test_rows_beyond_the_sample_need_a_spread_larger_than_its_check_could_miss(l
     state = last_state(*one_index())
     h = size * state.sample.z[:, 3]
     state = state.with_fit(SPREAD, replace(state.spread.fit, values=h))
-    assert judge(state, h, drivers_of({3: 1.0})).verdict == "varies"
+    predicted = Predicted(state.residual, h, changes_shape=False)
+    assert judge(state, h, predicted, drivers_of({3: 1.0})).verdict == "varies"
     stein = state.mean.stein
     stein.sample = replace(stein.sample, n_rows=10**8)
-    assert judge(state, h, drivers_of({3: 1.0})).verdict == verdict
+    assert judge(state, h, predicted, drivers_of({3: 1.0})).verdict == verdict
 
 
 @pytest.mark.parametrize(("share", "real"), [(0.0, True), (0.25, True), (0.4, False)])
@@ -116,3 +119,8 @@ def test_a_number_with_gaps_is_told_by_the_larger_of_its_two_effects(gap, log_ra
 
 def test_a_gap_takes_the_fill_and_is_marked():
     assert Number(7.0, True).features(np.array([1, np.nan, np.inf])).tolist() == [[1, 7, 7], [0, 1, 1]]
+
+
+def test_a_range_that_says_nothing_stays_finite_both_ways():
+    ratio = with_range(-1.0, -2.0, 1e12)
+    assert np.isfinite(np.log([*ratio, *ratio.inverse])).all() and ratio.value == pytest.approx(np.exp(-0.5))

@@ -143,7 +143,7 @@ def test_screening_sums_merge_to_correlations_whatever_the_offset():
         ColumnScreen().compute(Batch(X + 1e6, np.zeros(N), np.arange(N), factors=w).take(part))
         for part in (slice(0, 77), slice(77, N))
     )
-    for z, values in zip((first + second).z_values(), (X, (X - X.mean(axis=0)) ** 2), strict=True):
+    for z, values in zip((first + second).centred().z_values(), (X, (X - X.mean(axis=0)) ** 2), strict=True):
         np.testing.assert_allclose(z, np.sqrt(N) * np.corrcoef(w.T, values.T)[:2, 2:], atol=1e-5)
 
 

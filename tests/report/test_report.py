@@ -15,7 +15,7 @@ from daskivm.stages.curves import PartialDependence
 
 from support import fit, simulated
 
-TITLES = ["Variance link", "The effect of each column", "Calibration", "Mean link"]
+TITLES = ["What drives it", "The riskiest rows", "Variance link", "Calibration", "Mean link"]
 
 
 class Page(HTMLParser):
@@ -59,7 +59,7 @@ def test_hostile_names_stay_text_and_the_page_works_offline(daskivm, clean):
     [
         ({"link": "quadratic", "n_indices": 2}, {"n_indices": 2}, 10),
         ({"link": "constant", "mean_link": "flat"}, {"n_indices": "auto"}, 3),
-        ({"d": 5000}, {"mean": Ridge()}, 7),
+        ({"d": 5000}, {"mean": Ridge()}, 8),
     ],
 )
 def test_every_kind_of_fit_gives_a_small_page(tmp_path, data, parameters, pictures):
@@ -75,7 +75,7 @@ def test_the_page_says_at_its_top_when_the_calibration_fails(clean, tmp_path):
     assert text.index("The calibration check fails") < text.index("against each leading column")
 
 
-def test_the_index_is_drawn_first_and_each_effect_with_its_range(tmp_path):
+def test_the_drivers_come_first_and_each_effect_has_its_range(tmp_path):
     X, noise = np.split(np.random.default_rng(0).normal(size=(3000, 4)), [3], axis=1)
     y = X[:, 0] + np.exp(X[:, 1] / 2 - X[:, 2] / 4) * noise[:, 0]
     model = fit(X, y)
@@ -112,8 +112,7 @@ def test_curves_and_ratios_match_the_true_partial_dependence(tmp_path):
     np.testing.assert_allclose(std, 3 * np.exp(0.04 * (age - 40) + others.mean()), rtol=0.05)
     assert age[[0, -1]] == pytest.approx(np.quantile(X.age, [0.01, 0.99]), abs=0.5)
     along, edge = ax.collections[0].get_paths()[0].vertices.T
-    band = 3 * np.exp(0.04 * (age[4] - 40) + np.quantile(others, [0.1, 0.9]))
-    np.testing.assert_allclose(np.unique(edge[along == age[4]]), band, rtol=0.06)
+    np.testing.assert_allclose(edge, np.interp(along, age, std), rtol=0.06)  # the effect is alike in all rows
 
     text = page_of(model, X, y, tmp_path).text
     north, east = (float(re.search(rf"{level} ([\d.]+) ", text)[1]) for level in ("north", "east"))
@@ -142,8 +141,8 @@ def test_plots_draw_the_models_own_numbers_on_a_given_axis(clean):
     np.testing.assert_allclose(
         report.plot_mean_link(model, X, y, ax=axes[2]).lines[1].get_ydata(), model.predict(X)[order]
     )
-    lower, upper = model.predict_interval(X).T
-    covered = report.plot_calibration(model, X, y, ax=axes[3]).lines[0].get_ydata()
-    assert np.mean(covered) == pytest.approx(100 * np.mean((lower <= y) & (y <= upper)))
+    (lower, upper), new = model.predict_interval(X).T, y + 0.1
+    covered = report.plot_calibration(model, X, new, ax=axes[3]).lines[0].get_ydata()
+    assert np.mean(covered) == pytest.approx(100 * np.mean((lower <= new) & (new <= upper)))
     normal, observed = report.plot_residuals(model, X, y, ax=axes[4]).lines[1].get_data()
     assert np.abs(observed - normal)[np.abs(normal) < 2].max() < 0.15

@@ -11,7 +11,9 @@ import pytest
 import zarr
 
 from daskivm import open_dataset
+from daskivm.engine.identity import identity_of
 from daskivm.errors import InputError
+from daskivm.sources.containers import as_raw_table
 
 from support import assert_same_fit, fit, write_group
 
@@ -128,6 +130,14 @@ def test_stale_consolidated_metadata_is_not_believed(server, clean):
     np.testing.assert_allclose(fit(stale["X"], stale["y"]).predict(clean.X), clean.model.predict(clean.X))
 
 
+def test_a_store_on_the_web_takes_a_checkpoint(server, clean, tmp_path):
+    assert_same_fit(fit(*open_dataset(f"{server.url}/t.zarr"), checkpoint=tmp_path / "work"), clean.model)
+    before = identity_of(as_raw_table(*open_dataset(f"{server.url}/t.zarr")))
+    assert identity_of(as_raw_table(*open_dataset(f"{server.url}/t.zarr"))) == before
+    zarr.open_array(tmp_path / "t.zarr/X")[1500:1600] = 0
+    assert identity_of(as_raw_table(*open_dataset(f"{server.url}/t.zarr"))) != before
+
+
 def test_s3_with_no_format_and_a_fresh_listing(tmp_path, clean, monkeypatch):
     import boto3
     from moto.server import ThreadedMotoServer
@@ -150,6 +160,11 @@ def test_s3_with_no_format_and_a_fresh_listing(tmp_path, clean, monkeypatch):
             bucket.put_object(Key=str(path.relative_to(tmp_path)), Body=path.read_bytes())
         for name in NAMES[:3]:
             assert_same_fit(fit(*open_dataset(f"s3://data/{name}", storage_options=options)), clean.model)
+        stored = open_dataset("s3://data/t.zarr", storage_options=options)
+        assert_same_fit(fit(*stored, checkpoint=tmp_path / "work"), clean.model)
+        before = identity_of(as_raw_table(*stored))
+        bucket.put_object(Key="t.zarr/X/another", Body=b"1")
+        assert identity_of(as_raw_table(*stored)) != before
         for count in (1, 2):
             bucket.put_object(Key=f"parts/k={count}/p.parquet", Body=(tmp_path / "t.parquet").read_bytes())
             X, _ = open_dataset("s3://data/parts", storage_options=options)

@@ -27,6 +27,7 @@ class Tables:
     means: np.ndarray  # (M,), values of the predicted mean
     masses: np.ndarray  # (2, M): the share of the rows there on each bound
     rows: float  # that the quantiles rest on
+    gives_mean = gives_std = False
 
     def at(self, forecast: Forecast, support: Support) -> "_Tabled":
         return _Tabled(self, forecast, support)

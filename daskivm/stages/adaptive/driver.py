@@ -12,7 +12,7 @@ from daskivm.model.memory import Memory
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.all_rows.drawing import first_fit
 from daskivm.stages.adaptive.all_rows.scoring import measure_all_rows, refine_on_all_rows
-from daskivm.stages.adaptive.all_rows.screening import screen
+from daskivm.stages.adaptive.all_rows.screening import screen, without_overfitting
 from daskivm.stages.adaptive.corrections.mean import finish_mean
 from daskivm.stages.adaptive.corrections.regressor import cross_fit_regressor
 from daskivm.stages.adaptive.corrections.spread import finish_spread
@@ -37,7 +37,8 @@ def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings, Me
     )
     with progress.stage("prepare the sample"):
         if passes.n_columns <= WORKING_COLUMNS:
-            state = run(first_fit(passes, settings, steps, WorkingSet(np.arange(passes.n_columns))), finish)
+            fit = partial(first_fit, passes, settings, steps, WorkingSet(np.arange(passes.n_columns)))
+            state = run(without_overfitting(passes, fit), finish)
         else:
             state = _screened(passes, settings)
             if state.mean_in_doubt or settings.regressor is not None or not settings.refine:
@@ -66,7 +67,7 @@ def _screened(passes: Passes, settings: Settings) -> FitState:
     own = replace(settings, regressor=None, refine=True, corrects_mean=flexible)
     first = partial(first_fit, passes, own, _index_steps(passes, own, measure_sample))
     finish = _named(passes.executor.progress, "correct the mean", partial(finish_mean, trees=False))
-    return screen(passes, settings.seed, lambda working: finish(first(working)))
+    return screen(passes, settings, lambda working: finish(first(working)))
 
 
 def _index_steps(passes: Passes, settings: Settings, measure: Measure) -> list[Step]:

@@ -45,6 +45,8 @@ def without_codes_in_y(passes: Passes, batch: Batch) -> Batch:
 
 
 def _draw(passes: Passes, settings: Settings, working: WorkingSet) -> Draw:
+    if passes.background:
+        working = working.beside(passes.background.added_columns)
     columns, most, rates = working
     # Only a refinement reads all rows again, so without one a level that the sample lacks gets no effect.
     kinds = passes.table.kinds if settings.refine else {}
@@ -68,7 +70,16 @@ def _draw(passes: Passes, settings: Settings, working: WorkingSet) -> Draw:
         weight = None if batch.weight is None else batch.weight / batch.weight.mean()
         [batch] = Sampler(rate, settings.seed + 1, NEIGHBOURS_DRAWN).compute(replace(batch, weight=weight))
         schema = fit_schema(passes.table, batch.x, columns, counts)
-    return Draw(batch, working, schema, passes.table, passes.n_rows, tuple(passes.codes), passes.kept_gaps)
+    return Draw(
+        batch,
+        working,
+        schema,
+        passes.table,
+        passes.n_rows,
+        tuple(passes.codes),
+        passes.kept_gaps,
+        passes.background,
+    )
 
 
 def _without_codes(passes: Passes, state: FitState) -> Draw | None:

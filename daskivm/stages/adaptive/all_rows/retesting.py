@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from daskivm.kernels.losses import Loss
 from daskivm.kernels.residuals import Transform
 from daskivm.links.index_function import IndexFunction
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL, independence_pvalue
-from daskivm.stages.adaptive.indices.link import constant_fit, link_fit
+from daskivm.stages.adaptive.indices.link import CLEAR, Fit, advantage, constant_fit, link_fit
 from daskivm.stages.adaptive.indices.start import stein_directions
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.indices.stein import Evidence
+from daskivm.stages.adaptive.sample.rows import Sample
 
 _ALIGNED = 0.9  # a correlation; from further off, steps on a weak effect wander
 
@@ -51,6 +53,8 @@ def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
         if of_levels and independence_pvalue(state.plain, evidence, state.mean.function) >= LEVEL:
             starts.insert(0, 1.0 * (sample.places == min(of_levels, key=of_levels.__getitem__))[:, None])
         fit = next(filter(None, (link_fit(sample, loss, start) for start in starts)), index.fit)
+        if index.varies and _is_clearly_better(sample, loss, index.fit, fit):
+            return state
     return state.with_index(
         role, replace(index, fit=fit, guess=index.guess or index.function, covariance=None, sums=None)
     )
@@ -63,3 +67,12 @@ def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray
         return False
     indices = state.plain.sample.z @ np.hstack([function.directions_over(state.sample.places), *starts])
     return bool(np.all(np.abs(np.corrcoef(indices.T)[0, 1:]) < _ALIGNED))
+
+
+def _is_clearly_better(sample: Sample, loss: Loss, own: Fit, rival: Fit) -> bool:
+    """Among near-copies of a column, the moments can point astray. The sample's own fit pays for its search.
+
+    The rival's columns were chosen on all rows, so they go free.
+    """
+    refund = rival.charge(sample, loss.derivatives(own.values).score)
+    return advantage(sample, loss, own, rival) - refund > CLEAR

@@ -138,4 +138,13 @@ def check(state: FitState, role: Role, derivatives: Derivatives, level: float | 
     """Where a fit with these derivatives misses something; nothing, at little cost, if it is right."""
     u = standardised_scores(state.sample, derivatives)
     level = level or float(np.clip(_ROWS_A_FALSE_ALARM / len(u), STRICT_LEVEL, _LAX_LEVEL))
-    return find_leads(state[role].stein, u, state.mean_values, suspects(state, role), level)
+    stein, sample = state[role].stein, state.sample
+    leads = find_leads(stein, u, state.mean_values, suspects(state, role), level)
+    if state.interleaved or not (sample.draw.screened and sample.sampling.dependent):
+        return leads
+    # Among so many columns, dependent rows give leads that no held-out row can expose, as all chose them.
+    least, in_use = (
+        stein.typical_design_effect(sample.sampling.weigh(u)),
+        {BASE, *state[role].function.columns},
+    )
+    return [lead for lead in leads if lead.strength > least or in_use.issuperset(lead.columns)]

@@ -8,7 +8,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from daskivm.errors import InputError
 from daskivm.kernels.row_hash import SEED_RANGE
-from daskivm.model.cross_fitted import COLUMNS, FEATURES, TERMS, CrossFittedRegressor
+from daskivm.model.cross_fitted import COLUMNS, FEATURES, TERMS, CrossFittedRegressor, turn_of
 from daskivm.stages.adaptive.indices.state import FitState, HeldOutFit
 from daskivm.stages.adaptive.sample.rows import Sample
 
@@ -70,4 +70,5 @@ def _trained(
     else:
         rows = sample.resampled(rows)
     rows = rows[chosen[rows]]
-    return regressor.fit(mean.inputs(batch.x[rows]), batch.y[rows], **weights)
+    with turn_of(regressor):
+        return regressor.fit(mean.inputs(batch.x[rows]), batch.y[rows], **weights)

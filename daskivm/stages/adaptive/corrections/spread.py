@@ -40,8 +40,9 @@ def finish_spread(state: FitState) -> FitState:
     trees = None if state.trees_error else _TREES
     members = Members(rounds=0, trees=trees, pose=partial(_posed, state.functions(), link, cap))
     base = np.column_stack([state.mean_values, by_index])
-    # The gain is a test too, unless a member learnt a cluster's spread from its level or its neighbours.
-    is_test = not (state.spread.varies or state.interleaved)
+    # The gain is a test too, unless a member learnt a cluster's spread from its level or its neighbours. The
+    # folds keep only one way of grouping whole.
+    is_test = not (state.spread.varies or state.interleaved or len(state.sample.clustering.edges) > 1)
     tried = state.with_index(SPREAD, replace(state.spread, stein=state.plain)) if is_test else state
     loss = _loss(state.residual, by_index, cap, state.sample.sampling)
     found = fit_stack(tried, SPREAD, loss, base, leads, members)
@@ -72,7 +73,8 @@ def _posed(functions: Functions, link: Calibration, cap: float, batch: Batch, un
     rows = functions.for_mean(Rows(batch.x, batch.x), batch.position)
     mean, rows = functions.mean.held_out(rows, units), functions.for_spread(rows, batch.position)
     by_index = link.at(functions.spread_index, functions.spread_index.index(rows.z))
-    loss = _loss(batch.y - mean, by_index, cap, Sampling(batch.weight))
+    residual = (batch.y - mean) / functions.scaling.widening_at(batch.x)
+    loss = _loss(residual, by_index, cap, Sampling(batch.weight))
     return Posed(rows, np.column_stack([mean, by_index]), loss)
 
 

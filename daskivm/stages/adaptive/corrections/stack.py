@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.clusters import INDEPENDENT
+from daskivm.kernels.clusters import INDEPENDENT, paired_z_value
 from daskivm.kernels.losses import HuberLoss, Loss
-from daskivm.kernels.robust import TINY_VARIANCE, winsorized
 from daskivm.links.bases import TREND_MARGIN
 from daskivm.links.stack import Stack
 from daskivm.links.terms import BASE
@@ -144,7 +143,4 @@ def _blend(loss: Loss, values: list[np.ndarray]) -> _Blend:
 
 
 def _z_value(loss: Loss, blend: _Blend, rival: _Blend) -> float:
-    """A paired t statistic of the fall in the loss, which no few rows can decide."""
-    gains = winsorized(loss.by_row(rival.values) - loss.by_row(blend.values))
-    variance = gains.var() * loss.sampling.design_effect(gains) / len(gains)
-    return float(gains.mean() / np.sqrt(variance + TINY_VARIANCE))
+    return paired_z_value(loss.by_row(rival.values) - loss.by_row(blend.values), loss.sampling)

@@ -6,9 +6,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from daskivm.engine.blas import one_blas_thread
+from daskivm.engine.executor import own_threads
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import SPELLS, Clustering
 from daskivm.kernels.losses import HuberLoss, Loss
@@ -26,6 +26,7 @@ from daskivm.stages.adaptive.sample.rows import Sample
 # they must build a slope out of steps.
 HEAD_START = 0.5
 _BATCH_ENTRIES = 2**20
+_LOG_RANGE = 60  # of a Gamma target, which LightGBM keeps in single precision and needs positive
 
 
 class Posed(NamedTuple):
@@ -68,7 +69,8 @@ class _Lesson:
         if isinstance(loss, HuberLoss):
             targets = smooth + working_residual(loss, smooth) - HEAD_START * starts - (self.centre or 0)
         else:
-            targets = loss.squares * np.exp(-HEAD_START * starts) / (self.centre or 1)
+            factors = np.exp(-np.clip(HEAD_START * starts, -_LOG_RANGE, _LOG_RANGE)) / (self.centre or 1)
+            targets = np.clip(loss.squares * factors, np.exp(-_LOG_RANGE), np.exp(_LOG_RANGE))
         features = tree_features(rows, self.columns, self.coded, base[:, : self.fitted])
         return Examples(features, targets, loss.information, fold)
 
@@ -139,7 +141,7 @@ def grow(
         small = (j for j, factor in sample.factors.items() if len(factor.seen) <= FEW_LEVELS)
         lesson = replace(lesson, coded=[j for j in small if j not in sample.varying])
         examples = lesson.centred(posed, smooth, by_fold, fold).examples(posed, smooth, by_fold, fold)
-        yield trees(boost([examples], examples, lesson.fitting(how, state), seed, CPU_COUNT)), len(sample)
+        yield trees(boost([examples], examples, lesson.fitting(how, state), seed, own_threads())), len(sample)
         return
 
     # With many rows a level, splits by sets of levels can tell what their effects do not.

@@ -20,7 +20,8 @@ from daskivm.solvers.selection import ranked
 from daskivm.solvers.stepwise import select_groups
 from daskivm.stages.adaptive.findings.combinations import course_of, smoothed, spline_of
 from daskivm.stages.adaptive.findings.effects import BEND, DECILES
-from daskivm.stages.adaptive.findings.ranges import noise_loss, scale_regression, with_range
+from daskivm.stages.adaptive.findings.predicted import Predicted, scale_regression
+from daskivm.stages.adaptive.findings.ranges import doubt_of_form, with_range
 from daskivm.stages.adaptive.findings.twins import twin_columns
 from daskivm.stages.adaptive.indices.levels import category_test, passes_as_a_column
 from daskivm.stages.adaptive.indices.link import CLEAR, ROWS_A_PARAMETER
@@ -45,26 +46,27 @@ class _Part(NamedTuple):
     importance: float
     ratio: Ratio
     effect: Effect
+    chi_squared: float  # of that, by the sandwich
 
 
-def follow_mean(state: FitState, log_variance: np.ndarray) -> Following | None:
-    """None if the mean explains next to nothing of the fitted `log_variance`."""
-    sample = state.sample_for(SPREAD)
+def follow_mean(state: FitState, predicted: Predicted) -> Following | None:
+    """None if the mean explains next to nothing of the predicted log-variance."""
+    sample, log_variance = state.sample_for(SPREAD), predicted.log_variance
     mean = sample.y_centre + sample.y_scale * state.mean_values
-    if not (np.ptp(mean) and np.ptp(log_variance)):
+    if not (np.ptp(mean) and (state.spread.varies or state.corrected_spread) and np.ptp(log_variance)):
         return None
     least = np.quantile(sample.resampled(mean), RANGE_LEVELS[0])
     along = np.log(np.maximum(mean, least)) if least > 0 else state.mean_values
     spline = spline_of(sample, along)
     if (share := _explained(sample, spline, log_variance)) < _LEAST_SHARE:
         return None
-    terms, fit = _with_columns(state, noise_loss(state, log_variance), spline, log_variance)
+    terms, fit = _with_columns(state, predicted.loss(state), spline, log_variance)
     curve = spline @ fit.coefficients[: spline.shape[1]]
     is_power = least > 0 and _explained(sample, spline[:, :2], curve) > _POWER_LAW
     power = (
         float(sample.mean(spline[:, 1] * curve) / sample.mean(spline[:, 1] ** 2) / 2) if is_power else None
     )
-    beyond = _drivers(sample, spline, terms, fit)
+    beyond = _drivers(sample, spline, terms, fit, doubt_of_form(state, len(fit.coefficients)))
     return Following(share, course_of(sample, along, curve).value, power, beyond)
 
 
@@ -88,7 +90,7 @@ def _with_columns(
     barred = {i for i, term in enumerate(terms, k) if term.errors is not None}
     for _ in range(_ROUNDS):
         penalties = sample.sampling.design_effects(fit.derivatives.score, design, np.arange(len(gram)))
-        penalties *= fit.derivatives.dispersion * (sample.selection_penalty(1) + CLEAR / 2)
+        penalties *= fit.derivatives.dispersion * _penalty(sample)
         penalties[:k], penalties[list(barred)] = 0, np.inf
         target = gram[:, used] @ fit.coefficients + fit.derivatives.score @ design
         used = np.union1d(used[:k], np.flatnonzero(select_groups(gram, target, 1, used, penalties, most)))
@@ -126,13 +128,17 @@ def _free_numbers(sample: Sample, spline: np.ndarray, score: np.ndarray) -> list
     return sorted(best[~np.isin(groups[best], groups[numbers[fixed]])].tolist())
 
 
-def _drivers(sample: Sample, spline: np.ndarray, terms: list[_Term], fit: Regression) -> Drivers:
+def _drivers(
+    sample: Sample, spline: np.ndarray, terms: list[_Term], fit: Regression, doubt: float
+) -> Drivers:
     """A column of several features, such as a date, has all their importance and the leader's ratio."""
     columns = np.vstack([spline.T, *(term.values for term in terms)])
-    parts = [_part(sample, columns, terms, fit, place) for place in sorted({term.place for term in terms})]
+    places = sorted({term.place for term in terms})
+    parts = [_part(sample, columns, terms, fit, doubt, place) for place in places]
     by_column: dict[int, _Part] = {}
     for part in sorted(parts, key=lambda one: -one.importance):
-        if part.effect.ratio > _LEAST_RATIO:
+        # Selection's own test trusts a rare column's few rows too much.
+        if part.effect.ratio > _LEAST_RATIO and part.chi_squared > _penalty(sample):
             first = by_column.get(part.effect.columns[0], part._replace(importance=0.0))
             by_column[part.effect.columns[0]] = first._replace(importance=first.importance + part.importance)
     found = sorted(by_column.values(), key=lambda one: -one.importance)
@@ -145,19 +151,29 @@ def _drivers(sample: Sample, spline: np.ndarray, terms: list[_Term], fit: Regres
     )
 
 
-def _part(sample: Sample, columns: np.ndarray, terms: list[_Term], fit: Regression, place: int) -> _Part:
+def _penalty(sample: Sample) -> float:
+    """The chi-squared that a column must earn."""
+    return sample.selection_penalty(1) + CLEAR / 2
+
+
+def _part(
+    sample: Sample, columns: np.ndarray, terms: list[_Term], fit: Regression, doubt: float, place: int
+) -> _Part:
     first = len(fit.coefficients) - len(terms)
     own = {i: term for i, term in enumerate(terms, first) if term.place == place}
     h = sum((fit.coefficients[i] * term.values for i, term in own.items()), np.zeros(len(sample)))
 
-    def ratio(before: int, after: int) -> Ratio:
-        contrast, change = np.zeros(len(fit.coefficients)), h[after] - h[before]
+    def variance(before: int, after: int) -> float:
+        contrast = np.zeros(len(fit.coefficients))
         contrast[list(own)] = [term.values[after] - term.values[before] for term in own.values()]
         of_levels = sum(
             np.sum(one.errors[[before, after]] ** 2) for one in own.values() if one.errors is not None
         )
-        variance = sandwich_variance(fit, columns, sample.sampling, contrast)
-        return with_range(change, change, max(variance, of_levels))
+        return max(sandwich_variance(fit, columns, sample.sampling, contrast), of_levels, TINY_VARIANCE)
+
+    def ratio(before: int, after: int) -> Ratio:
+        change = h[after] - h[before]
+        return with_range(change, change, variance(before, after) + doubt * change**2)
 
     rows, x, course = sample.resampled(np.arange(len(sample))), sample.batch.x[:, place], Course.STEADY
     if place not in sample.factors:
@@ -176,4 +192,5 @@ def _part(sample: Sample, columns: np.ndarray, terms: list[_Term], fit: Regressi
     effect = Effect(
         [column, *twins], part, next(labels), next(labels), value, None, lower, upper, course.value
     )
-    return _Part(float(sample.mean((h - sample.mean(h)) ** 2)), ratio(*plain), effect)
+    chi_squared = (h[loud] - h[quiet]) ** 2 / variance(quiet, loud)
+    return _Part(float(sample.mean((h - sample.mean(h)) ** 2)), ratio(*plain), effect, chi_squared)

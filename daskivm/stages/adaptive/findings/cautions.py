@@ -16,7 +16,8 @@ from daskivm.stages.adaptive.findings.verdict import Judgement
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
 
-_FEW_GROUPS = 15  # their standard errors are then uncertain by a fifth, and the test loses much power
+FEW_GROUPS_OPENING = "There are only"
+FEW_GROUPS = 15  # their standard errors are then uncertain by a fifth, and the test loses much power
 _DATE_NAME = re.compile(r"(?<![a-z])(date|datum|day|time|timestamp)(?![a-z])|(?-i:Date)", re.IGNORECASE)
 _DATE_NUMBERS = ((25_569, 54_789), (19_000_101, 20_991_231))  # serial numbers from 1970 to 2050; YYYYMMDD
 _FEW_ROWS = 100  # effective ones
@@ -106,7 +107,9 @@ def _of_pockets(sample: Sample, pockets: Sequence[Pocket]) -> Iterator[str]:
 
 def _of_gaps(sample: Sample) -> Iterator[str]:
     schema, name, gaps = sample.draw.schema, sample.draw.table.column_name, sample.draw.gaps
-    if filled := [j for j in sample.draw.columns.tolist() if gaps[j] and schema.fills_gaps(j)]:
+    if filled := [
+        j for j in np.intersect1d(sample.draw.columns, np.flatnonzero(gaps)).tolist() if schema.fills_gaps(j)
+    ]:
         counts = (f"{name(j)!r} ({gaps[j]:,} row{'s' * int(gaps[j] > 1)})" for j in filled)
         yield (
             f"A typical value stands in for gaps too few to have an effect of their own: {listed(counts)}. "
@@ -211,9 +214,9 @@ def _of_rows(state: FitState) -> Iterator[str]:
             "it with serial=True (--serial); if it means nothing, pass serial=False (--no-serial); and if "
             "the rows come in groups, name them (--group)."
         )
-    if clustering.edges is not None and len(clustering.edges) < _FEW_GROUPS:
+    if (fewest := min(map(len, clustering.edges), default=FEW_GROUPS)) < FEW_GROUPS:
         yield (
-            f"There are only {len(clustering.edges)} groups, so tests are weak and standard errors are "
+            f"{FEW_GROUPS_OPENING} {fewest} groups, so tests are weak and standard errors are "
             "rough. Use finer groups if they are independent, or give the group as columns of X."
         )
     if sample.effective_size < min(_FEW_ROWS, len(sample) / 2):
@@ -240,7 +243,9 @@ def _of_indices(state: FitState, moving: dict[Role, np.ndarray]) -> Iterator[str
                 "widened to cover that. Read drivers() and the predictions, not the coefficients, or remove "
                 "overlapping columns."
             )
-        if twins := find_twins(state, role):
+        # In a wide table, the drivers name their twins; and a background shares out the mean's.
+        is_told = state.sample.draw.background or (state.sample.draw.screened and role is not MEAN)
+        if not is_told and (twins := find_twins(state, role)):
             pairs = (f"{terms[j]!r} from {terms[k]!r} (correlation {rho:.3f})" for j, k, rho in twins)
             yield (
                 f"In the {name} index the data cannot tell {listed(pairs, 3)}. The first was chosen, and its "

@@ -8,6 +8,7 @@ import numpy as np
 from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.batch import evenly
 from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.model.background import MEAN_SCORE
 from daskivm.model.distribution import Forecast, Noise
 from daskivm.model.extent import Extent
 from daskivm.model.findings import RANGE_LEVELS, Findings
@@ -18,9 +19,11 @@ from daskivm.stages.adaptive.findings.beyond_mean import follow_mean
 from daskivm.stages.adaptive.findings.cautions import cautions
 from daskivm.stages.adaptive.findings.combinations import find_combinations
 from daskivm.stages.adaptive.findings.drivers import find_drivers
+from daskivm.stages.adaptive.findings.held_out import HeldOut, fingerprint
 from daskivm.stages.adaptive.findings.horizons import find_horizons
 from daskivm.stages.adaptive.findings.noise import fit_noise
 from daskivm.stages.adaptive.findings.pockets import find_pockets
+from daskivm.stages.adaptive.findings.predicted import Predicted
 from daskivm.stages.adaptive.findings.stability import checked_index
 from daskivm.stages.adaptive.findings.support import find_support
 from daskivm.stages.adaptive.findings.tails import Strata, recalibrated
@@ -37,24 +40,32 @@ FOLLOWS = 0.7  # the share of the log deviation's variance that the mean must ex
 def conclude(state: FitState) -> tuple[Model, Findings]:
     sample, by_index = state.sample, calibrate_index(state)
     log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
-    forecast = Forecast.of(state.functions(), sample.z, state.mean_values, log_variance)
+    widened = log_variance + 2 * np.log(sample.widening)
+    forecast = Forecast.of(state.functions(), sample.z, state.mean_values, widened)
     scale, penalty = inlier_rms(state, log_variance), sample.selection_penalty(1)
     noise = fit_noise(sample.batch.y, forecast, scale, find_support(sample), sample.sampling, penalty)
+    if state.jumps:  # the indices follow the variance itself, which one law for all rows cannot
+        noise = replace(noise, gives_std=False)
     model = _model(state, by_index, log_variance, noise)
+    predicted = Predicted.of(state, model, log_variance)
+    held_out = HeldOut.of(state, noise, forecast, predicted, model.support, scale)
     if state.surprises and not state.is_exact:
         pockets, strata = find_pockets(Strata.of(state, by_index.link, log_variance), model)
         if pockets:
             model = _model(state, by_index, log_variance, noise, pockets)
         model = recalibrated(model, state, strata, scale)
-    drivers, ranges = find_drivers(state, model, log_variance)
-    following = follow_mean(state, log_variance)
-    judgement = judge(state, log_variance, drivers)
+    drivers, ranges = find_drivers(state, model, predicted)
+    only_error = sample.draw.background is not None and not len(drivers.columns)  # of the mean, at most
+    following = None if only_error else follow_mean(state, predicted)
+    judgement = judge(state, log_variance, predicted, drivers)
     mean_index = checked_index(state, MEAN, state.mean.fit.values)
     variance_index = checked_index(state, SPREAD, by_index.log_variance)
     # An index that only describes a corrected mean gets its wider errors, and needs no caution.
     moving = {SPREAD: variance_index.moving} | ({MEAN: mean_index.moving} if state.index_is_mean else {})
+    combinations = find_combinations(state, variance_index.reported, predicted.log_variance, ranges)
     clipped_share = np.mean(sample.scaling.clips(sample.batch.x, state.functions().index_places))
-    squares = state.residual**2
+    as_if_new = replace(predicted, residual=predicted.residual / scale)
+    squares = (as_if_new.residual * sample.widening) ** 2
     variance = max(float(sample.mean(squares)), TINY_DEVIATION**2)
     return model, Findings(
         verdict=judgement.verdict,
@@ -66,22 +77,38 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         mean_index=mean_index.reported,
         variance_index=variance_index.reported,
         n_clipped=round(clipped_share * sample.n_rows) if state.n_clipped is None else state.n_clipped,
-        std_range=std_range(sample, log_variance),
+        std_range=std_range(sample, predicted.log_variance),
         constant_std=sample.y_scale * float(np.sqrt(variance)),
-        by_group=sample.clustering.edges is not None,
+        by_group=bool(sample.clustering.edges),
         by_run=sample.clustering.serial_rows is not None,
         target=sample.draw.table.target,
         r_squared=1 - variance / float(sample.mean((sample.y - sample.mean(sample.y)) ** 2)),
-        gain=float(np.log(variance) + 1 - sample.mean(log_variance + squares * np.exp(-log_variance))) / 2,
-        combinations=find_combinations(state, variance_index.reported, log_variance, ranges),
+        gain=float(np.log(variance) + 1 - as_if_new.deviance(sample)) / 2,
+        combinations=[] if only_error else combinations,
         following=following,
         unseen_ratio=None if len(drivers.columns) or state.is_exact else unseen_ratio(state),
         exact=state.is_exact,
+        small_effects=_share_of_small_effects(state),
+        only_shape=judgement.only_shape,
+        coverages=() if state.is_exact else held_out.coverages(sample),
+        fingerprint=fingerprint(sample, model.columns),
+        baseline=held_out.baseline(sample),
     )
 
 
+def _share_of_small_effects(state: FitState) -> float | None:
+    """The squared correlation of the fitted mean with the background's score, if the mean uses that."""
+    sample, functions = state.sample, state.functions()
+    column = sample.draw.table.n_columns + MEAN_SCORE
+    if column not in functions.columns_at(functions.mean.columns):
+        return None
+    score = sample.inputs[:, np.searchsorted(sample.draw.columns, column)]
+    return float(np.corrcoef(sample.resampled(score), sample.resampled(state.mean_values))[0, 1] ** 2)
+
+
 def std_range(sample: Sample, log_variance: np.ndarray) -> np.ndarray:
-    return np.quantile(sample.y_scale * np.exp(sample.resampled(log_variance) / 2), RANGE_LEVELS)
+    std = sample.y_scale * np.exp(log_variance / 2) * sample.widening
+    return np.quantile(sample.resampled(std), RANGE_LEVELS)
 
 
 def _model(
@@ -105,6 +132,7 @@ def _model(
         extent=Extent.of(x, functions.scaling, directions),
         pockets=pockets,
         stand_ins=stand_ins(state, read),
+        background=sample.draw.background and sample.draw.background.for_new_rows(),
     )
     return replace(model, horizons=list(find_horizons(model, x)))
 

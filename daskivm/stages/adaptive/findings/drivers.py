@@ -1,27 +1,35 @@
 """Which columns move the predicted spread, through the indices and the corrections alike."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from daskivm.model.findings import Course, Drivers, Effect
+from daskivm.model.background import MEAN_SCORE
+from daskivm.model.findings import ByLevel, Course, Drivers, Effect
 from daskivm.model.predictor import Model
 from daskivm.solvers.selection import ranked
 from daskivm.stages.adaptive.findings.effects import ROWS, measure
+from daskivm.stages.adaptive.findings.predicted import Predicted
 from daskivm.stages.adaptive.findings.ranges import Ranges
 from daskivm.stages.adaptive.findings.twins import twin_columns
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
-from daskivm.stages.curves import PartialDependence
+from daskivm.stages.curves import Curve, PartialDependence
 
 _LEADING = 8  # drivers whose effects are put in words; a reader takes in no more
+_FEWEST_A_LEVEL = 20  # rows, for a factor that hardly matters
 _MOST_ROWS = 8000  # enough for a column's deciles
 _LEAST_IMPORTANCE = 0.01  # trees split on every column now and then, by chance
+# Of the share of the residual variance that is a background's own error. That error differs by row in ways
+# that the widening misses, and on real columns it moved the log-variance by up to a fifth of that share.
+_BEYOND_ERROR = 1 / 3
+_ALONG_THE_MEAN = 2 / 3  # a ridge errs most where it predicts most; there it was up to two fifths
 
 
 def find_drivers(
-    state: FitState, model: Model, log_variance: np.ndarray, share: float = 1.0
+    state: FitState, model: Model, predicted: Predicted, share: float = 1.0
 ) -> tuple[Drivers, Ranges]:
-    """`log_variance` is the model's, on the sample. After an update, that is only a `share` of its rows."""
+    """After an update, the sample is only a `share` of the model's rows."""
     sample, functions = state.sample_for(SPREAD), model.functions
     x = sample.resampled(sample.inputs.take(np.searchsorted(sample.draw.columns, model.columns), axis=1))
     # A column's ends stay, so that a rare indicator is still seen to change.
@@ -30,11 +38,16 @@ def find_drivers(
     twins = twin_columns(sample)
     dependence = PartialDependence(model, x[some], twins)
     totals, columns = _total_effects(dependence), model.columns[dependence.places]
+    if sample.draw.screened:
+        totals = _pooled(totals, columns, twins)
+    if background := sample.draw.background:  # a total is half of the variance that it gives the log-variance
+        shares = np.where(columns == background.n_columns + MEAN_SCORE, _ALONG_THE_MEAN, _BEYOND_ERROR)
+        totals[np.sqrt(2 * totals) < shares * background.error_share] = 0
     in_index = np.isin(columns, functions.columns_at(functions.spread_index.columns))
     kept = np.flatnonzero((totals > _LEAST_IMPORTANCE * totals.sum()) | (in_index & (totals > 0)))
     kept = kept[ranked(totals[kept] / totals[kept].sum())]
-    ranges = Ranges(state, functions, log_variance, columns[kept], share)
-    fitted = sample.resampled(log_variance)
+    ranges = Ranges(state, functions, predicted, columns[kept], share)
+    fitted = sample.resampled(predicted.log_variance)
     found = [measure(dependence, ranges, place, fitted[some]) for place in dependence.places[kept].tolist()]
     effects: list[Effect] = []
     for column, one in zip(columns[kept].tolist(), found, strict=True):
@@ -46,7 +59,32 @@ def find_drivers(
                 replace(one.effect, columns=group, course=Course.APART.value if apart else one.effect.course)
             )
     ratios, sizes = [one.ratio for one in found], [one.abs_ratio for one in found]
-    return Drivers.of(columns[kept], totals[kept], ratios, sizes, effects[:_LEADING]), ranges
+    curves = {column: one.curve for column, one in zip(columns[kept].tolist(), found, strict=True)}
+    drivers = Drivers.of(columns[kept], totals[kept], ratios, sizes, effects[:_LEADING])
+    return replace(drivers, by_level=list(_by_level(dependence, curves))), ranges
+
+
+def _by_level(dependence: PartialDependence, curves: dict[int, Curve]) -> Iterator[ByLevel]:
+    """For each factor that can move the spread. A driver's own curve serves, if it is of that factor."""
+    functions, schema = dependence.model.functions, dependence.model.functions.schema
+    for levels in functions.spread_levels:
+        if levels.feature not in functions.scaling.columns[dependence.model.spread_places]:
+            continue
+        factor, column = schema.factors[levels.feature], int(schema.column_of(np.array(levels.feature)))
+        codes = factor.compared_codes(levels.effects)
+        if column in curves and schema.by_column[column] is factor:
+            h = curves[column].h
+        else:
+            h = dependence.at_codes(levels.feature, codes, max(ROWS // len(codes), _FEWEST_A_LEVEL))
+        yield ByLevel(levels.feature, codes, h.mean(axis=1))
+
+
+def _pooled(totals: np.ndarray, columns: np.ndarray, twins: dict[int, list[int]]) -> np.ndarray:
+    """In a wide table near-copies abound, as neighbouring markers do. The leading one stands for the rest."""
+    pooled = np.zeros(len(totals))
+    for column, total in zip(columns.tolist(), totals, strict=True):
+        pooled[np.argmax(totals * np.isin(columns, [column, *twins.get(column, ())]))] += total
+    return pooled
 
 
 def _total_effects(dependence: PartialDependence) -> np.ndarray:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from daskivm.kernels.bins import Bins, between_squares
-from daskivm.model.encoding import keyed
+from daskivm.model.encoding import Factor, keyed
 from daskivm.model.findings import Course, Effect, Ratio
 from daskivm.stages.adaptive.findings.ranges import Move, Ranges
 from daskivm.stages.curves import Curve, PartialDependence
 
 ROWS = 600  # an importance, or an effect that differs by row, is then good to about a tenth of itself
 _ROWS_A_POINT = 50  # enough to choose the two points to compare
+_LEVEL_ROWS = 6000  # of all the levels of a category together
 DECILES = np.arange(1, 10) / 10
 BEND = 0.2  # of a curve's range; a smaller fall beside a rise is not told
 _NEAR = 0.05  # of the rows, on each side of a value
@@ -24,15 +25,19 @@ class Measured(NamedTuple):
     ratio: Ratio  # as `Drivers.std_ratio`
     abs_ratio: float
     effect: Effect
+    curve: Curve
 
 
 def measure(dependence: PartialDependence, ranges: Ranges, place: int, log_variance: np.ndarray) -> Measured:
     """`log_variance` is the fitted one at the rows of the `dependence`."""
-    curve = dependence.curve(place, DECILES, _ROWS_A_POINT)
+    encoding, rows, rows_a_point = dependence.encoding(place), ROWS, _ROWS_A_POINT
+    if isinstance(encoding, Factor):  # the same rows for all its levels, so that `level_table` agrees
+        rows = rows_a_point = int(np.clip(_LEVEL_ROWS // len(encoding.seen), _ROWS_A_POINT, ROWS))
+    curve = dependence.curve(place, DECILES, rows_a_point)
 
     @cache
     def move(*values: tuple[float, ...]) -> Move:
-        x = np.stack([dependence.moved(place, np.array(one), ROWS) for one in values])
+        x = np.stack([dependence.moved(place, np.array(one), rows) for one in values])
         return ranges.of_move(x, dependence.log_std(x))
 
     points, (quiet, loud) = [tuple(one) for one in curve.points], _widest_pair(curve)
@@ -56,7 +61,7 @@ def measure(dependence: PartialDependence, ranges: Ranges, place: int, log_varia
         course=course.value,
         depends_on=depends_on,
     )
-    return Measured(plain.change, max(size.value, plain.size.value), effect)
+    return Measured(plain.change, max(size.value, plain.size.value), effect, curve)
 
 
 def _ends(curve: Curve) -> Pair:

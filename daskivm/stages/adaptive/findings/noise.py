@@ -6,15 +6,21 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.clusters import Sampling
-from daskivm.kernels.robust import TINY_DEVIATION
-from daskivm.model.distribution import SCORES, Forecast, Noise, spacing
+from daskivm.kernels.robust import TINY_DEVIATION, outlier_threshold
+from daskivm.model.distribution import SCORES, Additive, Forecast, Noise, spacing
 from daskivm.model.support import Support
+from daskivm.stages.adaptive.findings.moment_check import MomentCheck
 from daskivm.stages.adaptive.findings.support import find_atoms, find_steps, jittered
 from daskivm.stages.adaptive.findings.traits import Traits
 
 _TAILS = np.array([0.5, 0.2, 0.05, 0.01])  # the chance beyond each anchor, from the median outward
 _FEWEST_BEYOND = 15  # rows; fewer cannot tell how an anchor moves
+_JUDGING_ROWS = 20_000  # more only take time
+_MOST_BALANCING = 0.75  # a factor; more would spoil the quantiles
+_LEAST_LEVER = 0.01  # deviations by which that must move the mean, or scaling is no remedy
+_LEAST_STRAY = 1.0  # deviations, in case nearly all residuals are zero
 _CERTAIN = 50.0  # log odds
 _TAIL_SHAPE = 0.2  # of a generalised Pareto law: between an exponential tail's 0 and t(3)'s 1 / 3
 _TAIL_ROWS = (2, 200)  # the root of the rows, within these, set its scale
@@ -24,30 +30,86 @@ def fit_noise(
     y: np.ndarray, forecast: Forecast, scale: float, support: Support, sampling: Sampling, penalty: float
 ) -> Noise:
     """The residuals are divided by `scale`, to be those of new rows. A trait must earn the `penalty`."""
-    traits, rows = Traits(forecast.z, forecast.base(support), sampling, penalty), np.arange(len(y))
-    rows, hazards = rows[sampling.resample], []
-    steps = find_steps(y[rows], support)
-    atoms = find_atoms(y[rows], support, discrete=len(steps) > 0)
+    traits, typical = Traits(forecast.z, forecast.base(support), sampling, penalty), y[sampling.resample]
+    widened = support.held(forecast.mean + (y - forecast.mean) / scale)  # no new row can pass a bound
+    steps, atoms, none = find_steps(typical, support), find_atoms(typical, support), np.empty(0)
+    # Where the mean is all but exact, a smooth chance can put an atom, a step or a long tail on rows that
+    # have none. So a simpler distribution takes over until one agrees with the residuals.
+    forms = [(steps, atoms)] if len(atoms) else []
+    forms += [(steps, none), (none, none)] if len(steps) else [(none, none)]
+    rows = np.arange(len(y))[sampling.resample][evenly(len(y), _JUDGING_ROWS)]
+
+    def judged(noise: Noise) -> MomentCheck:
+        some = widened[rows], forecast.take(rows), support
+        return MomentCheck.of(_balanced(noise, *some), *some)
+
+    for form in forms:
+        plain, bent = _fitted(y, widened, forecast, support, sampling, traits, *form)
+        check = judged(plain)
+        if bent and (rival := judged(bent)).suits and rival.has_better_quantiles_than(check):
+            check = rival
+        if check.suits:
+            break
+    return check.decided
+
+
+def _balanced(noise: Noise, y: np.ndarray, forecast: Forecast, support: Support) -> Noise:
+    """With the values off the atoms scaled so that the means total y, as an insurer's must total the claims.
+
+    The table's tails are on the safe side, and where most of the total lies in them, that would bias it.
+    """
+    if not len(noise.atoms) or len(noise.steps):
+        return noise
+    usual = np.abs(noise.at(forecast, support).unbent((y - forecast.mean) / forecast.std)) <= noise.stray_size
+    forecast, y = forecast.take(usual), y[usual]
+    now, smaller = (noise.scaled(f).at(forecast, support).moments()[0].mean() for f in (1, _MOST_BALANCING))
+    if abs(now - smaller) < _LEAST_LEVER * forecast.std.mean():
+        return noise
+    factor = 1 + (_MOST_BALANCING - 1) * (y.mean() - now) / (smaller - now)
+    return noise.scaled(float(np.clip(factor, _MOST_BALANCING, 1 / _MOST_BALANCING)))
+
+
+def _fitted(
+    y: np.ndarray,
+    widened: np.ndarray,
+    forecast: Forecast,
+    support: Support,
+    sampling: Sampling,
+    traits: Traits,
+    steps: np.ndarray,
+    atoms: np.ndarray,
+) -> tuple[Noise, Noise | None]:
+    """With one shape for all rows; and with spacings, if any trait moves them."""
+    rows, hazards = np.arange(len(y))[sampling.resample], []
     for atom in atoms:
         events = y[rows] == atom
         hazards.append(
             _CERTAIN * np.eye(1, traits.size)[0] if events.all() else traits.log_odds(rows, 1.0 * events)
         )
         rows = rows[~events]
-    widened = support.held(forecast.mean + (y - forecast.mean) / scale)  # no new row can pass a bound
     u = (widened - forecast.mean + (jittered(y, steps) - y)) / forecast.std
-    anchors, spacings = _spacings(traits, rows, u)
-    noise = Noise(
+    plain = Noise(
         residuals=SCORES,
         rows=len(y) ** 2 / float(np.sum(sampling.weigh(np.ones(len(y))) ** 2)),
         atoms=atoms,
         hazards=traits.additive(np.reshape(hazards, (-1, traits.size))),
         steps=np.setdiff1d(steps, atoms),
-        anchors=anchors,
-        spacings=traits.additive(spacings),
+        anchors=np.empty(0),
+        spacings=Additive(np.empty(0), []),
+        least_std=float(forecast.std.min()) if len(steps) else 0.0,
     )
-    e = noise.at(forecast, support).unbent(u)[rows]
-    return replace(noise, residuals=tabled(e, np.ones(len(e)))) if len(e) else noise
+    anchors, spacings = _spacings(traits, rows, u)
+    if not len(anchors):
+        return _with_law(plain, u[rows]), None
+    bent = replace(plain, anchors=anchors, spacings=traits.additive(spacings))
+    return _with_law(plain, u[rows]), _with_law(bent, bent.at(forecast, support).unbent(u)[rows])
+
+
+def _with_law(noise: Noise, e: np.ndarray) -> Noise:
+    if not len(e):
+        return noise
+    stray_size = max(outlier_threshold(np.abs(e)), _LEAST_STRAY)
+    return replace(noise, residuals=tabled(e, np.ones(len(e))), stray_size=stray_size)
 
 
 def _spacings(traits: Traits, rows: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,18 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from daskivm.kernels.batch import evenly
-from daskivm.kernels.losses import StudentLoss
-from daskivm.kernels.robust import Z_90, winsorized
+from daskivm.kernels.robust import Z_90
 from daskivm.model.findings import Ratio
 from daskivm.model.functions import Functions
-from daskivm.solvers.blocks import plain_regression, sandwich_variance
-from daskivm.solvers.regression import Regression
+from daskivm.solvers.blocks import sandwich_variance
+from daskivm.stages.adaptive.findings.predicted import Predicted, scale_regression
 from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 
 _BENT, _KNOTS = 8, (1 / 3, 2 / 3)  # so many leading numbers get hinges, at these quantiles
 _PLACING_ROWS = 1000
-_RIDGE = 1e-6  # of each column's own information, so that the columns may be collinear
+_WIDEST = 200  # in the log-variance; a range that says nothing must still be finite and have an inverse
 
 
 class Move(NamedTuple):
@@ -32,29 +31,24 @@ class Move(NamedTuple):
     signs: np.ndarray  # of each row's change
 
 
-def noise_loss(state: FitState, log_variance: np.ndarray) -> StudentLoss:
-    """Of the residuals standardised by it, so that the floor is as slight for quiet rows as for loud."""
-    return state.scale_loss(winsorized(state.residual * np.exp(-log_variance / 2)), 0 * log_variance)
-
-
-def scale_regression(loss: StudentLoss, columns: np.ndarray, fitted: np.ndarray | None = None) -> Regression:
-    """Of the log-variance on columns, shape (p, n). The loss is of residuals standardised by any `fitted`."""
-    ridge = _RIDGE * (columns**2 @ loss.information + 1)
-    if fitted is None:
-        return plain_regression(loss, columns, np.zeros(len(columns)), ridge=ridge)
-    start = np.linalg.solve(columns @ columns.T + np.diag(ridge), columns @ fitted)
-    return plain_regression(loss, columns, start, -fitted, ridge)
-
-
 def with_range(change: float, debiased: float, variance: float) -> Ratio:
     """From a change in the log-variance. The range covers both the fit's own and the debiased one."""
     reach = Z_90 * np.sqrt(variance)
     ends = min(change, debiased) - reach, max(change, debiased) + reach
-    return Ratio(*np.exp(np.array([change, *ends]) / 2).tolist())
+    return Ratio(*np.exp(np.clip([change, *ends], -_WIDEST, _WIDEST) / 2).tolist())
+
+
+def doubt_of_form(state: FitState, terms: int) -> float:
+    """The relative variance of a change, beyond a sandwich's, which takes the model's form as right.
+
+    Where that is in doubt, the rows chose it too. On real tables that added about the terms over the rows.
+    """
+    in_doubt = state.mean_in_doubt or state.corrected_spread is not None
+    return terms / state.sample.effective_size if in_doubt else 0.0
 
 
 class Ranges:
-    """For a model's `functions`, their values on the sample, and the table's `columns` that drive them.
+    """For a model's `functions`, what it `predicted`, and the table's `columns` that drive them.
 
     The sample stands for a `share` of the rows that fixed those functions.
     """
@@ -63,7 +57,7 @@ class Ranges:
         self,
         state: FitState,
         functions: Functions,
-        log_variance: np.ndarray,
+        predicted: Predicted,
         columns: np.ndarray,
         share: float,
     ) -> None:
@@ -75,10 +69,11 @@ class Ranges:
         numbers = [k for k in self._lines if places[k] not in sample.factors]
         self._bent = numbers[: int(np.clip(room // len(_KNOTS), 0, _BENT))]
         self._knots = np.quantile(z[evenly(len(z), _PLACING_ROWS), self._bent], _KNOTS, axis=0)
-        self._design = self._terms(z, log_variance)
-        self._fit = scale_regression(noise_loss(state, log_variance), self._design)
+        self._design = self._terms(z, predicted.log_variance)
+        self._fit = scale_regression(predicted.loss(state), self._design)
         self._sampling = sample.sampling
-        self._log_variance, self._rows, self._share = log_variance, len(sample), share
+        self._of_form = share * doubt_of_form(state, len(self._design))
+        self._log_variance, self._rows, self._share = predicted.log_variance, len(sample), share
 
     def between(self, quiet: np.ndarray, loud: np.ndarray) -> Ratio:
         """Two sets of the sample's rows."""
@@ -97,7 +92,7 @@ class Ranges:
         def ratio(signs: np.ndarray) -> Ratio:
             contrast, changes = moves @ signs / len(signs), 2 * signs * (h[1] - h[0])
             of_rows = changes.var() * max(1 / len(changes) - 1 / self._rows, 0)  # these stand for all
-            variance = max(self._variance(contrast), least) + of_rows
+            variance = max(self._variance(contrast), least) + of_rows + self._of_form * changes.mean() ** 2
             return with_range(changes.mean(), changes.mean() + self._bias(contrast), variance)
 
         return Move(ratio(np.ones(h.shape[1])), ratio(np.sign(h[1] - h[0])), np.sign(h[1] - h[0]))

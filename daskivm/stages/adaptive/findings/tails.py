@@ -33,14 +33,15 @@ class Strata:
         functions = snapshot.functions
         rows = functions.rows(loud.x, loud.position)
         y, residual = snapshot.residuals(loud, rows)
-        z, h = rows.z, snapshot.log_variance(loud, rows, y - residual, link)
+        widening = functions.scaling.widening_at(rows.x)
+        mean = y - residual * widening
+        z, h = rows.z, snapshot.log_variance(loud, rows, mean, link)
         u = np.append(state.residual * np.exp(-log_variance / 2), residual * np.exp(-h / 2))
         of_calm = sample.sampling.weigh(1.0 * calm)
         of_loud = np.ones(len(loud)) if loud.weight is None else loud.weight
         weight = np.append(of_calm * (sample.n_rows - of_loud.sum()) / of_calm.sum(), of_loud)
-        forecast = Forecast.of(
-            functions, z, np.append(state.mean_values, y - residual), np.append(log_variance, h)
-        )
+        widened = np.append(log_variance, h) + 2 * np.log(np.append(sample.widening, widening))
+        forecast = Forecast.of(functions, z, np.append(state.mean_values, mean), widened)
         return cls(sample, replace(loud, x=rows.x), forecast, u, weight)
 
     def quantiles(

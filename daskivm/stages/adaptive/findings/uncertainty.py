@@ -14,6 +14,9 @@ from daskivm.stages.adaptive.indices.state import SPREAD, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
 
 _UNDETERMINED = 1.0  # no entry of a unit vector can be less certain than this
+# In standard errors of the sample. Trees cut at a few hundred places in a column, so their error at an edge
+# stops falling with the rows. In simulations it biased a coefficient by up to four.
+_TREES_BIAS = 2.5
 
 
 class _Estimate(NamedTuple):
@@ -57,7 +60,7 @@ def _estimate(
         turn = _anchored(function.directions)
         trend = rise[function.columns] @ function.directions @ turn
         turn *= np.where(trend < 0, -1, 1)
-        variances, axes = np.linalg.eigh(covariance(state, role))
+        variances, axes = np.linalg.eigh(_with_trees_error(state, role, covariance(state, role)))
         root = (axes * np.sqrt(np.maximum(variances, 0))).reshape(k, v, -1)
         used = np.isin(places, function.columns)
         directions[used], moves[used] = function.directions @ turn, turn.T @ root
@@ -65,6 +68,16 @@ def _estimate(
         # Two errors must cover the 1 - cos of a column that fell just short of being selected.
         alone = sample.selection_penalty(1) / (4 * max(np.linalg.eigvalsh(information(state, role))[0], 1))
     return _Estimate(directions, moves, alone, spare.directions_over(places) if spare else None)
+
+
+def _with_trees_error(state: FitState, role: Role, sampling: np.ndarray) -> np.ndarray:
+    """The covariance of the directions, with the bias that trees in the mean give to their columns."""
+    mean, function, sample = state.corrected_mean, state[role].function, state.sample
+    if role is not SPREAD or mean is None or mean.stack.trees is None:
+        return sampling
+    shared = np.repeat(np.isin(function.columns, mean.columns), function.n_indices)
+    beyond_sample = np.diagonal(sampling) * (sample.n_rows / len(sample) - 1)
+    return sampling + np.diag(np.where(shared, _TREES_BIAS**2 * beyond_sample, 0))
 
 
 def _reported(view: View, estimate: _Estimate) -> tuple[ReportedIndex, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from daskivm.kernels.batch import evenly
-from daskivm.kernels.robust import TINY_VARIANCE, median_square, winsorized_rms
+from daskivm.kernels.robust import TINY_VARIANCE, Z_90, median_square, winsorized_rms
 from daskivm.model.findings import Drivers, Verdict
 from daskivm.stages.adaptive.corrections.mean import check_mean, misses, smooth_stack
 from daskivm.stages.adaptive.findings.mean_error import (
@@ -19,11 +19,13 @@ from daskivm.stages.adaptive.findings.mean_error import (
     sampling_variance,
     shared_with_neighbours,
 )
+from daskivm.stages.adaptive.findings.predicted import Predicted
 from daskivm.stages.adaptive.indices.dependence import LEVEL, first_order_threshold
+from daskivm.stages.adaptive.indices.link import CLEAR
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 
 _CLEAR_MISS = 0.03  # of the residual variance; a smaller miss is weighed like any other error
-_FLATTENED = 0.1  # of the link's variance; what the calibration leaves of it is then mostly its own noise
+_SLIGHT = 0.2  # the deviation of the log-variance over the rows: a factor of 1.3 between outer deciles
 _MOST_VARIANCE = 0.999  # a quantile of the fitted variance; a few far rows must not rule the estimates
 _MOST_ROWS = 40_000  # bounds the search for neighbours
 _MOST_DIMENSIONS = 6  # in more, no rows are near
@@ -70,7 +72,7 @@ class _Ranked(NamedTuple):
         return slice(int(start * n), cut), slice(cut, n)
 
 
-def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgement:
+def judge(state: FitState, log_variance: np.ndarray, predicted: Predicted, drivers: Drivers) -> Judgement:
     """`log_variance` is the fitted spread, on the sample."""
     if state.is_exact:
         return Judgement("unclear")
@@ -82,9 +84,11 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
         return Judgement("unclear", missed_share)
     if not (state.spread.varies or state.corrected_spread):
         return Judgement("constant")
+    if sample.draw.background and not len(drivers.columns):
+        return Judgement("unclear")
     if state.pvalue >= LEVEL:
         return Judgement("unclear", only_nearby=True)
-    if not state.corrected_spread and log_variance.var() < _FLATTENED * state.spread.fit.values.var():
+    if _only_shape_changes(state, predicted):
         return Judgement("unclear", only_shape=True)
     error = error + error_of_levels(state)
     if state.index_is_mean and not in_doubt and variance.std() > _SAFETY * error.std():
@@ -94,6 +98,17 @@ def judge(state: FitState, log_variance: np.ndarray, drivers: Drivers) -> Judgem
     ranked = _ranked(state, drivers, variance, error)
     real = _real_in_bulk(ranked) or _real_in_loudest(ranked, overlap(state, drivers))
     return Judgement("varies" if real else "unclear")
+
+
+def _only_shape_changes(state: FitState, predicted: Predicted) -> bool:
+    """The shape changes, while the variance's slope in the link is neither clear nor possibly large."""
+    size, error = abs(predicted.slope), predicted.slope_error
+    if state.corrected_spread or not (predicted.changes_shape or state.jumps):
+        return False
+    is_slight = (size + Z_90 * error) * state.spread.fit.values.std() < _SLIGHT
+    # The link was fitted to these rows, so each of its columns must earn its place by the squares too.
+    price = state.sample.selection_penalty(1) * len(state.spread.function.columns) + CLEAR
+    return bool(is_slight and (size / error) ** 2 < price)
 
 
 def unseen_ratio(state: FitState) -> float:

@@ -72,6 +72,9 @@ def by_column(sample: Sample, places: np.ndarray, directions: np.ndarray) -> Vie
         b = directions[own, directions[own].any(axis=0).argmax()]
         pull = sample.covariance[np.ix_(places[own], places[own])] @ b
         loading[row, own] = pull / np.sqrt(b @ pull)
+        if (factor := sample.factors.get(places[own[0]])) and len(own) == len(factor.shown) == 1:
+            # Two levels have the sign of their one term.
+            loading[row] *= -1 if by_term(sample, places[own]).loading[0, 0] * b[0] < 0 else 1
         if column not in schema.kinds:
             loading[row] *= -1 if b[0] < 0 else 1
             in_units[row] = 1 / (sample.scaling.scale[places[own[0]]] * sample.deviations[places[own[0]]])

@@ -63,7 +63,9 @@ def independence_pvalue(
     tests: list[Callable[[Stein, _Reference], float]] = [partial(_largest_first_order, moments)]
     if mean.n_indices:
         tests += [partial(_trend_along, moments, mean.directions_over(stein.sample.places)[:, 0])]
-    if not stein.sample.draw.screened:  # columns that were chosen for their moments would bias these two
+    # Columns that were chosen for their moments would bias these two. So would a held-out score beside its
+    # own columns: what they leave of it is the noise of the row's own fold.
+    if not (stein.sample.draw.screened or stein.sample.draw.background):
         tests += [partial(_breusch_pagan, moments), partial(_split_curvature, evidence)]
     tests += [partial(_largest_second_order, moments)]
     shares = len(tests) + 1  # the spare share covers the error of the normal approximations

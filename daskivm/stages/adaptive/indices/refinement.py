@@ -59,7 +59,7 @@ def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
         fit = refined(sample, loss, line, ROUGH_TOLERANCE)[0]
     point = Linearisation(fit.function, sample.z, loss)
     hint = (
-        not (fit.dense or sample.draw.screened)
+        not (fit.dense or sample.draw.screened or sample.draw.background)
         and sample.candidates(fit.function, point.entry_scores()).diffuse
     )
     if hint and calls_for_all(sample, point.function, point.sums(sample.eligible)):

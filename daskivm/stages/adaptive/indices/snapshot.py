@@ -49,9 +49,10 @@ class Snapshot:
         return replace(self, functions=self.functions.over(places))
 
     def residuals(self, batch: Batch, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The standardised y, and its held-out residual."""
+        """The standardised y, and its held-out, studentised residual."""
         y = standardise(batch.y, self.functions.y_centre, self.functions.y_scale)
-        return y, y - self.functions.mean.held_out(rows, self.folding.fold_units(batch))
+        mean = self.functions.mean.held_out(rows, self.folding.fold_units(batch))
+        return y, (y - mean) / self.functions.scaling.widening_at(rows.x)
 
     def log_variance(self, batch: Batch, rows: Rows, mean: np.ndarray, link: Calibration) -> np.ndarray:
         """Held out, with all its layers. `link` gives that of the indices alone."""

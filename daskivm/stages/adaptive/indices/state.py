@@ -53,6 +53,11 @@ class Settings:
     serial: bool | None  # None is "auto"
     seed: int = 0
 
+    @property
+    def takes_background(self) -> bool:
+        """A design or a regressor is for the table's own columns, and the Stein estimate is sparse."""
+        return self.refine and self.design is None and self.regressor is None
+
 
 @dataclass(frozen=True, eq=False)
 class IndexState:
@@ -169,7 +174,8 @@ class FitState:
 
     @property
     def residual(self) -> np.ndarray:
-        return self.sample.y - self.mean_values
+        """Studentised, so that the error of a background in the mean is not taken for spread."""
+        return (self.sample.y - self.mean_values) / self.sample.widening
 
     @cached_property
     def is_exact(self) -> bool:

@@ -21,6 +21,7 @@ from daskivm.stages.adaptive.sample.rows import LEAST_VARIANCE, Sample
 from daskivm.stages.moments import TruncatedMoment, fit_design, scores, select_design
 
 _DESIGN_ROWS = 4096  # enough for the scale of a design's scores
+_EFFECT_QUANTILE = 0.9
 _LEAST_SHRINKAGE = 1e-4  # keeps collinear columns invertible however many rows there are
 
 
@@ -158,6 +159,10 @@ class Stein:
         if sums is None:
             return np.ones(len(self.covariance))
         return sums.design_effects(scores @ scores * self.plain_variances).reshape(2, -1).max(axis=0)
+
+    def typical_design_effect(self, scores: np.ndarray) -> float:
+        """One figure for all columns, on the safe side."""
+        return float(np.quantile(self.design_effects(scores), _EFFECT_QUANTILE))
 
     @cached_property
     def plain_variances(self) -> np.ndarray:

@@ -43,7 +43,10 @@ class Packing:
 
     def __call__(self, batch: Batch, features: np.ndarray) -> list[Batch]:
         kept = np.flatnonzero(self.keeps(batch))
-        x, coded = features[np.ix_(kept, self.places)], self.scaling.factor_places
+        x, coded = (
+            features[np.ix_(kept, self.places)],
+            np.append(self.scaling.factor_places, self.scaling.widening_places),
+        )
         z = self.scaling(x).astype(np.float32)
         z[:, coded] = x[:, coded]
         some = batch.with_columns(slice(0)).take(kept)

@@ -12,9 +12,10 @@ from daskivm.kernels.codes import Code, find_codes
 from daskivm.kernels.repeats import merged, originals
 from daskivm.kernels.robust import winsorized_rms
 from daskivm.kernels.twins import twin_groups
-from daskivm.kinds import DATES
+from daskivm.kinds import ADDED_COLUMNS, DATES
 from daskivm.links.function import Rows
 from daskivm.links.index_function import IndexFunction
+from daskivm.model.background import WIDENING, Background
 from daskivm.model.encoding import Factor, date_of
 from daskivm.model.levels import LevelEffects, with_effects
 from daskivm.model.scaling import Scaling, standardise
@@ -22,7 +23,7 @@ from daskivm.model.schema import Encoder, Schema
 from daskivm.solvers.fisher import EntryScores
 from daskivm.solvers.selection import Candidates, candidate_columns, selection_penalty
 from daskivm.sources.table import Table
-from daskivm.spelling import MISSING, spelled, spoken
+from daskivm.spelling import MISSING, spelled, spoken, spoken_rank
 from daskivm.stages.adaptive.sample.order import canonical_order
 from daskivm.stages.adaptive.sample.working_set import WorkingSet
 from daskivm.stages.limits import FEWEST_ROWS, FEWEST_WEIGHTED_ROWS
@@ -46,6 +47,7 @@ class Draw:
     n_rows: int  # in use
     dropped_codes: tuple[Code, ...]
     gaps: np.ndarray  # in each of the table's columns, over all rows in use
+    background: Background | None = None
 
     @property
     def columns(self) -> np.ndarray:
@@ -61,7 +63,7 @@ class Draw:
 
     @property
     def screened(self) -> bool:
-        return len(self.columns) < self.table.n_columns
+        return bool(np.count_nonzero(self.columns < self.table.n_columns) < self.table.n_columns)
 
     @property
     def exhausted(self) -> np.ndarray | None:
@@ -74,7 +76,9 @@ class Draw:
     @cached_property
     def feature_names(self) -> list[str]:
         """Of all the table's."""
-        return self.schema.feature_names(list(map(self.table.column_name, range(self.table.n_columns))))
+        return self.schema.feature_names(
+            list(map(self.table.column_name, range(self.table.n_columns + len(ADDED_COLUMNS))))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +121,9 @@ class Sample:
         batch = normalised(replace(batch, x=encoder(read)))
 
         found = find_codes(batch.x, schema.column_of(draw.features), draw.n_rows / len(batch))
-        codes = [code for code in found if code.column not in schema.kinds]
+        codes = [
+            code for code in found if code.column not in schema.kinds and code.column < draw.table.n_columns
+        ]
         codes += [code for code in draw.dropped_codes if code.column in draw.columns]
         by_weight = batch.take(systematic_resample(batch))
         scaling = Scaling.of(
@@ -126,6 +132,8 @@ class Sample:
             [code._replace(column=int(schema.first_feature(code.column))) for code in codes],
             {feature: len(factor.seen) for feature, factor in schema.factors.items()},
         )
+        if draw.background:
+            scaling = replace(scaling, widening=int(schema.first_feature(draw.table.n_columns + WIDENING)))
         y_centre = float(np.median(by_weight.y))
         y_scale = winsorized_rms(by_weight.y - y_centre) or float(np.ptp(batch.y))
         return cls(
@@ -224,6 +232,11 @@ class Sample:
     def rows(self) -> Rows:
         return Rows(self.batch.x, self.z)
 
+    @cached_property
+    def widening(self) -> np.ndarray:
+        """Of each row's deviation, by the error of a background in the mean."""
+        return self.scaling.widening_at(self.batch.x)
+
     @property
     def units(self) -> np.ndarray:
         return self.sampling.units(self.batch.position)
@@ -293,6 +306,8 @@ class Sample:
         feature, schema = self.scaling.columns[place], self.draw.schema
         if place in self.factors:
             return spoken([*self.factors[place].spellings, "(other)"][int(value)], self.origin(place)[1])
+        if schema.column_of(feature) >= self.draw.table.n_columns:
+            return spoken_rank(float(np.mean(self.batch.x[:, place] <= value)))
         if feature in schema.trends:
             return str(date_of(np.array(value)))
         if feature > schema.first_feature(schema.column_of(feature)):

@@ -32,6 +32,11 @@ class WorkingSet(NamedTuple):
         )
         return cls(columns, most, rates[columns] if rates[columns].any() else None)
 
+    def beside(self, added: np.ndarray) -> "WorkingSet":
+        """With some columns that follow all of the table's."""
+        rates = None if self.rates is None else np.pad(self.rates, (0, len(added)))
+        return WorkingSet(np.append(self.columns, added), self.most_rows, rates)
+
 
 def leading(statistics: np.ndarray, count: int) -> np.ndarray:
     """The best columns by each row of `statistics` in turn, so that no strong effect crowds out another."""

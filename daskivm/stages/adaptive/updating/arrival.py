@@ -1,18 +1,22 @@
 """New rows, made into the state of a fit on the scales and with the functions of a saved model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from daskivm.engine.passes import Passes
 from daskivm.engine.sample import draw_sample
-from daskivm.errors import InputError, either, warn_user
+from daskivm.errors import InputError, NoRows, either, warn_user
 from daskivm.kernels.batch import Batch
+from daskivm.kernels.codes import IN_Y, Code, late_codes
 from daskivm.kernels.keyed import LevelCounts
 from daskivm.kernels.statistic import Statistic, T
 from daskivm.kinds import MOST_LEVELS
+from daskivm.model.baseline import Baseline
 from daskivm.model.encoding import CALENDAR, Calendar, Encoding, Factor, calendar_part
+from daskivm.model.fingerprint import Fingerprint, hashes_of
 from daskivm.model.functions import Functions
 from daskivm.model.levels import LevelEffects
 from daskivm.model.memory import Memory, Origin
@@ -49,7 +53,13 @@ class Arrival:
 
     @classmethod
     def of(
-        cls, passes: Passes, schema: Schema, memory: Memory, settings: Settings, namer: Namer
+        cls,
+        passes: Passes,
+        schema: Schema,
+        baseline: Baseline,
+        memory: Memory,
+        settings: Settings,
+        namer: Namer,
     ) -> "Arrival":
         """One pass."""
         origin = memory.origin
@@ -57,10 +67,9 @@ class Arrival:
         categories = [
             k for k, j in enumerate(origin.columns.tolist()) if isinstance(schema.by_column.get(j), Factor)
         ]
-        drawn = draw_sample(
-            passes, origin.seed + memory.length, origin.columns, None, NEIGHBOURS_DRAWN, None, categories
-        )
-        batch, counts = drawn.batch, {int(origin.columns[k]): one for k, one in drawn.counts.items()}
+        drawn = draw_sample(passes, origin.seed, origin.columns, None, NEIGHBOURS_DRAWN, None, categories)
+        counts = {int(origin.columns[k]): one for k, one in drawn.counts.items()}
+        batch = _without_new_codes(passes, drawn.batch, origin, baseline.ranges(schema))
         schema = Schema(
             schema.encoded,
             list(_grown(schema, batch, origin.columns, counts, namer, passes.n_rows / len(batch))),
@@ -71,8 +80,9 @@ class Arrival:
             schema,
             passes.table,
             passes.n_rows,
-            tuple(origin.codes),
+            tuple(passes.codes),
             passes.kept_gaps,
+            passes.background,
         )
         return cls(passes, draw, memory, settings)
 
@@ -96,6 +106,15 @@ class Arrival:
 
     def rows_of(self, columns: np.ndarray) -> Batch:
         return self.draw.batch.with_columns(np.searchsorted(self.draw.columns, columns))
+
+    def hashes(self, fingerprint: Fingerprint) -> np.ndarray:
+        return hashes_of(self.rows_of(fingerprint.columns).x, self.draw.batch.y)
+
+    @cached_property
+    def row_hashes(self) -> np.ndarray:
+        """For the memory's fingerprint, which is asked about them more than once."""
+        assert self.memory.fingerprint is not None
+        return self.hashes(self.memory.fingerprint)
 
     def functions_of(self, model: Model) -> Functions:
         """The model's, of all the features that the first fit worked on, and for the new levels too."""
@@ -164,8 +183,27 @@ def require_same_rows(origin: Origin, table: Table) -> None:
         raise InputError(f"This model was fitted with groups, so new rows need theirs. Pass {groups}.")
     if table.groups is not None and not origin.grouped:
         raise InputError(f"This model was fitted without groups. Leave out {groups}, or fit again with them.")
+    if table.n_groupings != origin.grouped:
+        fitted = "two columns" if origin.grouped == 2 else "one column"
+        raise InputError(f"This model was fitted with {fitted} of groups. Pass the same as {groups}.")
     if origin.mean_weight is not None and table.weight is None:
         warn_user("This model was fitted with weights, but these rows have none, so each gets a weight of 1.")
+
+
+def _without_new_codes(
+    passes: Passes, batch: Batch, origin: Origin, ranges: Iterable[tuple[int, float, float]]
+) -> Batch:
+    rows_each, filled = passes.n_rows / len(batch), {code.value for code in origin.scaling.codes}
+    for column, low, high in ranges:
+        values = batch.y if column == IN_Y else batch.x[:, np.searchsorted(origin.columns, column)]
+        found = [(value, rows) for value, rows in late_codes(values, low, high) if value not in filled]
+        if found:
+            codes = [Code(column, value, round(rows * rows_each)) for value, rows in found]
+            passes.leave_out(codes, sum(code.rows for code in codes))
+            batch = batch.where(~np.isin(values, [code.value for code in codes]))
+    if not len(batch):
+        raise NoRows("Every row holds a missing-value code.")
+    return batch
 
 
 def _grown(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from daskivm.kernels.batch import evenly
+from daskivm.kernels.codes import IN_Y
 from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE
 from daskivm.links.stack import SpreadCorrection
 from daskivm.model.distribution import SCORES, Forecast, Noise
@@ -14,18 +14,16 @@ from daskivm.model.predictor import Calibration, Model
 from daskivm.model.support import Support
 from daskivm.stages.adaptive.corrections.calibration import TABLE_SIZE, above_quietest, index_bounds
 from daskivm.stages.adaptive.findings.conclusion import stand_ins
-from daskivm.stages.adaptive.findings.noise import fit_noise
 from daskivm.stages.adaptive.findings.support import jittered
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
+from daskivm.stages.adaptive.sample.rows import Draw
 from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
-from daskivm.stages.evaluation import Evaluation
 
 _MOST_NODES, _ROWS_A_NODE = 4, 50  # at which the scale is corrected along the link
 _ENDS = (0.025, 0.975)  # the outer nodes' quantiles
-_FEWEST_FOR_A_LAW, _JUDGING_ROWS = 100, 4000  # fewer cannot place a 90% interval; more only take time
-_WORSENING = 1.1  # of a score; less may be chance
+_REFERENCE_COPIES = 40  # the mean of a change over so many rows is good to a twentieth of its deviation
 
 
 def log_variance_of(state: FitState, link: Calibration) -> np.ndarray:
@@ -36,66 +34,62 @@ def log_variance_of(state: FitState, link: Calibration) -> np.ndarray:
 def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model, np.ndarray]:
     """Also its log-variance on the sample."""
     sample, features = state.sample, state.sample.scaling.columns
+    assert isinstance(old.noise, Noise) and old.stand_ins is not None and old.extent is not None
+    assert old.calibration.loudest is not None
+    before = np.searchsorted(features, old.functions.scaling.columns)
+    read = np.union1d(before, state.functions().places_read).astype(int)
+    was_read, typical = np.isin(read, before), stand_ins(state, read)
+    typical[:, was_read] = old.stand_ins
+
+    def model_of(state: FitState, link: Calibration) -> Model:
+        return replace(
+            old, functions=state.functions().over(read).for_new_rows(), calibration=link, stand_ins=typical
+        )
+
     in_pockets = np.prod([one.widening(sample.batch.x, features) for one in old.pockets], axis=0)
     link = _extended(state, old)
     unscaled = log_variance_of(state, link)
-    assert old.calibration.loudest is not None
+    old_squares = np.exp(-_rise(old, model_of(state, link), was_read))
     # As in a fit, no variance may exceed every square seen.
     most = max(old.calibration.loudest, np.log(TINY_VARIANCE + np.max(state.residual**2)))
-    state, link = _rescaled(arrival, state, link, unscaled, state.residual / in_pockets, most)
+    squares = np.minimum(
+        (state.residual / in_pockets) ** 2 * np.exp(-unscaled), arrival.memory.origin.cutoff**2
+    )
+    state, link = _rescaled(state, link, (1 - arrival.share) * old_squares + arrival.share * squares, most)
     log_variance = log_variance_of(state, link)
-    before = np.searchsorted(features, old.functions.scaling.columns)
-    read = np.union1d(before, state.functions().places_read).astype(int)
-    functions, was_read = state.functions().over(read).for_new_rows(), np.isin(read, before)
-    assert isinstance(old.noise, Noise) and old.stand_ins is not None and old.extent is not None
+    model = model_of(state, replace(link, loudest=max(old.calibration.loudest, float(log_variance.max()))))
+
     noise = replace(old.noise.over(widening(was_read)), support=old.noise.support or old.support)
-    support = _admitting(old.support, sample.batch.y)
     # The old rows' residuals shrink as the scale grows. Else one far row would widen every quantile.
-    noise = noise.scaled(float(np.exp(sample.mean(unscaled - log_variance) / 2)))
-    forecast = Forecast.of(
-        functions, sample.z[:, read], state.mean_values, log_variance + 2 * np.log(in_pockets)
-    )
-    typical = stand_ins(state, read)
-    typical[:, was_read] = old.stand_ins
-    model = Model(
-        functions=functions,
-        calibration=replace(link, loudest=max(old.calibration.loudest, float(log_variance.max()))),
-        noise=_mixed(arrival, state, noise, forecast, support),
-        support=support,
-        extent=old.extent.joined(sample.batch.x[:, read], functions.scaling, was_read),
-        pockets=old.pockets,
-        horizons=[
-            one.beyond(sample.batch.x[:, np.searchsorted(features, one.feature)]) for one in old.horizons
-        ],
-        stand_ins=typical,
-    )
-    if _has_gone_stale(arrival, model, old):
-        noise = fit_noise(
-            sample.batch.y, forecast, 1.0, support, sample.sampling, sample.selection_penalty(1)
-        )
-        model = replace(model, noise=noise)
-    return model, log_variance
+    noise = noise.scaled(float(np.exp(-_rise(old, model, was_read) / 2)))
+    support = _admitting(old.support, arrival.draw)
+    widened = log_variance + 2 * np.log(in_pockets * sample.widening)
+    forecast = Forecast.of(model.functions, sample.z[:, read], state.mean_values, widened)
+    horizons = [one.beyond(sample.batch.x[:, np.searchsorted(features, one.feature)]) for one in old.horizons]
+    extent = old.extent.joined(sample.batch.x[:, read], model.functions.scaling, was_read)
+    noise = _mixed(arrival, state, noise, forecast, support)
+    model = replace(model, noise=noise, support=support, extent=extent, horizons=horizons)
+    return _with_atoms_mixed(arrival, old, model, was_read), log_variance
 
 
-def _has_gone_stale(arrival: Arrival, new: Model, old: Model) -> bool:
-    """Whether the distribution got worse on the very rows taken in.
+def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, was_read: np.ndarray) -> Model:
+    """Each atom keeps its mean chance, but for the new rows' surprise times their share."""
+    assert isinstance(old.noise, Noise) and isinstance(new.noise, Noise)
+    if not len(atoms := new.noise.atoms):
+        return new
+    batch, rows = arrival.rows_of(old.columns), new.reference_rows(_REFERENCE_COPIES)
+    before = old.noise.at(old.forecast(rows[:, was_read]), old.support).chances
+    predicted = old.noise.at(old.forecast(old.functions.features(batch.x)), old.support).chances
+    taken = np.vstack([batch.y == atoms[:, None], ~np.isin(batch.y, atoms)])
+    wanted = before.mean(axis=1) + arrival.share * np.average(taken - predicted, 1, batch.weight)
+    return replace(new, noise=new.noise.with_chances(wanted, new.forecast(rows), new.support))
 
-    Atoms and spacings were fitted to the old mean and spread, and may not suit the new ones.
-    """
-    assert isinstance(new.noise, Noise)
-    if len(arrival.draw.batch) < _FEWEST_FOR_A_LAW or not (
-        new.noise.hazards.margins or new.noise.spacings.margins
-    ):
-        return False
 
-    def scores(model: Model) -> np.ndarray:
-        rows = arrival.rows_of(model.columns)
-        sums = Evaluation(model, np.arange(len(model.columns)), 1.0).compute(
-            rows.take(evenly(len(rows), _JUDGING_ROWS))
-        )
-        return np.array([sums.figures()[name] for name in ("interval_score", "crps")])
-
-    return bool(np.any(scores(new) > _WORSENING * scores(old)))
+def _rise(old: Model, new: Model, was_read: np.ndarray) -> float:
+    """Of the mean log-variance, over rows like the old ones."""
+    rows = new.reference_rows(_REFERENCE_COPIES)
+    before = old.fitted(old.functions.rows_of(rows[:, was_read]))[1]
+    return float(2 * np.mean(np.log(new.fitted(new.functions.rows_of(rows))[1] / before)))
 
 
 def _extended(state: FitState, old: Model) -> Calibration:
@@ -115,16 +109,15 @@ def _extended(state: FitState, old: Model) -> Calibration:
 
 
 def _rescaled(
-    arrival: Arrival, state: FitState, link: Calibration, h: np.ndarray, residual: np.ndarray, most: float
+    state: FitState, link: Calibration, squares: np.ndarray, most: float
 ) -> tuple[FitState, Calibration]:
-    """Near each of a few nodes, the variance is multiplied by the mean of u^2. The old rows' is 1."""
+    """Near each of a few nodes, the variance is multiplied by the mean u^2 of old and new rows together."""
     sample, corrected = state.sample, state.corrected_spread
-    squares = np.minimum(residual**2 * np.exp(-h), arrival.memory.origin.cutoff**2)
     values = state.spread.fit.values
     count = 1 if corrected else int(np.clip(len(values) // _ROWS_A_NODE, 1, _MOST_NODES))
     nodes = np.unique(np.quantile(values, np.linspace(*_ENDS, count), method="nearest"))
     hats = (sample.sampling.weigh(np.interp(values, nodes, hat)) for hat in np.eye(len(nodes)))
-    shifts = np.log1p([arrival.share * (np.average(squares, weights=hat) - 1) for hat in hats])
+    shifts = np.log([np.average(squares, weights=hat) for hat in hats])
     if not corrected:
         table = link.log_variance + np.interp(link.fitted, nodes, shifts)
         return state, replace(link, log_variance=np.minimum(table, most))
@@ -133,20 +126,18 @@ def _rescaled(
     return replace(state, corrected_spread=corrected._replace(function=function)), link
 
 
-def _admitting(support: Support, y: np.ndarray) -> Support:
+def _admitting(support: Support, draw: Draw) -> Support:
     """A bound that a new row passes was none."""
-    low, high = support.bounds
-    return replace(
-        support, low=support.low if y.min() >= low else None, high=support.high if y.max() <= high else None
-    )
+    (low, high), y = support.bounds, draw.batch.y
+    codes = [code for code in draw.dropped_codes if code.column == IN_Y]
+    return Support(support.low if y.min() >= low else None, support.high if y.max() <= high else None, codes)
 
 
 def _mixed(arrival: Arrival, state: FitState, noise: Noise, forecast: Forecast, support: Support) -> Noise:
     """The law of e becomes a mixture of the old one and the new rows' own."""
     sample, y, share = state.sample, state.sample.batch.y, arrival.share
-    u = (
-        jittered(y, np.union1d(noise.steps, noise.atoms) if len(noise.steps) else noise.steps) - forecast.mean
-    ) / forecast.std
+    steps = np.union1d(noise.steps, noise.atoms) if len(noise.steps) else noise.steps
+    u = (jittered(y, steps, arrival.memory.length) - forecast.mean) / forecast.std
     e = np.sort(
         sample.resampled(np.where(np.isin(y, noise.atoms), np.nan, noise.at(forecast, support).unbent(u)))
     )

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from daskivm.engine.blas import one_blas_thread
 from daskivm.model.findings import Findings
 from daskivm.model.memory import Memory
@@ -15,29 +13,31 @@ from daskivm.stages.adaptive.updating.findings import updated_findings
 from daskivm.stages.adaptive.updating.levels import with_new_effects
 from daskivm.stages.adaptive.updating.retesting import retested
 from daskivm.stages.adaptive.updating.steps import stepped
-from daskivm.stages.drift import drift_cautions
-from daskivm.stages.evaluation import Evaluation
+from daskivm.stages.adaptive.updating.watching import Watched, harm_done
 
 
 @one_blas_thread()
 def update_default(arrival: Arrival, model: Model, findings: Findings) -> tuple[Model, Findings, Memory]:
     """Nothing that it is given is changed, so a failure loses nothing."""
     memory, known = arrival.memory, {MEAN: arrival.memory.mean, SPREAD: arrival.memory.spread}
-    judging = Evaluation(model, np.arange(len(model.columns)), findings.constant_std)
-    moved = list(drift_cautions(judging.compute(arrival.rows_of(model.columns)), model.noise.rows))
+    watched = Watched.of(arrival, model, findings)
 
     state = arrival.state_at(arrival.functions_of(model), findings.pvalue)
     predicted = log_variance_of(state, model.calibration)
     if state.sample.factors:
         state = arrival.state_at(with_new_effects(arrival, state, model.calibration), findings.pvalue)
     for role in Role:
-        state, known[role] = retested(state, role, memory, known[role], predicted)
+        state, known[role] = retested(arrival, state, role, known[role], predicted)
     state, sums, terms = stepped(arrival, state, known)
     model, log_variance = updated_model(arrival, state, model)
+    cautions = harm_done(arrival, model, findings.baseline_or(model.noise.rows), watched.cautions)
 
     sample, share = state.sample, arrival.share
     memory = replace(
         memory,
+        origin=replace(memory.origin, codes=arrival.draw.dropped_codes, cautions=cautions),
+        later=watched.later,
+        fingerprint=memory.fingerprint and memory.fingerprint.joined(arrival.row_hashes),
         mean=replace(known[MEAN], sums=sums[MEAN]),
         spread=replace(known[SPREAD], sums=sums[SPREAD]),
         terms=terms,
@@ -46,5 +46,8 @@ def update_default(arrival: Arrival, model: Model, findings: Findings) -> tuple[
         weight=memory.weight / (1 - share),
         y_moments=(1 - share) * memory.y_moments + share * sample.mean(sample.y[:, None] ** [1, 2]),
     )
-    findings = updated_findings(arrival, state, model, log_variance, findings, memory.y_moments)
-    return model, replace(findings, cautions=moved + findings.cautions), memory
+    return (
+        model,
+        updated_findings(arrival, state, model, log_variance, findings, memory, watched.is_typical),
+        memory,
+    )

@@ -7,11 +7,13 @@ import numpy as np
 
 from daskivm.engine.sample import capacity
 from daskivm.model.findings import Course, Findings, ReportedIndex, Verdict
+from daskivm.model.memory import Memory
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.findings.beyond_mean import follow_mean
 from daskivm.stages.adaptive.findings.combinations import find_combinations
 from daskivm.stages.adaptive.findings.conclusion import FOLLOWS, std_range
 from daskivm.stages.adaptive.findings.drivers import find_drivers
+from daskivm.stages.adaptive.findings.predicted import Predicted
 from daskivm.stages.adaptive.findings.uncertainty import report_index, rise_of
 from daskivm.stages.adaptive.findings.verdict import judge, overlap, unseen_ratio
 from daskivm.stages.adaptive.indices.dependence import LEVEL
@@ -22,6 +24,9 @@ from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
 _ENOUGH_TO_DESCRIBE = 500  # rows; a column's outer deciles are then good to a twentieth of their distance
 # Times the first fit's rows. Knots and scales age slowly, but trees and smooth terms gain from every row.
 _OUTGROWN, _CORRECTIONS_OUTGROWN = 100, 20
+# The trees' share, times that of the rows which they lack. On real tables, a refit then mostly gains a tenth.
+_TREES_OUTGROWN = 0.12
+_FEW_FOR_TREES, _YET_TO_SHOW = 2500, 4  # on fewer rows, trees show only a part of what they could tell
 
 
 def updated_findings(
@@ -30,13 +35,17 @@ def updated_findings(
     model: Model,
     log_variance: np.ndarray,
     old: Findings,
-    y_moments: np.ndarray,
+    memory: Memory,
+    is_typical: bool,
 ) -> Findings:
-    sample, share, squares = state.sample, arrival.share, state.residual**2
+    """The `memory` is the updated one. Only a large batch that `is_typical` can stand for all the rows."""
+    sample, share, predicted = state.sample, arrival.share, Predicted.of(state, model, log_variance)
+    squares = (predicted.residual * sample.widening) ** 2
     old_variance = (old.constant_std / sample.y_scale) ** 2
     variance = (1 - share) * old_variance + share * float(sample.mean(squares))
     deviance = (1 - share) * (np.log(old_variance) + 1 - 2 * (old.gain or 0))
-    deviance += share * sample.mean(log_variance + squares * np.exp(-log_variance))
+    deviance += share * predicted.deviance(sample)
+    known = old.fingerprint
     new = replace(
         old,
         pvalue=state.pvalue,
@@ -44,18 +53,24 @@ def updated_findings(
         variance_index=_reported(state, SPREAD, old.variance_index),
         n_clipped=old.n_clipped + (state.n_clipped or 0),
         constant_std=sample.y_scale * float(np.sqrt(variance)),
-        r_squared=float(1 - variance / (y_moments[1] - y_moments[0] ** 2)),
+        r_squared=float(1 - variance / (memory.y_moments[1] - memory.y_moments[0] ** 2)),
         gain=float(np.log(variance) + 1 - deviance) / 2,
         unseen_ratio=old.unseen_ratio and old.unseen_ratio ** np.sqrt(1 - share).item(),
+        coverages=(),
+        holdout=None,
+        fingerprint=known and known.joined(arrival.hashes(known)),
     )
     turned = state.spread.varies != bool(old.combinations)
-    if turned or len(sample) >= min(_ENOUGH_TO_DESCRIBE, arrival.memory.origin.sampled / 2):
-        new = _described(arrival, state, model, log_variance, new, afresh=turned)
-    new = replace(new, verdict=_verdict(state, log_variance, new, turned=turned))
-    return replace(new, cautions=[*arrival.memory.origin.cautions, *_cautions(arrival, state, new)])
+    if turned or (is_typical and len(sample) >= min(_ENOUGH_TO_DESCRIBE, memory.origin.sampled / 2)):
+        new = _described(arrival, state, model, predicted, new, afresh=turned)
+    verdict = _verdict(state, log_variance, predicted, new, turned=turned)
+    new = replace(new, verdict=verdict, only_shape=old.only_shape and verdict == "unclear")
+    return replace(new, cautions=[*memory.origin.cautions, *_cautions(arrival, state, new)])
 
 
-def _verdict(state: FitState, log_variance: np.ndarray, found: Findings, *, turned: bool) -> Verdict:
+def _verdict(
+    state: FitState, log_variance: np.ndarray, predicted: Predicted, found: Findings, *, turned: bool
+) -> Verdict:
     """It stands, unless the test or the index has `turned`. No batch overrules a doubt about the mean."""
     has_spread = state.spread.varies or state.corrected_spread
     sure_mean = state.index_is_mean and not state.mean_in_doubt
@@ -68,7 +83,7 @@ def _verdict(state: FitState, log_variance: np.ndarray, found: Findings, *, turn
     steady = any(one.course in (Course.RISING, Course.FALLING) for one in found.combinations)
     if sure_mean and steady and overlap(state, found.drivers) < 1 / 2:
         return "varies"
-    return judge(state, log_variance, found.drivers).verdict
+    return judge(state, log_variance, predicted, found.drivers).verdict
 
 
 def _reported(state: FitState, role: Role, old: ReportedIndex) -> ReportedIndex:
@@ -92,22 +107,22 @@ def _reported(state: FitState, role: Role, old: ReportedIndex) -> ReportedIndex:
 
 
 def _described(
-    arrival: Arrival, state: FitState, model: Model, log_variance: np.ndarray, old: Findings, *, afresh: bool
+    arrival: Arrival, state: FitState, model: Model, predicted: Predicted, old: Findings, *, afresh: bool
 ) -> Findings:
     """The drivers at the new rows. Those beyond the mean rest on one batch, so a small one leaves them."""
     sample, origin = state.sample, arrival.memory.origin
     behind = origin.sampled if state.corrected_spread else min(sample.n_rows, capacity(1))
-    drivers, ranges = find_drivers(state, model, log_variance, min(len(sample) / behind, 1))
+    drivers, ranges = find_drivers(state, model, predicted, min(len(sample) / behind, 1))
     following = (
-        follow_mean(state, log_variance) if afresh or 2 * len(sample) >= origin.sampled else old.following
+        follow_mean(state, predicted) if afresh or 2 * len(sample) >= origin.sampled else old.following
     )
     return replace(
         old,
         drivers=drivers,
-        combinations=find_combinations(state, old.variance_index, log_variance, ranges),
+        combinations=find_combinations(state, old.variance_index, predicted.log_variance, ranges),
         following=following,
         follows_mean=following is not None and following.share > FOLLOWS,
-        std_range=std_range(sample, log_variance),
+        std_range=std_range(sample, predicted.log_variance),
         unseen_ratio=None if len(drivers.columns) or old.exact else old.unseen_ratio or unseen_ratio(state),
     )
 
@@ -115,10 +130,17 @@ def _described(
 def _cautions(arrival: Arrival, state: FitState, findings: Findings) -> Iterator[str]:
     origin, rows = arrival.memory.origin, state.sample.n_rows
     corrected = state.flexible_mean is not None or state.corrected_spread is not None
-    if rows > origin.rows * (_CORRECTIONS_OUTGROWN if corrected else _OUTGROWN):
+    tree_share = origin.tree_share * (_YET_TO_SHOW if origin.rows < _FEW_FOR_TREES else 1)
+    trees_would_gain = min(tree_share, 1) * (1 - origin.rows / rows) > _TREES_OUTGROWN
+    if trees_would_gain or rows > origin.rows * (_CORRECTIONS_OUTGROWN if corrected else _OUTGROWN):
         yield (
             f"An update keeps the {'trees, ' * corrected}knots and scales of the first fit, which had only "
             f"{origin.rows:,} of these {rows:,} rows. Fit again on all of them for a better model."
+        )
+    if arrival.passes.background:
+        yield (
+            "An update holds the weights of the many small effects fixed, so they rest on the first fit's "
+            f"{origin.rows:,} rows of these {rows:,}. Fit again on all of them for better weights."
         )
     if findings.pvalue < LEVEL and not (state.spread.varies or state.corrected_spread):
         yield (

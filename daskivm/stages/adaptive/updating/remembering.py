@@ -5,20 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
-from daskivm.kernels.clusters import Clustering, ClusterSums
+from daskivm.kernels.batch import evenly
+from daskivm.kernels.clusters import POOL_BITS, Clustering, ClusterSums
 from daskivm.kernels.losses import Tunings
-from daskivm.kernels.robust import outlier_threshold, winsorized_rms
+from daskivm.kernels.robust import TINY_VARIANCE, outlier_threshold, winsorized_rms
 from daskivm.kernels.row_hash import WORD_BITS
 from daskivm.model.findings import Findings
-from daskivm.model.memory import POOL_BITS, IndexMemory, Memory, Origin
+from daskivm.model.memory import IndexMemory, Memory, Origin
 from daskivm.solvers.renewal import Renewable
 from daskivm.stages.adaptive.all_rows.levels import square_noise
 from daskivm.stages.adaptive.all_rows.row_sums import TermStep
+from daskivm.stages.adaptive.findings.held_out import fingerprint
 from daskivm.stages.adaptive.indices.sandwich import sums_of
 from daskivm.stages.adaptive.indices.snapshot import Linearised
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.updating.retesting import column_trends, is_flat
 
+_HASHED_COLUMNS = 32  # enough to tell rows apart
 _TERM_ROWS = 20_000  # enough to weigh the old rows against new ones
 
 
@@ -37,19 +40,28 @@ def remember(state: FitState, findings: Findings, mean_weight: float | None) -> 
         rows=sample.n_rows,
         sampled=len(sample),
         mean_weight=mean_weight,
-        grouped=clustering.edges is not None,
+        grouped=len(clustering.edges),
         serial_rows=clustering.serial_rows,
         in_time=clustering.in_time,
         interleaved=state.interleaved,
         mean_in_doubt=state.mean_in_doubt,
         jumps=state.jumps,
         cautions=findings.cautions,
+        tree_share=_tree_share(state),
     )
     mean, spread = (_of_index(state, role) for role in Role)
     length, y_moments = int(sample.draw.table.x.shape[0]), sample.mean(sample.y[:, None] ** [1, 2])
-    return Memory(
-        origin, mean, spread, _term_information(state), sample.n_rows, length, float(sample.n_rows), y_moments
-    )
+    seen = fingerprint(sample, sample.draw.columns[evenly(len(sample.draw.columns), _HASHED_COLUMNS)])
+    terms, rows = _term_information(state), sample.n_rows
+    return Memory(origin, mean, spread, terms, rows, length, float(rows), y_moments, fingerprint=seen)
+
+
+def _tree_share(state: FitState) -> float:
+    mean, sample = state.corrected_mean, state.sample
+    if mean is None or mean.stack.trees is None:
+        return 0.0
+    smooth = mean.stack.smooth(sample.z, mean.base(sample.rows, state.fold_units))
+    return float(np.var(state.mean_values - smooth) / (np.var(state.residual) + TINY_VARIANCE))
 
 
 def _of_index(state: FitState, role: Role) -> IndexMemory:
@@ -74,10 +86,11 @@ def _of_index(state: FitState, role: Role) -> IndexMemory:
 
 def _pooled(sums: ClusterSums | None, clustering: Clustering) -> ClusterSums | None:
     """Into the clusters that later rows will join. Under weights alone the sandwich needs none."""
-    if sums is None or clustering.edges is None:
+    if sums is None or not clustering.edges:
         return sums if clustering.count else None
     places = np.tile(np.arange(clustering.count) % 2**POOL_BITS, (len(sums.sizes), 1))
-    places[0, : len(clustering.edges)] = clustering.edges >> np.uint64(WORD_BITS - POOL_BITS)
+    for way, edges in enumerate(clustering.edges):
+        places[way, : len(edges)] = edges >> np.uint64(WORD_BITS - POOL_BITS)
     pools = 1.0 * (places[:, None, :] == np.arange(2**POOL_BITS)[:, None])
     sizes, squares = (np.einsum("wpg,wg->wp", pools, one) for one in (sums.sizes, sums.squares))
     return ClusterSums(sizes, squares, pools @ sums.totals)

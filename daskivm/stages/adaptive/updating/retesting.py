@@ -10,7 +10,7 @@ from daskivm.kernels.robust import BOUND
 from daskivm.kernels.statistic import merge
 from daskivm.kernels.trends import Trends
 from daskivm.links.index_function import IndexFunction
-from daskivm.model.memory import IndexMemory, Memory
+from daskivm.model.memory import IndexMemory
 from daskivm.solvers.penalties import Penalty, solve
 from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.stepwise import select_groups
@@ -19,6 +19,7 @@ from daskivm.stages.adaptive.indices.link import AIC, ROWS_A_PARAMETER, STEP_LEN
 from daskivm.stages.adaptive.indices.sandwich import sums_of
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
+from daskivm.stages.adaptive.updating.arrival import Arrival
 
 FEWEST_TO_START = 100  # rows in a batch, over which a new link's knots are laid
 _EXACTLY = 1e-9  # a dispersion: the link is only to pass through given values
@@ -39,12 +40,13 @@ def column_trends(sample: Sample, w: np.ndarray) -> Trends:
 
 
 def retested(
-    state: FitState, role: Role, memory: Memory, known: IndexMemory, fitted: np.ndarray
+    arrival: Arrival, state: FitState, role: Role, known: IndexMemory, fitted: np.ndarray
 ) -> tuple[FitState, IndexMemory]:
     """`fitted` is the log-variance that the model predicted, before it had seen these rows."""
     sample, w = state.sample_for(role), known.transform(state.residual)
+    memory = arrival.memory
     if is_flat(state, role):
-        trends = merge(known.trends, column_trends(sample, w))
+        trends = merge(known.trends, column_trends(sample, w).scaled(arrival.row_weight))
         assert trends is not None
         pvalue = min(float(2 * 2 * sample.n_columns * ndtr(-np.abs(trends.z_values).max())), 1.0)
         state = replace(state, pvalue=pvalue) if role is SPREAD else state
@@ -59,9 +61,9 @@ def retested(
     if role is MEAN or state.is_exact or state.pvalue < DECIDED:
         return state, replace(known, trends=None)
     # What is known so far loses its force as the rows grow, unless they confirm it.
-    trends = merge(known.trends, Trends.of(w, fitted[:, None], sample.sampling))
+    trends = merge(known.trends, Trends.of(w, fitted[:, None], sample.sampling).scaled(arrival.row_weight))
     assert trends is not None
-    pvalue = min(state.pvalue * sample.n_rows / memory.rows, 2 * float(ndtr(-trends.z_values[0])), 1.0)
+    pvalue = min(state.pvalue / (1 - arrival.share), 2 * float(ndtr(-trends.z_values[0])), 1.0)
     state = replace(state, pvalue=pvalue)
     if pvalue >= LEVEL and not state.corrected_spread and len(sample) >= FEWEST_TO_START:
         level = float(sample.mean(state.spread.fit.values))

@@ -1,0 +1,78 @@
+"""Tells a fit's own rows from new ones, by the smallest hashes of those rows: a bottom-k sketch."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import pdtrc
+
+from daskivm.kernels.repeats import row_hashes
+
+_KEPT = 256  # a fifth of the largest sample then holds about fifty
+_MOST_BATCHES = 1000  # the latest are known whole
+_ROUNDING = 1e-12
+_COARSE = 0.8  # of the rows repeat; chance could then make all new ones look fitted
+_BY_CHANCE = 1e-6
+_HARMLESS = 0.01  # a share of repeated rows
+_ALL_KNOWN = 100  # hashes; under 5% of the rows can then be new
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """Methods take the `hashes_of` some rows, over the table's `columns`."""
+
+    columns: np.ndarray
+    hashes: np.ndarray  # sorted, in [0, 1)
+    sampled: float  # the share of the fitted rows that were hashed
+    repeated: float  # the chance that a new row equals a hashed one
+    totals: np.ndarray  # of all the hashes of the fit, and of each later batch
+    rows: int  # hashed so far
+
+    @classmethod
+    def of(cls, columns: np.ndarray, hashes: np.ndarray, sampled: float) -> "Fingerprint":
+        distinct, counts = np.unique(hashes, return_counts=True)
+        repeated = max(float(1 - np.sum(counts == 1) / len(hashes)), len(hashes) ** -2.0)
+        return cls(columns, distinct[:_KEPT], sampled, repeated, np.array([hashes.sum()]), len(hashes))
+
+    def joined(self, hashes: np.ndarray) -> "Fingerprint":
+        rows = self.rows + len(hashes)
+        return replace(
+            self,
+            hashes=np.union1d(self.hashes, hashes)[:_KEPT],
+            repeated=1 - (1 - self.repeated) ** (rows / self.rows),
+            totals=np.append(self.totals, hashes.sum())[-_MOST_BATCHES:],
+            rows=rows,
+        )
+
+    def recognises(self, hashes: np.ndarray) -> bool:
+        """Whether most of these rows were fitted. If nearly all rows repeat, only a whole table is known."""
+        if self.repeated >= _COARSE:
+            return self._knows_total(hashes)
+        known, tried = self._known(hashes)
+        return known > tried * (self.repeated + (1 - self.repeated) * self.sampled / 2)
+
+    def repeats(self, hashes: np.ndarray) -> bool:
+        """Whether these rows were plainly all seen before."""
+        known, tried = self._known(hashes)
+        if known == tried >= _ALL_KNOWN and self.repeated < 1 / 2:
+            return True
+        return self._knows_total(hashes) and self.repeated ** len(np.unique(hashes)) < _BY_CHANCE
+
+    def overlaps(self, hashes: np.ndarray) -> bool:
+        """Whether more of them were seen before than chance allows."""
+        known, tried = self._known(np.unique(hashes))
+        return bool(known and pdtrc(known - 1, tried * max(self.repeated, _HARMLESS)) < _BY_CHANCE)
+
+    def _known(self, hashes: np.ndarray) -> tuple[int, int]:
+        """How many are in the sketch, of those that are small enough for it."""
+        tried = hashes[hashes <= self.hashes[-1]]
+        return int(np.isin(tried, self.hashes).sum()), len(tried)
+
+    def _knows_total(self, hashes: np.ndarray) -> bool:
+        return bool(np.isclose(self.totals, hashes.sum(), rtol=_ROUNDING, atol=0).any())
+
+
+@np.errstate(over="ignore")
+def hashes_of(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """In single precision, so that the type in which the rows were stored does not matter."""
+    columns = (column.astype(np.float32).astype(float) for column in (y, *x.T))
+    return row_hashes(columns, len(y)) / 2.0**64

@@ -1,0 +1,121 @@
+"""Judges each batch before it is learnt, for all that an update cannot follow. Its cautions stay for good."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskivm.kernels.batch import Batch, evenly
+from daskivm.kernels.codes import IN_Y
+from daskivm.kernels.statistic import merge
+from daskivm.model.baseline import Baseline, CellMeans, CellSums
+from daskivm.model.distribution import Noise
+from daskivm.model.findings import Findings
+from daskivm.model.predictor import Model
+from daskivm.stages.adaptive.findings.cautions import FEW_GROUPS, FEW_GROUPS_OPENING
+from daskivm.stages.adaptive.sample.rows import normalised
+from daskivm.stages.adaptive.updating.arrival import Arrival
+from daskivm.stages.drift import drift_cautions, unlike_columns
+from daskivm.stages.evaluation import Evaluation, Watch
+
+_LEADING = 0.05  # the importance of a driver whose own values matter to the table of drivers
+_JUDGED_AGAIN = 4000  # rows; more only take time
+_MOST_CAUTIONS = 8  # of rows that have moved; more would say nothing new
+
+
+@dataclass(frozen=True, eq=False)
+class Watched:
+    later: CellSums  # of all the rows since the first fit
+    cautions: list[str]  # old and new
+    is_typical: bool  # the batch is like all the rows so far in its drivers' values
+
+    @classmethod
+    def of(cls, arrival: Arrival, model: Model, findings: Findings) -> "Watched":
+        memory, baseline = arrival.memory, findings.baseline_or(model.noise.rows)
+        sums = _departures(arrival, arrival.draw.batch, model, baseline)
+        later = merge(memory.later, sums.scaled(arrival.row_weight * arrival.draw.n_rows / sums.plain[0, 0]))
+        assert later is not None and findings.drivers is not None
+        new, since = (one.means(baseline.fitted.design_effects) for one in (sums, later))
+        share = later.plain[0, 0] / (later.plain[0, 0] + memory.origin.rows)
+        leading = set(findings.drivers.columns[findings.drivers.importance > _LEADING].tolist())
+        moved = leading.intersection(unlike_columns(baseline, since, baseline.fitted.shares, share))
+        all_rows = (1 - share) * baseline.fitted.shares + share * since.shares
+        cautions = _with_new(
+            _still_true(arrival),
+            [
+                *_drift(arrival, baseline, since, "the rows since then"),
+                *_drift(arrival, baseline, new, "the rows of one update"),
+                *_unfollowed(arrival, model, sorted(moved)),
+            ],
+        )
+        return cls(later, cautions, leading.isdisjoint(unlike_columns(baseline, new, all_rows)))
+
+
+def harm_done(arrival: Arrival, updated: Model, baseline: Baseline, cautions: list[str]) -> list[str]:
+    """With any for the very rows that were learnt: what stays fixed may not suit what has changed."""
+    batch = arrival.draw.batch
+    sums = _departures(arrival, batch.take(evenly(len(batch), _JUDGED_AGAIN)), updated, baseline)
+    means = sums.means(baseline.fitted.design_effects)
+    return _with_new(cautions, list(_drift(arrival, baseline, means, "the rows of one update")))
+
+
+def _departures(arrival: Arrival, batch: Batch, model: Model, baseline: Baseline) -> CellSums:
+    columns = arrival.draw.columns
+    places = {column: place for place, column in enumerate(columns.tolist())}
+    watch = Watch(baseline.splits, places, arrival.memory.clustering)
+    judging = Evaluation(model, np.searchsorted(columns, model.columns), 1.0, whole=False, watch=watch)
+    sums = judging.compute(normalised(batch)).cells
+    assert sums is not None
+    return sums
+
+
+def _drift(arrival: Arrival, baseline: Baseline, means: CellMeans, rows: str) -> Iterator[str]:
+    return drift_cautions(baseline, means, arrival.draw.schema, arrival.draw.table.column_name, rows)
+
+
+def _unfollowed(arrival: Arrival, model: Model, moved: list[int]) -> Iterator[str]:
+    draw, memory, again = arrival.draw, arrival.memory, "Fit again on all the rows."
+    for code in draw.dropped_codes[len(memory.origin.codes) :]:
+        where = draw.table.target if code.column == IN_Y else draw.table.column_name(code.column)
+        yield (
+            f"{code.value:.10g} in {where!r} was taken for a missing-value code: such rows are left out. "
+            "Replace a code by NaN; if the value is real, fit again on all the rows."
+        )
+    if memory.fingerprint and memory.fingerprint.overlaps(arrival.row_hashes):
+        yield (
+            "Some rows were taken in twice: they count double, so the tests and ranges are too sure. Fit "
+            "again, with each row once."
+        )
+    for column in moved:
+        yield (
+            f"The values of {draw.table.column_name(column)} have moved since the fit: the drivers and the "
+            f"curves may describe only some of the rows. {again}"
+        )
+    passed = draw.batch.y != model.support.held(draw.batch.y)
+    if passed.any() and isinstance(model.noise, Noise) and model.noise.changes_shape:
+        yield (
+            f"{draw.table.target} has passed a value that the fit took for its bound: the chances near and "
+            f"beyond that may be wrong. {again}"
+        )
+
+
+def _still_true(arrival: Arrival) -> Sequence[str]:
+    """The earlier cautions. Only more groups can end one."""
+    cautions, clusters = arrival.memory.origin.cautions, arrival.memory.mean.sums.fisher.by_cluster
+    if not (ways := arrival.memory.origin.grouped) or clusters is None:
+        return cautions
+    new = arrival.memory.clustering.sampling(arrival.draw.batch).cluster
+    assert new is not None
+    fewest = min(len(np.union1d(np.flatnonzero(clusters.sizes[k]), new[k])) for k in range(ways))
+    return [one for one in cautions if fewest < FEW_GROUPS or not one.startswith(FEW_GROUPS_OPENING)]
+
+
+def _with_new(old: Sequence[str], new: list[str]) -> list[str]:
+    """The words before a colon name the cause, and each cause is told once."""
+    cautions = list(old)
+    for caution in new:
+        cause = caution.partition(":")[0]
+        is_spare = " where " in cause and len(cautions) >= _MOST_CAUTIONS
+        if not (is_spare or any(one.partition(":")[0] == cause for one in cautions)):
+            cautions.append(caution)
+    return cautions
