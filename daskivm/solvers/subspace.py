@@ -14,7 +14,8 @@ from daskivm.kernels.losses import Loss
 # Penalties, over the information of all the columns together: from a near interpolation to no fit at all.
 _PENALTIES = np.append(np.geomspace(1e-7, 10, 65), 1e9)
 _FISHER_STEPS = 2  # after each pass; the next pass corrects what they leave
-_JITTER = 1e-10  # of a column's information, so that the free ones may be collinear
+_FREE_RIDGE = 1e-6  # of the constant's information; a rare free column may have no entry in a fold
+_ROUNDING = 1e-10  # of a unit direction's square
 
 
 class Pass(NamedTuple):
@@ -98,7 +99,7 @@ class SubspaceRidge:
         self._values -= self._directions[:, :, places] @ columns
         self._directions[:, :, places] = 0
         values, vectors = np.linalg.eigh(self._directions @ self._directions.mT)
-        whitening = vectors.mT / np.sqrt(np.where(values > _JITTER, values, np.inf))[:, :, None]
+        whitening = vectors.mT / np.sqrt(np.where(values > _ROUNDING, values, np.inf))[:, :, None]
         self._directions, self._values = whitening @ self._directions, whitening @ self._values
         self._curvatures = whitening @ self._curvatures
 
@@ -131,7 +132,9 @@ class SubspaceRidge:
 def _ridge_path(gram: np.ndarray, moment: np.ndarray, free: int, penalties: np.ndarray) -> np.ndarray:
     """The solution for each penalty, shape (L, p). The first `free` coefficients are eliminated."""
     top, cross = gram[:free, :free], gram[:free, free:]
-    top = top + np.diag(_JITTER * np.diagonal(top) + np.finfo(float).tiny)
+    ridge = np.full(free, _FREE_RIDGE * top[0, 0])
+    ridge[0] = np.finfo(float).tiny  # the constant takes what a fold cannot tell from it
+    top = top + np.diag(ridge)
     alone, response = np.linalg.solve(top, moment[:free]), np.linalg.solve(top, cross)
     values, vectors = np.linalg.eigh(gram[free:, free:] - cross.T @ response)
     rotated = (moment[free:] - cross.T @ alone) @ vectors

@@ -142,6 +142,31 @@ def test_a_dense_variance_index_is_found_on_either_side_of_the_screening(d, mean
     assert np.linalg.norm(model.variance_index_) == pytest.approx(1)
 
 
+@pytest.mark.parametrize(("n", "d"), [(300, 400), (400, 80)])
+def test_few_rows_get_the_ridge_though_no_column_stands_out(n, d):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n + 2000, 10)) @ rng.normal(size=(10, d)) / 3 + rng.normal(size=(n + 2000, d))
+    y = dense_part(rng, X) + rng.normal(size=len(X)) / 2
+    model, peer = fit(X[:n], y[:n]), RidgeCV(np.geomspace(1, 1e4, 20)).fit(X[:n], y[:n])
+    assert model.score(X[n:], y[n:]) > peer.score(X[n:], y[n:]) - 0.03
+    assert 0.85 < coverage(model, X[n:], y[n:]) < 0.95
+
+
+def test_a_sparse_truth_below_the_screening_is_still_read_once():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 300))
+    model = fit(X, X[:, :5].sum(axis=1) + np.exp(X[:, 7] / 2) * rng.normal(size=len(X)))
+    assert model.n_passes_ == 1 and model.drivers().index[0] == "x7"
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_very_skewed_counts_keep_their_coverage_when_the_means_are_made_to_total_them(seed):
+    rng = np.random.default_rng(seed)
+    X = words(rng, 4500, 3000)
+    y = np.round(np.exp(3 + dense_part(rng, X) + 1.5 * rng.normal(size=4500)))
+    assert 0.87 < coverage(fit(X[:N], y[:N]), X[NEW], y[NEW]) < 0.93
+
+
 def test_skewed_noise_is_no_spread_when_the_score_stands_beside_all_its_columns():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(5000, 300))

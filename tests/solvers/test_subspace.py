@@ -7,7 +7,7 @@ from sklearn.linear_model import Ridge
 
 from daskivm.kernels.centred import Centred
 from daskivm.kernels.clusters import INDEPENDENT
-from daskivm.kernels.losses import HuberLoss
+from daskivm.kernels.losses import HuberLoss, HuberTuning
 from daskivm.solvers.subspace import Pass, SubspaceRidge
 
 
@@ -49,3 +49,12 @@ def test_each_fold_converges_to_the_ridge_of_its_training_rows(freed_at):
         np.testing.assert_allclose(coefficients, truth.coef_ * in_block, atol=1e-5)
         np.testing.assert_allclose(ridge.held_out_values[rows], truth.predict(design[rows]), atol=1e-4)
     assert ridge.gains.mean() > 0.1
+
+
+def test_a_free_column_with_no_entry_in_a_folds_rows_adds_nothing_there():
+    rng, n = np.random.default_rng(0), 500
+    y, lone = 3 + rng.normal(size=n), np.eye(n)[0] - 1 / n
+    loss = HuberLoss(y, np.ones(n), HuberTuning(0.0, 1e9))
+    held_out = np.arange(n) % 5 == np.arange(5)[:, None]
+    ridge = SubspaceRidge(loss, np.zeros(n), held_out, np.ones(4), lone)
+    assert ridge.held_out_values[0] == pytest.approx(y[~held_out[0]].mean())

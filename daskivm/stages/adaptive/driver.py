@@ -10,9 +10,9 @@ from daskivm.engine.progress import Progress
 from daskivm.model.findings import Findings
 from daskivm.model.memory import Memory
 from daskivm.model.predictor import Model
-from daskivm.stages.adaptive.all_rows.drawing import first_fit
+from daskivm.stages.adaptive.all_rows.drawing import first_fit, first_sample
 from daskivm.stages.adaptive.all_rows.scoring import measure_all_rows, refine_on_all_rows
-from daskivm.stages.adaptive.all_rows.screening import screen, without_overfitting
+from daskivm.stages.adaptive.all_rows.screening import calls_for_blocks, screen
 from daskivm.stages.adaptive.corrections.mean import finish_mean
 from daskivm.stages.adaptive.corrections.regressor import cross_fit_regressor
 from daskivm.stages.adaptive.corrections.spread import finish_spread
@@ -36,9 +36,8 @@ def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings, Me
         [_named(progress, "check the indices", drop_unsupported, follow_jumps)] if settings.refine else []
     )
     with progress.stage("prepare the sample"):
-        if passes.n_columns <= WORKING_COLUMNS:
-            fit = partial(first_fit, passes, settings, steps, WorkingSet(np.arange(passes.n_columns)))
-            state = run(without_overfitting(passes, fit), finish)
+        if state := _on_all_columns(passes, settings, steps):
+            state = run(state, finish)
         else:
             state = _screened(passes, settings)
             if state.mean_in_doubt or settings.regressor is not None or not settings.refine:
@@ -61,13 +60,24 @@ def _named(progress: Progress, title: str, *steps: Step) -> Step:
     return step
 
 
+def _on_all_columns(passes: Passes, settings: Settings, steps: list[Step]) -> FitState | None:
+    """None if the table must be screened: for its width, or for what y or the fit shows of its columns."""
+    if passes.n_columns > WORKING_COLUMNS:
+        return None
+    sample = first_sample(passes, settings, WorkingSet(np.arange(passes.n_columns)))
+    if calls_for_blocks(FitState.blank(sample, settings)):
+        return None
+    state = first_fit(passes, settings, steps, sample)
+    return None if calls_for_blocks(state) else state
+
+
 def _screened(passes: Passes, settings: Settings) -> FitState:
     """Only a refined fit of our own can tell which columns it lacks. Trees wait for the last working set."""
     flexible = settings.corrects_mean or settings.regressor is not None
     own = replace(settings, regressor=None, refine=True, corrects_mean=flexible)
     first = partial(first_fit, passes, own, _index_steps(passes, own, measure_sample))
     finish = _named(passes.executor.progress, "correct the mean", partial(finish_mean, trees=False))
-    return screen(passes, settings, lambda working: finish(first(working)))
+    return screen(passes, settings, lambda working: finish(first(first_sample(passes, own, working))))
 
 
 def _index_steps(passes: Passes, settings: Settings, measure: Measure) -> list[Step]:

@@ -21,15 +21,20 @@ from daskivm.stages.limits import require_columns, require_enough, require_group
 _CHEAP_TO_DROP = 0.1  # of the rows; codes in many columns could otherwise take them all
 
 
-def first_fit(passes: Passes, settings: Settings, steps: Sequence[Step], working: WorkingSet) -> FitState:
-    """One pass for a sample of the working set, and the steps on it; again, if they call for a change."""
+def first_sample(passes: Passes, settings: Settings, working: WorkingSet) -> Sample:
+    """Of the working set, in one pass."""
+    return Sample.of(_draw(passes, settings, working))
+
+
+def first_fit(passes: Passes, settings: Settings, steps: Sequence[Step], sample: Sample) -> FitState:
+    """The steps on the sample; again, if they show codes to drop, or that the rows are serial."""
 
     def fitted(sample: Sample) -> FitState:
-        return run(
-            FitState.blank(sample.in_runs(declared=True) if settings.serial else sample, settings), steps
-        )
+        if settings.serial:
+            sample = sample.in_runs(declared=True)
+        return run(FitState.blank(sample, settings), steps)
 
-    state = fitted(Sample.of(_draw(passes, settings, working)))
+    state = fitted(sample)
     if rest := _without_codes(passes, state):
         state = fitted(Sample.of(rest))
     if settings.serial is None and state.sample.batch.group is None and is_serial(state):
@@ -47,7 +52,7 @@ def without_codes_in_y(passes: Passes, batch: Batch) -> Batch:
 def _draw(passes: Passes, settings: Settings, working: WorkingSet) -> Draw:
     if passes.background:
         working = working.beside(passes.background.added_columns)
-    columns, most, rates = working
+    columns, most, rates, _ = working
     # Only a refinement reads all rows again, so without one a level that the sample lacks gets no effect.
     kinds = passes.table.kinds if settings.refine else {}
     categories = [k for k, j in enumerate(columns.tolist()) if kinds.get(j) is Kind.CATEGORY]

@@ -8,9 +8,11 @@ from scipy.special import chdtri
 
 from daskivm.kernels.batch import Batch, weighted
 from daskivm.kernels.clusters import Clustering
+from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.kernels.twins import centred_ranks
 from daskivm.stages.adaptive.indices.state import Role, Settings
+from daskivm.stages.adaptive.sample.rows import Sample
 
 MARGIN = 4.0  # above the selection penalty, so that chance alone seldom buys another round
 _COMMON_VALUE = 0.01  # of the rows; those that share such a y are spread over the folds
@@ -76,6 +78,14 @@ class Look(NamedTuple):
         return {
             role: cls(statistics[k], by_fold if role is split else 0 * by_fold) for k, role in enumerate(Role)
         }
+
+    @classmethod
+    def of_sample(cls, sample: Sample, fold: np.ndarray, scores: np.ndarray) -> "Look":
+        """Of the columns' lines alone, from rows in memory."""
+        split = (fold == np.arange(FOLDS)[:, None]) * sample.sampling.weigh(scores)
+        sums = split @ sample.z - np.outer(split.sum(axis=1), sample.centres)
+        by_fold = sums / np.outer(np.linalg.norm(split, axis=1) + TINY_DEVIATION, sample.deviations)
+        return cls(by_fold.sum(axis=0) ** 2 / FOLDS, by_fold)
 
     def standing_out(self, penalty: float) -> np.ndarray:
         return standing_out(self.statistics, self.linear, penalty)

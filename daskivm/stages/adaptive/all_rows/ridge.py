@@ -129,17 +129,12 @@ class RidgeSearch:
 
         A column of one entry adds nothing there, as one that the fit never saw adds nothing to a new row.
         """
-        information, penalty, (_, _, second, _, fourth) = (
-            self.ridge.information,
-            self.ridge.penalty,
-            self._sweeps.sums.powers,
-        )
+        information, penalty, squares = self.ridge.information, self.ridge.penalty, self._scale**2
+        _, _, second, _, fourth = self._sweeps.sums.powers
         with np.errstate(all="ignore"):
-            entries = np.fmax(second**2 / fourth, 1)
-        others = information * (1 - 1 / entries)
-        return self._scale**2 / (information + penalty), self._scale**2 * (entries.round() > 1) / (
-            others + penalty
-        )
+            entries = np.fmax(second**2 / fourth, 1)  # Kish's effective number
+        of_other_rows, is_shared = information * (1 - 1 / entries), entries.round() > 1
+        return squares / (information + penalty), np.where(is_shared, squares / (of_other_rows + penalty), 0)
 
     def _own_error(self) -> tuple[float, float]:
         """The share of the residual variance that is the ridge's error, and the factor on the leverages.
@@ -174,15 +169,10 @@ class RidgeSearch:
         assert background.held_out is not None
         ridge, position = self.ridge, self._problem.rows.position
         coefficients = ridge.coefficients.mean(axis=0) * self._scale
-        score, length = (
-            MEAN_SCORE if self._problem.role is MEAN else SPREAD_SCORE,
-            np.linalg.norm(coefficients),
-        )
-        weights, errors, held_out = (
-            background.weights.copy(),
-            background.errors.copy(),
-            background.held_out.copy(),
-        )
+        score = MEAN_SCORE if self._problem.role is MEAN else SPREAD_SCORE
+        length = np.linalg.norm(coefficients)
+        weights, errors = background.weights.copy(), background.errors.copy()
+        held_out = background.held_out.copy()
         weights[:, score] = coefficients / length
         errors[:, score] = (
             self._scale * np.sqrt(self._dispersion / (ridge.information + ridge.penalty)) / length

@@ -15,14 +15,14 @@ from daskivm.errors import DataWarning
 from daskivm.stages.adaptive.all_rows.background import Blocks
 from daskivm.stages.adaptive.all_rows.looks import MARGIN, Look
 from daskivm.stages.adaptive.all_rows.sweeps import NO_COLUMNS, Sweeps
-from daskivm.stages.adaptive.indices.link import constant_fit
-from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role, Settings
+from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role, Settings
 from daskivm.stages.adaptive.sample.working_set import WorkingSet, leading
 
 _NEWCOMERS = 200  # a round's; the first takes twice as many, and both leave room for the columns in use
 _MOST_ROUNDS = 5  # each costs two passes, and a sparse index needs two rounds
-# A dense index of fewer columns keeps their names; with more rows a column, it overfits by under 1%.
-_FEW_COLUMNS = _ROWS_A_DENSE_COLUMN = 100
+_FEW_COLUMNS = 50  # the names of so few are worth more than what a ridge on them gains
+# A dense index loses about d / 2n in log-likelihood a row. The more columns, the less their names are worth.
+_ROWS_A_SQUARED_COLUMN = 1 / 4
 _MANY = 20  # columns in an index; so many may be only the tip of a dense one, as among dependent rows
 
 
@@ -64,25 +64,21 @@ def screen(passes: Passes, settings: Settings, fit: Callable[[WorkingSet], FitSt
     return state
 
 
-def without_overfitting(passes: Passes, fit: Callable[[], FitState]) -> FitState:
-    """The `fit` to all columns. A dense index of many columns and few rows gives way to a held-out block."""
-    state, d = fit(), passes.n_columns
-    settings = state.settings
-    dense_mean, dense_spread = (
-        state[role].fit.dense or len(state[role].function.columns) >= _MANY for role in Role
-    )
-    is_wide = d > _FEW_COLUMNS and passes.n_rows < _ROWS_A_DENSE_COLUMN * d
-    if not ((dense_mean or dense_spread) and is_wide and settings.takes_background):
-        return state
-    sweeps = Sweeps(passes, settings)
-    blocks = Blocks(passes, sweeps, settings)
-    if dense_mean and blocks.added(MEAN, sweeps.against_y[MEAN]):
-        state = fit()
-    if dense_spread and SPREAD not in blocks.tried:
-        flat = state.with_fit(SPREAD, constant_fit(state.sample, state.first_spread_loss))
-        if blocks.added(SPREAD, sweeps.against_fit(flat)[SPREAD], flat):
-            state = fit()
-    return state
+def calls_for_blocks(state: FitState) -> bool:
+    """Whether a table that is narrow enough to fit whole should be screened all the same.
+
+    With few rows for its columns, a sparse index misses a dense background, and a dense index overfits it.
+    """
+    sample = state.sample
+    d = sample.draw.table.n_columns
+    is_wide = d > _FEW_COLUMNS and sample.n_rows < _ROWS_A_SQUARED_COLUMN * d**2
+    if not (is_wide and state.settings.takes_background):
+        return False
+    if any(state[role].fit.dense or len(state[role].function.columns) >= _MANY for role in Role):
+        return True
+    residual = state.standardised_residual
+    look = Look.of_sample(sample, state.fold, state.transform(MEAN, residual)(residual))
+    return look.is_diffuse(sample.selection_penalty(1))
 
 
 def _first_choice(sweeps: Sweeps, blocks: Blocks) -> np.ndarray:

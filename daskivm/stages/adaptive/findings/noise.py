@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from daskivm.kernels.batch import evenly
 from daskivm.kernels.clusters import Sampling
-from daskivm.kernels.robust import TINY_DEVIATION, outlier_threshold
+from daskivm.kernels.robust import TINY_DEVIATION, Z_90, outlier_threshold
 from daskivm.model.distribution import SCORES, Additive, Forecast, Noise, spacing
 from daskivm.model.support import Support
 from daskivm.stages.adaptive.findings.moment_check import MomentCheck
@@ -18,7 +18,7 @@ from daskivm.stages.adaptive.findings.traits import Traits
 _TAILS = np.array([0.5, 0.2, 0.05, 0.01])  # the chance beyond each anchor, from the median outward
 _FEWEST_BEYOND = 15  # rows; fewer cannot tell how an anchor moves
 _JUDGING_ROWS = 20_000  # more only take time
-_MOST_BALANCING = 0.75  # a factor; more would spoil the quantiles
+_MOST_BALANCING = 0.6  # a factor; more would spoil the outer quantiles
 _LEAST_LEVER = 0.01  # deviations by which that must move the mean, or scaling is no remedy
 _LEAST_STRAY = 1.0  # deviations, in case nearly all residuals are zero
 _CERTAIN = 50.0  # log odds
@@ -54,19 +54,25 @@ def fit_noise(
 
 
 def _balanced(noise: Noise, y: np.ndarray, forecast: Forecast, support: Support) -> Noise:
-    """With the values off the atoms scaled so that the means total y, as an insurer's must total the claims.
+    """With the tails scaled so that the means total y, as an insurer's must total the claims.
 
-    The table's tails are on the safe side, and where most of the total lies in them, that would bias it.
+    The table's tails are on the safe side, and where most of the total lies in them, that would bias it. The
+    90% intervals stay as they are.
     """
     if not len(noise.atoms) or len(noise.steps):
         return noise
     usual = np.abs(noise.at(forecast, support).unbent((y - forecast.mean) / forecast.std)) <= noise.stray_size
     forecast, y = forecast.take(usual), y[usual]
-    now, smaller = (noise.scaled(f).at(forecast, support).moments()[0].mean() for f in (1, _MOST_BALANCING))
-    if abs(now - smaller) < _LEAST_LEVER * forecast.std.mean():
+    core = np.clip(noise.residuals, *np.interp([-Z_90, Z_90], SCORES, noise.residuals))
+
+    def with_tails(factor: float) -> Noise:
+        return replace(noise, residuals=core + factor * (noise.residuals - core))
+
+    now, thinner = (with_tails(f).at(forecast, support).moments()[0].mean() for f in (1, _MOST_BALANCING))
+    if abs(now - thinner) < _LEAST_LEVER * forecast.std.mean():
         return noise
-    factor = 1 + (_MOST_BALANCING - 1) * (y.mean() - now) / (smaller - now)
-    return noise.scaled(float(np.clip(factor, _MOST_BALANCING, 1 / _MOST_BALANCING)))
+    factor = 1 + (_MOST_BALANCING - 1) * (y.mean() - now) / (thinner - now)
+    return with_tails(float(np.clip(factor, _MOST_BALANCING, 1 / _MOST_BALANCING)))
 
 
 def _fitted(

@@ -63,7 +63,7 @@ class Draw:
 
     @property
     def screened(self) -> bool:
-        return bool(np.count_nonzero(self.columns < self.table.n_columns) < self.table.n_columns)
+        return self.working.screened
 
     @property
     def exhausted(self) -> np.ndarray | None:

@@ -18,24 +18,25 @@ class WorkingSet(NamedTuple):
     columns: np.ndarray
     most_rows: int | None = None
     rates: np.ndarray | None = None  # at which to draw the rows where each column is not zero
+    screened: bool = False  # the columns were chosen by what these rows show
 
     @classmethod
     def of(cls, wanted: np.ndarray, entries: np.ndarray | None, n_rows: int) -> "WorkingSet":
         """From columns in order of merit, and the counts of `entries` in each column of a sparse table."""
         wanted, most = first_seen(wanted), capacity(WORKING_COLUMNS)
         if entries is None or n_rows <= most:
-            return cls(np.sort(wanted), most)
+            return cls(np.sort(wanted), most, screened=True)
         rates = np.minimum(_ENTRIES_DRAWN / np.maximum(entries, 1), 1)
         rates[rates < most / n_rows] = 0
         columns = np.sort(
             wanted[(np.cumsum((rates * entries)[wanted]) <= _SHARE_FOR_RARE * most) | (rates[wanted] == 0)]
         )
-        return cls(columns, most, rates[columns] if rates[columns].any() else None)
+        return cls(columns, most, rates[columns] if rates[columns].any() else None, screened=True)
 
     def beside(self, added: np.ndarray) -> "WorkingSet":
         """With some columns that follow all of the table's."""
         rates = None if self.rates is None else np.pad(self.rates, (0, len(added)))
-        return WorkingSet(np.append(self.columns, added), self.most_rows, rates)
+        return self._replace(columns=np.append(self.columns, added), rates=rates)
 
 
 def leading(statistics: np.ndarray, count: int) -> np.ndarray:

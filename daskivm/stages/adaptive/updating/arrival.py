@@ -76,7 +76,7 @@ class Arrival:
         )
         draw = Draw(
             batch,
-            WorkingSet(origin.columns),
+            WorkingSet(origin.columns, screened=len(origin.columns) != passes.n_columns),
             schema,
             passes.table,
             passes.n_rows,
