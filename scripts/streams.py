@@ -69,7 +69,7 @@ def simulated(rng, change, rows=8000):
     return X.assign(site=[f"s{k}" for k in site]), y, late
 
 
-def cut(rng, X, y, late, change, most_batches=8):
+def cut(rng, X, y, late, change, most_batches=8, first_shares=(0.25, 0.5)):
     """A large first batch, then others from one row up."""
     rows, column = len(y), rng.choice(X.select_dtypes("number").columns.union(X.columns[:1]))
     is_test = rng.random(rows) < 0.25
@@ -79,7 +79,7 @@ def cut(rng, X, y, late, change, most_batches=8):
         y = np.where(late & ~is_test & (rng.random(rows) < 0.02), -999.0, y)
     order = np.argsort(X[column].rank().to_numpy(), kind="stable") if change == "sorted" else np.arange(rows)
     order = order[~is_test[order]]
-    first, count = int(len(order) * rng.uniform(0.25, 0.5)), rng.integers(1, most_batches + 1)
+    first, count = int(len(order) * rng.uniform(*first_shares)), rng.integers(1, most_batches + 1)
     sizes = np.exp(rng.uniform(0, np.log(rows), count))
     ends = first + np.cumsum(np.maximum(sizes / sizes.sum() * (len(order) - first), 1).astype(int))
     batches = [batch for batch in np.split(order, [first, *ends[:-1]]) if len(batch)]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from daskivm.kernels.batch import surely_finite
 
-_TILE_ENTRIES = 2**16
+_TILE_BYTES = 2**19  # stays in the second-level cache
 _TILE_RUN = 2**10  # entries that lie side by side in x; shorter runs are slow to fetch from memory
 _FEW_VECTORS = 5  # BLAS copies a tile to multiply it by a matrix, which costs as much as some eight vectors
 
@@ -33,9 +33,8 @@ class Centred:
         """C @ linear and C^2 @ quadratic, for shapes (d, a) and (d, b)."""
         if isinstance(self._x, sparse.csr_array):
             first, second = self._sparse_parts()
-            return first @ linear - self._centre @ linear, second @ quadratic + self._squared(
-                self._centre.copy()
-            ) @ quadratic
+            squares = self._squared(self._centre.copy())
+            return first @ linear - self._centre @ linear, second @ quadratic + squares @ quadratic
         linear, quadratic = (np.ascontiguousarray(one.T, self._dtype) for one in (linear, quadratic))
         first, second = (np.zeros((len(factors), len(self._x))) for factors in (linear, quadratic))
         for rows, columns, tile in self.tiles():
@@ -63,9 +62,10 @@ class Centred:
         assert not isinstance(self._x, sparse.csr_array)
         (n, d), centre = self._x.shape, self._centre.astype(self._dtype)
         by_column = self._x.strides[0] < self._x.strides[1]
-        height = min(n, _TILE_RUN if by_column else _TILE_ENTRIES // min(d, _TILE_RUN))
+        entries = _TILE_BYTES // centre.itemsize
+        height = min(n, _TILE_RUN if by_column else entries // min(d, _TILE_RUN))
         height = -(-n // (n // height))  # leaves no short tile at the end
-        width = _TILE_ENTRIES // height
+        width = entries // height
         for top, left in product(range(0, n, height), range(0, d, width)):
             rows, columns = slice(top, top + height), slice(left, left + width)
             tile = self._x[rows, columns].astype(self._dtype)
@@ -79,7 +79,7 @@ class Centred:
         """In place, and finite, so that a weight of zero silences even an absurd value."""
         np.square(values, out=values)
         if self._x.dtype.kind == "f":
-            np.minimum(values, np.finfo(values.dtype).max / _TILE_ENTRIES**2, out=values)
+            np.minimum(values, np.finfo(values.dtype).max / _TILE_BYTES**2, out=values)
         return values
 
     def _sparse_parts(self) -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -12,7 +12,7 @@ import numpy as np
 from daskivm.kernels.losses import Loss
 
 # Penalties, over the information of all the columns together: from a near interpolation to no fit at all.
-_PENALTIES = np.append(np.geomspace(1e-7, 10, 65), 1e9)
+_PENALTIES = np.append(np.geomspace(1e-7, 10, 33), 1e9)
 _FISHER_STEPS = 2  # after each pass; the next pass corrects what they leave
 _FREE_RIDGE = 1e-6  # of the constant's information; a rare free column may have no entry in a fold
 _ROUNDING = 1e-10  # of a unit direction's square

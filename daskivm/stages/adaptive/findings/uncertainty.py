@@ -15,8 +15,8 @@ from daskivm.stages.adaptive.sample.rows import Sample
 
 _UNDETERMINED = 1.0  # no entry of a unit vector can be less certain than this
 # In standard errors of the sample. Trees cut at a few hundred places in a column, so their error at an edge
-# stops falling with the rows. In simulations it biased a coefficient by up to four.
-_TREES_BIAS = 2.5
+# stops falling with the rows. In simulations it biased a coefficient by up to twice as many.
+_TREES_BIAS = 4.0
 
 
 class _Estimate(NamedTuple):

@@ -82,7 +82,8 @@ class MixedModel:
         if len(ridge) > 1:
             kept = information / (information + ridge)
             alone = 1 / (information + ridge) + kept**2 / (ridge @ kept) - 1 / ridge.sum()
-            inflation[own] = np.maximum((solution.inverse.diagonal()[own] - 1 / ridge.sum()) / alone, 1)
+            together = solution.inverse.diagonal()[own] - 1 / ridge.sum()
+            inflation[own] = np.divide(together, alone, out=np.ones(len(ridge)), where=alone > 0).clip(min=1)
         variances = self.fit.derivatives.dispersion * self._table((place,), variances, 1 / ridge.max())
         return np.sqrt(variances), self._table((place,), inflation, 1.0)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskivm.engine.sample import capacity
+from daskivm.model.distribution import Noise
 from daskivm.model.findings import Course, Findings, ReportedIndex, Verdict
 from daskivm.model.memory import Memory
 from daskivm.model.predictor import Model
@@ -26,7 +27,9 @@ _ENOUGH_TO_DESCRIBE = 500  # rows; a column's outer deciles are then good to a t
 _OUTGROWN, _CORRECTIONS_OUTGROWN = 100, 20
 # The trees' share, times that of the rows which they lack. On real tables, a refit then mostly gains a tenth.
 _TREES_OUTGROWN = 0.12
-_FEW_FOR_TREES, _YET_TO_SHOW = 2500, 4  # on fewer rows, trees show only a part of what they could tell
+# A first fit to fewer rows that needed trees, or a shape for each row, has often found only part of what
+# twice the rows would show.
+_SETTLED_ROWS = 4000
 
 
 def updated_findings(
@@ -65,7 +68,7 @@ def updated_findings(
         new = _described(arrival, state, model, predicted, new, afresh=turned)
     verdict = _verdict(state, log_variance, predicted, new, turned=turned)
     new = replace(new, verdict=verdict, only_shape=old.only_shape and verdict == "unclear")
-    return replace(new, cautions=[*memory.origin.cautions, *_cautions(arrival, state, new)])
+    return replace(new, cautions=[*memory.origin.cautions, *_cautions(arrival, state, model, new)])
 
 
 def _verdict(
@@ -127,12 +130,17 @@ def _described(
     )
 
 
-def _cautions(arrival: Arrival, state: FitState, findings: Findings) -> Iterator[str]:
+def _cautions(arrival: Arrival, state: FitState, model: Model, findings: Findings) -> Iterator[str]:
     origin, rows = arrival.memory.origin, state.sample.n_rows
     corrected = state.flexible_mean is not None or state.corrected_spread is not None
-    tree_share = origin.tree_share * (_YET_TO_SHOW if origin.rows < _FEW_FOR_TREES else 1)
-    trees_would_gain = min(tree_share, 1) * (1 - origin.rows / rows) > _TREES_OUTGROWN
-    if trees_would_gain or rows > origin.rows * (_CORRECTIONS_OUTGROWN if corrected else _OUTGROWN):
+    assert isinstance(model.noise, Noise)
+    is_rough = state.has_trees or (len(model.noise.anchors) and not len(model.noise.steps))
+    if is_rough and origin.rows < _SETTLED_ROWS:
+        most_growth = 2
+    else:
+        most_growth = _CORRECTIONS_OUTGROWN if corrected else _OUTGROWN
+    trees_would_gain = min(origin.tree_share, 1) * (1 - origin.rows / rows) > _TREES_OUTGROWN
+    if trees_would_gain or rows > most_growth * origin.rows:
         yield (
             f"An update keeps the {'trees, ' * corrected}knots and scales of the first fit, which had only "
             f"{origin.rows:,} of these {rows:,} rows. Fit again on all of them for a better model."
