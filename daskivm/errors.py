@@ -34,7 +34,7 @@ class DataChanged(InputError):
 
 
 def redacted(text: str) -> str:
-    """Without what an address may hold of a credential: the user and password, and the query."""
+    """The text without what an address may hold of a credential: the user, password and query."""
     return _QUERY.sub(r"\1?***", _USER.sub("://***@", text))
 
 
@@ -62,6 +62,10 @@ def is_about_access(error: Exception) -> bool:
     """Whether a file system, a file format or a network raised it, and so no fault of this package."""
     packages = ("aiohttp", "botocore", "distributed", "pyarrow")
     return isinstance(error, OSError) or type(error).__module__.partition(".")[0] in packages
+
+
+def counted_rows(count: int) -> str:
+    return "1 row" if count == 1 else f"{count:,} rows"
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:

@@ -24,12 +24,12 @@ class Form(NamedTuple):
     numerals: np.ndarray | None = None
 
     def keys_of(self, values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        """Of the levels that have these values. A fraction need only agree in single precision."""
+        """The keys of the levels with these values. A fraction need only agree in single precision."""
         if self.numerals is None:
             return otherwise
         with np.errstate(all="ignore"):
             known, values = (
-                np.where(one % 1 > 0, one.astype(np.float32), one) for one in (self.numerals[0], values)
+                np.where(side % 1 > 0, side.astype(np.float32), side) for side in (self.numerals[0], values)
             )
         place = np.minimum(np.searchsorted(known, values), len(known) - 1)
         exact = np.abs(values) + 1 > np.abs(values)  # longer numbers cannot be told apart as floats

@@ -13,7 +13,7 @@ from daskivm.errors import InputError
 def check_beside(path: str | os.PathLike[str], inputs: Sequence[str]) -> None:
     """Refuse a path that is an input, holds one, or lies in one."""
     target = Path(path).expanduser().resolve()
-    for source in (Path(one).resolve() for one in inputs):
+    for source in (Path(given).resolve() for given in inputs):
         same = target.exists() and source.exists() and target.samefile(source)
         if same or target.is_relative_to(source) or source.is_relative_to(target):
             raise InputError(
@@ -77,7 +77,7 @@ def whole_or_nothing(path: str | os.PathLike[str], overwrite: bool, *, store: bo
 
 
 def _settle(draft: Path, target: Path) -> None:
-    """On disk, or a power cut could leave an empty file under the old name; and as private as that was."""
+    """Flushes the draft, or a power cut could leave an empty file; and gives it the old file's mode."""
     with draft.open("rb+") as file:
         os.fsync(file.fileno())
     if target.is_file():

@@ -17,7 +17,8 @@ def spelled(value: float, span: float | None = None) -> str:
         extra = max(round(math.log10(abs(value) / size)), 0) if value and math.isfinite(value) else 0
         return f"{value + 0.0:.{3 + extra}g}"
     decimals = max(2 - math.floor(math.log10(size)), 0)
-    text = f"{round(value, decimals) + 0.0:{',' * int(abs(value) >= _GROUPED_FROM)}.{decimals}f}"
+    grouping = "," if abs(value) >= _GROUPED_FROM else ""
+    text = f"{round(value, decimals) + 0.0:{grouping}.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
@@ -41,7 +42,7 @@ def cells(text: str) -> int:
 
 
 def spoken_rank(share: float) -> str:
-    """For a value that means nothing by itself, with this share of the rows at or below it."""
+    """Words for a value that means nothing by itself, with this share of the rows at or below it."""
     return f"at its {share:.0%} point"
 
 

@@ -13,8 +13,8 @@ from daskivm.errors import InputError
 from daskivm.kinds import Kind
 from daskivm.sources.choice import Choice
 from daskivm.sources.containers import as_raw_table
-from daskivm.sources.csv_layout import CsvOptions
 from daskivm.sources.files import Dataset, locate_dataset
+from daskivm.sources.formats.csv_layout import CsvOptions
 from daskivm.sources.table import Table
 
 _PARSED_ONCE = 32 * 2**20  # compressed files of this size still fit in memory

@@ -58,7 +58,7 @@ def run_fit(options: dict[str, Any]) -> None:
     )
     dataset = dataset_of(options, choice)
     outputs = {name: options[name] for name in ("out", "report") if options[name]}
-    inputs = dataset.local_paths + [options["config"]] * bool(options["config"])
+    inputs = [*dataset.local_paths, *filter(None, [options["config"]])]
     if len({check_output(path, options["overwrite"], inputs) for path in outputs.values()}) < len(outputs):
         raise InputError("--out and --report name the same file; give each its own.")
 

@@ -23,7 +23,7 @@ def run_predict(options: dict[str, Any]) -> None:
     model, out, write = saved_model(options), options["out"], writer_for(options["out"])
     asked = _levels(names_in(options["quantiles"]))
     names = ["mean", "std", "lower", "upper", *(f"q{np.format_float_positional(level)}" for level in asked)]
-    names += ["z", "cdf"] * bool(options["target"])
+    names += ["z", "cdf"] if options["target"] else []
     reasons, explanation = model._explanation() if options["explain"] else ([], None)
     names += [f"why_{name}" for name in reasons]
     choice = replace(columns_in_use(model, options["target"]), copied=options["keep"], typed=["copied"])

@@ -19,8 +19,8 @@ from daskivm.errors import InputError, listed, redacted, warn_user
 from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.kinds import Kind
 from daskivm.outputs import check_output, whole_or_nothing
-from daskivm.sources.census import Column
 from daskivm.sources.choice import Choice
+from daskivm.sources.columns.census import Column
 from daskivm.sources.containers import as_raw_table
 from daskivm.sources.table import Table
 from daskivm.stages.breakdown import scores_by

@@ -34,7 +34,7 @@ _MISLEADING = {
 
 
 def shows_progress(quiet: bool | None) -> bool:
-    """None is neither --quiet nor --progress."""
+    """Whether to draw bars. `quiet` is None if neither --quiet nor --progress was given."""
     return sys.stderr.isatty() if quiet is None else not quiet
 
 

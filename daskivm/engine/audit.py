@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from daskivm.errors import InputError, either, listed
+from daskivm.errors import InputError, counted_rows, either, listed
 from daskivm.kernels.statistic import Range, Sums
-from daskivm.sources.stored import gap_values, zeros_advice
 from daskivm.sources.table import Table
+from daskivm.sources.zarr_arrays.stored import gap_values, zeros_advice
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,4 +71,4 @@ def _counted(table: Table, by_column: np.ndarray | None, in_y: int = 0) -> str:
         {} if by_column is None else {table.column_label(j): by_column[j] for j in np.flatnonzero(by_column)}
     )
     counts = in_x | {table.target: in_y}
-    return listed(f"{name} ({count:,} row{'s' * int(count > 1)})" for name, count in counts.items() if count)
+    return listed(f"{name} ({counted_rows(count)})" for name, count in counts.items() if count)

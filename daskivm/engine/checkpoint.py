@@ -33,10 +33,8 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str], identity: object) -> None:
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder) or "://" in os.fspath(folder):
             raise InputError(f"checkpoint must be the path of a local folder; got {folder!r}.")
-        self._folder, self._fit = (
-            Path(folder).expanduser().resolve(),
-            token_of((version("daskivm"), identity)),
-        )
+        self._folder = Path(folder).expanduser().resolve()
+        self._fit = token_of((version("daskivm"), identity))
         self.checks_passed: set[object] = set()  # that the data is still that of the saved work
         self._held = ExitStack()
         absent = not self._folder.exists()

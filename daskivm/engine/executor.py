@@ -85,7 +85,7 @@ class Executor:
         return self.client.nthreads()
 
     def capacities(self) -> list[Capacity]:
-        """Of each worker; without a cluster, of this process. The client must have that memory as well."""
+        """Each worker's capacity, or else this process's. The client must have that memory as well."""
         from distributed.system import MEMORY_LIMIT
 
         if self.client is None:
@@ -97,7 +97,7 @@ class Executor:
 
     def memory_a_task(self) -> float:
         """The bytes that one task may use, while others run beside it."""
-        return min(one.memory / one.threads for one in self.capacities())
+        return min(worker.memory / worker.threads for worker in self.capacities())
 
     def share(self, value: Any, identity: Hashable | None = None) -> Any:
         """`value` as a node of a graph: itself, or a future if it is too large to ride in one.
@@ -134,7 +134,7 @@ class Executor:
     def _attempt(self, title: str, plan: Plan) -> list[Any]:
         if not (plan.pieces and (checkpoint := self.checkpoint)):
             return self._computed(title, plan, {})
-        owners = {name: one for one in plan.pieces.values() for name in one.keys}
+        owners = {name: piece for piece in plan.pieces.values() for name in piece.keys}
         saved = [name for name in owners if checkpoint.has(name)]
         takers = {owners[name].keys[name]: partial(checkpoint.save, name) for name in owners.keys() - saved}
         # A saved piece of each kind is computed again, in case the data has changed where no stamp shows it.
@@ -146,10 +146,10 @@ class Executor:
             self._computed(
                 title, Plan(graph, [], [key for key in plan.steps if key in graph], plan.options), takers
             )
-        checkpoint.checks_passed |= {one.check for one in plan.pieces.values()}
+        checkpoint.checks_passed |= {piece.check for piece in plan.pieces.values()}
         return [
-            reduce(one.merge, map(checkpoint.load, one.keys))
-            for one in map(plan.pieces.__getitem__, plan.outputs)
+            reduce(piece.merge, map(checkpoint.load, piece.keys))
+            for piece in map(plan.pieces.__getitem__, plan.outputs)
         ]
 
     def _computed(self, title: str, plan: Plan, takers: Takers) -> list[Any]:
@@ -204,7 +204,7 @@ def _nothing(_: object) -> None:
 
 
 def own_threads() -> int:
-    """For work in this process. A task has its one slot of the worker."""
+    """The threads for work in this process. A task has its one slot of the worker."""
     return 1 if _in_task() else CPU_COUNT
 
 

@@ -120,7 +120,7 @@ class Planner:
         return (
             windows
             if _finishes(task)
-            else [one for window in windows for one in fixed_windows(self.layout, window, count, rows)]
+            else [span for window in windows for span in fixed_windows(self.layout, window, count, rows)]
         )
 
     def _inputs(

@@ -16,9 +16,9 @@ from dask.base import tokenize
 from daskivm.engine.probe import reorders
 from daskivm.engine.tokens import token_of
 from daskivm.errors import InputError, if_loaded
-from daskivm.sources.file import File, has_time, stamp_of
-from daskivm.sources.stored import StoredArray
+from daskivm.sources.storage.file import File, has_time, stamp_of
 from daskivm.sources.table import Table
+from daskivm.sources.zarr_arrays.stored import StoredArray
 
 _LOCAL_STORE = re.compile(r"(?:file|zip)://(.*)")  # as a store spells itself, even inside a wrapper
 _REQUESTS = 16  # at once
@@ -28,7 +28,7 @@ _STAMPED = (np.ndarray, pd.DataFrame, pd.Series, StoredArray, zarr.Array, File, 
 def identity_of(table: Table) -> str:
     """Dask's own names are no part of it, as many are drawn anew in each run."""
     arrays = {role: array for role, array in table.arrays.items() if role not in table.frames}
-    graphs = [dict(one.__dask_graph__()) for one in arrays.values() if isinstance(one, da.Array)]
+    graphs = [dict(array.__dask_graph__()) for array in arrays.values() if isinstance(array, da.Array)]
     graphs += [frame.graph for frame in table.frames.values()]
     if any(map(reorders, graphs)):
         raise InputError(
@@ -36,12 +36,12 @@ def identity_of(table: Table) -> str:
             "table to files first."
         )
     forms = {
-        role: (one.chunks, one.dtype) if isinstance(one, da.Array) else _stamp(one)
-        for role, one in arrays.items()
+        role: (array.chunks, array.dtype) if isinstance(array, da.Array) else _stamp(array)
+        for role, array in arrays.items()
     }
     frames = {
-        role: (one.dtypes.astype(str).to_dict(), one.in_memory, len(one.keys))
-        for role, one in table.frames.items()
+        role: (frame.dtypes.astype(str).to_dict(), frame.in_memory, len(frame.keys))
+        for role, frame in table.frames.items()
     }
     distributed = if_loaded("distributed")
     known: dict[int, tuple[Any, object]] = {}  # holding a value keeps its id its own
@@ -63,7 +63,8 @@ def _stamp(value: Any) -> object:
     match value:
         case StoredArray():
             return value.columns, [
-                (one.shape, one.unit, _listing(one.store, one.path)) for one in value.variables
+                (variable.shape, variable.unit, _listing(variable.store, variable.path))
+                for variable in value.variables
             ]
         case zarr.Array():
             return _listing(value.store, value.path)

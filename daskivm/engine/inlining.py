@@ -21,20 +21,20 @@ def with_small_chunks_inlined(graph: Graph, steps: Sequence[Key], chunks: Collec
     users = Counter(key for some in needs.values() for key in some)
 
     def private_chunks(key: Key) -> list[Key]:
-        """With the cuts that lead to them. A chunk that needs nothing is data, or is held on a worker."""
+        """A step's own chunks and their cuts. One that needs nothing is data, or is held on a worker."""
         if users[key] > 1 or not needs[key]:
             return []
         if key in chunks:
             return [key]
-        below = [one for one in needs[key] if one in chunks and private_chunks(one)]
+        below = [need for need in needs[key] if need in chunks and private_chunks(need)]
         return [key, *below] if len(below) == len(needs[key]) else []
 
     graph = dict(graph)
     for step in steps:
-        own = [one for key in needs[step] for one in private_chunks(key)]
+        own = [chunk for key in needs[step] for chunk in private_chunks(key)]
         if len(own) >= _MANY_CHUNKS:
             inside = {key: graph.pop(key) for key in [step, *own]}
-            outside = list({one for key in inside for one in needs[key]} - inside.keys())
+            outside = list({need for key in inside for need in needs[key]} - inside.keys())
             graph[step] = (partial(_computed_here, inside, step, outside), *outside)
     return graph
 

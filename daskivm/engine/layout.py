@@ -17,9 +17,9 @@ from scipy import sparse
 from daskivm.engine.executor import Executor, Graph
 from daskivm.errors import DataChanged
 from daskivm.kernels.batch import as_block, is_sparse, side_by_side
-from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Array, Table
-from daskivm.sources.variable import Reading
+from daskivm.sources.zarr_arrays.stored import StoredArray
+from daskivm.sources.zarr_arrays.variable import Reading
 
 MIB = 2**20
 SMALL_TASK = 16 * MIB  # below this, scheduling costs more than the work
@@ -82,7 +82,8 @@ class Parts:
             held = [slab[rows:] if slab.shape[0] > rows else None for slab in slabs]
             del slabs  # before the next are read
             held = [
-                next(one, None) if slab is None else slab for one, slab in zip(streams, held, strict=True)
+                next(stream, None) if slab is None else slab
+                for stream, slab in zip(streams, held, strict=True)
             ]
         require_length(sum(slab.shape[0] for slab in held if slab is not None), 0)
 
@@ -117,7 +118,7 @@ def _joined(blocks: list[Any], axis: int) -> np.ndarray | sparse.csr_array:
 
 
 def _entry_bytes(array: np.ndarray | sparse.csr_array | da.Array) -> float:
-    """On average, zeros included."""
+    """The bytes of an average entry, zeros included."""
     if not holds_sparse(array):
         return array.dtype.itemsize
     a_row = _GUESSED_ENTRIES if isinstance(array, da.Array) else array.size / max(array.shape[0], 1)
@@ -138,7 +139,7 @@ class StoreLayout:
 
     @cached_property
     def most_bytes(self) -> float:
-        """Of X in a task. Whole rows spare every sweep a pass, so they may take more than others."""
+        """The most bytes of X in a task. Whole rows spare every sweep a pass, so they may take more."""
         fits = LARGE_PIECE < self.stripe_bytes <= _WIDEST_STRIPE
         if fits and _STRIPES_A_TASK * self.stripe_bytes <= self._executor.remember(
             "task", self._executor.memory_a_task
@@ -148,7 +149,7 @@ class StoreLayout:
 
     @property
     def edges(self) -> np.ndarray:
-        """Of its chunks, along the rows."""
+        """The rows at which its chunks start and end."""
         return np.append(np.arange(0, self._stored.shape[0], self._stored.unit_rows), self._stored.shape[0])
 
     def rereads(self, columns: np.ndarray) -> int:
@@ -345,9 +346,9 @@ def annotations(arrays: list[Array]) -> dict[str, Any]:
     # A function of a task's key could not be asked about our own tasks.
     options = {
         name: value
-        for one in asked
-        for name, value in one.items()
+        for subset in asked
+        for name, value in subset.items()
         if name in _OPTIONS and not callable(value)
     }
-    retries = [one["retries"] for one in asked if isinstance(one.get("retries"), int)]
+    retries = [subset["retries"] for subset in asked if isinstance(subset.get("retries"), int)]
     return options | ({"retries": max(retries)} if retries else {})

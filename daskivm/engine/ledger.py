@@ -6,7 +6,7 @@ from daskivm.engine.audit import Audit, refuse_faults
 from daskivm.errors import NoRows, warn_user
 from daskivm.kernels.codes import Code
 from daskivm.sources.table import Table
-from daskivm.sources.variable import absent_chunks_message
+from daskivm.sources.zarr_arrays.variable import absent_chunks_message
 
 
 class Ledger:

@@ -25,8 +25,8 @@ from daskivm.errors import InputError, warn_user
 from daskivm.kernels.batch import as_block, dense, gaps_in, side_by_side, surely_finite
 from daskivm.model.background import Background
 from daskivm.model.novelty import Novelty
-from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Array, Table
+from daskivm.sources.zarr_arrays.stored import StoredArray
 
 _WIDEST_FULLY_CHECKED = 512  # beyond this, reading every column costs far more than predicting
 _BATCH_ENTRIES = 2**20
@@ -143,9 +143,9 @@ def _in_whole_rows(parts: list[tuple[Array, np.ndarray]], *, keeps_sparse: bool)
     if len(arrays) == 1:
         return arrays[0]
     # Dask cannot cut sparse blocks anew.
-    rows = max(arrays, key=lambda one: (holds_sparse(one) and one.numblocks[0] > 1, one.numblocks[0])).chunks[
-        0
-    ]
+    rows = max(
+        arrays, key=lambda array: (holds_sparse(array) and array.numblocks[0] > 1, array.numblocks[0])
+    ).chunks[0]
     indexed = []
     for number, array in enumerate(arrays):
         indexed += [
@@ -183,10 +183,11 @@ def _lazy_rows(part: Array, places: np.ndarray, keeps_sparse: bool) -> da.Array:
 
 
 def _paired(table: Table) -> Table:
-    """With known lengths, unless all its arrays are lazy and cut alike, as the columns of one frame are."""
+    """The table with known lengths, unless all its arrays are lazy and cut alike, as a frame's are."""
     arrays = list(table.arrays.values())
     counts = {
-        one.numblocks[0] if isinstance(one, da.Array) and np.isnan(one.shape[0]) else 0 for one in arrays
+        array.numblocks[0] if isinstance(array, da.Array) and np.isnan(array.shape[0]) else 0
+        for array in arrays
     }
     if len(arrays) == 1 or (len(counts) == 1 and 0 not in counts):
         return table
@@ -201,13 +202,13 @@ def _paired(table: Table) -> Table:
 
 
 def _in_blocks_of(x: da.Array, y: Any) -> da.Array:
-    """As one column."""
+    """The values as one column, in those blocks."""
     y = da.asarray(y)
     return (y if np.isnan(x.shape[0]) else y.rechunk((x.chunks[0],)))[:, None]
 
 
 def _dense_columns(x: da.Array, columns: np.ndarray) -> da.Array:
-    """Of sparse blocks, which Dask itself cannot index or join."""
+    """Some columns of sparse blocks, which Dask itself cannot index or join."""
     edges, stripes = np.cumsum([0, *x.chunks[1]]), []
     for j, (start, stop) in enumerate(pairwise(edges)):
         if len(places := columns[(columns >= start) & (columns < stop)] - start):
@@ -221,7 +222,7 @@ def _take_dense(places: np.ndarray, block: Any) -> np.ndarray:
 
 
 def framed(rows: np.ndarray | da.Array, names: list[str], X: Any) -> Any:
-    """As a frame, lazy if the rows are. It has the index of a frame X."""
+    """The rows as a frame, lazy if they are. It has the index of a frame X."""
     import pandas as pd
 
     if isinstance(rows, np.ndarray):

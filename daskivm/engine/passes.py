@@ -33,8 +33,8 @@ from daskivm.kernels.codes import IN_Y, Code
 from daskivm.kernels.statistic import Statistic, T, merge
 from daskivm.kinds import ADDED_COLUMNS
 from daskivm.model.background import Background
-from daskivm.sources.stored import zeros_advice
 from daskivm.sources.table import Table
+from daskivm.sources.zarr_arrays.stored import zeros_advice
 
 _RUNS_IN_A_PART = 8  # more would each decode a whole chunk for a few of its rows
 
@@ -92,12 +92,12 @@ class Passes:
 
     @property
     def mean_weight(self) -> float | None:
-        """Of the rows in use, in the user's units; None without weights."""
+        """The mean weight of the rows in use, in the user's units; None without weights."""
         return self._ledger.given_weight
 
     @property
     def kept_gaps(self) -> np.ndarray:
-        """In each column, under missing="keep"."""
+        """The count of gaps in each column, under missing="keep"."""
         return self._ledger.kept_gaps
 
     @property
@@ -151,9 +151,11 @@ class Passes:
             audit += found.audit
             if found.value:
                 outcomes = self._run(title, statistics, [window], RowFactors.of(found.value, window))
-                totals = [merge(total, one.value) for total, one in zip(totals, outcomes, strict=True)]
-                for one in outcomes:
-                    audit += one.audit.of_columns()
+                totals = [
+                    merge(total, outcome.value) for total, outcome in zip(totals, outcomes, strict=True)
+                ]
+                for outcome in outcomes:
+                    audit += outcome.audit.of_columns()
         first_sight = not self._ledger.validated
         if every_row is None:
             self._ledger.close_pass(audit, self._or_all(None))

@@ -11,9 +11,9 @@ from scipy import sparse
 from daskivm.errors import DataChanged
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.row_hash import MANTISSA_BITS, Purpose, uniform
-from daskivm.sources.guards import held_by
-from daskivm.sources.stored import StoredArray
 from daskivm.sources.table import Table
+from daskivm.sources.zarr_arrays.guards import held_by
+from daskivm.sources.zarr_arrays.stored import StoredArray
 
 _EVERY = 61  # rows; any chunk is taller, and so few cost a pass little
 _BESIDE_X = 3  # y, the weights and the groups
@@ -26,7 +26,7 @@ _SHUFFLERS = ("dask.dataframe.shuffle", "distributed.shuffle")
 def reorders(graph: Graph) -> bool:
     """Whether a task calls on Dask's shuffle, which may give its rows in another order each time."""
     called = held_by(graph, FunctionType | type)
-    return any((one.__module__ or "").startswith(_SHUFFLERS) for one in called)
+    return any((function.__module__ or "").startswith(_SHUFFLERS) for function in called)
 
 
 def can_probe(table: Table) -> bool:

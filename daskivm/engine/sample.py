@@ -58,7 +58,7 @@ class Drawn:
 
     def __add__(self, other: "Drawn") -> "Drawn":
         return Drawn(
-            self.batches + other.batches, {k: one + other.counts[k] for k, one in self.counts.items()}
+            self.batches + other.batches, {k: counts + other.counts[k] for k, counts in self.counts.items()}
         )
 
     @property
@@ -96,7 +96,7 @@ def draw_sample(
     rates: np.ndarray | None = None,
     categories: Sequence[int] = (),
 ) -> Drawn:
-    """One pass. If so many rows are dropped that the sample falls far short, a second one.
+    """Draws rows in one pass; or in two, if so many are dropped that the sample falls far short.
 
     `categories` are the places, among the `columns`, of those to count by level.
     """

@@ -22,9 +22,9 @@ from daskivm.engine.layout import annotations, upstream
 from daskivm.errors import DataChanged, InputError, either, listed
 from daskivm.kernels.statistic import T
 from daskivm.kinds import Form, Kind
-from daskivm.sources.blocks import may_hold_lists
-from daskivm.sources.census import Column, Tally, decide, faults, names_in, tallies
-from daskivm.sources.frames import is_numeric
+from daskivm.sources.columns.blocks import may_hold_lists
+from daskivm.sources.columns.census import Column, Tally, decide, faults, names_in, tallies
+from daskivm.sources.columns.frames import is_numeric
 from daskivm.sources.table import ROW_ROLES, Table
 
 _FAN_IN = 8  # a tally of a column of ids takes some megabytes
@@ -37,7 +37,7 @@ def with_known_lengths(table: Table, executor: Executor) -> Table:
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """Of a table whose frames are yet to be parsed. One error lists all that is wrong with them."""
+    """The kinds of a table whose frames are yet to be parsed. One error lists all that is wrong."""
 
     table: Table
     categorical: Sequence[int]
@@ -76,7 +76,7 @@ class Census:
         )
 
     def riding_on(self, plan: Plan) -> Plan:
-        """With the tallies of X as a last output."""
+        """The plan, with the tallies of X as a last output."""
         frame = self.table.frames["x"]
         count = _Count(frame.keys, partial(tallies, self._declared))
         return _with_counts(plan._replace(graph=frame.graph | plan.graph), {"census-x": count})
@@ -99,11 +99,10 @@ class Census:
         if not wanted:
             return table
         named = {
-            j: Column(Kind.CATEGORY, one) for j, one in level_names(self.table, executor, wanted).items()
+            j: Column(Kind.CATEGORY, names) for j, names in level_names(self.table, executor, wanted).items()
         }
-        return replace(
-            table, columns=table.columns | named, readings=table.readings + (frame.in_memory is None)
-        )
+        readings = table.readings + 1 if frame.in_memory is None else table.readings
+        return replace(table, columns=table.columns | named, readings=readings)
 
     def _decided(self, found: dict[str, list[Tally]]) -> Table:
         table = self.table
@@ -137,13 +136,13 @@ def level_names(table: Table, executor: Executor, columns: list[int]) -> dict[in
         [names] = executor.run("name levels", lambda: _with_counts(Plan(frame.graph, [], []), counts))
     else:
         names = names_in(places, frame.in_memory)
-    return {j: one.by_key.to_dict() for j, one in zip(inside, names, strict=True)}
+    return {j: own_names.by_key.to_dict() for j, own_names in zip(inside, names, strict=True)}
 
 
 def _faults(table: Table, columns: dict[int, Column], found: dict[str, list[Tally]]) -> Iterator[str]:
     for tally in found.get("y", ()):
         if failed := tally.cells - tally.numbers.read:
-            cells = f", such as {listed(tally.numbers.failures)}" * bool(tally.numbers.failures)
+            cells = f", such as {listed(tally.numbers.failures)}" if tally.numbers.failures else ""
             yield (
                 f"The target {table.target!r} is not numeric in {failed:,} of its cells{cells}. Mend or "
                 f"empty them, or choose another {either('y', '--target')}."

@@ -18,9 +18,9 @@ from daskivm.kernels.codes import Code
 from daskivm.kernels.joined import Joined
 from daskivm.kernels.row_hash import Holdout, scramble
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Range, Statistic, Sums, T
-from daskivm.sources.labels import label_keys
+from daskivm.sources.cells.labels import label_keys
 from daskivm.sources.table import GROUPINGS
-from daskivm.sources.variable import Reading
+from daskivm.sources.zarr_arrays.variable import Reading
 
 _BATCH_ENTRIES = 2**20  # 8 MiB, so that a statistic's temporaries stay small beside a chunk
 _BATCH_ROWS = (64, 2**16)  # enough to repay NumPy's overhead; few enough for arrays with a value a row

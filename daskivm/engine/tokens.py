@@ -36,7 +36,7 @@ def token_of(value: object, stamp: Callable[[Any], object] = lambda _: None) -> 
             elif isinstance(part, np.ndarray | pd.DataFrame | pd.Series) and _holds_no_objects(part):
                 digest.update(tokenize(part).encode())
             elif isinstance(part, set | frozenset):
-                digest.update(repr(sorted(token_of(one, stamp) for one in part)).encode())
+                digest.update(repr(sorted(token_of(member, stamp) for member in part)).encode())
             elif isinstance(part, CodeType):  # without its place in the file
                 digest.update(token_of((part.co_code, part.co_consts, part.co_names)).encode())
             elif isinstance(part, str):

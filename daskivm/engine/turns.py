@@ -21,7 +21,7 @@ class Turns:
     def taken(self, setting: Hashable) -> Iterator[None]:
         changed, inside = self._changed, self._inside
         with changed:
-            changed.wait_for(lambda: all(one == setting for one in inside))
+            changed.wait_for(lambda: all(held == setting for held in inside))
             inside.append(setting)
         try:
             yield

@@ -25,8 +25,8 @@ from daskivm.model.projector import Projector
 from daskivm.model.records import FORMAT_VERSION, Record, from_record, to_record
 from daskivm.model.schema import PLAIN, Schema
 from daskivm.model.storage import write_model
+from daskivm.sources.columns.frames import is_numeric
 from daskivm.sources.containers import as_raw_table
-from daskivm.sources.frames import is_numeric
 from daskivm.sources.table import Table
 from daskivm.stages.limits import require_enough
 
@@ -254,7 +254,7 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             dtypes = zip(table.columns_of_x, table.frames["x"].dtypes, strict=True)
             words = [j for j, dtype in dtypes if not is_numeric(dtype)]
             forms = dict.fromkeys(words, Form(Kind.UNUSED)) | {
-                j: one for j, one in forms.items() if one.kind is Kind.CATEGORY
+                j: form for j, form in forms.items() if form.kind is Kind.CATEGORY
             }
         return table.parsed(forms)
 
@@ -271,13 +271,13 @@ def _require_same_places(known: Sequence[str], given: Sequence[str]) -> None:
 
 
 def _mismatch(known: tuple[str, ...], given: tuple[str, ...]) -> str:
-    """In scikit-learn's words, which callers match on."""
+    """How the names differ, in scikit-learn's words, which callers match on."""
     message = "The feature names should match those that were passed during fit.\n"
     unseen, absent = sorted(set(given) - set(known)), sorted(set(known) - set(given))
     for heading, names in (("unseen at fit time", unseen), ("seen at fit time, yet now missing", absent)):
         if names:
             message += f"Feature names {heading}:\n" + "".join(f"- {name}\n" for name in names[:_NAMES_SHOWN])
-            message += "- ...\n" * (len(names) > _NAMES_SHOWN)
-    return message + "Feature names must be in the same order as they were in fit.\n" * (
-        not unseen and not absent
-    )
+            message += "- ...\n" if len(names) > _NAMES_SHOWN else ""
+    if not unseen and not absent:
+        message += "Feature names must be in the same order as they were in fit.\n"
+    return message

@@ -231,7 +231,7 @@ class SteinIndexEstimator(IndexEstimator):
             )
 
     def _memory_if_tiled(self, design: Design, d: int, executor: Executor) -> float | None:
-        """None if the moment fits in a task. Refuses, before any pass, one that neither fits nor tiles."""
+        """A task's memory if the moment needs tiles, else None. Refuses one that neither fits nor tiles."""
         if self.order == 1:
             return None
         memory = (

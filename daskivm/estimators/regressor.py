@@ -639,7 +639,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         return self._findings.baseline_or(self._model.noise.rows)
 
     def _explanation(self) -> tuple[list[str], Explanation]:
-        """Also the names of its factors."""
+        """The names of the factors, and the function that gives them."""
         drivers, model, known = self._findings.drivers, self._model, column_names(self)
         if drivers is None or model.stand_ins is None or self._memory is None:
             raise InputError(
@@ -746,10 +746,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         return background and background.over(self._present(table)[: table.n_columns])
 
     def _passes_to_read(self, table: Table, used: np.ndarray) -> Passes:
-        columns, background = (
-            np.union1d(columns_to_read(table.n_columns, used), used),
-            self._background_for(table),
-        )
+        columns = np.union1d(columns_to_read(table.n_columns, used), used)
+        background = self._background_for(table)
         return Passes(
             table, columns=columns, missing=self.missing, progress=self.progress, background=background
         )

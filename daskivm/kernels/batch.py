@@ -10,6 +10,7 @@ from scipy import sparse
 from daskivm.kernels.joined import Joined
 
 LEAST_WEIGHT = 1e-30  # of the mean; a weight's square must not vanish
+OUTLINE_ROWS = 4000  # enough to place a column's quantiles or a spline's knots
 _CACHED_ROWS = 4096  # a few dozen columns of so many stay in the cache
 
 
@@ -107,7 +108,7 @@ class Batch:
     @staticmethod
     def concatenate(batches: Sequence["Batch"]) -> "Batch":
         names = batches[0]._present()
-        return Batch(**{name: np.concatenate([getattr(one, name) for one in batches]) for name in names})
+        return Batch(**{name: np.concatenate([getattr(batch, name) for batch in batches]) for name in names})
 
     def _present(self) -> dict[str, np.ndarray]:
         return {name: values for name, values in vars(self).items() if values is not None}

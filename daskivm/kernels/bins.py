@@ -9,7 +9,7 @@ _CELLS = 4096  # an even grid this fine stands in for a sort, even of a skewed c
 
 
 class Bins(NamedTuple):
-    """By quantiles of one column. Ties share a bin, so a rare value of an indicator has its own."""
+    """Bins at the quantiles of a column. Ties share a bin, so an indicator's rare value has its own."""
 
     of_row: np.ndarray  # (n,), in bytes
     counts: np.ndarray  # (BINS,)

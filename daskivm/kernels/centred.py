@@ -35,7 +35,7 @@ class Centred:
             first, second = self._sparse_parts()
             squares = self._squared(self._centre.copy())
             return first @ linear - self._centre @ linear, second @ quadratic + squares @ quadratic
-        linear, quadratic = (np.ascontiguousarray(one.T, self._dtype) for one in (linear, quadratic))
+        linear, quadratic = (np.ascontiguousarray(factors.T, self._dtype) for factors in (linear, quadratic))
         first, second = (np.zeros((len(factors), len(self._x))) for factors in (linear, quadratic))
         for rows, columns, tile in self.tiles():
             first[:, rows] += times_tile(linear[:, columns], tile.T)
@@ -50,7 +50,7 @@ class Centred:
                 linear @ first - np.outer(linear.sum(axis=1), self._centre),
                 quadratic @ second + np.outer(quadratic.sum(axis=1), self._squared(self._centre.copy())),
             )
-        linear, quadratic = (np.ascontiguousarray(one, self._dtype) for one in (linear, quadratic))
+        linear, quadratic = (np.ascontiguousarray(factors, self._dtype) for factors in (linear, quadratic))
         first, second = (np.zeros((len(factors), len(self._centre))) for factors in (linear, quadratic))
         for rows, columns, tile in self.tiles():
             first[:, columns] += times_tile(linear[:, rows], tile)
@@ -58,7 +58,7 @@ class Centred:
         return first, second
 
     def tiles(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Of a dense x: some rows, some columns, and a copy of C there."""
+        """Each tile of a dense x: its rows, its columns, and a copy of C there."""
         assert not isinstance(self._x, sparse.csr_array)
         (n, d), centre = self._x.shape, self._centre.astype(self._dtype)
         by_column = self._x.strides[0] < self._x.strides[1]
@@ -76,7 +76,7 @@ class Centred:
 
     @np.errstate(over="ignore")
     def _squared(self, values: np.ndarray) -> np.ndarray:
-        """In place, and finite, so that a weight of zero silences even an absurd value."""
+        """Squares in place, and stays finite, so that a weight of zero silences even an absurd value."""
         np.square(values, out=values)
         if self._x.dtype.kind == "f":
             np.minimum(values, np.finfo(values.dtype).max / _TILE_BYTES**2, out=values)

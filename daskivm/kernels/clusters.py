@@ -28,7 +28,7 @@ _OFFSET = 2**-0.5  # irrational, so that whole weights never lie on the edge bet
 
 
 def run_length(n_rows: int) -> int:
-    """For sqrt(n) / 2 runs: both their number and their length then grow, as consistency needs."""
+    """The rows in each of sqrt(n) / 2 runs. Their number and length both grow, as consistency needs."""
     return -(-n_rows // int(np.clip(np.sqrt(n_rows) / 2, *_RUNS)))
 
 
@@ -58,7 +58,7 @@ class ClusterSums(Sums):
 
     @property
     def degrees(self) -> float:
-        """Of that covariance: Kish's effective number of clusters, less one."""
+        """That covariance's degrees of freedom: Kish's effective number of clusters, less one."""
         effective = self.squares.sum(axis=1) ** 2 / np.sum(self.squares**2, axis=1)
         return max(float(effective.min()) - 1, 1.0)
 
@@ -67,12 +67,12 @@ class ClusterSums(Sums):
         return float(stdtrit(max(self.degrees, _FEWEST_DEGREES), ndtr(z)) / z) ** 2
 
     def variances(self, mixing: np.ndarray | None = None, z: float = TELLING_Z) -> np.ndarray:
-        """Of the totals, or of their combinations `mixing`, to be read at z."""
+        """The variances of the totals, or of their combinations `mixing`, to be read at z."""
         deviations = self.deviations if mixing is None else self.deviations @ mixing
         return np.sum(deviations**2, axis=0) * self.widening(z)
 
     def design_effects(self, plain: np.ndarray | float, mixing: np.ndarray | None = None) -> np.ndarray:
-        """Of the scores, or of their combinations `mixing`, against their `plain` variances."""
+        """The variances of the totals, or of their combinations `mixing`, over their `plain` ones."""
         return np.maximum(self.variances(mixing) / np.where(np.greater(plain, 0), plain, np.inf), 1)
 
 
@@ -104,15 +104,15 @@ class Sampling:
         )
 
     def gathered(self, totals: np.ndarray) -> ClusterSums:
-        """From the product of the transposed `spread_out` with a matrix."""
+        """The sums by cluster, from the product of the transposed `spread_out` with a matrix."""
         return ClusterSums(*self._sizes, totals.reshape(len(self._sizes[0]), self.count, totals.shape[1]))
 
     def sums(self, scores: np.ndarray, columns: np.ndarray) -> ClusterSums | None:
-        """Of scores (n,), which hold the weights, times columns (n, k). None without clusters."""
+        """Sums by cluster of weighted scores (n,) times columns (n, k). None without clusters."""
         return None if self.cluster is None else self.gathered(self.spread_out(scores).T @ columns)
 
     def design_effects(self, scores: np.ndarray, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Of the covariance of the scores with each of z's k `columns`; shape (k,), and at least 1."""
+        """The design effect, at least 1, of the scores' covariance with each of z's `columns`."""
         if self.cluster is None:
             return np.ones(len(columns))
         centred = z[:, columns] - self.weigh(z[:, columns]).mean(axis=0)
@@ -120,7 +120,7 @@ class Sampling:
         return self.gathered(self.spread_out(scores).T @ centred).design_effects(plain)
 
     def design_effect(self, scores: np.ndarray) -> float:
-        """Of their plain sum."""
+        """The design effect of the scores' sum."""
         sums = self.sums(scores, np.ones((len(scores), 1)))
         return 1.0 if sums is None else float(sums.design_effects(len(scores) * scores.var())[0])
 
@@ -149,7 +149,7 @@ class Clustering:
 
     @classmethod
     def of(cls, group: np.ndarray | None) -> "Clustering":
-        """From the sample's groups. While they are few enough, each is a cluster of its own."""
+        """The rule for the sample's groups. While they are few enough, each is a cluster of its own."""
         edges = []
         for labels in () if group is None else group.T:
             known = np.unique(labels)
@@ -159,7 +159,7 @@ class Clustering:
 
     @classmethod
     def pooled(cls, ways: int, serial_rows: int | None) -> "Clustering":
-        """For groups that are not known yet, by the first bits of their hashes."""
+        """The rule for groups that are not known yet: by the first bits of their hashes."""
         pools = np.arange(2**POOL_BITS, dtype=np.uint64) << np.uint64(WORD_BITS - POOL_BITS)
         return cls((pools,) * ways, serial_rows)
 

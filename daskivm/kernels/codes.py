@@ -34,12 +34,12 @@ class Code(NamedTuple):
         return (batch.y if self.column == IN_Y else dense(batch.x[:, [self.column]])[:, 0]) == self.value
 
     def among(self, columns: np.ndarray) -> "Code":
-        """For batches that hold only the table's `columns`."""
+        """The same code, for batches that hold only the table's `columns`."""
         return self if self.column == IN_Y else self._replace(column=int(np.argmax(columns == self.column)))
 
 
 def find_codes(values: np.ndarray, columns: np.ndarray, rows_each: float) -> list[Code]:
-    """In `values` of shape (n, d), at the table's `columns`. A row stands for `rows_each` of the table's."""
+    """The codes in `values` (n, d) of the table's `columns`. A row stands for `rows_each` of the table's."""
     rows = np.random.default_rng(0).permutation(len(values))[
         : max(_LOOKED_AT // len(columns), _FEWEST_LOOKED_AT)
     ]
@@ -54,7 +54,7 @@ def find_codes(values: np.ndarray, columns: np.ndarray, rows_each: float) -> lis
 
 
 def late_codes(values: np.ndarray, low: float, high: float) -> Iterator[tuple[float, int]]:
-    """In later rows of a column that ran from `low` to `high`, with their counts.
+    """The codes in later rows of a column that ran from `low` to `high`, with their counts.
 
     Two of three signs must show: it is spelled in nines, it is very far, it repeats.
     """

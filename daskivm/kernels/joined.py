@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Joined:
-    """Shape (n, d). It is indexed as an array is, and `astype` makes it one."""
+    """Arrays side by side, shape (n, d). It is indexed as an array is, and `astype` makes it one."""
 
     def __init__(self, parts: Sequence[np.ndarray]) -> None:
         self.parts = parts

@@ -20,7 +20,7 @@ class KeyedSums:
         return type(self)(keys, values)
 
     def at(self, keys: np.ndarray) -> np.ndarray:
-        """For a sorted superset of its own keys."""
+        """The sums at a sorted superset of its own keys."""
         values = np.zeros((len(keys), self.values.shape[1]), self.values.dtype)
         values[np.searchsorted(keys, self.keys)] = self.values
         return values
@@ -41,7 +41,7 @@ class LevelCounts(KeyedSums):
 
 
 def union(*keys: np.ndarray) -> np.ndarray:
-    """Of sorted arrays. A stable sort merges them, where NumPy's own union starts afresh."""
+    """The union of sorted arrays. A stable sort merges them, where NumPy's own starts afresh."""
     both = np.sort(np.concatenate(keys), kind="stable")
     return both[np.append(True, both[1:] != both[:-1])[: len(both)]]
 
@@ -51,7 +51,7 @@ def hashes(keys: np.ndarray) -> np.ndarray:
 
 
 def within_limit(keys: np.ndarray) -> np.ndarray | slice:
-    """Of too many distinct keys, those of least hash. No merge drops these, so their sums are whole."""
+    """Which keys stay if there are too many: those of least hash, which no merge drops."""
     if len(keys) <= MOST_LEVELS:
         return slice(None)
     return np.sort(np.argpartition(hashes(keys), MOST_LEVELS)[:MOST_LEVELS])

@@ -37,7 +37,7 @@ _LOG_SQUARE_BIAS = 0.7  # about -E log(e^2 + floor) for noise e of unit scale
 
 
 class Derivatives(NamedTuple):
-    """Of a loss L with respect to the fitted value at each of n rows."""
+    """The derivatives of a loss L with respect to the fitted value at each of n rows."""
 
     score: np.ndarray  # (n,), -dL
     weight: np.ndarray  # (n,), the expected second derivative: the weight of IRLS
@@ -97,7 +97,7 @@ class HuberLoss:
         return np.clip(self.y, -limit, limit)
 
     def safe_share(self, move: np.ndarray) -> float:
-        """Of a move in the fitted values: all, as the loss is nearly quadratic."""
+        """The share of a move that is safe to take: all, as the loss is nearly quadratic."""
         return 1.0
 
 
@@ -131,7 +131,7 @@ class StudentLoss:
     def nearly_normal(
         cls, squares: np.ndarray, sampling: Sampling, floor: float = _SQUARE_FLOOR, mass: float = 0.0
     ) -> "StudentLoss":
-        """For the variance itself, jumps and all. `floor` is a share of the median square.
+        """A loss for the variance itself, jumps and all. `floor` is a share of the median square.
 
         If a share of the rows, `mass`, has one value of y, the others' squares are larger by 1 / (1 - mass).
         """
@@ -145,7 +145,7 @@ class StudentLoss:
 
     @classmethod
     def initial(cls, residual: np.ndarray, sampling: Sampling) -> "StudentLoss":
-        """For when there is no fit yet to judge the tails by."""
+        """The loss to start with, when there is no fit yet to judge the tails by."""
         squares = residual**2
         floor = _SQUARE_FLOOR * median_square(squares[sampling.resample])
         return cls(squares, StudentTuning.of(floor, _FIRST_DF), sampling)
@@ -172,11 +172,11 @@ class StudentLoss:
         return cls(residual**2, tuning, sampling)
 
     def unfloored(self) -> "StudentLoss":
-        """For sizes, which the floor would lift in the quietest rows. What is left keeps ties finite."""
+        """The loss with nearly no floor, which would lift the quietest rows. The rest keeps ties finite."""
         return replace(self, tuning=replace(self.tuning, floor=_LEAST_FLOOR * self.tuning.floor))
 
     def bounded(self) -> "StudentLoss":
-        """With tails heavy enough that no one row can call for a long step."""
+        """The loss with tails heavy enough that no one row can call for a long step."""
         return replace(self, tuning=StudentTuning.of(self.tuning.floor, _FIRST_DF))
 
     def _q(self, log_variance: np.ndarray) -> np.ndarray:
@@ -207,12 +207,12 @@ class StudentLoss:
         return np.log(self.squares + self.tuning.floor) + _LOG_SQUARE_BIAS
 
     def safe_share(self, move: np.ndarray) -> float:
-        """Of a move in h. One huge square can call for a vast rise, of which a step undoes only 1."""
+        """The share of a move in h that is safe. A huge square can call for a rise that is slow to undo."""
         return 1 / max(move.max() / _LONGEST_RISE, 1) if self.tuning.df >= _NEARLY_NORMAL_DF else 1.0
 
 
 class Tunings(NamedTuple):
-    """Of a fit's three losses."""
+    """The tuning of a fit's three losses."""
 
     mean_index: HuberTuning
     mean: HuberTuning  # of whichever function gives the residuals

@@ -45,7 +45,7 @@ class Transform:
         return float(self.slopes(residual).mean())
 
     def slopes(self, residual: np.ndarray) -> np.ndarray:
-        """Of each w, in the log-variance."""
+        """The slope of each w in the log-variance."""
         return (self(residual * np.exp(_STEP)) - self(residual * np.exp(-_STEP))) / (4 * _STEP)
 
     def _standardised(self, residual: np.ndarray) -> "Transform":

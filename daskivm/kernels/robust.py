@@ -19,7 +19,7 @@ def outlier_threshold(sizes: np.ndarray) -> float:
 
 
 def winsorized(values: np.ndarray) -> np.ndarray:
-    """With each size held to the outlier threshold."""
+    """The values, with each size held to the outlier threshold."""
     cap = outlier_threshold(np.abs(values))
     return np.clip(values, -cap, cap)
 

@@ -29,7 +29,7 @@ class Purpose(IntEnum):
     CROSS_FIT = 4
     HOLDOUT = 5
     TERMS = 6
-    RESERVE = 7
+    TREE_SAMPLE = 7
     PROBE = 8
     BACKGROUND = 9
 

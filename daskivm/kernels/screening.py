@@ -63,7 +63,7 @@ class ColumnSums:
 
     @classmethod
     def side_by_side(cls, panels: list["ColumnSums"]) -> "ColumnSums":
-        """From those of the same rows, for panels of columns from left to right."""
+        """Joins the sums of the same rows over panels of columns, from left to right."""
         counts = [panel.entries for panel in panels if panel.entries is not None]
         return replace(
             panels[0],
@@ -75,13 +75,13 @@ class ColumnSums:
 
     @np.errstate(all="ignore")
     def centred(self) -> "ColumnSums":
-        """About each column's mean."""
+        """The same sums, about each column's mean."""
         centre = np.nan_to_num(self.centre + self.powers[1] / self.powers[0], posinf=0, neginf=0)
         powers, weighted = self._about(centre)
         return replace(self, centre=centre, powers=powers, weighted=weighted)
 
     def with_factors(self, sums: "FactorSums") -> "ColumnSums":
-        """For other factors, whose sums were taken about the same centre."""
+        """The same columns with other factors, whose sums were taken about the same centre."""
         weighted = np.zeros((3, *sums.linear.shape))
         weighted[0], weighted[1] = np.outer(sums.totals / self.rows, self.powers[0]), sums.linear
         weighted[2, : len(sums.quadratic)] = sums.quadratic
@@ -155,7 +155,7 @@ class ColumnScreen(Statistic[ColumnSums]):
 
 @dataclass(frozen=True, eq=False)
 class FactorSums(Sums):
-    """Of q factors w, against the centred columns."""
+    """The sums of q factors w against the centred columns."""
 
     totals: np.ndarray  # (q,)
     squares: np.ndarray  # (q,)
@@ -174,14 +174,14 @@ class FactorSums(Sums):
 
 @dataclass(frozen=True, eq=False)
 class FactorScreen(Statistic[FactorSums]):
-    """For a later sweep. The columns' own sums are known by then, which saves half of the work."""
+    """The screen of a later sweep. The columns' own sums are known by then, which halves the work."""
 
     centre: np.ndarray  # of its columns
     fits_single: bool  # data of a narrow type is then multiplied in single precision
 
     @classmethod
     def after(cls, sums: ColumnSums) -> "FactorScreen":
-        """From the first sweep's `centred` sums."""
+        """The screen that follows the first sweep's `centred` sums."""
         variances = sums.powers[2, sums.varies] / sums.rows
         return cls(sums.centre, bool(np.all((variances > 1 / _SINGLE_RANGE) & (variances < _SINGLE_RANGE))))
 
@@ -203,7 +203,7 @@ class FactorScreen(Statistic[FactorSums]):
 def _sparse_sums(
     x: sparse.csr_array, rows: np.ndarray, factor_squares: np.ndarray, highest: int
 ) -> ColumnSums:
-    """About zero, so that only the entries count. `rows` is a row of ones above the factors."""
+    """Sums about zero, so that only the entries count. `rows` is a row of ones above the factors."""
     gaps = ~np.isfinite(x.data)
 
     def summed(entries: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ T = TypeVar("T", bound=Mergeable)
 
 
 def merge(first: T | None, second: T | None) -> T | None:
-    """None is the value for no rows."""
+    """The sum of two values, where None is the value for no rows."""
     if first is None or second is None:
         return second if first is None else first
     return first + second
@@ -73,7 +73,7 @@ class Statistic(ABC, Generic[T]):
         """The value for a batch of at least one row."""
 
     def on_panel(self, columns: np.ndarray) -> Self:
-        """For a run of the table's columns. It may drop what it holds for the others, as it is sent apart."""
+        """The statistic of a run of the columns. It is sent apart, so it may drop what the others need."""
         return replace(self, columns=columns)
 
     def finish(self, total: T) -> T:
@@ -81,5 +81,5 @@ class Statistic(ABC, Generic[T]):
         return total
 
     def footprint(self, width: int) -> Footprint:
-        """For batches of `width` columns."""
+        """What batches of `width` columns need."""
         return Footprint()

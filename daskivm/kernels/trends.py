@@ -28,7 +28,7 @@ class Trends(Sums):
         )
 
     def scaled(self, factor: float) -> "Trends":
-        """For weights so many times as large."""
+        """The sums for weights so many times as large."""
         clusters = self.by_cluster
         if clusters:
             clusters = ClusterSums(
@@ -38,13 +38,13 @@ class Trends(Sums):
 
     @property
     def covariances(self) -> np.ndarray:
-        """Of w with each feature."""
+        """The covariance of w with each feature."""
         (weight, f, _), (s, sf, _), _ = self.moments
         return (sf - s * f / weight) / weight
 
     @property
     def variances(self) -> np.ndarray:
-        """Of the features."""
+        """The variance of each feature."""
         weight, f, squares = self.moments[0]
         return squares / weight - (f / weight) ** 2
 

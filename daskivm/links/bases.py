@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
+from daskivm.kernels.batch import OUTLINE_ROWS
 from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.links.table import locate
 
@@ -22,7 +23,6 @@ _EDGE_SLACK = 1e-6  # in nodes: rounding must not push the sample's own ends off
 _MOST_CENTRES = (0, 0, 70, 130, 180, 220)  # by the number of indices; a step costs their square a row
 _FEWEST_CENTRES = 3
 _ROWS_A_CENTRE = 40  # a variance from fewer rows is too rough to be worth a bump
-_PLACING_ROWS = 4000  # enough to outline the bulk
 _BULK = 0.98  # farthest-point placing would otherwise spend the centres on outliers
 _WIDE_BUMPS_AN_INDEX = 4
 _WIDTH_OVER_GAP = (1.1, 1.5)  # narrow and wide bumps; neighbours must overlap to give a smooth sum
@@ -32,7 +32,7 @@ _LEAST_EXPONENT = -100  # products of denormals are very slow
 
 
 def spread_knots(values: np.ndarray, count: int) -> np.ndarray:
-    """From the least value to the greatest. Half the knots follow the data, and half lie evenly."""
+    """Knots from the least value to the greatest. Half follow the data, and half lie evenly."""
     ordered = np.sort(values)
     low, high = ordered[0], max(ordered[-1], ordered[0] + _LEAST_RANGE)
     progress = (np.linspace(0, 1, len(ordered)) + (ordered - low) / (high - low)) / 2
@@ -145,7 +145,7 @@ class RadialBasis:
     def over(cls, index: np.ndarray) -> "RadialBasis":
         """Centres by farthest-point traversal of a whitened index, (n, v), and wide ones for the trend."""
         n, v = index.shape
-        some = index[:: max(n // _PLACING_ROWS, 1)]
+        some = index[:: max(n // OUTLINE_ROWS, 1)]
         radii = np.sum(some**2, axis=1)
         some = some[radii <= np.quantile(radii, _BULK)]
         count = int(np.clip(n // _ROWS_A_CENTRE, _FEWEST_CENTRES, _MOST_CENTRES[v]))

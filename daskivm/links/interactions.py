@@ -21,7 +21,7 @@ class Interaction:
     tables: np.ndarray  # (folds, L + 1) or (folds, L + 1, M + 1), each fitted without one fold of the rows
 
     def by_fold(self, rows: Rows) -> np.ndarray:
-        """Shape (folds, n)."""
+        """The values of the fit without each fold, shape (folds, n)."""
         codes = rows.x[:, list(self.factors)].T.astype(int)
         cell = np.ravel_multi_index(tuple(codes), self.tables.shape[1:], mode="clip")
         return self.tables.reshape(len(self.tables), -1)[:, cell] * rows.z[:, list(self.numbers)].prod(axis=1)

@@ -41,7 +41,7 @@ class Stack:
         return self.smooth(rows.z, base) + (self.trees.predict(rows, base, unit) if self.trees else 0)
 
     def weighted(self, constant: float, of_base: float, of_terms: float, of_trees: float) -> "Stack":
-        """With each member times its share. The first term is the constant."""
+        """The stack with each member times its share. The first term is the constant."""
         coefficients = of_terms * self.coefficients
         coefficients[0] += constant
         trees = self.trees.scaled(of_trees) if self.trees and of_trees else None
@@ -50,7 +50,7 @@ class Stack:
         )
 
     def over(self, places: np.ndarray) -> "Stack":
-        terms: list[Term] = [[one.over_places(places) for one in term] for term in self.terms]
+        terms: list[Term] = [[margin.over_places(places) for margin in term] for term in self.terms]
         return replace(self, terms=terms, trees=self.trees and self.trees.over(places))
 
 
@@ -63,7 +63,7 @@ class CorrectedMean:
 
     @property
     def columns(self) -> np.ndarray:
-        return np.unique(np.concatenate([one.columns for one in self.indices] + [self.stack.columns]))
+        return np.unique(np.concatenate([index.columns for index in self.indices] + [self.stack.columns]))
 
     def base(self, rows: Rows, unit: np.ndarray | None = None) -> np.ndarray:
         """Training rows give their `unit`, for held-out values."""

@@ -12,7 +12,7 @@ from daskivm.kernels.batch import batches, evenly
 from daskivm.links.bases import spread_knots
 
 BASE = -1  # in place of a column, the value of the first fitted function; -2 is that of the second, and so on
-_PLACING_ROWS = 1024  # enough to centre a basis
+_CENTRING_ROWS = 1024  # enough to centre a basis
 # At so many even points, a bend may be this many times its greatest size at the rows.
 _GRID, _OVERSHOOT = 33, 3
 
@@ -40,21 +40,21 @@ class Margin:
         if len(knots) == 2:
             return cls(column, knots, line[:, None])
         heights = np.column_stack([np.ones(len(knots)), line, np.maximum(knots[:, None] - knots[1:-1], 0)])
-        some = np.append(ordered[evenly(len(ordered), _PLACING_ROWS)], knots)
+        some = np.append(ordered[evenly(len(ordered), _CENTRING_ROWS)], knots)
         straight, bent = np.hsplit(cls(column, knots, heights).basis(some).T, [2])
         trend = np.linalg.lstsq(straight, bent)[0]
         size = np.linalg.norm(bent - straight @ trend) / np.sqrt(len(some))
         bends = cls(column, knots, (heights[:, 2:] - heights[:, :2] @ trend) / size)
         seen = np.append(
-            ordered[evenly(len(ordered), _PLACING_ROWS)], distinct[-1] if len(distinct) > count else distinct
+            ordered[evenly(len(ordered), _CENTRING_ROWS)], distinct[-1] if len(distinct) > count else distinct
         )
         at_rows, between = (
-            np.abs(bends.basis(one)).max() for one in (seen, np.linspace(knots[0], knots[-1], _GRID))
+            np.abs(bends.basis(points)).max() for points in (seen, np.linspace(knots[0], knots[-1], _GRID))
         )
         return bends if between < _OVERSHOOT * at_rows else cls.over(column, values, 2)
 
     def over_places(self, places: np.ndarray) -> "Margin":
-        """For rows of only those sorted columns."""
+        """The same margin, for rows of only those sorted columns."""
         return self if self.column < 0 else replace(self, column=int(np.searchsorted(places, self.column)))
 
     @cached_property
@@ -62,7 +62,7 @@ class Margin:
         return CubicSpline(self.knots, self.heights, bc_type="natural")
 
     def basis(self, values: np.ndarray) -> np.ndarray:
-        """Shape (m, n)."""
+        """The m splines at n values, shape (m, n)."""
         held = np.clip(values, self.knots[0], self.knots[-1])
         if len(self.knots) == 2:  # a tenth of the time
             slopes = (self.heights[1] - self.heights[0]) / (self.knots[1] - self.knots[0])

@@ -39,8 +39,8 @@ class Forest:
     def _tables(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
         """For each feature: its sorted thresholds, and the leaves of each tree left open between them."""
         tree, feature, first, last = self.splits.T
-        one = np.uint64(1)
-        ruled_out = ((one << (last - first).astype(np.uint64)) - one) << first.astype(np.uint64)
+        bit = np.uint64(1)
+        ruled_out = ((bit << (last - first).astype(np.uint64)) - bit) << first.astype(np.uint64)
         ruled_out, tables = ruled_out.astype(self._word), []
         for j in np.unique(feature):
             mine, members = feature == j, self.members[feature[self.members[:, 0]] == j]
@@ -56,7 +56,7 @@ class Forest:
         return tables
 
     def _closed_by_sets(self, splits: np.ndarray, members: np.ndarray, ruled_out: np.ndarray) -> np.ndarray:
-        """Shape (codes + 1, T). The last row is for any code beyond the greatest member."""
+        """The leaves that each code rules out, shape (codes + 1, T). The last row is for any greater code."""
         goes_right = np.ones((len(splits), members[:, 1].max() + 2), dtype=bool)
         goes_right[np.searchsorted(splits, members[:, 0]), members[:, 1]] = False
         closed = np.zeros((len(self.leaves), goes_right.shape[1]), self._word)
@@ -66,7 +66,7 @@ class Forest:
 
     @classmethod
     def mean_of(cls, forests: Sequence["Forest"]) -> "Forest":
-        """Of forests over the same features."""
+        """The mean of forests over the same features, as one forest."""
         width = max(forest.leaves.shape[1] for forest in forests)
         firsts = np.cumsum([0, *(len(forest.leaves) for forest in forests)])
         splits = [
@@ -74,7 +74,9 @@ class Forest:
         ]
         leaves = [np.pad(forest.leaves, [(0, 0), (0, width - forest.leaves.shape[1])]) for forest in forests]
         first_splits = np.cumsum([0, *map(len, splits)])
-        members = [one.members + np.array([k, 0]) for one, k in zip(forests, first_splits, strict=False)]
+        members = [
+            forest.members + np.array([k, 0]) for forest, k in zip(forests, first_splits, strict=False)
+        ]
         return cls(
             np.vstack(splits),
             np.concatenate([forest.thresholds for forest in forests]),
@@ -149,7 +151,8 @@ class CrossFittedTrees:
         return features
 
     def scaled(self, share: float) -> "CrossFittedTrees":
-        return replace(self, forests=[replace(one, leaves=share * one.leaves) for one in self.forests])
+        forests = [replace(forest, leaves=share * forest.leaves) for forest in self.forests]
+        return replace(self, forests=forests)
 
     def over(self, places: np.ndarray) -> "CrossFittedTrees":
         coded = np.searchsorted(places, self.coded).tolist()

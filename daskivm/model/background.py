@@ -82,7 +82,7 @@ class Background:
         return np.column_stack([products[:, :WIDENING], widening])
 
     def spelt_out(self, index: np.ndarray, errors: np.ndarray, terms: np.ndarray) -> SpeltOut:
-        """Of an index and its errors, shape (T + 3, v), whose last rows are the added columns'.
+        """An index and its errors by term. Both come in shape (T + 3, v), with the added columns last.
 
         Each score's coefficient is shared out among the `terms`, which are those of the `columns`.
         """
@@ -96,7 +96,7 @@ class Background:
         return SpeltOut(index @ mixing, np.minimum(np.sqrt(variances), 1), mixing)
 
     def over(self, columns: np.ndarray) -> "Background":
-        """For a table that holds only these sorted columns, which include those that it reads."""
+        """The same, for a table of only these sorted columns, which include those that it reads."""
         parts = self.centre, self.weights, self.errors, self.leverages
         centre, weights, errors, leverages = (part[columns] for part in parts)
         return Background(centre, weights, errors, leverages, self.error_share)

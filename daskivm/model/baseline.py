@@ -82,7 +82,7 @@ class Split:
 
 @np.errstate(over="ignore")
 def _comparable(column: int, values: np.ndarray, schema: Schema) -> tuple[np.ndarray, bool]:
-    """Also whether they stand for levels. A number's stored precision must not matter."""
+    """The values to compare, whatever their stored precision, and whether they stand for levels."""
     encoding = schema.by_column.get(column)
     if isinstance(encoding, Factor):
         return encoding.features(values)[0].astype(float), True
@@ -93,7 +93,7 @@ def _comparable(column: int, values: np.ndarray, schema: Schema) -> tuple[np.nda
 
 @dataclass(frozen=True, eq=False)
 class CellSums(Sums):
-    """For each of C cells, over its rows of weight w, with m departures d."""
+    """Sums for each of C cells, over its rows of weight w, with m departures d."""
 
     plain: np.ndarray  # (C, 1 + m): of w, and of w d
     squares: np.ndarray  # (C, 1 + m): of the squares of those
@@ -126,7 +126,7 @@ class CellSums(Sums):
         return cls(plain, squares, np.stack([sums.reshape(size, _POOLS, -1) for sums in by_way], axis=1))
 
     def scaled(self, factor: float) -> "CellSums":
-        """For weights so many times as large."""
+        """The sums for weights so many times as large."""
         by_pool = None if self.by_pool is None else factor * self.by_pool
         return CellSums(factor * self.plain, factor**2 * self.squares, by_pool)
 
@@ -188,7 +188,7 @@ class Baseline:
 
     @classmethod
     def flawless(cls, rows: float) -> "Baseline":
-        """For a model that was saved without one."""
+        """A baseline with no departures, for a model that was saved without one."""
         zeros, ones = np.zeros((1, len(DEVIATIONS))), np.ones(len(DEVIATIONS))
         return cls((), CellMeans(np.ones(1), np.array([rows]), zeros, zeros + DEVIATIONS**2 / rows, ones))
 

@@ -40,13 +40,15 @@ class CrossFittedRegressor:
         return np.mean([self._predict(regressor, rows.x) for regressor in self.regressors], axis=0)
 
     def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
-        return by_own_fold([partial(self._predict, one) for one in self.regressors], rows.x, unit, self.seed)
+        return by_own_fold(
+            [partial(self._predict, regressor) for regressor in self.regressors], rows.x, unit, self.seed
+        )
 
     def over(self, places: np.ndarray) -> "CrossFittedRegressor":
         return self
 
     def inputs(self, x: np.ndarray) -> ArrayLike:
-        """From the features x. A DataFrame if the user gave one, as a pipeline may pick columns by name."""
+        """The regressor's input for features x: a frame if the user gave one, as a pipeline needs names."""
         import pandas as pd
 
         if self.given == TERMS:
@@ -57,10 +59,10 @@ class CrossFittedRegressor:
                 ).T
             return x if self.names is None else pd.DataFrame(x, columns=list(self.names), dtype=float)
         encodings = self.encodings if self.given == COLUMNS else self.factors
-        ends = np.cumsum([len(one.factors) if one else 1 for one in encodings])
+        ends = np.cumsum([len(encoding.factors) if encoding else 1 for encoding in encodings])
         columns = zip(self.names or range(len(ends)), encodings, np.split(x.T, ends[:-1]), strict=True)
         return pd.DataFrame(
-            {name: _column(one, features) for name, one, features in columns if len(features)}
+            {name: _column(encoding, features) for name, encoding, features in columns if len(features)}
         )
 
     def _predict(self, regressor: Regressor, x: np.ndarray) -> np.ndarray:

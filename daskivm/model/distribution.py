@@ -54,10 +54,10 @@ class Forecast(NamedTuple):
 
 
 class Distribution(Protocol):
-    """Of n rows."""
+    """The predicted law of y at each of n rows."""
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """Shape (n, L), at L rising levels."""
+        """The quantiles at L rising levels, shape (n, L)."""
         ...
 
     def cdf(self, y: np.ndarray, *, strict: bool = False) -> np.ndarray:
@@ -73,12 +73,12 @@ class Additive:
     margins: Sequence[Margin]
 
     def __call__(self, z: np.ndarray, base: np.ndarray) -> np.ndarray:
-        """Shape (m, n)."""
-        parts = (one.basis(column_of(one.column, z, base)) for one in self.margins)
+        """The functions' values, shape (m, n)."""
+        parts = (margin.basis(column_of(margin.column, z, base)) for margin in self.margins)
         return sum(parts, np.repeat(self.constants[:, None], len(z), axis=1))
 
     def over(self, places: np.ndarray) -> "Additive":
-        return replace(self, margins=[one.over_places(places) for one in self.margins])
+        return replace(self, margins=[margin.over_places(places) for margin in self.margins])
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,17 +96,19 @@ class Noise:
     # Whether the distribution's own moments are predicted. If not, the forecast's serve for them.
     gives_mean: bool = False
     gives_std: bool = False
-    least_std: float = 0.0  # of a discrete y: the quietest that its rows can vouch for
+    least_std: float = 0.0  # of a discrete y: the quietest that its rows can support
     stray_size: float = np.inf  # of e; a larger one is taken for a slip, and does not count in the moments
 
     @property
     def changes_shape(self) -> bool:
-        """From row to row."""
+        """Whether the law's shape differs from row to row."""
         return bool(len(self.anchors) or len(self.atoms) or len(self.steps))
 
     @property
     def columns(self) -> list[int]:
-        return [one.column for one in (*self.hazards.margins, *self.spacings.margins) if one.column >= 0]
+        return [
+            margin.column for margin in (*self.hazards.margins, *self.spacings.margins) if margin.column >= 0
+        ]
 
     def over(self, places: np.ndarray) -> "Noise":
         return replace(self, hazards=self.hazards.over(places), spacings=self.spacings.over(places))
@@ -131,16 +133,16 @@ class Noise:
         return _broken(e, self.anchors[:, None], _bends_of(self.spacings.constants[:, None]))
 
     def scaled(self, factor: float) -> "Noise":
-        """With w(e) so many times as large."""
+        """The noise with w(e) so many times as large."""
         if not len(self.anchors):
             return replace(self, residuals=factor * self.residuals)
         is_middle = np.arange(len(self.anchors)) == len(self.anchors) // 2
         times, plus = np.where(is_middle, factor, 1), np.where(is_middle, 0, np.log(factor))
-        margins = [replace(one, heights=times * one.heights) for one in self.spacings.margins]
+        margins = [replace(margin, heights=times * margin.heights) for margin in self.spacings.margins]
         return replace(self, spacings=Additive(times * self.spacings.constants + plus, margins))
 
     def with_chances(self, wanted: np.ndarray, forecast: Forecast, support: Support) -> "Noise":
-        """With the hazards shifted, so that these rows' mean `Mixture.chances` are those wanted."""
+        """The noise with its hazards shifted, so that these rows' mean chances are those wanted."""
         noise = self
         for _ in range(_SHIFTS):
             found = noise.at(forecast, support).chances.mean(axis=1)
@@ -166,7 +168,7 @@ class Mixture:
         if len(noise.atoms):
             *masses, rest = self.chances
             for atom, mass in zip(noise.atoms, masses, strict=True):
-                start, stop = (self.cdf(np.full(len(mean), atom), strict=one) for one in (True, False))
+                start, stop = (self.cdf(np.full(len(mean), atom), strict=strict) for strict in (True, False))
                 inner = inner - mass * (levels > stop)
                 taken.append((atom, (start < levels) & (levels <= stop)))
             inner = np.clip(inner / np.maximum(rest, np.finfo(float).eps), 0, 1)
@@ -210,11 +212,9 @@ class Mixture:
         centre, std = self.forecast.mean, self.forecast.std
         first, second = self._stepped_moments() if len(self.noise.steps) else self._smooth_moments()
         if len(self.noise.atoms):
-            u, masses, rest = (
-                (self.noise.atoms[:, None] - centre) / std,
-                self.chances[:-1],
-                self.chances[-1],
-            )
+            u = (self.noise.atoms[:, None] - centre) / std
+            masses = self.chances[:-1]
+            rest = self.chances[-1]
             first = rest * first + np.sum(masses * u, axis=0)
             second = rest * second + np.sum(masses * u**2, axis=0)
         least = _LEAST_SHARE if len(self.noise.atoms) or len(self.noise.steps) else TINY_DEVIATION
@@ -252,7 +252,7 @@ class Mixture:
 
     @cached_property
     def chances(self) -> np.ndarray:
-        """Shape (A + 1, n): of each atom, and of none."""
+        """The chance of each atom, and of none; shape (A + 1, n)."""
         hazards = expit(self.noise.hazards(self.forecast.z, self._base))
         left = np.cumprod(np.vstack([np.ones(hazards.shape[1]), 1 - hazards]), axis=0)
         return np.vstack([left[:-1] * hazards, left[-1]])
@@ -268,7 +268,7 @@ class Mixture:
 
     @cached_property
     def _edges(self) -> np.ndarray:
-        """Between the steps."""
+        """The values at which rounding goes from one step to the next."""
         return np.r_[-np.inf, (self.noise.steps[1:] + self.noise.steps[:-1]) / 2, np.inf]
 
 

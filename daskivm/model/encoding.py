@@ -39,7 +39,7 @@ class Number:
         return [None] * (1 + self.marked)
 
     def features(self, values: np.ndarray) -> np.ndarray:
-        """Shape (k, n)."""
+        """The column's k features at n values, shape (k, n)."""
         gap = ~np.isfinite(values)
         return np.array([np.where(gap, self.fill, values), gap][: 1 + self.marked])
 
@@ -146,7 +146,7 @@ class Factor(Levels):
         return self.seen[codes], [self.spellings[code] for code in codes.tolist()]
 
     def compared_codes(self, effects: np.ndarray) -> np.ndarray:
-        """Of many, the quietest and the loudest."""
+        """The codes of the levels to compare: of many, only the quietest and the loudest."""
         codes = np.flatnonzero(self.rows)
         return np.delete(codes[np.argsort(effects[codes], kind="stable")], np.s_[_COMPARED:-_COMPARED])
 
@@ -180,7 +180,7 @@ class Calendar:
 
     @property
     def factors(self) -> list[Factor | None]:
-        return self.trend.factors + [one for part in self.parts.values() for one in part.factors]
+        return self.trend.factors + [factor for part in self.parts.values() for factor in part.factors]
 
     def features(self, values: np.ndarray) -> np.ndarray:
         values = np.where(np.isin(values, self.codes), np.nan, values)
@@ -219,7 +219,7 @@ def keyed(values: np.ndarray) -> np.ndarray:
 
 
 def _places(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Among the sorted keys; one past the last for any other value."""
+    """Each value's place among the sorted keys; one past the last for any other value."""
     values = keyed(values)
     place = np.searchsorted(keys, values)
     return np.where(keys.take(place, mode="clip") == values, place, len(keys))

@@ -99,10 +99,8 @@ class Explanation:
         if not self.players:
             return gains
         whole, references = self._h(rows), self.model.functions.rows_of(self.references)
-        mixed, playing = (
-            Rows(np.array(rows.x, order="F"), np.array(rows.z, order="F")),
-            np.concatenate(self.players),
-        )
+        mixed = Rows(np.array(rows.x, order="F"), np.array(rows.z, order="F"))
+        playing = np.concatenate(self.players)
         has_others = not np.isin(self.model.spread_places, playing).all()
         for k, order in enumerate(self.orders.tolist()):
             mixed.x[:, playing], mixed.z[:, playing] = references.x[k, playing], references.z[k, playing]
@@ -115,7 +113,7 @@ class Explanation:
     def _changes(
         self, mixed: Rows, source: Rows, order: list[int], first: np.ndarray, last: np.ndarray
     ) -> np.ndarray:
-        """Of h from `first` to `last`, as each player of the `mixed` rows takes the source's values."""
+        """The changes of h from `first` to `last`, as each player in `mixed` takes the source's values."""
         changes, before = np.zeros((len(mixed.x), len(order)), order="F"), first
         for player in order:
             places = self.players[player]

@@ -21,7 +21,7 @@ class Extent:
 
     @classmethod
     def of(cls, x: np.ndarray, scaling: Scaling, directions: np.ndarray) -> "Extent":
-        """From training rows x, and `directions` in the standardised columns."""
+        """The range of training rows x, and of their `directions` in the standardised columns."""
         for code in scaling.codes:
             j = np.searchsorted(scaling.columns, code.column)
             x = np.where((x == code.value) & (np.arange(x.shape[1]) == j), scaling.centre, x)
@@ -34,7 +34,7 @@ class Extent:
         return cls(directions, low - margin, high + margin, len(x))
 
     def joined(self, x: np.ndarray, scaling: Scaling, known: np.ndarray) -> "Extent":
-        """With more rows x, of the `known` columns and perhaps of others, which go by their fences."""
+        """The range with more rows x. Columns that are not `known` go by their fences."""
         directions = np.zeros((len(known), self.directions.shape[1]))
         directions[known] = self.directions
         new = Extent.of(x, scaling, directions * scaling.scale[:, None])
@@ -48,7 +48,7 @@ class Extent:
         return np.logical_or.reduce((values < self.low[:, None]) | (values > self.high[:, None]))
 
     def warning(self, outside: int, rows: int) -> str | None:
-        """None for as few as rows from the training law would give: each end is passed by one in n + 1."""
+        """The warning; None if chance explains the rows, as each end is passed by one in n + 1."""
         if outside <= rows * min((2 * len(self.low) + _SPARE_ROWS) / self.rows, 1 / 2):
             return None
         return (

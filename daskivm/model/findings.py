@@ -16,7 +16,7 @@ RANGE_LEVELS = (0.01, 0.5, 0.99)
 
 
 class Course(StrEnum):
-    """Of the spread, along an index, the mean or a column."""
+    """The shape of the spread along an index, the mean or a column."""
 
     RISING = "rising"
     FALLING = "falling"

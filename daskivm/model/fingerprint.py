@@ -73,6 +73,6 @@ class Fingerprint:
 
 @np.errstate(over="ignore")
 def hashes_of(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """In single precision, so that the type in which the rows were stored does not matter."""
+    """The rows' hashes, in single precision so that their stored type does not matter."""
     columns = (column.astype(np.float32).astype(float) for column in (y, *x.T))
     return row_hashes(columns, len(y)) / 2.0**64

@@ -73,7 +73,7 @@ class Functions:
         return self.flexible_mean or self.mean_index
 
     def rows(self, x: np.ndarray, position: np.ndarray | None = None) -> Rows:
-        """As the mean takes them. Training rows give their `position`, for held-out effects."""
+        """The rows as the mean takes them. Training rows give their `position`, for held-out effects."""
         return self.rows_of(self.features(x), position)
 
     def rows_of(self, features: np.ndarray, position: np.ndarray | None = None) -> Rows:
@@ -129,9 +129,10 @@ class Functions:
         )
 
     def for_new_rows(self) -> "Functions":
-        """Without the effects by fold, which are most of a large category's size."""
+        """The functions without the effects by fold, which are most of a large category's size."""
         mean, spread = (
-            [replace(one, by_fold=None) for one in role] for role in (self.mean_levels, self.spread_levels)
+            [replace(effects, by_fold=None) for effects in role]
+            for role in (self.mean_levels, self.spread_levels)
         )
         return replace(self, mean_levels=mean, spread_levels=spread)
 

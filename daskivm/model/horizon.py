@@ -13,7 +13,7 @@ class Horizon(NamedTuple):
     factors: np.ndarray
 
     def widening(self, x: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """For rows x of the sorted `features`."""
+        """The factor on the deviation of rows x of the sorted `features`."""
         return np.interp(x[:, np.searchsorted(features, self.feature)], self.years, self.factors)
 
     def beyond(self, years: np.ndarray) -> "Horizon":

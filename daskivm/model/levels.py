@@ -11,7 +11,7 @@ from daskivm.links.function import Rows
 
 @dataclass(frozen=True, eq=False)
 class LevelEffects:
-    """On the standardised y, or on the log-variance; by code, so the last is that of a new level."""
+    """Effects on the standardised y or on the log-variance. They go by code; the last is a new level's."""
 
     feature: int
     effects: np.ndarray  # (L + 1,), against the typical level
@@ -24,7 +24,7 @@ class LevelEffects:
     inflation: np.ndarray | None = None  # (L + 1,), of the variances by the other columns; None in format 3
 
     def errors_against_typical(self, present: np.ndarray) -> np.ndarray:
-        """Of each of the L effects less the mean of those that are `present`."""
+        """The error of each of the L effects less the mean of those that are `present`."""
         if self.inflation is None:
             return self.errors[:-1]
         variances, count = (self.errors**2 * self.inflation)[:-1], np.count_nonzero(present)
@@ -32,13 +32,13 @@ class LevelEffects:
 
     @property
     def count_not_held_out(self) -> int:
-        """Of the levels whose rows get the effect that they were fitted to."""
+        """The number of levels whose rows get the effect that they were fitted to."""
         if self.by_fold is None:
             return 0
         return int(np.sum((self.by_fold[0] == self.effects) & (self.effects != 0)))
 
     def at(self, codes: np.ndarray, position: np.ndarray | None = None) -> np.ndarray:
-        """In deviations. With the `position` of training rows, none gets an effect that learnt its noise."""
+        """The effects, in deviations. Training rows give their `position`, and get held-out ones."""
         if position is None or self.by_fold is None:
             return (self.effects[codes.astype(int)] - self.centre) / self.scale
         fold = folds(position, len(self.by_fold), self.seed, Purpose.CROSS_FIT)
@@ -49,11 +49,11 @@ def with_effects(
     rows: Rows, features: np.ndarray, levels: Sequence[LevelEffects], position: np.ndarray | None = None
 ) -> Rows:
     """Rows of the sorted `features`, with these effects in z."""
-    present = [one for one in levels if one.feature in features]
+    present = [effects for effects in levels if effects.feature in features]
     if not present:
         return rows
     z = rows.z.copy(order="K")
-    for one in present:
-        place = np.searchsorted(features, one.feature)
-        z[:, place] = one.at(rows.x[:, place], position)
+    for effects in present:
+        place = np.searchsorted(features, effects.feature)
+        z[:, place] = effects.at(rows.x[:, place], position)
     return Rows(rows.x, z)

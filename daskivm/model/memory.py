@@ -20,7 +20,7 @@ MOST_FILES = 100_000  # the latest are known again; they take 2 MB
 
 @dataclass(frozen=True, eq=False)
 class IndexMemory:
-    """Of the mean's index, or of the spread's."""
+    """What is kept of the mean's index, or of the spread's."""
 
     sums: Renewable
     dense: bool
@@ -70,6 +70,6 @@ class Memory:
 
     @property
     def clustering(self) -> Clustering:
-        """For the next rows."""
+        """The rule that gives the next rows their clusters."""
         pooled = Clustering.pooled(self.origin.grouped, self.origin.serial_rows)
         return replace(pooled, in_time=self.origin.in_time, first_row=self.length)

@@ -36,7 +36,7 @@ class Novelty:
             for name, count in zip(self.names, counts, strict=False)
             if count
         ]:
-            wider = ", with a wider spread" * (self.model.stand_ins is not None)
+            wider = "" if self.model.stand_ins is None else ", with a wider spread"
             yield (
                 f"Some rows hold an unseen level, or a gap where the fit saw none or too few: "
                 f"{listed(new)}. They are predicted as for a typical level or value{wider}. Check the "

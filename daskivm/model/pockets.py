@@ -16,7 +16,7 @@ class Pocket(NamedTuple):
     factor: float
 
     def holds(self, x: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """For rows x of the sorted `features`."""
+        """Whether each of the rows x, of the sorted `features`, lies in the pocket."""
         values = x[:, np.searchsorted(features, self.feature)]
         low, high = -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
         return (low <= values) & (values <= high)

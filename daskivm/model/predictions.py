@@ -13,7 +13,7 @@ COVERAGE = 0.9
 
 
 def central_levels(coverage: float) -> list[float]:
-    """Of the two quantiles that end an interval."""
+    """The levels of the two quantiles that end an interval."""
     if not 0 < coverage < 1:
         raise InputError(f"coverage must lie strictly between 0 and 1; got {coverage!r}.")
     return [(1 - coverage) / 2, (1 + coverage) / 2]

@@ -58,7 +58,7 @@ class Model:
 
     @property
     def spread_places(self) -> np.ndarray:
-        """Of the features that can move a deviation which is not constant."""
+        """The places of the features that can move a deviation which is not constant."""
         functions, noise = self.functions, self.noise
         if not (len(functions.spread_places) and noise.gives_std and isinstance(noise, Noise)):
             return functions.spread_places
@@ -70,7 +70,7 @@ class Model:
 
     @property
     def typical_widening(self) -> float:
-        """For the error of a wide table's mean. `spread` and `std_at` lack it."""
+        """The usual factor for the error of a wide table's mean. `spread` and `std_at` lack it."""
         if self.stand_ins is None:
             return 1.0
         return float(np.exp(np.mean(np.log(self.functions.scaling.widening_at(self.stand_ins)))))
@@ -151,7 +151,9 @@ class Model:
         variance is max(std(x), std(x'))^2 + (mean(x) - mean(x'))^2, up to the loudest in training.
         """
         functions, loudest, factors = self.functions, self.calibration.loudest, np.ones(len(rows.x))
-        dates = np.isin(functions.scaling.columns, [one.feature for one in self.horizons])  # those widen it
+        dates = np.isin(
+            functions.scaling.columns, [horizon.feature for horizon in self.horizons]
+        )  # those widen it
         if (
             loudest is None
             or not (far := functions.scaling.clips(rows.x, ~dates if dates.any() else slice(None))).any()

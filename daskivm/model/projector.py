@@ -25,10 +25,12 @@ class Projector:
         self._encoder = Encoder(schema, projection.features)
         self._projection, self._levels = projection, levels
         self.columns, self._origin = self._encoder.columns, np.zeros(len(projection.features))
-        for one in levels:  # levels are measured from the one that has no term
-            factor = schema.factors[one.feature]
-            reference = factor.by_label(one.effects)[factor.shares.argmax()]
-            self._origin[projection.features == one.feature] = (reference - one.centre) / one.scale
+        for category in levels:  # levels are measured from the one that has no term
+            factor = schema.factors[category.feature]
+            reference = factor.by_label(category.effects)[factor.shares.argmax()]
+            self._origin[projection.features == category.feature] = (
+                reference - category.centre
+            ) / category.scale
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         features = self._encoder(x)

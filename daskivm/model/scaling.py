@@ -105,7 +105,7 @@ class Scaling:
     def only(self, places: np.ndarray) -> "Scaling":
         columns = self.columns[places]
         codes = [code for code in self.codes if code.column in columns]
-        centre, scale, low, high = (one[places] for one in (self.centre, self.scale, self.low, self.high))
+        centre, scale, low, high = (field[places] for field in (self.centre, self.scale, self.low, self.high))
         factors = [k for k in self.factors if k in columns]
         return Scaling(columns, centre, scale, low, high, codes, factors, self.widening)
 

@@ -26,8 +26,10 @@ class Schema:
 
     @property
     def kinds(self) -> dict[int, Kind]:
-        """Of the columns that do not hold numbers."""
-        return {j: one.kind for j, one in self.by_column.items() if one.kind is not Kind.NUMBER}
+        """The kind of each column that does not hold numbers."""
+        return {
+            j: encoding.kind for j, encoding in self.by_column.items() if encoding.kind is not Kind.NUMBER
+        }
 
     @cached_property
     def forms(self) -> dict[int, Form]:
@@ -37,11 +39,15 @@ class Schema:
     @cached_property
     def dormant(self) -> list[int]:
         """The columns that were left out for holding one value or none. Later rows may hold more."""
-        return [j for j, one in self.by_column.items() if isinstance(one, LeftOut) and one.why in DORMANT]
+        return [
+            j
+            for j, encoding in self.by_column.items()
+            if isinstance(encoding, LeftOut) and encoding.why in DORMANT
+        ]
 
     @property
     def watched_forms(self) -> dict[int, Form]:
-        """With the `dormant` columns read too."""
+        """The `forms`, with the `dormant` columns read too."""
         return self.forms | dict.fromkeys(self.dormant, Form(Kind.CATEGORY))
 
     def can_watch(self, column: int) -> bool:
@@ -49,16 +55,16 @@ class Schema:
 
     def fills_gaps(self, column: int) -> bool:
         """Whether a typical value stands in for a gap, with no term to mark it."""
-        one = self.by_column.get(column)
-        one = one.trend if isinstance(one, Calendar) else one
-        return one is None or (isinstance(one, Number) and not one.marked)
+        encoding = self.by_column.get(column)
+        encoding = encoding.trend if isinstance(encoding, Calendar) else encoding
+        return encoding is None or (isinstance(encoding, Number) and not encoding.marked)
 
     @cached_property
     def _widths(self) -> np.ndarray:
-        return np.array([len(one.factors) for one in self.encodings], dtype=int)
+        return np.array([len(encoding.factors) for encoding in self.encodings], dtype=int)
 
     def first_feature(self, columns: np.ndarray | int) -> np.ndarray:
-        """For the number of columns, the number of features."""
+        """Each column's first feature. One past the last column gives the number of features."""
         return columns + np.cumsum([0, *(self._widths - 1)])[np.searchsorted(self.encoded, columns)]
 
     def features_of(self, columns: np.ndarray) -> np.ndarray:
@@ -72,12 +78,12 @@ class Schema:
 
     @cached_property
     def factors(self) -> dict[int, Factor]:
-        """By feature, in order."""
+        """The categories and the parts of dates, by feature, in order."""
         firsts = self.first_feature(self.encoded).tolist()
         return {
             first + k: factor
-            for first, one in zip(firsts, self.encodings, strict=True)
-            for k, factor in enumerate(one.factors)
+            for first, encoding in zip(firsts, self.encodings, strict=True)
+            for k, factor in enumerate(encoding.factors)
             if factor
         }
 
@@ -90,9 +96,9 @@ class Schema:
     def months(self) -> dict[int, int]:
         """The feature that is a date's month, by that of its trend."""
         return {
-            trend: trend + len(one.trend.factors)
-            for trend, one in zip(self.first_feature(self.encoded).tolist(), self.encodings, strict=True)
-            if isinstance(one, Calendar) and "month" in one.parts
+            trend: trend + len(encoding.trend.factors)
+            for trend, encoding in zip(self.first_feature(self.encoded).tolist(), self.encodings, strict=True)
+            if isinstance(encoding, Calendar) and "month" in encoding.parts
         }
 
     def first_term(self, features: np.ndarray) -> np.ndarray:

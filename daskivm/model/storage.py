@@ -39,12 +39,12 @@ def write_model(estimator: str, parameters: Record, fitted: Record, path: str | 
 
 
 def checksum(document: Record) -> str:
-    """Of its content, however the file was indented or ordered, or its numbers were spelt."""
+    """A hash of the content, however the file was indented or ordered, or its numbers were spelt."""
     return _digest(_in_floats(document))
 
 
 def _digest(document: Record) -> str:
-    """With the numbers as they were written, which was the checksum of version 3."""
+    """A hash with the numbers as they were written, which was the checksum of version 3."""
     return hashlib.sha256(json.dumps(document, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 

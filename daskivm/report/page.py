@@ -114,7 +114,7 @@ def render_page(model: IndexVolatilityRegressor, X: Any, y: Any, facts: Facts) -
 
 
 def _scan(model: IndexVolatilityRegressor, X: Any, y: Any) -> Panel | None:
-    """Of a wide table, if all that the scan needs is there."""
+    """The scan of a wide table, if all that it needs is there."""
     if model.n_features_in_ < _WIDE or isinstance(X, Points):
         return None
     table = model._table_to_fit(X, y, fitted=model._fitted_names)
@@ -132,7 +132,7 @@ def _weights(facts: Facts) -> Iterator[Section]:
         shown = columns[: answer.MOST_NAMED]
         grid = Grid(
             ["column", "weight"],
-            [[one["name"], f"{one['standardised']:+.2f}"] for one in shown],
+            [[curve["name"], f"{curve['standardised']:+.2f}"] for curve in shown],
             bars=list(map(wording.interval_bar, shown)),
             bars_heading="with its 95% interval",
         )
@@ -152,15 +152,15 @@ def _calibration_failure(points: Points, scores: Facts | None, rows: str) -> lis
 
 
 def calibration_faults(points: Points, scores: Facts | None) -> Iterator[str]:
-    for one in points.coverages:
-        if len(misses := one.misses):
-            worst = misses[np.abs(misses - one.nominal).argmax()]
+    for coverage in points.coverages:
+        if len(misses := coverage.misses):
+            worst = misses[np.abs(misses - coverage.nominal).argmax()]
             yield (
-                f"the {one.nominal:.0%} intervals hold too many or too few in {len(misses)} of "
-                f"{len(one.shares)} groups, at worst {worst:.0%}"
+                f"the {coverage.nominal:.0%} intervals hold too many or too few in {len(misses)} of "
+                f"{len(coverage.shares)} groups, at worst {worst:.0%}"
             )
-        if not one.overall_band[0] <= one.overall <= one.overall_band[1]:
-            yield f"the {one.nominal:.0%} intervals hold {one.overall:.0%}"
+        if not coverage.overall_band[0] <= coverage.overall <= coverage.overall_band[1]:
+            yield f"the {coverage.nominal:.0%} intervals hold {coverage.overall:.0%}"
     ratio = scores["interval_score"] / scores["constant_interval_score"] if scores else 1.0
     if ratio > _FAR_WORSE + 1 / np.sqrt(len(points.y)):
         yield f"the intervals are too wide or misplaced: they score {ratio:.2g} times a constant spread's"
@@ -196,10 +196,9 @@ def _levels(name: str, curve: Curve, by_size: bool) -> Panel:
         bars=list(zip(low, typical, high, strict=True)),
         bars_heading="with the middle 80% of the rows",
     )
-    note = "The loudest and the quietest levels; more lie between." * bool(hidden)
-    return Panel(
-        name + f", by {curve.part}" * bool(curve.part), as_html(Section("levels", grid=grid)), note=note
-    )
+    note = "The loudest and the quietest levels; more lie between." if hidden else ""
+    heading = f"{name}, by {curve.part}" if curve.part else name
+    return Panel(heading, as_html(Section("levels", grid=grid)), note=note)
 
 
 def _svg(draw: Callable[..., Any]) -> str:

@@ -69,8 +69,8 @@ def plot_index(
     ax.barh(places, sizes, 0.6, xerr=Z_95 * errors, color=np.where(sizes > 0, BLUE, ORANGE), capsize=2)
     ax.set_yticks(places, map(_wrapped, table.index[:_MOST_BARS]), parse_math=False)
     ax.axvline(0, color="black", linewidth=0.8)
-    shown = f" (largest {len(sizes)} of {len(table)})" * (len(sizes) < len(table))
-    numbered = f" {number + 1}" * (which == "variance" and model.n_indices_ > 1)
+    shown = f" (largest {len(sizes)} of {len(table)})" if len(sizes) < len(table) else ""
+    numbered = f" {number + 1}" if which == "variance" and model.n_indices_ > 1 else ""
     ax.set(
         ylim=(len(sizes) - 0.4, -0.6),
         xlabel="standardised coefficient, with 95% interval",
@@ -184,9 +184,9 @@ def plot_variance_link(
     _dots(ax, index, np.abs(residual), "|residual| of sampled rows")
     order = np.argsort(index)
     std = points.model.typical_widening * points.model.std_at(along[order] @ to_link)
-    label = "fitted standard deviation" + ", by the index alone" * bool(
-        points.model.functions.spread_correction
-    )
+    label = "fitted standard deviation"
+    if points.model.functions.spread_correction:
+        label += ", by the index alone"
     ax.plot(index[order], std, color=BLUE, linewidth=2, label=label)
     groups = bins(index, _MOST_BINS)
     seen = [np.sqrt(np.mean(residual[rows] ** 2)) for rows in groups]

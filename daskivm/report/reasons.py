@@ -60,12 +60,13 @@ def _value(model: Model, column: int, x: np.ndarray) -> str:
 
 
 def strongest_interaction(points: Points, facts: Facts) -> list[Section]:
-    """Of the pair for which one's factor depends most on the other, with each at its two ends."""
+    """The interaction of the pair in which one's factor depends most on the other, between their ends."""
     effects = [effect for effect in facts["effects"][:_PAIRED] if not effect["part"]]
     twins = {effect["columns"][0]: effect["columns"][1:] for effect in effects}
     dependence = PartialDependence(points.model, points.x, twins)
     places = {
-        int(np.searchsorted(points.model.columns, one["columns"][0])): one["names"][0] for one in effects
+        int(np.searchsorted(points.model.columns, effect["columns"][0])): effect["names"][0]
+        for effect in effects
     }
     ends = {place: _ends(dependence.curve(place, np.array([0.1, 0.9]), _ROWS)) for place in places}
     tables = {pair: _table(dependence, pair, ends) for pair in combinations(places, 2)}
@@ -73,10 +74,8 @@ def strongest_interaction(points: Points, facts: Facts) -> list[Section]:
     if not contrasts or max(contrasts.values()) < np.log(_LEAST_INTERACTION):
         return []
     first, second = pair = max(contrasts, key=contrasts.__getitem__)
-    (low, high), std = (
-        (label for label, _ in ends[first]),
-        points.model.typical_widening * np.exp(tables[pair]),
-    )
+    low, high = (label for label, _ in ends[first])
+    std = points.model.typical_widening * np.exp(tables[pair])
     header = ["typical standard deviation", *(f"{places[first]} is {label}" for label in (low, high))]
     rows = [
         [f"{places[second]} is {label}", *map(spelled, std[:, k])]

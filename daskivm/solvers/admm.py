@@ -35,7 +35,7 @@ class Point:
 
 
 def relative_gap(objective: float, bound: float) -> float:
-    """For A scaled to a largest entry of 1."""
+    """The duality gap, for A scaled to a largest entry of 1."""
     return max(bound - objective, 0.0) / max(abs(objective), abs(bound), _LEAST_OBJECTIVE)
 
 

@@ -88,7 +88,7 @@ class Design:
 
 
 def _indicators(blocks: list[Levels]) -> sparse.csr_array:
-    """Shape (n, all their levels)."""
+    """The blocks' columns side by side, shape (n, all their levels)."""
     n, firsts = len(blocks[0].code), np.cumsum([0, *(block.size for block in blocks)])
     places = np.column_stack([block.code for block in blocks]) + firsts[:-1]
     entries = np.column_stack([np.broadcast_to(block.times, n) for block in blocks])
@@ -103,7 +103,7 @@ def plain_regression(
     offset: np.ndarray | float = 0.0,
     ridge: np.ndarray | float = 0.0,
 ) -> Regression:
-    """On a few columns, shape (p, n), from these coefficients, and under a given ridge."""
+    """The regression on a few columns, shape (p, n), from these coefficients and under a given ridge."""
     design, start = Design([Columns(columns, FREE)]), offset + coefficients @ columns
     strengths = ridge + np.zeros(len(columns))
     return regress(loss, design, design.penalty, start, coefficients=coefficients, strengths=strengths)
@@ -121,7 +121,7 @@ def without_folds(design: Design, fit: Regression, fold: np.ndarray) -> Iterator
 def sandwich_variance(
     fit: Regression, columns: np.ndarray, sampling: Sampling, contrast: np.ndarray
 ) -> float:
-    """Of contrast @ coefficients, for a plain regression: by row (HC1), or by cluster if that is larger."""
+    """The variance of contrast @ coefficients: by row (HC1), or by cluster if that is larger."""
     influence, score = (fit.solution.inverse @ contrast) @ columns, fit.derivatives.score
     variance, (p, n) = np.sum((score * influence) ** 2), columns.shape
     if clusters := sampling.sums(score, influence[:, None]):

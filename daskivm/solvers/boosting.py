@@ -40,7 +40,7 @@ class Boosting:
     bins: Mapping[int, int] = field(default_factory=dict)  # for those that must have few
 
     def scaled(self, times: float) -> "Boosting":
-        """For so many times the rows: more and larger leaves, and fewer, longer, less random steps."""
+        """The settings for so many times the rows: more and larger leaves, and fewer, longer steps."""
         growth = max(times, 1) ** 0.5
         haste = min(growth, _MOST_HASTE)
         return replace(
@@ -85,7 +85,8 @@ def boost(
     if not judging.features.size:
         return []
     count, unit = judging.fold.max() + 1, judging.weight.mean()  # LightGBM sets a least weight for a leaf
-    width, bins = judging.features.shape[1], min(3 * isqrt(sum(len(one.fold) for one in training)), MOST_BINS)
+    width = judging.features.shape[1]
+    bins = min(3 * isqrt(sum(len(examples.fold) for examples in training)), MOST_BINS)
     parameters = {
         "objective": how.objective,
         "num_leaves": how.leaves,
@@ -104,7 +105,7 @@ def boost(
     }
 
     def data_set(parts: list[Examples], reference: lightgbm.Dataset | None = None) -> lightgbm.Dataset:
-        features, targets, weights, _ = zip(*(one for one in parts if len(one.fold)), strict=True)
+        features, targets, weights, _ = zip(*(part for part in parts if len(part.fold)), strict=True)
         # The count of threads is global, and a data set made without it would set it back to all cores.
         return lightgbm.Dataset(
             list(features),
@@ -116,7 +117,7 @@ def boost(
         )
 
     def started(number: int) -> "Booster":
-        seen = data_set([one.take(one.fold != number, number) for one in training])
+        seen = data_set([examples.take(examples.fold != number, number) for examples in training])
         held_out = data_set([judging.take(judging.fold == number, number)], seen)
         return lightgbm.Booster(parameters, seen).add_valid(held_out, "held out")
 

@@ -32,7 +32,7 @@ class FisherSums(Sums):
 
 @dataclass(frozen=True, eq=False)
 class EntryScores(Sums):
-    """For Rao's score test of adding each of all d columns to the indices."""
+    """The sums for Rao's score test of adding each of all d columns to the indices."""
 
     scores: np.ndarray  # (d, v), sum of s_i z_i f'_i'
     variance: np.ndarray  # (v, v), sum of s_i^2 f'_i f'_i': that of a unit column's scores

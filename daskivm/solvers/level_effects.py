@@ -81,14 +81,14 @@ def level_sums(
     present, level = np.unique(code, return_inverse=True)
     w, cell = weight * precision, level * FOLDS + fold
     by_fold = [
-        np.bincount(cell, one, len(present) * FOLDS).reshape(-1, FOLDS)
-        for one in (weight, w, w * r, w * r**2)
+        np.bincount(cell, terms, len(present) * FOLDS).reshape(-1, FOLDS)
+        for terms in (weight, w, w * r, w * r**2)
     ]
     return KeyedSums(present, np.column_stack([*by_fold, np.bincount(level, weight**2)]))
 
 
 class _Moments(NamedTuple):
-    """Of some rows of each level; shape (L,)."""
+    """The sums over some rows of each level; shape (L,)."""
 
     size: np.ndarray
     w: np.ndarray
@@ -106,7 +106,7 @@ class _Moments(NamedTuple):
 
     @property
     def degrees(self) -> np.ndarray:
-        """Of `within`, in units of weight."""
+        """The degrees of freedom of `within`, in units of weight."""
         return np.where(self.size > (1 + _ROUNDING) * self.unit, self.size - self.unit, 0.0)
 
 
@@ -123,13 +123,13 @@ _Means = tuple[np.ndarray, np.ndarray]  # each level's own mean, and its precisi
 
 
 class OneWay:
-    """From `level_sums` at all L levels, and the kurtosis less 1 of the standardised residuals."""
+    """The layout, from `level_sums` at all L levels and the residuals' kurtosis less 1."""
 
     def __init__(self, sums: np.ndarray, square_noise: float) -> None:
         by_fold = sums[:, :-1].reshape(-1, 4, FOLDS).T
         totals = by_fold.sum(axis=0)
         unit = np.where(totals[0] > 0, _ratio(sums[:, -1], totals[0]), 1.0)
-        self._folds = [_Moments._make([*one, unit]) for one in by_fold]
+        self._folds = [_Moments._make([*fold, unit]) for fold in by_fold]
         self._whole = whole = _Moments._make([*totals, unit])
         self._square_noise = square_noise
         # One more row, of the whole variance, keeps this defined when every level has a single row.
@@ -139,18 +139,18 @@ class OneWay:
     def spread(self) -> Shrunk:
         whole = self._whole
         # A loud level is loud in every fold, and one slip in only one.
-        excesses = [_ratio(one.within, whole.within) - _ratio(one.size, whole.size) for one in self._folds]
+        excesses = [_ratio(fold.within, whole.within) - _ratio(fold.size, whole.size) for fold in self._folds]
         scatter = np.sum(np.square(excesses), axis=0)
-        degrees = sum(one.degrees for one in self._folds)
-        pooled = sum(one.within.sum() for one in self._folds) / max(np.sum(degrees), 1) + TINY_VARIANCE
-        scores = [one.within / pooled - one.degrees for one in self._folds]
+        degrees = sum(fold.degrees for fold in self._folds)
+        pooled = sum(fold.within.sum() for fold in self._folds) / max(np.sum(degrees), 1) + TINY_VARIANCE
+        scores = [fold.within / pooled - fold.degrees for fold in self._folds]
         pvalue = _agreement(scores, self._square_noise * whole.unit * degrees)
         return self._shrunk(
             partial(self._log_variances, scatter / _BY_CHANCE), scatter, whole.size / 2, pvalue
         )
 
     def mean(self, log_variance: np.ndarray) -> Shrunk:
-        """Given the levels' effects on the `log_variance`."""
+        """The levels' effects on the mean, given those on the `log_variance`."""
         whole = self._whole
         relative = np.exp(log_variance) / np.average(np.exp(log_variance), weights=whole.size)
         variance = self._dispersion * relative * whole.unit
@@ -159,7 +159,7 @@ class OneWay:
             return some.mean, some.w * (some.size > _ROUNDING * some.unit) / variance
 
         centre = np.average(whole.mean, weights=whole.w / relative)
-        pvalue = _agreement([one.wr - centre * one.w for one in self._folds], variance * whole.w)
+        pvalue = _agreement([fold.wr - centre * fold.w for fold in self._folds], variance * whole.w)
         scatter = _ratio(whole.wrr * whole.unit, whole.w * whole.size)
         return self._shrunk(means, scatter, whole.w / self._dispersion, pvalue)
 

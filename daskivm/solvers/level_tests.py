@@ -35,7 +35,7 @@ def level_test(code: np.ndarray, score: np.ndarray, cluster: np.ndarray | None =
     if cluster is not None:
         cells, cell = np.unique(code * (cluster.max() + 1) + cluster, return_inverse=True)
         code, sums = cells // (cluster.max() + 1), np.bincount(cell, score)
-    total, squares, fourths = (np.bincount(code, one) for one in (sums, sums**2, (sums**2) ** 2))
+    total, squares, fourths = (np.bincount(code, power) for power in (sums, sums**2, (sums**2) ** 2))
     sizes = np.sqrt(np.maximum(squares**2 - fourths, 0)) / rows
     design_effect = max(squares.sum() / max(score @ score, TINY_VARIANCE), 1.0)
     if sizes.max() < TINY_VARIANCE:

@@ -69,7 +69,7 @@ class Penalty:
 
 @dataclass(frozen=True, eq=False)
 class RegressionSums(Sums):
-    """For design rows D_i, and a loss with the information w_i and the score s_i."""
+    """The sums over design rows D_i, for a loss with the information w_i and the score s_i."""
 
     gram: np.ndarray  # (p, p), sum of w_i D_i D_i'
     score: np.ndarray  # (p,), sum of s_i D_i
@@ -87,7 +87,7 @@ class Solution(NamedTuple):
 
 
 def solve_at(gram: Gram, moment: np.ndarray, penalty: Penalty, strengths: np.ndarray) -> Solution:
-    """For given penalties. Row j of R has 1 - lambda_j (R V R')_jj degrees of freedom."""
+    """The solution for given penalties. Row j of R has 1 - lambda_j (R V R')_jj degrees of freedom."""
     inverse = penalty.inverse(gram, strengths)
     if penalty.roughness is None:
         variances = inverse.diagonal()
@@ -150,7 +150,7 @@ def _units(gram: Gram, penalty: Penalty) -> np.ndarray:
 
 
 def _extrapolated(update: np.ndarray, last_update: np.ndarray, last_step: np.ndarray) -> np.ndarray:
-    """By the secant rule, where the updates keep their sign and shrink slowly. It adds at most 1."""
+    """The update, lengthened by at most 1 by the secant rule where it keeps its sign and shrinks slowly."""
     fall = last_update - update
     slow = (update * last_update > 0) & (fall * update > 0)
     secant = np.abs(update * last_step / np.where(slow, fall, np.inf))
@@ -160,7 +160,7 @@ def _extrapolated(update: np.ndarray, last_update: np.ndarray, last_step: np.nda
 def _design_effects(
     gram: Gram, heaviest: Inverse, penalty: Penalty, dispersion: float, by_cluster: ClusterSums
 ) -> np.ndarray:
-    """Of each block's scores, given the free columns. Under the `heaviest` penalties, R V picks those out."""
+    """Each block's design effect, given the free columns, which R V picks out under the `heaviest`."""
     assert isinstance(gram, np.ndarray) and isinstance(heaviest, DenseInverse)
     mixing = penalty.rough(heaviest.root.T @ heaviest.root).T
     plain = dispersion * np.sum(gram @ mixing * mixing, axis=0)

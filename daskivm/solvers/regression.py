@@ -53,7 +53,7 @@ class Regression(NamedTuple):
 def cluster_sums(
     design: Products, score: np.ndarray, sampling: Sampling, *more: np.ndarray
 ) -> ClusterSums | None:
-    """Of the score times each column of the design, then times any `more` columns."""
+    """Sums by cluster of the score times each column of the design, then times any `more` columns."""
     if sampling.cluster is None:
         return None
     by_cluster = sampling.spread_out(score)

@@ -24,7 +24,7 @@ class Renewable:
     entry: EntryScores
 
     def __add__(self, other: "Renewable") -> "Renewable":
-        """Of two over the same columns."""
+        """Both must be over the same columns."""
         return Renewable(self.columns, self.fisher + other.fisher, self.entry + other.entry)
 
     def moved(self, before: IndexFunction, after: IndexFunction, covariance: np.ndarray) -> "Renewable":
@@ -38,7 +38,7 @@ class Renewable:
         return Renewable(self.columns, fisher, replace(self.entry, scores=self.entry.scores - on_columns))
 
     def over(self, columns: np.ndarray, covariance: np.ndarray) -> "Renewable":
-        """At other columns. A new one is taken for its regression on the old, plus independent noise."""
+        """The sums at other columns. A new one is taken for its regression on the old, plus noise."""
         fisher, v = self.fisher, self.entry.scores.shape[1]
         regression, link = self._regression(covariance)[columns], len(fisher.score) - len(self.columns) * v
         mixing = block_diag(np.eye(link), np.kron(regression, np.eye(v)))
@@ -54,7 +54,7 @@ class Renewable:
         return Renewable(columns, found, self.entry)
 
     def scaled(self, of_sums: float, of_squares: float, rows: int) -> "Renewable":
-        """For other weights, or for more rows that are alike."""
+        """The sums for other weights, or for more rows that are alike."""
         fisher, clusters = self.fisher, self.fisher.by_cluster
         if clusters:
             clusters = ClusterSums(
@@ -75,7 +75,7 @@ class Renewable:
         )
 
     def _regression(self, covariance: np.ndarray) -> np.ndarray:
-        """Shape (d, k), of each column on these."""
+        """The regression of each of all d columns on these k, shape (d, k)."""
         own = covariance[np.ix_(self.columns, self.columns)]
         found = covariance[:, self.columns] @ np.linalg.pinv(own, rtol=PINV_TOLERANCE, hermitian=True)
         found[self.columns] = np.eye(len(own))

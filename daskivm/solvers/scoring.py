@@ -122,7 +122,7 @@ class QuadraticModel:
         return (penalty or 0.0) * float(self.design_effects[np.isin(self._columns, function.columns)].sum())
 
     def variances(self, gradients: np.ndarray) -> np.ndarray:
-        """Of the fitted values with these gradients, shape (n, p), over the dispersion."""
+        """The variances of the fitted values with these gradients, shape (n, p), over the dispersion."""
         link, efficient = gradients[:, : len(self._link_score)], gradients @ self._efficient.T
         return np.sum(link.T * (self._link_inverse @ link.T), axis=0) + np.sum(
             efficient @ self._inverse * efficient, axis=1

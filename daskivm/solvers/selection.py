@@ -22,7 +22,7 @@ def ranked(values: np.ndarray) -> np.ndarray:
 
 
 def first_seen(values: np.ndarray) -> np.ndarray:
-    """Without repeats, in their order."""
+    """The values without repeats, in their order."""
     return values[np.sort(np.unique(values, return_index=True)[1])]
 
 

@@ -9,7 +9,7 @@ _TINY = 1e-300
 
 
 def _sweep(table: np.ndarray, places: np.ndarray) -> None:
-    """In place. Sweeping a group again takes it back out."""
+    """The sweep operator, in place. Sweeping a group again takes it back out."""
     for k in places:
         pivot, column = table[k, k], table[:, k].copy()
         table -= np.outer(column, column / pivot)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from daskivm.errors import InputError, either, listed, suggestion
-from daskivm.sources.blocks import stem
+from daskivm.sources.columns.blocks import stem
 
 
 def copy_of(name: str) -> str:
@@ -33,7 +33,7 @@ def _places_by_name(names: Iterable[str]) -> dict[str, list[int]]:
 
 
 def names_in(values: Sequence[str], known: Sequence[str] = ()) -> list[str]:
-    """From repeated, comma-separated options. A `known` name stays whole, as does one in double quotes."""
+    """The names in repeated, comma-separated options. A `known` or a quoted name stays whole."""
     names = []
     for value, whole in zip(values, _matches(values, known), strict=True):
         names += [value] if whole else next(csv.reader([value]), [])
@@ -83,7 +83,7 @@ class Choice:
     fitted: Fitted | None = None  # if the features are a model's, a block stands for its columns
 
     def resolved(self, known: Sequence[str]) -> "Choice":
-        """In the names of a table that has these columns."""
+        """The same choice, in the names of a table that has these columns."""
         lists: dict[str, Any] = {field: names_in(getattr(self, field), known) for field in self.typed}
         if self.fitted and self.features is not None:
             present, optional = set(known), set(self.optional)
@@ -107,7 +107,7 @@ class Choice:
         return [*self.vectors, *(features or ())]
 
     def features_of_files(self, names: Mapping[str, Sequence[str]]) -> list[str]:
-        """From the `names` in each file. One that any file holds is a feature, so none is lost unseen."""
+        """The features, from the `names` in each file. Any file's column counts, so none is lost unseen."""
         (first, known), *_ = names.items()
         seen = set(map(folded, known))
         later = {

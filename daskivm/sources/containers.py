@@ -14,7 +14,7 @@ import pyarrow as pa
 from dask.utils import key_split
 
 from daskivm.errors import InputError, if_loaded, listed
-from daskivm.sources.arrays import (
+from daskivm.sources.columns.arrays import (
     as_array,
     as_labels,
     as_numbers,
@@ -23,15 +23,15 @@ from daskivm.sources.arrays import (
     native,
     require_numeric,
 )
-from daskivm.sources.frames import Frame, is_numeric, typed_kind
-from daskivm.sources.guards import plain_store
-from daskivm.sources.mixed import from_records, without_blocks
-from daskivm.sources.stored import StoredArray
+from daskivm.sources.columns.frames import Frame, is_numeric, typed_kind
+from daskivm.sources.columns.mixed import from_records, without_blocks
 from daskivm.sources.table import GROUPINGS, Array, Table
+from daskivm.sources.zarr_arrays.guards import plain_store
+from daskivm.sources.zarr_arrays.stored import StoredArray
 
 
 def as_table(X: Any, y: Any = None, weight: Any = None, groups: Any = None) -> Table:
-    """For a caller that takes only numbers."""
+    """The table, for a caller that takes only numbers."""
     table = as_raw_table(X, y, weight, groups)
     for frame in table.frames.values():
         others = {
@@ -130,7 +130,7 @@ def _is_stand_in(X: Any) -> bool:
     from dask.dataframe.utils import meta_nonempty
 
     with suppress(TypeError, NotImplementedError, pa.ArrowException):  # a type that Dask cannot make up
-        plain = all(isinstance(one, np.dtype) and is_numeric(one) for one in X.dtypes)
+        plain = all(isinstance(dtype, np.dtype) and is_numeric(dtype) for dtype in X.dtypes)
         return not plain and X.equals(meta_nonempty(X.iloc[:0]))
     return False
 

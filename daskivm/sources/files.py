@@ -13,14 +13,14 @@ import zarr
 from fsspec import AbstractFileSystem
 
 from daskivm.errors import InputError, NoRows, either, is_about_access, listed, require_choice, warn_user
-from daskivm.sources import zarr_groups
-from daskivm.sources.arrow_files import open_arrow
 from daskivm.sources.choice import Choice, copy_of
-from daskivm.sources.csv_files import open_csv
-from daskivm.sources.csv_layout import CsvOptions
-from daskivm.sources.file import File, is_local
-from daskivm.sources.listing import TABLE_SUFFIXES, info_of, list_files, suffixes_of, with_typed_keys
-from daskivm.sources.remote import cause, may_pass
+from daskivm.sources.formats import zarr_groups
+from daskivm.sources.formats.arrow_files import open_arrow
+from daskivm.sources.formats.csv_files import open_csv
+from daskivm.sources.formats.csv_layout import CsvOptions
+from daskivm.sources.storage.file import File, is_local
+from daskivm.sources.storage.listing import TABLE_SUFFIXES, info_of, list_files, suffixes_of, with_typed_keys
+from daskivm.sources.storage.remote import cause, may_pass
 
 PathLike = str | os.PathLike[str]
 
@@ -123,7 +123,7 @@ def locate_dataset(
     seen: Collection[str] = (),
 ) -> Dataset:
     """A table's files are skipped if their `File.identity` was `seen`."""
-    urls = [os.fspath(one) for one in ([path] if isinstance(path, str | os.PathLike) else path)]
+    urls = [os.fspath(url) for url in ([path] if isinstance(path, str | os.PathLike) else path)]
     urls = [url.replace(" ", "%20") if _ON_THE_WEB.search(url) else url for url in urls]  # no space ends one
     if not urls:
         raise InputError("No path was given.")

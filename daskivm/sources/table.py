@@ -11,9 +11,9 @@ from scipy import sparse
 
 from daskivm.kernels.row_hash import Holdout
 from daskivm.kinds import ADDED_COLUMNS, DATES, Form, Kind
-from daskivm.sources.census import Column
-from daskivm.sources.frames import Frame
-from daskivm.sources.stored import StoredArray
+from daskivm.sources.columns.census import Column
+from daskivm.sources.columns.frames import Frame
+from daskivm.sources.zarr_arrays.stored import StoredArray
 
 Array: TypeAlias = np.ndarray | sparse.csr_array | StoredArray | da.Array
 
@@ -62,7 +62,7 @@ class Table:
 
     @property
     def parts(self) -> list[Array]:
-        """Of X."""
+        """The arrays that make up X."""
         return [self.x, *self.blocks.values()]
 
     @cached_property
@@ -86,7 +86,7 @@ class Table:
         return np.flatnonzero(self.addresses[0] == 0).tolist()
 
     def places_in_x(self, columns: Iterable[int]) -> dict[int, int]:
-        """Of those columns that are in no block."""
+        """The places of those columns that are in no block."""
         owner, place = self.addresses
         return {j: int(place[j]) for j in columns if j < len(owner) and owner[j] == 0}
 
@@ -103,8 +103,8 @@ class Table:
         """y, and the columns of X that have no form, hold numbers."""
         if self.date_order is not Kind.DATE:
             forms = {
-                j: one._replace(kind=self.date_order) if one.kind in DATES else one
-                for j, one in forms.items()
+                j: form._replace(kind=self.date_order) if form.kind in DATES else form
+                for j, form in forms.items()
             }
         forms = {place: forms[j] for j, place in self.places_in_x(forms).items()}
         arrays = {role: frame.values(forms if role == "x" else {}) for role, frame in self.frames.items()}
@@ -118,7 +118,7 @@ class Table:
         return f"column {self.names[column]!r}" if self.names else f"column {column}"
 
     def column_name(self, column: int | np.integer) -> str:
-        """As results give it."""
+        """A column's name, as results give it."""
         if column >= self.n_columns:
             return ADDED_COLUMNS[column - self.n_columns]
         return self.names[column] if self.names else f"x{column}"

@@ -9,7 +9,7 @@ from daskivm.kernels.keyed import KeyedSums
 from daskivm.kernels.statistic import merge
 from daskivm.kinds import DATES, Kind
 from daskivm.model.encoding import GAP_KEY, keyed
-from daskivm.sources.census import Column
+from daskivm.sources.columns.census import Column
 from daskivm.spelling import spelled, spelled_date
 from daskivm.stages.evaluation import ScoreSums
 

@@ -21,7 +21,7 @@ _NEAREST = 0.02  # of the rows, on each side of a value that few have
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """At m points of one column, for n rows. A gap, if the model has a term for it, is the last point."""
+    """h at m points of one column, for n rows. A gap, if the model has a term for it, is the last point."""
 
     labels: list[str]
     h: np.ndarray  # (m, n)
@@ -45,7 +45,7 @@ class Curve:
 
 
 class PartialDependence:
-    """Of a model's spread, for a sample x of its columns. A `place` is one among those columns.
+    """A model's spread as one column moves, over a sample x. A `place` is one among the model's columns.
 
     The `twins` of a column of the table move with it: no real row has one without the others.
     """
@@ -91,10 +91,8 @@ class PartialDependence:
             first, last = (
                 np.searchsorted(self.x[:, place], values[0], side, order) for side in ("left", "right")
             )
-            first, reach = (
-                min(first, len(order) - 1),
-                _NEAREST * len(order) * (last - first < _NEAREST * len(order)),
-            )
+            reach = _NEAREST * len(order) if last - first < _NEAREST * len(order) else 0
+            first = min(first, len(order) - 1)
             donors = order[max(round(first - reach), 0) : max(round(last + reach), first + 1)]
             x[:, twins] = np.sort(self.x[donors][:, twins], axis=0)[(len(donors) - 1) // 2]
         x[:, place] = np.resize(values, len(x))
@@ -102,15 +100,17 @@ class PartialDependence:
 
     def at(self, place: int, values: np.ndarray, n: int) -> np.ndarray:
         """h, shape (m, n), with the column at each of m `values`."""
-        return self.log_std(np.array([self.moved(place, one, n) for one in values[:, None]]))
+        return self.log_std(np.array([self.moved(place, value, n) for value in values[:, None]]))
 
     def curve(self, place: int, levels: np.ndarray, n: int) -> Curve:
-        """For n rows: at the levels of a category or a date, or at a number's quantiles of these `levels`."""
+        """The curve of n rows: over a category's or a date's levels, or a number's quantile `levels`."""
         encoding, real = self.encoding(place), self._real(place)
         if isinstance(encoding, Levels):
             functions = self.model.functions
             feature = functions.schema.first_feature(self.model.columns[place])
-            effects = next((one.effects for one in functions.spread_levels if one.feature == feature), None)
+            effects = next(
+                (effects.effects for effects in functions.spread_levels if effects.feature == feature), None
+            )
             keys, labels = encoding.compared(effects)
             return Curve(labels, self.at(place, keys, n), list(keys[:, None]))
         if isinstance(encoding, Calendar):
@@ -137,11 +137,11 @@ class PartialDependence:
 
 
 def _telling_part(encoding: Calendar, dates: np.ndarray, h: np.ndarray) -> Curve:
-    """By the part of the calendar, or the period, whose levels differ most. The `dates` are sorted."""
+    """The curve over the part of the calendar, or the period, that differs most. The `dates` are sorted."""
     n = int(np.isfinite(dates).sum())
     periods = np.arange(n) * min(_PERIODS, n) // n
     middles = (np.median(dates[:n][periods == k]) for k in np.unique(periods))
-    ways = {"": (periods, [f"about {spelled_date(one)}" for one in middles])}
+    ways = {"": (periods, [f"about {spelled_date(middle)}" for middle in middles])}
     ways |= {part: (calendar_part(part, dates[:n]).astype(int), CALENDAR[part]) for part in encoding.parts}
     typical = h[:n].mean(axis=1) - h[:n].mean()
 

@@ -72,7 +72,7 @@ class Points:
 def coverages(
     y: np.ndarray, mean: np.ndarray, std: np.ndarray, distribution: Distribution, sampling: Sampling
 ) -> list[Coverage]:
-    """Of the 90% and the 50% intervals, in groups from the quietest rows to the loudest."""
+    """The coverage of the 90% and the 50% intervals, in groups from the quietest rows to the loudest."""
     rows = np.arange(len(y))[sampling.resample]
     groups = [rows[some] for some in bins((std if np.ptp(std) else mean)[rows], _GROUPS)]
     chances, found = (distribution.cdf(y, strict=True), distribution.cdf(y)), []
@@ -101,7 +101,7 @@ def bins(values: np.ndarray, most: int) -> list[np.ndarray]:
 
 
 def sample_points(judged: Judged, model: Model, findings: Findings) -> Points:
-    """One pass."""
+    """Draws the rows to plot, in one pass."""
     batch = draw_sample(judged.passes, 0, judged.passes.columns, MOST_ROWS).batch
     batch = batch.take(systematic_resample(batch))
     x, y, known = batch.x[:, judged.places], batch.y, findings.fingerprint

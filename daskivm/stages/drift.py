@@ -52,7 +52,7 @@ def drift_cautions(
     for _, split, cells in sorted(worst, key=lambda found: -found[0])[:_MOST_PARTS]:
         own = int(z[cells].max(axis=1).argmax())
         cell = cells.start + own
-        kind = next(one for one in (Departure.SIZE, *Departure) if z[cell, one])
+        kind = next(kind for kind in (Departure.SIZE, *Departure) if z[cell, kind])
         if z[cell, Departure.PLACE] >= z[cell, kind]:  # rows that are misplaced also lie far away
             kind = Departure.PLACE
         alike = np.flatnonzero(z[cells, kind] * np.sign(new.means[cells, kind] * new.means[cell, kind]) > 0)

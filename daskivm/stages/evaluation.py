@@ -96,7 +96,7 @@ class Evaluation(Statistic[ScoreSums]):
         return ScoreSums(len(batch), totals, cells)
 
     def row_scores(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Shape (n, SCORES), for x of the model's columns. NaN where y is a gap or a code."""
+        """Each row's scores, shape (n, SCORES), for x of the model's columns. NaN where y is unknown."""
         prediction = self.model.predict(x)
         y = np.where(np.isin(y, [code.value for code in self.model.support.codes]), np.nan, y)
         return self._scores(y, *prediction, prediction[2].quantiles(_LEVELS)).T
@@ -129,7 +129,7 @@ class Evaluation(Statistic[ScoreSums]):
 def evaluate(
     judged: Judged, model: Model, constant_std: float, *, whole: bool = True, watch: Watch | None = None
 ) -> ScoreSums:
-    """One pass."""
+    """Sums the scores in one pass."""
     statistic = Evaluation(model, judged.places, constant_std, whole, watch, columns=judged.passes.columns)
     return judged.passes.reduce("evaluate", statistic)
 
@@ -165,7 +165,7 @@ def departures(
     y_scale: float,
     quantiles: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Shape (4, n), each of mean zero under the model: in coverage, in place, in size, and in atoms.
+    """Departures in coverage, place, size and atoms, shape (4, n). Each has mean zero under the model.
 
     The size is |y - median| over its expectation, less 1. y is held within the `quantiles`, so that no few
     rows decide, and a row that is all but certain counts for no more than its deviation allows.

@@ -79,8 +79,8 @@ class _Scanning(Statistic[_ScanSums]):
         batch, screen = replace(batch, factors=np.vstack([w, u, flat * w, flat]).T), self._screen
         first = 0 if self.columns is None else int(self.columns[0])
         indicators = [
-            _indicators(one, dense(batch.x[:, np.array([j - first])])[:, 0].astype(float))
-            for j, one in self.encodings.items()
+            _indicators(encoding, dense(batch.x[:, np.array([j - first])])[:, 0].astype(float))
+            for j, encoding in self.encodings.items()
             if 0 <= j - first < batch.x.shape[1]
         ]
         levels = screen.compute(replace(batch, x=np.vstack(indicators).T)) if indicators else None
@@ -98,11 +98,11 @@ class _Scanning(Statistic[_ScanSums]):
 
 
 def _indicators(encoding: Encoding, values: np.ndarray) -> np.ndarray:
-    """Shape (k, n): of a category's common levels, of those of a date's parts, or of a number's gaps."""
+    """Indicators (k, n) of a category's common levels, of those of a date's parts, or of a number's gaps."""
     if isinstance(encoding, Levels):
         return (keyed(values) == encoding.keys[:, None]).astype(np.int8)
     if isinstance(encoding, Calendar):
-        parts = (_indicators(one, calendar_part(name, values)) for name, one in encoding.parts.items())
+        parts = (_indicators(factor, calendar_part(name, values)) for name, factor in encoding.parts.items())
         return np.vstack([_indicators(encoding.trend, values), *parts])
     return (~np.isfinite(values)).astype(np.int8)[None]
 
@@ -115,7 +115,9 @@ def scan(passes: Passes, model: Model, findings: Findings, *, in_runs: bool) -> 
     clusters, ways = int(np.clip(_CLUSTER_SUMS // d, *_CLUSTERS)), passes.table.n_groupings + in_runs
     run_rows = run_length(passes.length) if in_runs else None
     scores = _Scores(model, _transform(model), float(findings.std_range[1]), clusters, run_rows)
-    encodings = {j: one for j, one in schema.by_column.items() if len(_indicators(one, np.zeros(1)))}
+    encodings = {
+        j: encoding for j, encoding in schema.by_column.items() if len(_indicators(encoding, np.zeros(1)))
+    }
     panels = passes.sweep(
         "scan columns", Factors(scores, columns=model.columns), _Scanning(encodings, clusters, ways)
     )
@@ -125,12 +127,12 @@ def scan(passes: Passes, model: Model, findings: Findings, *, in_runs: bool) -> 
 
     def tests(parts: list[ColumnSums]) -> tuple[np.ndarray, np.ndarray]:
         found = [marginal_tests(sums.centred(), np.array(moments), sizes) for sums in parts]
-        return np.hstack([[], *(one.change for one in found)]), np.hstack(
-            [[], *(one.pvalue for one in found)]
-        )
+        changes, pvalues = [test.change for test in found], [test.pvalue for test in found]
+        return np.hstack([[], *changes]), np.hstack([[], *pvalues])
 
-    change, pvalue = tests([one.columns for one in panels])
-    _merge_levels(schema, encodings, change, pvalue, *tests([one.levels for one in panels if one.levels]))
+    change, pvalue = tests([panel.columns for panel in panels])
+    of_levels = tests([panel.levels for panel in panels if panel.levels])
+    _merge_levels(schema, encodings, change, pvalue, *of_levels)
     pvalue, qvalue = np.maximum(pvalue, _LEAST_PVALUE), np.full(d, np.nan)
     if (tested := np.isfinite(pvalue)).any():
         qvalue[tested] = false_discovery_control(pvalue[tested])
@@ -154,17 +156,17 @@ def _merge_levels(
     level_change: np.ndarray,
     level_pvalue: np.ndarray,
 ) -> None:
-    """In place. A column with levels is told by the clearest of them against the rest, or by its line."""
-    for j, one in schema.by_column.items():
-        if isinstance(one, Levels | LeftOut):  # its numbers are only keys
+    """Gives a column with levels, in place, the test of its clearest level, or that of its line."""
+    for j, encoding in schema.by_column.items():
+        if isinstance(encoding, Levels | LeftOut):  # its numbers are only keys
             change[j] = pvalue[j] = np.nan
     start = 0
-    for j, one in encodings.items():
-        own = slice(start, start := start + len(_indicators(one, np.zeros(1))))
+    for j, encoding in encodings.items():
+        own = slice(start, start := start + len(_indicators(encoding, np.zeros(1))))
         changes, pvalues = np.append(change[j], level_change[own]), np.append(pvalue[j], level_pvalue[own])
-        if isinstance(one, LeftOut) or not (count := np.isfinite(pvalues).sum()):
+        if isinstance(encoding, LeftOut) or not (count := np.isfinite(pvalues).sum()):
             continue
         best = np.nanargmin(pvalues)
-        is_pair = isinstance(one, Levels) and len(one.seen) == 2  # its two tests are one
-        change[j] = changes[best] if best == 0 or isinstance(one, Number) else abs(changes[best])
+        is_pair = isinstance(encoding, Levels) and len(encoding.seen) == 2  # its two tests are one
+        change[j] = changes[best] if best == 0 or isinstance(encoding, Number) else abs(changes[best])
         pvalue[j] = sidak(pvalues[best], 1 if is_pair else count)

@@ -139,15 +139,16 @@ def combinations(facts: Facts) -> list[str]:
     if not _index_tells_most(facts):
         return ["No one combination of columns tells most of it."]
     lines = []
-    for k, (one, columns) in enumerate(zip(found, facts["variance_columns"], strict=False)):
-        names, course = [column["name"] for column in columns], one["course"]
+    for k, (combination, columns) in enumerate(zip(found, facts["variance_columns"], strict=False)):
+        names, course = [column["name"] for column in columns], combination["course"]
         what = f"combination {k + 1} of {len(found)}, made" if len(found) > 1 else "one combination, made"
         what = f"{what} of {listed(names, MOST_NAMED)}" if len(names) > 1 else f"one column, {names[0]}"
         if len(names) == 1 and names[0] in ADDED_COLUMNS:
             what = f"one combination of {names[0].strip('()')}"
         if len(names) == 1 and columns[0]["standardised"] < 0:  # along the column, not its negative
             course = _REVERSED.get(course, course)
-        size = f": {_times(one['ratio'])} times as large {_ENDS[course]} (90% range {_range(one)})"
+        ratio = _times(combination["ratio"])
+        size = f": {ratio} times as large {_ENDS[course]} (90% range {_range(combination)})"
         if len(names) == 1 and facts["effects"]:  # the table of drivers gives that column's factor
             size = ""
         follows = "mostly follows" if facts["index_share"] < 1 else "follows"
@@ -165,11 +166,11 @@ def _following(facts: Facts) -> list[str]:
         return [f"{mostly}."] * facts["follows_mean"]
     how, power = f"it is {found['course']} along it", found["power"]
     if power is not None:
-        named = (words for one, words in _POWERS.items() if abs(power / one - 1) < _NEAR_A_POWER)
+        named = (words for plain, words in _POWERS.items() if abs(power / plain - 1) < _NEAR_A_POWER)
         words = next(named, None)
         how = f"it grows about {words}" if words else f"twice the mean gives {2**power:.2g} times the spread"
     opening = mostly if facts["follows_mean"] else "The spread partly follows the predicted mean"
-    rest = " No column clearly moves it among rows of the same mean." * (not found["drivers"])
+    rest = "" if found["drivers"] else " No column clearly moves it among rows of the same mean."
     return [f"{opening}: {how}.{rest}"]
 
 
@@ -178,9 +179,9 @@ def _drivers(facts: Facts, most: int | None) -> list[Section]:
     told = {name for effect in effects for name in effect["names"]}
     rest = [driver["name"] for driver in facts["drivers"] if driver["name"] not in told]
     if not effects:  # the model's file holds none
-        return [Section("drivers", "What drives it", lines=[f"{listed(rest, MOST_NAMED)}."])] * bool(rest)
-    lines = [f"Lesser drivers: {listed(rest, MOST_NAMED)}."] * bool(rest)
-    ranges = " Brackets hold 90% ranges." * (effects[0]["lower"] is not None)
+        return [Section("drivers", "What drives it", lines=[f"{listed(rest, MOST_NAMED)}."])] if rest else []
+    lines = [f"Lesser drivers: {listed(rest, MOST_NAMED)}."] if rest else []
+    ranges = "" if effects[0]["lower"] is None else " Brackets hold 90% ranges."
     lines.append(f"Importance is a column's share of all the change in the spread.{ranges}")
     if groups := [listed(effect["names"], MOST_NAMED) for effect in effects if effect["names"][1:]]:
         lines.append(f"Columns that nearly repeat each other are moved together: {'; '.join(groups)}.")
@@ -206,8 +207,12 @@ def _beyond_mean(facts: Facts, most: int | None) -> list[Section]:
 
 
 def _grid(effects: list[Facts], heading: str) -> Grid:
-    rows = [[title(one), _percent(one["importance"]), _effect(one)] for one in effects]
-    ranges = [[one["lower"], one["ratio"], one["upper"]] for one in effects if one["lower"] is not None]
+    rows = [[title(effect), _percent(effect["importance"]), _effect(effect)] for effect in effects]
+    ranges = [
+        [effect["lower"], effect["ratio"], effect["upper"]]
+        for effect in effects
+        if effect["lower"] is not None
+    ]
     bars = np.log(np.clip(ranges, 1 / _BOUNDLESS, _BOUNDLESS)).tolist()
     return Grid(
         ["column", "importance", heading], rows, (0, 2), bars, "factor and 90% range; log scale from 1"

@@ -24,7 +24,7 @@ def feature_names(estimator: Any) -> list[str]:
 
 
 def column_names(estimator: Any) -> list[str]:
-    """With those that a background would add."""
+    """The names of the columns, with those that a background would add."""
     return [*feature_names(estimator), *ADDED_COLUMNS]
 
 
@@ -57,7 +57,7 @@ def describe(estimator: Any) -> Facts:
     in_use = [
         terms[j] for j in functions.schema.first_term(functions.scaling.columns[functions.index_places])
     ]
-    references = (pair for j, one in encodings for pair in _references(names[j], one))
+    references = (pair for j, encoding in encodings for pair in _references(names[j], encoding))
     [mean], spreads = (index_rows(terms, index) for index in (findings.mean_index, findings.variance_index))
     [mean_columns], spread_columns = (
         index_rows(names, index.by_column) if index.by_column else index_rows(terms, index)
@@ -74,7 +74,7 @@ def describe(estimator: Any) -> Facts:
         "cautions": list(findings.cautions),
         "drivers": drivers,
         "effects": _effects(names, findings.drivers),
-        "combinations": [one._asdict() for one in findings.combinations],
+        "combinations": [combination._asdict() for combination in findings.combinations],
         "following": _following(names, findings.following),
         "unseen_ratio": findings.unseen_ratio,
         "only_shape": findings.only_shape,
@@ -85,7 +85,7 @@ def describe(estimator: Any) -> Facts:
         },
         "r_squared": findings.r_squared,
         "gain": findings.gain,
-        "left_out": {names[j]: one.why for j, one in encodings if isinstance(one, LeftOut)}
+        "left_out": {names[j]: encoding.why for j, encoding in encodings if isinstance(encoding, LeftOut)}
         | dict.fromkeys(estimator._unread, _NOT_READ),
         "references": {
             name: level for name, level in references if any(t.startswith(f"{name}=") for t in in_use)
@@ -108,7 +108,7 @@ def describe(estimator: Any) -> Facts:
 
 
 def index_rows(names: list[str], index: ReportedIndex) -> list[list[Facts]]:
-    """For each of its directions."""
+    """The rows of the table for each of an index's directions."""
     fields = {
         "coefficient": index.coefficients,
         "se": index.errors,
@@ -135,7 +135,7 @@ def driver_rows(names: list[str], drivers: Drivers | None) -> list[Facts]:
     figures = {key: getattr(drivers, key) for key in DRIVER_FIGURES}
     return [
         {"name": names[j], "column": j}
-        | {key: None if one is None else float(one[k]) for key, one in figures.items()}
+        | {key: None if figure is None else float(figure[k]) for key, figure in figures.items()}
         for k, j in enumerate(drivers.columns.tolist())
     ]
 
@@ -173,7 +173,7 @@ def _corrections(functions: Functions) -> dict[str, list[str]]:
 
 
 def _members(stack: Stack) -> list[str]:
-    """Beside the index. The constant is a term too."""
+    """Words for a stack's members beside the index. The constant is a term too."""
     members = ["smooth terms"] if len(stack.terms) > 1 or not stack.trees else []
     return [*members, "trees"] if stack.trees else members
 

@@ -67,7 +67,7 @@ def as_text(section: Section, width: int = LINE_WIDTH) -> str:
 
 
 def _wrapped(text: str, width: int) -> list[str]:
-    """Between words, by their width in a terminal. A longer word has a line to itself."""
+    """The text, broken between words by their width in a terminal. A longer word has a line to itself."""
     lines: list[str] = []
     for word in text.split(" ") if text else ():
         if lines and cells(lines[-1]) + 1 + cells(word) <= width:
@@ -103,7 +103,7 @@ def _aligned(grid: Grid, width: int) -> list[str]:
 
 
 def as_html(section: Section) -> str:
-    heading = f"<h3>{escape(section.heading)}</h3>" * bool(section.heading)
+    heading = f"<h3>{escape(section.heading)}</h3>" if section.heading else ""
     table = _table(section.grid) if section.grid else ""
     lines = "".join(f"<p>{escape(line)}</p>" for line in section.lines)
     return f'<section class="{section.kind}">{heading}{table}{lines}</section>'

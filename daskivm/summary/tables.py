@@ -84,7 +84,7 @@ def level_table(estimator: Any, column: str | int) -> "pd.DataFrame":
         raise InputError(f"{column!r} is not a category of this model, nor a part of a date. {way_out}")
     factor = functions.schema.factors[known[column]]
     mean, spread = (
-        next(one for one in levels if one.feature == known[column])
+        next(effects for effects in levels if effects.feature == known[column])
         for levels in (functions.mean_levels, functions.spread_levels)
     )
     own, reach = spread.effects[:-1], Z_90 * spread.errors_against_typical(factor.rows > 0)
@@ -103,14 +103,14 @@ def level_table(estimator: Any, column: str | int) -> "pd.DataFrame":
 
 
 def _predicted_effects(drivers: Drivers, mean: LevelEffects, spread: LevelEffects) -> np.ndarray:
-    """Of each level on the log-variance, as the predictions show them, and centred as its own effects are.
+    """Each level's effect on the log-variance as the predictions show it, centred as its own effects are.
 
     A level that was not measured, as one of very many or a later one, gets a line in its two effects.
     """
     own = spread.effects[:-1]
     if drivers.by_level is None:  # format 3
         return own
-    measured = next((one for one in drivers.by_level if one.feature == spread.feature), None)
+    measured = next((table for table in drivers.by_level if table.feature == spread.feature), None)
     if measured is None:
         return np.zeros(len(own))
     codes, values = measured.codes, 2 * measured.log_std

@@ -54,7 +54,7 @@ def index_story(facts: Facts) -> list[Section]:
 
 
 def score_sections(facts: Facts) -> list[Section]:
-    """Of `daskivm score`."""
+    """The text of `daskivm score`."""
     scored = facts["scored"]
     opening = cautions(scored["moved"]) or [Section("answer", lines=[_UNMOVED])]
     if scored["were_fitted"]:
@@ -87,7 +87,7 @@ def cautions(sentences: list[str]) -> list[Section]:
 
 
 def quality(facts: Facts, has_table: bool = True) -> list[Section]:
-    """On new rows if there are any, else by the fit's held-out values. Not for an exact target."""
+    """The fit's scores: on new rows if there are any, else held out. Not for an exact target."""
     held = facts["scored"]["figures"] if "scored" in facts else facts.get("holdout") or facts.get("sampled")
     r_squared = held["r_squared"] if held else facts["r_squared"]
     if r_squared is None or facts["exact"]:
@@ -127,7 +127,7 @@ def _headed(facts: Facts, spreads: list[list[Facts]], mean: list[Facts]) -> list
         )
     found = []
     for k, rows in enumerate(spreads):
-        name = f"Variance index{f' {k + 1}' * (len(spreads) > 1)}"
+        name = f"Variance index {k + 1}" if len(spreads) > 1 else "Variance index"
         supported = k < facts.get("n_supported", len(spreads))
         found.append(
             (f"{name}: {role}", rows)
@@ -191,7 +191,7 @@ def counts(facts: Facts, details: bool = True) -> Section:
         "Left out": [f"{name} ({why})" for name, why in facts.get("left_out", {}).items()],
     }
     lines = [f"{heading}: {', '.join(items)}." for heading, items in notes.items() if items]
-    capped = " (an extreme value was capped)" * bool(facts["n_truncated"])
+    capped = " (an extreme value was capped)" if facts["n_truncated"] else ""
     held_out = f"{facts['holdout']['rows']:,} held out, " if "holdout" in facts else ""
     lines.append(
         f"Rows: {facts['n_samples']:,} used, {held_out}{facts['n_dropped']:,} dropped, "

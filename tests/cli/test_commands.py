@@ -91,7 +91,7 @@ def test_columns_are_chosen_by_name_and_the_command_line_beats_the_config(daskiv
 @pytest.mark.parametrize("out", ["p.zarr", "p.parquet", "p.csv"])
 def test_predict_matches_columns_by_name_and_keeps_the_order(daskivm, files, clean, monkeypatch, out):
     monkeypatch.setattr("daskivm.cli.data._PARSED_ONCE", 0)
-    monkeypatch.setattr("daskivm.sources.csv_files.PARTITION_BYTES", 2**13)
+    monkeypatch.setattr("daskivm.sources.formats.csv_files.PARTITION_BYTES", 2**13)
     new = clean.frame.iloc[:, ::-1].assign(extra="text")
     new.loc[17, "c"] = np.nan
     new.to_csv("new.csv", index=False)

@@ -105,7 +105,7 @@ def test_beyond_the_limit_levels_are_pooled_and_it_says_so(monkeypatch, small_ta
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_more_names_than_a_tally_holds_are_still_levels_and_ids_are_not(monkeypatch, lazy):
-    monkeypatch.setattr("daskivm.sources.census._MOST_NAMES", 100)
+    monkeypatch.setattr("daskivm.sources.columns.census._MOST_NAMES", 100)
     X, y, *_ = stores(30_000, 5000)
     frame = pd.DataFrame(
         {"a": X[:, 0], "store": [f"s{k:.0f}" for k in X[:, 2]], "code": [f"r{i}" for i in range(30_000)]}
@@ -144,7 +144,7 @@ def test_trees_grow_on_more_rows_while_that_pays(caplog, tmp_path):
 
 
 def test_trees_stop_at_a_share_of_a_workers_memory_and_are_grown_there(client, caplog, monkeypatch):
-    monkeypatch.setattr("daskivm.stages.adaptive.sample.reserve.MEMORY_SHARE", 0.002)
+    monkeypatch.setattr("daskivm.stages.adaptive.sample.tree_sample.MEMORY_SHARE", 0.002)
     monkeypatch.setattr("daskivm.solvers.boosting._advance", None)  # in this process
     X, y, mean = chequered(75_000)
     with caplog.at_level(logging.INFO, "daskivm"):
@@ -153,8 +153,8 @@ def test_trees_stop_at_a_share_of_a_workers_memory_and_are_grown_there(client, c
     assert 10_000 < most < 30_000 and np.std(model.predict(X) - mean) < 0.5
 
 
-def test_rows_beyond_the_first_reserve_take_a_pass_of_their_own(caplog, monkeypatch):
-    monkeypatch.setattr("daskivm.stages.adaptive.sample.reserve._ON_TRUST", 2)
+def test_rows_beyond_the_first_tree_sample_take_a_pass_of_their_own(caplog, monkeypatch):
+    monkeypatch.setattr("daskivm.stages.adaptive.sample.tree_sample._ON_TRUST", 2)
     with caplog.at_level(logging.INFO, "daskivm"):
         model = fit(*chequered(30_000)[:2], categorical=[2])
     assert model.n_passes_ == 4 and re.search("gather more rows.*mean trees on 2\\d,", caplog.text, re.DOTALL)

@@ -16,8 +16,8 @@ from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import MOST_CLUSTERS, Clustering, held_out_run_length
 from daskivm.kernels.row_hash import Holdout
+from daskivm.sources.cells.labels import label_keys
 from daskivm.sources.containers import as_table
-from daskivm.sources.labels import label_keys
 
 from support import LeastSquares, assert_close, assert_same_fit, fit
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from daskivm import SteinIndexEstimator, load, open_dataset
 from daskivm.errors import DataWarning, InputError
 from daskivm.metrics import cosine_distance
-from daskivm.sources.file import File
+from daskivm.sources.storage.file import File
 
 from support import assert_close, assert_same_fit, fit, simulated
 
@@ -316,7 +316,7 @@ def test_predict_keeps_columns_exactly_and_asks_only_for_those_in_use(
     source, out, shop, daskivm, monkeypatch
 ):
     monkeypatch.setattr("daskivm.cli.data._PARSED_ONCE", 0)
-    monkeypatch.setattr("daskivm.sources.csv_files.PARTITION_BYTES", 2**14)
+    monkeypatch.setattr("daskivm.sources.formats.csv_files.PARTITION_BYTES", 2**14)
     X, _, _, model = shop
     model.save("m.json")
     new = X.drop(columns="id").assign(code=[f"{k:03}" for k in range(len(X))], note="=1+1")

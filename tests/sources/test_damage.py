@@ -18,8 +18,8 @@ from daskivm import load, open_dataset
 from daskivm.engine.passes import Passes
 from daskivm.errors import DataWarning, InputError, redacted
 from daskivm.sources.containers import as_table
-from daskivm.sources.file import File
-from daskivm.sources.local_chunks import LocalChunks
+from daskivm.sources.storage.file import File
+from daskivm.sources.zarr_arrays.local_chunks import LocalChunks
 
 from support import assert_same_fit, fit, simulated, write_group
 
@@ -213,7 +213,7 @@ def test_odd_toml_is_one_line_and_writes_nothing(daskivm, clean, text):
 
 
 def test_a_very_wide_csv_is_refused_unless_its_features_are_named(tmp_path, monkeypatch, clean):
-    monkeypatch.setattr("daskivm.sources.csv_files.MOST_COLUMNS", 8)
+    monkeypatch.setattr("daskivm.sources.formats.csv_files.MOST_COLUMNS", 8)
     clean.frame.to_csv(tmp_path / "t.csv", index=False)
     with pytest.raises(InputError, match="9 columns, and the limit for CSV is 8"):
         open_dataset(tmp_path / "t.csv")

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from daskivm.model.encoding import CALENDAR, calendar_part
-from daskivm.sources.dates import spelled_seconds, typed_seconds
+from daskivm.sources.cells.dates import spelled_seconds, typed_seconds
 
 TIMES = pd.Series(pd.to_datetime(np.random.default_rng(0).integers(0, 2 * 10**9, 300), unit="s"))
 

@@ -14,9 +14,9 @@ import zarr
 
 from daskivm import load, open_dataset
 from daskivm.errors import InputError
-from daskivm.sources.dates import may_start_with_year, on_clock, spelled_offsets, spelled_seconds
-from daskivm.sources.numerals import read_number
-from daskivm.sources.stored import StoredArray
+from daskivm.sources.cells.dates import may_start_with_year, on_clock, spelled_offsets, spelled_seconds
+from daskivm.sources.cells.numerals import read_number
+from daskivm.sources.zarr_arrays.stored import StoredArray
 
 DATA = Path(__file__).parents[1] / "data"
 MARKS = b"0123456789,;.:+-/\"'\t\r\n eETZ%()\0\xff\xc3[]{}"

@@ -13,7 +13,7 @@ from pyarrow import feather
 
 from daskivm import open_dataset
 from daskivm.errors import InputError
-from daskivm.sources.csv_quotes import within_quotes
+from daskivm.sources.formats.csv_quotes import within_quotes
 
 from support import assert_same_fit, fit
 
@@ -47,7 +47,7 @@ def stored_as(rng, values):
 @pytest.mark.parametrize("seed", range(30))
 def test_any_mix_of_files_orders_types_and_compressions_is_the_same_table(tmp_path, seed, monkeypatch):
     rng, kind = np.random.default_rng(seed), ("parquet", "csv", "feather")[seed % 3]
-    monkeypatch.setattr("daskivm.sources.arrow_files.PARTITION_BYTES", int(rng.choice([200, 2**20])))
+    monkeypatch.setattr("daskivm.sources.formats.arrow_files.PARTITION_BYTES", int(rng.choice([200, 2**20])))
     parts = []
     for k in range(rng.integers(2, 6)):
         n = rng.choice([0, 1, 7, 40]) if k else 9
@@ -154,7 +154,7 @@ def test_literal_paths_bookkeeping_and_empty_parts(tmp_path, suffix):
 
 
 def test_one_huge_row_group_is_split_by_its_decoded_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("daskivm.sources.arrow_files.PARTITION_BYTES", 2**20)
+    monkeypatch.setattr("daskivm.sources.formats.arrow_files.PARTITION_BYTES", 2**20)
     pq.write_table(pa.table({name: np.arange(500_000) // 1000 for name in "aby"}), tmp_path / "t.parquet")
     X, y = open_dataset(tmp_path / "t.parquet")
     assert X.map_partitions(len).max().compute() * 3 * 8 <= 2**20
@@ -173,8 +173,8 @@ def test_a_file_rewritten_after_opening_is_refused(tmp_path, clean, suffix):
 @pytest.mark.parametrize("large", [False, True])
 def test_a_row_of_separators_gets_a_prediction_and_is_no_row_of_a_fit(daskivm, clean, monkeypatch, large):
     if large:
-        monkeypatch.setattr("daskivm.sources.csv_files.PARTITION_BYTES", 2**14)
-    monkeypatch.delattr("daskivm.sources.csv_partition.Parser._cell_by_cell")  # it is 30 times slower
+        monkeypatch.setattr("daskivm.sources.formats.csv_files.PARTITION_BYTES", 2**14)
+    monkeypatch.delattr("daskivm.sources.formats.csv_partition.Parser._cell_by_cell")  # it is 30 times slower
     lines = clean.frame.to_csv(index=False).splitlines(keepends=True)
     Path("t.csv").write_text("".join([*lines[:6], "," * 8 + "\n", *lines[6:], "," * 8 + "\n"]))
     model = fit(*open_dataset("t.csv"), missing="drop")
@@ -188,7 +188,7 @@ def test_a_row_of_separators_gets_a_prediction_and_is_no_row_of_a_fit(daskivm, c
 
 @pytest.mark.parametrize("is_total", [False, True])
 def test_an_unlabelled_total_is_judged_by_the_whole_file(tmp_path, clean, monkeypatch, is_total, recwarn):
-    monkeypatch.setattr("daskivm.sources.csv_files.PARTITION_BYTES", 2**14)
+    monkeypatch.setattr("daskivm.sources.formats.csv_files.PARTITION_BYTES", 2**14)
     pd.concat([clean.frame, clean.frame.sum().to_frame().T * (2 - is_total)]).to_csv(
         tmp_path / "t.csv", index=False
     )
@@ -197,8 +197,8 @@ def test_an_unlabelled_total_is_judged_by_the_whole_file(tmp_path, clean, monkey
 
 
 def test_an_inch_mark_is_text_and_costs_no_speed(tmp_path, clean, monkeypatch):
-    monkeypatch.setattr("daskivm.sources.csv_files.PARTITION_BYTES", 2**14)
-    monkeypatch.delattr("daskivm.sources.csv_partition.Parser._cell_by_cell")
+    monkeypatch.setattr("daskivm.sources.formats.csv_files.PARTITION_BYTES", 2**14)
+    monkeypatch.delattr("daskivm.sources.formats.csv_partition.Parser._cell_by_cell")
     text = clean.frame.assign(part=["PIPE"] + ["two\nlines"] * 1999).to_csv(index=False)
     (tmp_path / "t.csv").write_text(text.replace("PIPE", '5" pipe'))
     assert open_dataset(tmp_path / "t.csv")[0].npartitions > 10

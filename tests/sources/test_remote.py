@@ -52,10 +52,10 @@ def write_all(folder, clean):
 
 @pytest.fixture
 def server(tmp_path, clean, monkeypatch):
-    monkeypatch.setattr("daskivm.sources.remote._PAUSES", (0.001,) * 6)
-    monkeypatch.setattr("daskivm.sources.file._READ_AHEAD", 2**12)
-    monkeypatch.setattr("daskivm.sources.csv_files.PARTITION_BYTES", 2**15)
-    monkeypatch.setattr("daskivm.sources.arrow_files.PARTITION_BYTES", 2**14)
+    monkeypatch.setattr("daskivm.sources.storage.remote._PAUSES", (0.001,) * 6)
+    monkeypatch.setattr("daskivm.sources.storage.file._READ_AHEAD", 2**12)
+    monkeypatch.setattr("daskivm.sources.formats.csv_files.PARTITION_BYTES", 2**15)
+    monkeypatch.setattr("daskivm.sources.formats.arrow_files.PARTITION_BYTES", 2**14)
     write_all(tmp_path, clean)
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as running:
         running.root, running.refusal, running.refused, running.ranges = tmp_path, lambda _: None, 0, True

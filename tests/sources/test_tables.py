@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from daskivm import open_dataset
-from daskivm.sources.numerals import read_number
+from daskivm.sources.cells.numerals import read_number
 
 from support import assert_same_fit, fit
 
@@ -61,7 +61,7 @@ def test_saved_forms_give_the_same_numbers(tmp_path, form):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_large_files_are_cut_between_rows(tmp_path, clean, monkeypatch, encoding):
-    monkeypatch.setattr("daskivm.sources.csv_files.PARTITION_BYTES", 2**15)
+    monkeypatch.setattr("daskivm.sources.formats.csv_files.PARTITION_BYTES", 2**15)
     clean.frame.assign(note="one\ntwo\nthree").to_csv(tmp_path / "t.csv", index=False, encoding=encoding)
     X, y = open_dataset(tmp_path / "t.csv", exclude=["note"])
     assert X.npartitions > 10 and np.array_equal(values(X, y), clean.frame)

@@ -44,8 +44,10 @@ class _Tabled:
         u = np.interp(levels, tables.levels, tables.quantiles)
         if shape:
             index = np.hstack([z[:, shape.columns], fitted]) @ shape.coefficients
-            at_knots = np.array([np.interp(levels, tables.levels, one) for one in shape.quantiles])
-            u = np.column_stack([np.interp(index, shape.knots, one) for one in at_knots.T])
+            at_knots = np.array(
+                [np.interp(levels, tables.levels, quantiles) for quantiles in shape.quantiles]
+            )
+            u = np.column_stack([np.interp(index, shape.knots, heights) for heights in at_knots.T])
         values = self.support.held(mean[:, None] + std[:, None] * u)
         for bound, mass, tails in zip(self.support.bounds, tables.masses, (levels, 1 - levels), strict=True):
             there = np.interp(self.support.held(mean), tables.means, mass)

@@ -61,7 +61,7 @@ def _named(progress: Progress, title: str, *steps: Step) -> Step:
 
 
 def _on_all_columns(passes: Passes, settings: Settings, steps: list[Step]) -> FitState | None:
-    """None if the table must be screened: for its width, or for what y or the fit shows of its columns."""
+    """The first fit; None if the table must be screened, for its width or for many faint columns."""
     if passes.n_columns > WORKING_COLUMNS:
         return None
     sample = first_sample(passes, settings, WorkingSet(np.arange(passes.n_columns)))

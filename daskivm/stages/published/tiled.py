@@ -99,7 +99,7 @@ class TiledMoment:
         self.sums, self.penalty = replace(sums, factors=[]), noise_level(sums, 2)
 
     def variance_index(self, rank: int) -> tuple[np.ndarray, float]:
-        """With its penalised objective."""
+        """The variance index, and its penalised objective."""
         excess = self._excess()
         size = min(max(_FIRST_BLOCK, _BLOCK_COLUMNS_A_RANK * rank), self._widest)
         while True:

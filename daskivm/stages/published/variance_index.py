@@ -26,7 +26,7 @@ _BEYOND_ANY_SQUARE = 100  # brackets the root: no normal entry reaches ten devia
 
 @dataclass(frozen=True, eq=False)
 class NoiseSums(Sums):
-    """For the noise level of the moment, where w is a row's squared residual."""
+    """The sums that give the moment's noise level, where w is a row's squared residual."""
 
     w_squares: float
     squares: np.ndarray  # (d,), the sum of w^2 Psi(S)^2

@@ -11,6 +11,7 @@ from daskivm.errors import InputError
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.codes import IN_Y, find_codes
 from daskivm.kinds import Kind
+from daskivm.model.schema import Schema
 from daskivm.stages.adaptive.indices.serial import is_serial
 from daskivm.stages.adaptive.indices.state import FitState, Settings, Step, run
 from daskivm.stages.adaptive.sample.rows import NEIGHBOURS_DRAWN, Draw, Sample
@@ -22,7 +23,7 @@ _CHEAP_TO_DROP = 0.1  # of the rows; codes in many columns could otherwise take 
 
 
 def first_sample(passes: Passes, settings: Settings, working: WorkingSet) -> Sample:
-    """Of the working set, in one pass."""
+    """Draws the sample of a working set, in one pass."""
     return Sample.of(_draw(passes, settings, working))
 
 
@@ -75,16 +76,13 @@ def _draw(passes: Passes, settings: Settings, working: WorkingSet) -> Draw:
         weight = None if batch.weight is None else batch.weight / batch.weight.mean()
         [batch] = Sampler(rate, settings.seed + 1, NEIGHBOURS_DRAWN).compute(replace(batch, weight=weight))
         schema = fit_schema(passes.table, batch.x, columns, counts)
-    return Draw(
-        batch,
-        working,
-        schema,
-        passes.table,
-        passes.n_rows,
-        tuple(passes.codes),
-        passes.kept_gaps,
-        passes.background,
-    )
+    return draw_of(passes, batch, working, schema)
+
+
+def draw_of(passes: Passes, batch: Batch, working: WorkingSet, schema: Schema) -> Draw:
+    """Drawn rows, with what the passes know of their table by now."""
+    codes, gaps = tuple(passes.codes), passes.kept_gaps
+    return Draw(batch, working, schema, passes.table, passes.n_rows, codes, gaps, passes.background)
 
 
 def _without_codes(passes: Passes, state: FitState) -> Draw | None:

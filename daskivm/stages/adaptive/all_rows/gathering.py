@@ -1,4 +1,4 @@
-"""Decides whether trees may want more rows than the sample's, and has a pass put a reserve of them by."""
+"""Decides whether trees may want more rows than the sample's, and has a pass keep them."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -15,21 +15,21 @@ from daskivm.stages.adaptive.corrections.check import columns_of
 from daskivm.stages.adaptive.corrections.spread import check_spread
 from daskivm.stages.adaptive.corrections.stack import FEW_COLUMNS
 from daskivm.stages.adaptive.indices.state import FitState
-from daskivm.stages.adaptive.sample.reserve import Packing, Reserve, affordable_rows, rates_to_try
+from daskivm.stages.adaptive.sample.tree_sample import Packing, TreeSample, affordable_rows, rates_to_try
 
 _SAMPLES_TO_SPARE_ONE = 3  # a lone forest then sees two thirds of the rows, and each of five only 80%
 
 
-class Order(NamedTuple):
-    """For a reserve."""
+class TreeSamplePlan(NamedTuple):
+    """Which extra rows to keep for the trees."""
 
     packing: Packing
     rates: list[float]
     lone: bool
 
     @classmethod
-    def of(cls, passes: Passes, state: FitState) -> "Order | None":
-        """None if both checks pass; or beside a user's regressor, which would need all the columns."""
+    def of(cls, passes: Passes, state: FitState) -> "TreeSamplePlan | None":
+        """The plan; None if both checks pass, or beside a user's regressor, which needs all the columns."""
         settings, sample, suspected = state.settings, state.sample, state.awaiting_trees
         if (
             suspected is None
@@ -58,9 +58,9 @@ class Order(NamedTuple):
         )
         return cls(packing, rates, lone)
 
-    def filled(self, passes: Passes, state: FitState, batches: list[Batch]) -> Reserve:
+    def filled(self, passes: Passes, state: FitState, batches: list[Batch]) -> TreeSample:
         gather = partial(_gather, passes, state.functions())
-        return Reserve(passes.executor, self.packing, batches, self.rates, gather, lone=self.lone)
+        return TreeSample(passes.executor, self.packing, batches, self.rates, gather, lone=self.lone)
 
 
 @dataclass(frozen=True, eq=False)

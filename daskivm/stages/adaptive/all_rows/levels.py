@@ -84,7 +84,7 @@ def square_noise(sizes: np.ndarray) -> float:
 
 
 def _slope(state: FitState, role: Role, place: int) -> float:
-    """Of the regression, on the factor's effect, of what the function loses without that."""
+    """How much the function moves for each unit of this category's effect."""
     sample, function = state.sample_for(role), state.predicting(role)
     if place not in function.columns:
         return 0.0
@@ -142,8 +142,8 @@ def new_effects(state: FitState, step: LevelStep, totals: LevelTotals) -> LevelU
     effects, gain = {}, 0.0
     for role, slopes in step.slopes.items():
         sample = state.sample_for(role)
-        old = sorted(sample.levels, key=lambda one: one.feature)
-        moves = list(map(_Move, sample.factors, old, slopes, (one[role] for one in found)))
+        old = sorted(sample.levels, key=lambda effects: effects.feature)
+        moves = list(map(_Move, sample.factors, old, slopes, (by_role[role] for by_role in found)))
         lengths = _step_lengths(sample, moves)
         effects[role] = _moved(state, role, moves, lengths)
         gain += lengths @ [move.size**2 for move in moves] / 2

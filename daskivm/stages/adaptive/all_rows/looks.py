@@ -58,7 +58,7 @@ class Folding:
 
 
 def _follows_neighbours(sample: Batch) -> bool:
-    """By the rank correlation of y with the row before. A table sorted by y has no dependence."""
+    """Whether y has a high rank correlation with the row before. A table sorted by y does not count."""
     ranks, beside = centred_ranks(sample.y), np.diff(sample.position) == 1
     before, after = ranks[:-1][beside], ranks[1:][beside]
     is_sorted = np.all(after >= before) or np.all(after <= before)
@@ -73,7 +73,7 @@ class Look(NamedTuple):
 
     @classmethod
     def of_both(cls, z_values: np.ndarray, split: Role) -> dict[Role, "Look"]:
-        """From those of the two roles' scores, and then of one of them `split` by fold."""
+        """Both roles' looks, from the z-values of their scores and then of one of them `split` by fold."""
         statistics, by_fold = np.max(z_values[:, :2] ** 2, axis=0), z_values[0, 2 : 2 + FOLDS]
         return {
             role: cls(statistics[k], by_fold if role is split else 0 * by_fold) for k, role in enumerate(Role)
@@ -81,7 +81,7 @@ class Look(NamedTuple):
 
     @classmethod
     def of_sample(cls, sample: Sample, fold: np.ndarray, scores: np.ndarray) -> "Look":
-        """Of the columns' lines alone, from rows in memory."""
+        """The look at the columns' lines alone, from rows in memory."""
         split = (fold == np.arange(FOLDS)[:, None]) * sample.sampling.weigh(scores)
         sums = split @ sample.z - np.outer(split.sum(axis=1), sample.centres)
         by_fold = sums / np.outer(np.linalg.norm(split, axis=1) + TINY_DEVIATION, sample.deviations)

@@ -16,7 +16,7 @@ from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums
 
 @dataclass(frozen=True, eq=False)
 class ProductSums(Sums):
-    """For the centred columns C."""
+    """One pass's products with the centred columns C."""
 
     rows: list[Batch]  # whose factors are C v for each direction, C^2 leverages, and the gathered columns
     columns: FactorSums  # of the given factors, and then of each W C v
@@ -114,7 +114,7 @@ class Multiplier:
 
 
 def _factors(batches: list[Batch]) -> np.ndarray:
-    """Shape (q, n)."""
+    """The batches' factors, shape (q, n)."""
     factors = Batch.concatenate(batches).factors
     assert factors is not None
     return factors.T

@@ -18,7 +18,7 @@ _ALIGNED = 0.9  # a correlation; from further off, steps on a weak effect wander
 
 
 def open_tests(state: FitState) -> dict[Role, Transform]:
-    """Of a mean that seems flat; and of the spread, unless it is decided, or no pass can test it."""
+    """The tests to repeat: of a flat mean, and of the spread unless it is decided or no pass can test it."""
     in_levels = not state.sample.factors.keys().isdisjoint(state.spread.function.columns)
     is_evident = state.spread.varies and state.pvalue < DECIDED
     closed = state.jumps or state.is_exact or is_evident or (in_levels and state.sample.sampling.dependent)
@@ -70,7 +70,7 @@ def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray
 
 
 def _is_clearly_better(sample: Sample, loss: Loss, own: Fit, rival: Fit) -> bool:
-    """Among near-copies of a column, the moments can point astray. The sample's own fit pays for its search.
+    """Whether the sample's own fit is, after paying for its search. Near-copies can mislead the moments.
 
     The rival's columns were chosen on all rows, so they go free.
     """

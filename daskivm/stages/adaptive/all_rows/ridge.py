@@ -43,7 +43,7 @@ class Problem(NamedTuple):
 
 
 class RidgeSearch:
-    """On z = (x - centre) * scale. A column that stands out is `named`, and leaves the penalty."""
+    """The ridge on z = (x - centre) * scale. A column that stands out is `named`, and goes free."""
 
     def __init__(self, problem: Problem, scale: np.ndarray, sweeps: Sweeps, multiplier: Multiplier) -> None:
         self._problem, self._scale, self._sweeps, self._multiplier = problem, scale.copy(), sweeps, multiplier
@@ -69,7 +69,7 @@ class RidgeSearch:
         return self
 
     def _step(self) -> None:
-        """One pass. It also screens the columns against the residuals so far."""
+        """Takes one pass, which also screens the columns against the residuals so far."""
         ridge, scale, sums, rows = self.ridge, self._scale, self._sweeps.sums, self._problem.rows
         moving = scale > 0
         moving[self._wanted] = False
@@ -109,7 +109,7 @@ class RidgeSearch:
         return columns[self._scale[columns] > 0][:_MOST_GATHERED]
 
     def _left_to_gain(self) -> float:
-        """By a Newton step that takes the columns for uncorrelated."""
+        """The log-likelihood a row that a Newton step would gain, if the columns were uncorrelated."""
         ridge = self.ridge
         gradient = (self._gradient - ridge.penalty * ridge.coefficients) * (self._scale > 0)
         gain = np.mean(np.sum(gradient**2 / (ridge.information + ridge.penalty), axis=1)) / 2
@@ -117,7 +117,7 @@ class RidgeSearch:
 
     @property
     def losses(self) -> np.ndarray:
-        """Of each row, held out."""
+        """Each row's held-out loss."""
         return self._loss.by_row(self.ridge.held_out_values)
 
     @property
@@ -196,7 +196,7 @@ def _unlike_each_other(columns: np.ndarray) -> list[int]:
 
 
 def _loss(role: Role, response: np.ndarray, sampling: Sampling) -> tuple[Loss, np.ndarray]:
-    """With the constant to start from."""
+    """The role's loss, and the constant to start from."""
     zeros = np.zeros(len(response))
     if role is MEAN:
         return HuberLoss.around(response, zeros, zeros + 1, len(response), sampling), zeros

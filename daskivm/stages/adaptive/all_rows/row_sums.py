@@ -24,7 +24,7 @@ from daskivm.stages.adaptive.corrections.mean import check_mean
 from daskivm.stages.adaptive.indices.snapshot import Linearised, Snapshot
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.indices.stein import SteinKernel, SteinSums
-from daskivm.stages.adaptive.sample.reserve import Packing
+from daskivm.stages.adaptive.sample.tree_sample import Packing
 
 _BATCH_ENTRIES = 3 * 2**20
 _BATCH_ROWS = (2**11, 2**15)  # enough to repay a link's Gram matrix, or a regressor's call on a fifth of them
@@ -95,11 +95,9 @@ class TermStep:
         weight = None if at.sampling.weight is None else at.sampling.weight[some]
         variance = np.exp(at.spread.values[some])
         loss = HuberLoss(at.residual[some], variance, self.tuning, Sampling(weight))
-        base, score, root = (
-            self.mean.base(rows, at.units[some]),
-            loss.derivatives(zero).score,
-            np.sqrt(loss.information),
-        )
+        base = self.mean.base(rows, at.units[some])
+        score = loss.derivatives(zero).score
+        root = np.sqrt(loss.information)
 
         def of(part: slice) -> RegressionSums:
             matrix = term_columns(self.mean.stack.terms, rows.z[part], base[part])
@@ -124,7 +122,7 @@ class ScoringSums(Sums):
     loudest: Loudest
     terms: RegressionSums | None
     levels: LevelTotals | None
-    reserve: list[Batch]
+    tree_sample: list[Batch]
 
     def __getitem__(self, role: Role) -> RoleSums:
         return self.mean if role is MEAN else self.spread
@@ -189,5 +187,5 @@ class Scoring(_OfFit[ScoringSums]):
             levels=self.levels.sums(at, narrow.scaling.factor_places, batch.position)
             if self.levels
             else None,
-            reserve=self.packing(batch, x) if self.packing else [],
+            tree_sample=self.packing(batch, x) if self.packing else [],
         )

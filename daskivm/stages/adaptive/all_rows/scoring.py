@@ -16,7 +16,7 @@ from daskivm.solvers.fisher import EntryScores, Linearisation
 from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import Candidates
-from daskivm.stages.adaptive.all_rows.gathering import Order
+from daskivm.stages.adaptive.all_rows.gathering import TreeSamplePlan
 from daskivm.stages.adaptive.all_rows.levels import LEVELS_MOVED, LevelStep, LevelUpdate, new_effects, swapped
 from daskivm.stages.adaptive.all_rows.retesting import open_tests, retested
 from daskivm.stages.adaptive.all_rows.row_sums import (
@@ -112,23 +112,25 @@ def refine_on_all_rows(passes: Passes, state: FitState, refit: Step) -> FitState
 
     If either changes the picture, `refit` starts afresh from them on the sample, and the passes begin again.
     """
-    order, own_mean = Order.of(passes, state), state.settings.regressor is None
-    first = _first_pass(passes, state, 1, [MEAN, SPREAD] if own_mean else [SPREAD], order)
-    reserve = order and order.filled(passes, state, first.sums.reserve)
+    plan, own_mean = TreeSamplePlan.of(passes, state), state.settings.regressor is None
+    first = _first_pass(passes, state, 1, [MEAN, SPREAD] if own_mean else [SPREAD], plan)
+    tree_sample = plan and plan.filled(passes, state, first.sums.tree_sample)
     effects, gain = first.levels
-    moved = gain > LEVELS_MOVED or any(swapped(first.state, *one) is None for one in effects.items())
+    moved = gain > LEVELS_MOVED or any(
+        swapped(first.state, *role_effects) is None for role_effects in effects.items()
+    )
     number = 1
-    if moved or (reserve and state.awaiting_trees is not None):
+    if moved or (tree_sample and state.awaiting_trees is not None):
         blank = FitState.blank(state.plain.sample, state.settings)
-        again = refit(replace(blank, interleaved=state.interleaved, effects=effects, reserve=reserve))
+        again = refit(replace(blank, interleaved=state.interleaved, effects=effects, tree_sample=tree_sample))
         if moved or again.has_trees:
             # The mean's effects stay, as trees have learnt them. The spread's were those of other residuals.
             first, number = _first_pass(passes, again, 2, [SPREAD]), 2
-    return replace(_stepped(passes, first, number), reserve=reserve)
+    return replace(_stepped(passes, first, number), tree_sample=tree_sample)
 
 
 def _first_pass(
-    passes: Passes, state: FitState, number: int, movable: list[Role], order: Order | None = None
+    passes: Passes, state: FitState, number: int, movable: list[Role], plan: TreeSamplePlan | None = None
 ) -> _Pass:
     if passes.n_rows > _LONGEST_LEAP * len(state.sample):
         state = _after_pilot(passes, state)
@@ -137,7 +139,7 @@ def _first_pass(
         scoring_of(state, progress, open_tests(state)),
         terms=TermStep.of(state),
         levels=step,
-        packing=order.packing if order else None,
+        packing=plan.packing if plan else None,
     )
     sums = passes.reduce(f"refine indices {number}", scoring)
     levels = new_effects(state, step, sums.levels) if step and sums.levels else LevelUpdate({}, 0.0)
@@ -155,8 +157,10 @@ def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
             state, progress[role] = fisher_step(state, role, sums[role], progress[role])
         if sums.terms:
             state = finish_terms(state, sums.terms)
-        for role in effects if done == number else ():
-            state = swapped(state, role, effects[role]) or state
+        is_first_pass = done == number
+        if is_first_pass:
+            for role in effects:
+                state = swapped(state, role, effects[role]) or state
         tested = state
         for role in (SPREAD, MEAN):
             if moments := sums[role].moments:
@@ -165,19 +169,19 @@ def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
             return tested
         changed = [role for role in Role if tested[role] is not state[role]]
         # By the second pass the mean has had a step on all rows, so its error cannot pass for spread.
-        tests = open_tests(state) if done == number and changed else {}
+        tests = open_tests(state) if is_first_pass and changed else {}
         if not tests:
             state = tested
             for role in changed:
                 progress[role], most = Progress.starting(state, role, Phase.LINK), done + _MOST_PASSES
-            if done >= most or all(one.phase is Phase.SETTLED for one in progress.values()):
+            if done >= most or all(own.phase is Phase.SETTLED for own in progress.values()):
                 break
         sums = passes.reduce(f"refine indices {done + 1}", scoring_of(state, progress, tests))
     return state
 
 
 def scoring_of(state: FitState, progress: dict[Role, Progress], tests: dict[Role, Transform]) -> Scoring:
-    candidates, columns = {role: one.candidates for role, one in progress.items()}, state.functions().columns
+    candidates, columns = {role: own.candidates for role, own in progress.items()}, state.functions().columns
     return Scoring(
         Snapshot.of(state), state.plain.kernel, candidates, tests, first_bar(state), columns=columns
     )
@@ -190,9 +194,9 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
     sums = passes.reduce_part("pilot step", scoring_of(state, progress, {}), rows)
     if sums is None:  # those rows were all dropped
         return state
-    for role, one in progress.items():
-        fisher = sums[role].fisher + state.linearised(role).sums(one.candidates, sandwich=True)
-        state = fisher_step(state, role, replace(sums[role], fisher=fisher), one)[0]
+    for role, own in progress.items():
+        fisher = sums[role].fisher + state.linearised(role).sums(own.candidates, sandwich=True)
+        state = fisher_step(state, role, replace(sums[role], fisher=fisher), own)[0]
     return state
 
 
@@ -226,7 +230,7 @@ def fisher_step(
 
 
 def _following(sample: Sample, fit: Fit, progress: Progress, left: float, found: Candidates) -> Progress:
-    """After a step to `fit`, with a chi-squared `left` to gain."""
+    """What the next pass must do after a step to `fit`, with a chi-squared `left` to gain."""
     if found.diffuse and not (fit.dense or sample.draw.screened or progress.tried_all):
         return Progress(sample.eligible, Phase.ALL_COLUMNS, tried_all=True)
     near = left < max(_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT * fit.function.directions.size)
@@ -236,7 +240,7 @@ def _following(sample: Sample, fit: Fit, progress: Progress, left: float, found:
 
 
 def _next_candidates(sample: Sample, point: Linearisation, entry: EntryScores) -> Candidates:
-    """Among dependent rows, a column is worth another pass only if it stands out beyond its design effect."""
+    """The columns worth another pass. Among dependent rows they must pass their design effect too."""
     found = _candidates(sample, point.function, entry)
     if not sample.sampling.dependent:
         return found

@@ -35,6 +35,6 @@ class Loudest:
 
 
 def first_bar(state: FitState) -> float:
-    """As the sample shows it. A pass raises it if too many rows pass."""
+    """The least size of a residual to keep, by the sample. A pass raises it if too many rows pass."""
     share = min(_MOST_ROWS / state.sample.n_rows, _MOST_SHARE)
     return float(np.quantile(np.abs(state.standardised_residual), 1 - share))

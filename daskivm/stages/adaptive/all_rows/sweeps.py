@@ -68,7 +68,7 @@ class Sweeps:
 
 
 def trimmed(state: FitState) -> Snapshot:
-    """Over only the columns that the fit reads."""
+    """The state's snapshot, over only the columns that the fit reads."""
     snapshot = Snapshot.of(state)
     return replace(snapshot.over(snapshot.functions.places_read), clustering=Clustering())
 

@@ -16,7 +16,7 @@ from daskivm.stages.adaptive.sample.rows import Sample
 TABLE_SIZE = 257
 # Too small a spread costs far more than too large a one, and the mean can pass through a lone extreme row. So
 # the least spread, and a fall at either end of an index, must rest on this many rows, or one in so many.
-_VOUCHING_ROWS, _ROWS_A_VOUCHING = 30, 40
+_SUPPORTING_ROWS, _ROWS_A_SUPPORTER = 30, 40
 _UNSEEN_STEPS = 3  # the rule of three: an event that k rows did not show may have a chance of 3 / k
 
 
@@ -43,22 +43,22 @@ def calibrate_index(state: FitState) -> IndexCalibration:
 
 
 def index_bounds(sample: Sample, index: np.ndarray) -> np.ndarray:
-    """Shape (2, v): beyond these, too few rows vouch for a fall in the spread."""
-    return np.sort(sample.resampled(index), axis=0)[[_vouching(sample), -1 - _vouching(sample)]]
+    """The ends of each index, shape (2, v), beyond which too few rows support a fall in the spread."""
+    return np.sort(sample.resampled(index), axis=0)[[_supporting_rows(sample), -1 - _supporting_rows(sample)]]
 
 
 def floored(state: FitState, log_variance: np.ndarray) -> np.ndarray:
-    """With no row quieter than the sample can vouch for."""
+    """The log-variance, with no row quieter than the sample can support."""
     held = above_quietest(state.sample, log_variance)
     return np.maximum(held, _least_for_steps(state, held))
 
 
-def _vouching(sample: Sample) -> int:
-    return min(_VOUCHING_ROWS, len(sample) // _ROWS_A_VOUCHING)
+def _supporting_rows(sample: Sample) -> int:
+    return min(_SUPPORTING_ROWS, len(sample) // _ROWS_A_SUPPORTER)
 
 
 def above_quietest(sample: Sample, log_variance: np.ndarray) -> np.ndarray:
-    place = _vouching(sample)
+    place = _supporting_rows(sample)
     return np.maximum(log_variance, np.partition(sample.resampled(log_variance), place)[place])
 
 
@@ -87,13 +87,13 @@ def log_scale(state: FitState, log_variance: np.ndarray) -> float:
 
 
 def _inliers(state: FitState, log_variance: np.ndarray) -> np.ndarray:
-    """By standardised size, or one slip among the quiet rows would set the scale for all."""
+    """Whether each row is no outlier. It goes by standardised size, or a slip in a quiet row would rule."""
     sizes = np.abs(state.residual) * np.exp(-log_variance / 2)
     return sizes <= outlier_threshold(state.sample.resampled(sizes))
 
 
 def inlier_rms(state: FitState, log_variance: np.ndarray) -> float:
-    """Of the residuals standardised by `log_variance`."""
+    """The root mean square of the inliers' residuals, standardised by `log_variance`."""
     weight = state.sample.sampling.weigh(_inliers(state, log_variance))
     return max(np.sqrt(np.average(state.residual**2 * np.exp(-log_variance), weights=weight)), TINY_DEVIATION)
 

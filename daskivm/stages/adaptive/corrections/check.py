@@ -41,7 +41,7 @@ def columns_of(leads: list[Lead]) -> list[int]:
 
 
 def standardised_scores(sample: Sample, derivatives: Derivatives) -> np.ndarray:
-    """Without the rows' weights, under which they have mean zero and unit variance."""
+    """The scores without the rows' weights, under which they have mean zero and unit variance."""
     dispersion = derivatives.dispersion * sample.effective_size / len(sample)
     u = np.clip(
         derivatives.score / np.sqrt(sample.sampling.weigh(derivatives.weight) * dispersion), -BOUND, BOUND
@@ -85,12 +85,14 @@ def find_leads(
 def _in_bins(sample: Sample, u: np.ndarray, bins: dict[int, Bins], level: float) -> Iterator[Lead]:
     """A one-way analysis of variance of u for each column."""
     weight = sample.batch.weight
-    sums = np.array([one.sums(u) for one in bins.values()])
+    sums = np.array([binning.sums(u) for binning in bins.values()])
     squares = None if weight is None else weight**2 / np.mean(weight**2)
-    counts = np.array([one.counts if squares is None else one.sums(squares) for one in bins.values()])
+    counts = np.array(
+        [binning.counts if squares is None else binning.sums(squares) for binning in bins.values()]
+    )
     degrees = np.maximum(np.count_nonzero(counts, axis=1) - 1, 1)
     strengths = between_squares(sums, counts) / chdtri(degrees, level / (sample.n_columns + 1))
-    return (Lead(one, (j,)) for j, one in zip(bins, strengths, strict=True))
+    return (Lead(strength, (j,)) for j, strength in zip(bins, strengths, strict=True))
 
 
 def _in_pairs(stein: Stein, u: np.ndarray, level: float) -> Iterator[Lead]:
@@ -116,8 +118,8 @@ def _in_cells(u: np.ndarray, bins: dict[int, Bins], level: float) -> Iterator[Le
     The last of the `bins` are the fitted mean's.
     """
     cell = np.zeros(len(u), dtype=np.intp)
-    for one in bins.values():
-        cell = 4 * cell + one.of_row // (BINS // 4)
+    for binning in bins.values():
+        cell = 4 * cell + binning.of_row // (BINS // 4)
     sums = np.bincount(cell, u, 4 ** len(bins))
     for _ in bins:
         sums = (hadamard(4, dtype=float) @ sums.reshape(-1, 4).T).ravel()
@@ -126,8 +128,9 @@ def _in_cells(u: np.ndarray, bins: dict[int, Bins], level: float) -> Iterator[Le
     chances = chdtri(1, level / (len(bins) * products)) * (u @ u + LEAST_VARIANCE)
     strong = np.flatnonzero(sums**2 > chances.min())
     used = np.transpose(np.unravel_index(strong, (4,) * len(bins))) > 0
+    strengths = sums[strong] ** 2 / chances[used.sum(axis=1)]
     # The fitted mean nearly repeats its own columns, so a product with several only echoes a simpler lead.
-    strengths = sums[strong] ** 2 / chances[used.sum(axis=1)] * ~(used[:, -1] & (used.sum(axis=1) > 2))
+    strengths[used[:, -1] & (used.sum(axis=1) > 2)] = 0
     order = ranked(strengths)
     first_of_group = np.unique(used[order] @ 2 ** np.arange(len(bins)), return_index=True)[1]
     for k in order[np.sort(first_of_group)[:_MOST_PRODUCTS]]:
@@ -143,8 +146,6 @@ def check(state: FitState, role: Role, derivatives: Derivatives, level: float | 
     if state.interleaved or not (sample.draw.screened and sample.sampling.dependent):
         return leads
     # Among so many columns, dependent rows give leads that no held-out row can expose, as all chose them.
-    least, in_use = (
-        stein.typical_design_effect(sample.sampling.weigh(u)),
-        {BASE, *state[role].function.columns},
-    )
+    least = stein.typical_design_effect(sample.sampling.weigh(u))
+    in_use = {BASE, *state[role].function.columns}
     return [lead for lead in leads if lead.strength > least or in_use.issuperset(lead.columns)]

@@ -15,7 +15,7 @@ _MOST_TERMS = 4  # each large one slows every product of the solver
 
 
 def find_interactions(state: FitState) -> list[Places]:
-    """By an analysis of variance of the mean's scores: by cell, or by level after a product with a number.
+    """The terms that pass an analysis of variance of the mean's scores: by cell, or of slopes by level.
 
     Two indicators, or one and a number, are left to the smooth terms. A slope in time would not last.
     """

@@ -20,7 +20,7 @@ from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL, Lead, check,
 from daskivm.stages.adaptive.corrections.interactions import find_interactions, fitted_interactions
 from daskivm.stages.adaptive.corrections.pursuit import pursue
 from daskivm.stages.adaptive.corrections.stack import Members, Stacked, fit_stack, value_bounds
-from daskivm.stages.adaptive.corrections.trees import Posed
+from daskivm.stages.adaptive.corrections.trees import StackProblem
 from daskivm.stages.adaptive.indices.levels import mixed_model, with_levels
 from daskivm.stages.adaptive.indices.link import relinked
 from daskivm.stages.adaptive.indices.mean import Measure, measure_sample, weigh_mean
@@ -35,7 +35,7 @@ _MEMBERS = Members(rounds=2, trees=Boosting("l2", leaves=MOST_LEAVES, most_round
 
 
 def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bool = True) -> FitState:
-    """From first fits of both indices. Data that the mean index fits leaves after the check."""
+    """Corrects the mean, from first fits of both indices. If the check passes, the index stays."""
     settings = state.settings
     if state.is_exact:
         return state
@@ -46,7 +46,7 @@ def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bo
     leads, pairs = check_mean(weighted), find_interactions(weighted)
     if (leads or pairs) and settings.corrects_mean:
         # On tall data, trees wait for more rows than the sample's.
-        is_refit = bool(state.reserve or state.effects)
+        is_refit = bool(state.tree_sample or state.effects)
         waits = trees and settings.refine and not (state.sample.draw.complete or is_refit)
         state = replace(
             state,
@@ -65,7 +65,7 @@ def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bo
 
 
 def check_mean(state: FitState, level: float | None = None) -> list[Lead]:
-    """Of whichever function gives the residuals."""
+    """The check of whichever function gives the residuals."""
     return check(state, MEAN, state.correction_loss.derivatives(state.mean_values), level)
 
 
@@ -77,7 +77,7 @@ def misses(state: FitState, leads: list[Lead]) -> bool:
 
 
 def smooth_stack(state: FitState, leads: list[Lead], rounds: int = _MEMBERS.rounds) -> Stacked:
-    """Without trees, on whichever function gives the residuals."""
+    """The stack without trees, on whichever function gives the residuals."""
     base = [state.mean_values] if state.index_is_mean else [state.mean_values, state.mean.fit.values]
     return fit_stack(state, MEAN, state.correction_loss, np.column_stack(base), leads, Members(rounds, None))
 
@@ -122,12 +122,12 @@ def _with_interactions(state: FitState, pairs: list[Places]) -> tuple[FitState, 
 def _stacked(
     state: FitState, others: list[FittedFunction], leads: list[Lead], members: Members
 ) -> HeldOutFit | None:
-    """On the mean's indices, and on some `others`."""
+    """The stack on the mean's indices and on some `others`; None if it gains nothing."""
     loss, rows = state.correction_loss, state.sample.rows
     values = [function.held_out(rows, state.fold_units) for function in others]
     fits = pursue(state.mean.stein, replace(loss, y=loss.y - sum(values)), state.mean.fit)
     functions = [*(fit.function for fit in fits), *others]
-    members = members._replace(pose=partial(_posed, state.functions(), functions, loss.tuning))
+    members = members._replace(problem_at=partial(_problem_at, state.functions(), functions, loss.tuning))
     base = np.column_stack([*(fit.values for fit in fits), *values])
     found = fit_stack(state, MEAN, loss, base, leads, members)
     if not found.gains:
@@ -136,13 +136,13 @@ def _stacked(
     return HeldOutFit(mean, found.values, found.by_fold, degrees)
 
 
-def _posed(
+def _problem_at(
     functions: Functions, bases: list[FittedFunction], tuning: HuberTuning, batch: Batch, units: np.ndarray
-) -> Posed:
+) -> StackProblem:
     rows = functions.for_mean(Rows(batch.x, batch.x), batch.position)
     variance = np.exp(functions.spread_index.predict(functions.for_spread(rows, batch.position)))
     base = np.column_stack([function.held_out(rows, units) for function in bases])
-    return Posed(rows, base, HuberLoss(batch.y, variance, tuning, Sampling(batch.weight)))
+    return StackProblem(rows, base, HuberLoss(batch.y, variance, tuning, Sampling(batch.weight)))
 
 
 def finish_terms(state: FitState, sums: RegressionSums) -> FitState:

@@ -48,8 +48,8 @@ def _untrained(sample: Sample, seed: int, given: str) -> CrossFittedRegressor:
     if given == TERMS:
         names = [
             term
-            for one, name in zip(factors, names, strict=True)
-            for term in (one.term_names(name) if one else [name])
+            for factor, name in zip(factors, names, strict=True)
+            for term in (factor.term_names(name) if factor else [name])
         ]
     elif given == COLUMNS:
         names = list(map(draw.table.column_name, draw.columns))

@@ -66,7 +66,7 @@ class SmoothTerms:
             self._terms = list(map(self._term, shapes))
             self._design = None  # on a large sample it takes hundreds of megabytes, so the old one goes first
             self._design = Design([Columns(term_columns(self._terms, self._stein.sample.z, self._base))])
-            penalty = Penalty.on_terms(owners(self._terms))
+            self._penalty = penalty = Penalty.on_terms(owners(self._terms))
             fit = regress(self._loss, self._design, penalty, values, clusters=self._clusters)
             values, degrees = fit.values, penalty.by_block(fit.solution.degrees)
             if not left:
@@ -101,7 +101,7 @@ class SmoothTerms:
         return column, len(self._margin(column, count).knots)
 
     def _grown(self, shapes: list[Shape], wanted: list[Shape], room: int) -> list[Shape]:
-        """With each wanted term in turn, if there is room."""
+        """The shapes, with each wanted one added in turn if there is room."""
         shapes, room = list(shapes), room - sum(size(self._term(shape)) for shape in shapes)
         for shape in wanted:
             if shape not in shapes and (more := size(self._term(shape))) <= room:
@@ -126,8 +126,7 @@ class SmoothTerms:
         the `staying` columns and of any other in use.
         """
         assert self._design is not None
-        design, (score, _, dispersion) = self._design, fit.derivatives
-        penalty = Penalty.on_terms(owners(self._terms))
+        design, penalty, (score, _, dispersion) = self._design, self._penalty, fit.derivatives
         by_cluster = cluster_sums(design, score, self._clusters)
         solutions = [
             solve(gram, moment, penalty, dispersion, by_cluster, fit.solution)

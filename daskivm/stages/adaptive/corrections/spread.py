@@ -18,7 +18,7 @@ from daskivm.solvers.boosting import Boosting, loading_error
 from daskivm.stages.adaptive.corrections.calibration import calibrate_index, floored, log_scale
 from daskivm.stages.adaptive.corrections.check import Lead, check
 from daskivm.stages.adaptive.corrections.stack import Members, fit_stack
-from daskivm.stages.adaptive.corrections.trees import Posed
+from daskivm.stages.adaptive.corrections.trees import StackProblem
 from daskivm.stages.adaptive.indices.dependence import LEVEL, SIDE_SHARE
 from daskivm.stages.adaptive.indices.refinement import refined
 from daskivm.stages.adaptive.indices.state import SPREAD, CorrectedSpread, FitState
@@ -38,7 +38,7 @@ def finish_spread(state: FitState) -> FitState:
     state, (link, by_index) = replace(state, trees_error=loading_error()), calibrate_index(state)
     cap = outlier_threshold(state.sample.resampled(np.abs(state.residual) * np.exp(-by_index / 2)))
     trees = None if state.trees_error else _TREES
-    members = Members(rounds=0, trees=trees, pose=partial(_posed, state.functions(), link, cap))
+    members = Members(rounds=0, trees=trees, problem_at=partial(_problem_at, state.functions(), link, cap))
     base = np.column_stack([state.mean_values, by_index])
     # The gain is a test too, unless a member learnt a cluster's spread from its level or its neighbours. The
     # folds keep only one way of grouping whole.
@@ -64,22 +64,24 @@ def check_spread(state: FitState) -> list[Lead]:
 
 
 def _loss(residual: np.ndarray, by_index: np.ndarray, cap: float, sampling: Sampling) -> StudentLoss:
-    """For the variance itself. Each square is capped and floored in proportion to the indices' variance."""
+    """The loss for the variance itself. Squares are capped and floored against the indices' variance."""
     squares = np.minimum(residual**2 * np.exp(-by_index), cap**2) + _LEAST_SQUARE
     return StudentLoss.nearly_normal(squares * np.exp(by_index), sampling, floor=0.0)
 
 
-def _posed(functions: Functions, link: Calibration, cap: float, batch: Batch, units: np.ndarray) -> Posed:
+def _problem_at(
+    functions: Functions, link: Calibration, cap: float, batch: Batch, units: np.ndarray
+) -> StackProblem:
     rows = functions.for_mean(Rows(batch.x, batch.x), batch.position)
     mean, rows = functions.mean.held_out(rows, units), functions.for_spread(rows, batch.position)
     by_index = link.at(functions.spread_index, functions.spread_index.index(rows.z))
     residual = (batch.y - mean) / functions.scaling.widening_at(batch.x)
     loss = _loss(residual, by_index, cap, Sampling(batch.weight))
-    return Posed(rows, np.column_stack([mean, by_index]), loss)
+    return StackProblem(rows, np.column_stack([mean, by_index]), loss)
 
 
 def _index_share(state: FitState, by_index: np.ndarray, total: np.ndarray) -> float:
-    """At its best scale, a log-variance h has the Gaussian deviance mean(h) a row, but for a constant."""
+    """The indices' share of the gain. At its best scale, h has the Gaussian deviance mean(h) a row."""
     constant, alone, whole = (
         log_scale(state, h) + state.sample.mean(h) for h in (0 * total, by_index, total)
     )

@@ -16,7 +16,14 @@ from daskivm.solvers.boosting import Boosting
 from daskivm.solvers.selection import first_seen, ranked
 from daskivm.stages.adaptive.corrections.check import Lead, by_weight, columns_of, suspects
 from daskivm.stages.adaptive.corrections.smooth import SmoothTerms
-from daskivm.stages.adaptive.corrections.trees import HEAD_START, Pose, Posed, Start, grow, working_residual
+from daskivm.stages.adaptive.corrections.trees import (
+    HEAD_START,
+    ProblemAt,
+    StackProblem,
+    Start,
+    grow,
+    working_residual,
+)
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 
 FEW_COLUMNS = 16  # up to this many, each gets bends and trees; of more, each needs a reason
@@ -28,7 +35,7 @@ _LEAST_GAIN = 0.002
 class Members(NamedTuple):
     rounds: int  # in which the smooth terms take in interactions
     trees: Boosting | None
-    pose: Pose | None = None  # the same problem at other rows
+    problem_at: ProblemAt | None = None  # the same problem at other rows
 
 
 class Stacked(NamedTuple):
@@ -39,7 +46,7 @@ class Stacked(NamedTuple):
 
     @property
     def gains(self) -> bool:
-        """By the rule of one standard error, the simpler fit wins a near tie. Trees face the same rule."""
+        """Whether it beats the index by one standard error. Trees face the same rule."""
         return self.z_value > 1
 
 
@@ -60,23 +67,24 @@ def fit_stack(
     state: FitState, role: Role, loss: Loss, base: np.ndarray, leads: list[Lead], members: Members
 ) -> Stacked:
     """`base`, shape (n, m), holds the mean's indices; or the mean, then the indices' log-variance."""
-    posed, fold = Posed(state.sample_for(role).rows, base, loss), state.fold
-    start = _smooth_member(state, role, posed, leads, members.rounds)
+    problem, fold = StackProblem(state.sample_for(role).rows, base, loss), state.fold
+    start = _smooth_member(state, role, problem, leads, members.rounds)
     stack, held_out = start.stack, [base @ start.stack.shares, start.by_fold[fold, np.arange(len(fold))]]
     # The index is not held out, so each member gives back its part of that, by generalised cross-validation.
     # A degree of freedom counts twice, since its column was chosen.
     leverage = min(2 * state[role].fit.degrees / len(fold), 1 / 2)
-    fair = [one - leverage * working_residual(loss, one) for one in held_out]
+    fair = [member - leverage * working_residual(loss, member) for member in held_out]
     chosen = _blend(loss, fair)
     tried = [_Tried(0.0, chosen, None, held_out[1])]
-    for trees, rows in grow(state, role, posed, start, members.trees, members.pose) if members.trees else ():
-        grown = trees.predict(posed.rows, base, state.fold_units) if trees else 0
+    sizes = grow(state, role, problem, start, members.trees, members.problem_at) if members.trees else ()
+    for trees, rows in sizes:
+        grown = trees.predict(problem.rows, base, state.fold_units) if trees else 0
         values = HEAD_START * held_out[1] + grown
         blend = _blend(loss, [*fair, values - HEAD_START * leverage * working_residual(loss, values)])
         tried.append(_Tried(_per_row(loss, blend, chosen), blend, trees, values))
         if 2 * rows >= len(fold) and tried[-1].gain < tried[-2].gain + _LEAST_GAIN:
             break
-    tried.sort(key=lambda one: -one.gain)
+    tried.sort(key=lambda trial: -trial.gain)
     if (trees := tried[0].trees) and _z_value(loss, tried[0].blend, chosen) > 1:
         chosen, stack, held_out = tried[0].blend, replace(stack, trees=trees), [*held_out, tried[0].values]
     constant, shares, _ = chosen
@@ -90,8 +98,10 @@ def fit_stack(
     )
 
 
-def _smooth_member(state: FitState, role: Role, posed: Posed, leads: list[Lead], rounds: int) -> Start:
-    (_, base, loss), stein, own = posed, state[role].stein, 0 if role is MEAN else 1
+def _smooth_member(
+    state: FitState, role: Role, problem: StackProblem, leads: list[Lead], rounds: int
+) -> Start:
+    (_, base, loss), stein, own = problem, state[role].stein, 0 if role is MEAN else 1
     sample, index = stein.sample, base[:, own]
     in_leads = np.array([j for j in columns_of(leads) if j in sample.varying], dtype=int)
     pointed_to = first_seen(np.append(in_leads, by_weight(state[role].function)))

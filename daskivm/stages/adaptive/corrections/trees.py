@@ -1,4 +1,4 @@
-"""The stack's trees: on five folds of the sample, or on ever more rows of a reserve, judged by the sample."""
+"""The stack's trees: on five folds of the sample, or on ever more rows, judged by the sample."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ _BATCH_ENTRIES = 2**20
 _LOG_RANGE = 60  # of a Gamma target, which LightGBM keeps in single precision and needs positive
 
 
-class Posed(NamedTuple):
+class StackProblem(NamedTuple):
     """A stack's problem at some rows."""
 
     rows: Rows
@@ -37,7 +37,9 @@ class Posed(NamedTuple):
     loss: Loss
 
 
-Pose = Callable[[Batch, np.ndarray], Posed]  # from rows of a reserve, and the units of their folds
+ProblemAt = Callable[
+    [Batch, np.ndarray], StackProblem
+]  # from rows of a tree sample, and the units of their folds
 
 
 class Start(NamedTuple):
@@ -54,7 +56,7 @@ def working_residual(loss: Loss, values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Lesson:
+class _TreeInputs:
     """What the trees see of a problem, and what they must add to their start."""
 
     columns: np.ndarray
@@ -63,9 +65,11 @@ class _Lesson:
     fitted: int
     centre: float | None = None  # of the targets on the sample
 
-    def examples(self, posed: Posed, smooth: np.ndarray, starts: np.ndarray, fold: np.ndarray) -> Examples:
-        """For the mean, from Huber's pseudo-observations about `smooth`. For the spread, a factor."""
-        rows, base, loss = posed
+    def examples(
+        self, problem: StackProblem, smooth: np.ndarray, starts: np.ndarray, fold: np.ndarray
+    ) -> Examples:
+        """The targets: Huber's pseudo-observations about `smooth`, or for the spread a factor."""
+        rows, base, loss = problem
         if isinstance(loss, HuberLoss):
             targets = smooth + working_residual(loss, smooth) - HEAD_START * starts - (self.centre or 0)
         else:
@@ -75,12 +79,14 @@ class _Lesson:
         return Examples(features, targets, loss.information, fold)
 
     def fitting(self, how: Boosting, state: FitState) -> Boosting:
-        """No held-out spell can vouch for a finer split of time, and the last would rule every forecast."""
+        """No held-out spell can support a finer split of time, and the last would rule every forecast."""
         count, clocks = len(self.columns), np.flatnonzero(np.isin(self.columns, state.sample.clocks)).tolist()
         return replace(how, coded=range(count, count + len(self.coded)), bins=dict.fromkeys(clocks, SPELLS))
 
-    def centred(self, posed: Posed, smooth: np.ndarray, starts: np.ndarray, fold: np.ndarray) -> "_Lesson":
-        plain = self.examples(posed, smooth, starts, fold)
+    def centred(
+        self, problem: StackProblem, smooth: np.ndarray, starts: np.ndarray, fold: np.ndarray
+    ) -> "_TreeInputs":
+        plain = self.examples(problem, smooth, starts, fold)
         return replace(
             self, centre=np.average(np.atleast_2d(plain.targets).mean(axis=0), weights=plain.weight)
         )
@@ -88,12 +94,12 @@ class _Lesson:
 
 @dataclass(frozen=True, eq=False)
 class _Preparation:
-    """Turns rows of the reserve into examples, on a worker."""
+    """Turns rows of the tree sample into examples, on a worker."""
 
-    lesson: _Lesson
-    pose: Pose
+    inputs: _TreeInputs
+    problem_at: ProblemAt
     stack: Stack
-    places: np.ndarray  # of the reserve's columns among all the features; any other is taken as typical
+    places: np.ndarray  # of the tree sample's columns among all the features; any other is taken as typical
     width: int
     folding: Clustering
     seed: int
@@ -114,51 +120,69 @@ class _Preparation:
         units = self.folding.fold_units(batch)
         stack = self.stack
         z[:, self.places] = batch.x
-        posed = self.pose(replace(batch, x=z, y=batch.y.astype(float)), units)
-        smooth = np.clip(evaluate(stack.terms, stack.coefficients, posed.rows.z, posed.base), *stack.bounds)
-        fold = folds(units, self.n_folds, self.seed, Purpose.CROSS_FIT) + (self.judging is not None)
-        *values, fold = self.lesson.examples(posed, smooth, smooth, fold)
-        features, targets, weight = (one.astype(np.float32, order="C") for one in values)
+        problem = self.problem_at(replace(batch, x=z, y=batch.y.astype(float)), units)
+        smooth = evaluate(stack.terms, stack.coefficients, problem.rows.z, problem.base).clip(*stack.bounds)
+        fold = folds(units, self.n_folds, self.seed, Purpose.CROSS_FIT)
+        if self.judging is not None:  # the sample is then the one fold that is held out
+            fold += 1
+        *values, fold = self.inputs.examples(problem, smooth, smooth, fold)
+        features, targets, weight = (array.astype(np.float32, order="C") for array in values)
         return Examples(features, targets, weight, fold.astype(np.int8))
 
 
 def grow(
-    state: FitState, role: Role, posed: Posed, start: Start, how: Boosting, pose: Pose | None
+    state: FitState,
+    role: Role,
+    problem: StackProblem,
+    start: Start,
+    how: Boosting,
+    problem_at: ProblemAt | None,
 ) -> Iterator[tuple[CrossFittedTrees | None, int]]:
     """Trees from more rows each time, or None where they are idle, with the count of those rows."""
     stack, by_fold, columns = start
-    sample, seed, fold, reserve = state.sample_for(role), state.settings.seed, state.fold, state.reserve
-    smooth, lesson = by_fold[fold, np.arange(len(fold))], _Lesson(columns, [], int(role is not MEAN))
+    sample, tree_sample = state.sample_for(role), state.tree_sample
+    seed, fold = state.settings.seed, state.fold
+    smooth = by_fold[fold, np.arange(len(fold))]
+    inputs = _TreeInputs(columns, coded=[], fitted=0 if role is MEAN else 1)
 
     def trees(forests: list[Forest]) -> CrossFittedTrees | None:
-        for feature, place in enumerate(lesson.coded, len(lesson.columns)):
-            forests = [one.with_alias(feature, *_stand_in(sample, place)) for one in forests]
-        unknown = [len(sample.factors[place].seen) for place in lesson.coded]
-        return CrossFittedTrees(lesson.columns, forests, seed, lesson.coded, unknown) if forests else None
+        for feature, place in enumerate(inputs.coded, len(inputs.columns)):
+            forests = [forest.with_alias(feature, *_stand_in(sample, place)) for forest in forests]
+        unknown = [len(sample.factors[place].seen) for place in inputs.coded]
+        return CrossFittedTrees(inputs.columns, forests, seed, inputs.coded, unknown) if forests else None
 
-    if reserve is None or pose is None:
+    if tree_sample is None or problem_at is None:
         # A small category that has no effects here may still set the direction of another column's.
         small = (j for j, factor in sample.factors.items() if len(factor.seen) <= FEW_LEVELS)
-        lesson = replace(lesson, coded=[j for j in small if j not in sample.varying])
-        examples = lesson.centred(posed, smooth, by_fold, fold).examples(posed, smooth, by_fold, fold)
-        yield trees(boost([examples], examples, lesson.fitting(how, state), seed, own_threads())), len(sample)
+        inputs = replace(inputs, coded=[j for j in small if j not in sample.varying])
+        examples = inputs.centred(problem, smooth, by_fold, fold).examples(problem, smooth, by_fold, fold)
+        yield trees(boost([examples], examples, inputs.fitting(how, state), seed, own_threads())), len(sample)
         return
 
     # With many rows a level, splits by sets of levels can tell what their effects do not.
-    columns = columns[np.isin(columns, reserve.places)]
+    columns = columns[np.isin(columns, tree_sample.places)]
     coded = [j for j in columns.tolist() if j in sample.factors and len(sample.factors[j].seen) < MOST_BINS]
-    columns, fold = columns[~np.isin(columns, coded)], fold * (not reserve.lone)
-    lesson = replace(lesson, columns=columns, coded=coded).centred(posed, smooth, smooth, fold)
-    judging = lesson.examples(posed, smooth, smooth, fold)
+    columns = columns[~np.isin(columns, coded)]
+    fold = np.zeros_like(fold) if tree_sample.lone else fold
+    inputs = replace(inputs, columns=columns, coded=coded).centred(problem, smooth, smooth, fold)
+    judging = inputs.examples(problem, smooth, smooth, fold)
     judging = judging._replace(features=judging.features.astype(np.float32))
-    left_out = sample.batch.position if reserve.lone else None
+    left_out = sample.batch.position if tree_sample.lone else None
     prepare = _Preparation(
-        lesson, pose, stack, reserve.places, len(sample.places), state.folding, seed, fold.max() + 1, left_out
+        inputs,
+        problem_at,
+        stack,
+        tree_sample.places,
+        len(sample.places),
+        state.folding,
+        seed,
+        fold.max() + 1,
+        left_out,
     )
-    for rate in reserve.rates:
+    for rate in tree_sample.rates:
         rows = round(rate * sample.n_rows)
-        train = partial(_train, judging, lesson.fitting(how.scaled(rows / len(sample)), state), seed)
-        yield trees(reserve.run(f"{role} trees on {rows:,} rows", rate, prepare, train)), rows
+        train = partial(_train, judging, inputs.fitting(how.scaled(rows / len(sample)), state), seed)
+        yield trees(tree_sample.run(f"{role} trees on {rows:,} rows", rate, prepare, train)), rows
 
 
 def _stand_in(sample: Sample, place: int) -> tuple[int, int]:
@@ -172,4 +196,4 @@ def _stand_in(sample: Sample, place: int) -> tuple[int, int]:
 def _train(
     judging: Examples, how: Boosting, seed: int, pieces: list[list[Examples]], threads: int
 ) -> list[Forest]:
-    return boost([one for piece in pieces for one in piece], judging, how, seed, threads)
+    return boost([examples for piece in pieces for examples in piece], judging, how, seed, threads)

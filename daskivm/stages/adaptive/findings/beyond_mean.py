@@ -50,7 +50,7 @@ class _Part(NamedTuple):
 
 
 def follow_mean(state: FitState, predicted: Predicted) -> Following | None:
-    """None if the mean explains next to nothing of the predicted log-variance."""
+    """How the spread follows the mean; None if that explains next to nothing of the log-variance."""
     sample, log_variance = state.sample_for(SPREAD), predicted.log_variance
     mean = sample.y_centre + sample.y_scale * state.mean_values
     if not (np.ptp(mean) and (state.spread.varies or state.corrected_spread) and np.ptp(log_variance)):
@@ -72,7 +72,8 @@ def follow_mean(state: FitState, predicted: Predicted) -> Following | None:
 
 def _explained(sample: Sample, design: np.ndarray, values: np.ndarray) -> float:
     left, whole = (
-        sample.mean((values - one) ** 2) for one in (smoothed(sample, design, values), sample.mean(values))
+        sample.mean((values - fitted) ** 2)
+        for fitted in (smoothed(sample, design, values), sample.mean(values))
     )
     return float(1 - left / max(whole, TINY_VARIANCE))
 
@@ -118,7 +119,7 @@ def _candidates(state: FitState, spline: np.ndarray, fit: Regression) -> list[_T
 
 
 def _free_numbers(sample: Sample, spline: np.ndarray, score: np.ndarray) -> list[int]:
-    """Of twins, the one with the greatest score statistic; and none that the mean all but fixes."""
+    """The numbers to try: the twin with the greatest score, and none that the mean all but fixes."""
     numbers = np.setdiff1d(sample.varying, list(sample.factors)).astype(int)
     left = sample.z[:, numbers] - smoothed(sample, spline, sample.z[:, numbers])
     variances = sample.mean(left**2) + TINY_VARIANCE
@@ -136,18 +137,18 @@ def _drivers(
     places = sorted({term.place for term in terms})
     parts = [_part(sample, columns, terms, fit, doubt, place) for place in places]
     by_column: dict[int, _Part] = {}
-    for part in sorted(parts, key=lambda one: -one.importance):
+    for part in sorted(parts, key=lambda part: -part.importance):
         # Selection's own test trusts a rare column's few rows too much.
         if part.effect.ratio > _LEAST_RATIO and part.chi_squared > _penalty(sample):
             first = by_column.get(part.effect.columns[0], part._replace(importance=0.0))
             by_column[part.effect.columns[0]] = first._replace(importance=first.importance + part.importance)
-    found = sorted(by_column.values(), key=lambda one: -one.importance)
+    found = sorted(by_column.values(), key=lambda part: -part.importance)
     return Drivers.of(
-        np.array([one.effect.columns[0] for one in found], dtype=int),
-        np.array([one.importance for one in found]),
-        [one.ratio for one in found],
-        [one.effect.ratio for one in found],
-        [one.effect for one in found],
+        np.array([part.effect.columns[0] for part in found], dtype=int),
+        np.array([part.importance for part in found]),
+        [part.ratio for part in found],
+        [part.effect.ratio for part in found],
+        [part.effect for part in found],
     )
 
 
@@ -167,7 +168,7 @@ def _part(
         contrast = np.zeros(len(fit.coefficients))
         contrast[list(own)] = [term.values[after] - term.values[before] for term in own.values()]
         of_levels = sum(
-            np.sum(one.errors[[before, after]] ** 2) for one in own.values() if one.errors is not None
+            np.sum(term.errors[[before, after]] ** 2) for term in own.values() if term.errors is not None
         )
         return max(sandwich_variance(fit, columns, sample.sampling, contrast), of_levels, TINY_VARIANCE)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from daskivm.errors import listed
+from daskivm.errors import counted_rows, listed
 from daskivm.kernels.codes import IN_Y, Code
 from daskivm.kinds import MOST_LEVELS
 from daskivm.model.encoding import Calendar, Levels
@@ -110,12 +110,14 @@ def _of_gaps(sample: Sample) -> Iterator[str]:
     if filled := [
         j for j in np.intersect1d(sample.draw.columns, np.flatnonzero(gaps)).tolist() if schema.fills_gaps(j)
     ]:
-        counts = (f"{name(j)!r} ({gaps[j]:,} row{'s' * int(gaps[j] > 1)})" for j in filled)
+        counts = (f"{name(j)!r} ({counted_rows(gaps[j])})" for j in filled)
         yield (
             f"A typical value stands in for gaps too few to have an effect of their own: {listed(counts)}. "
             'Check those cells, or leave such rows out with missing="drop" (--missing drop).'
         )
-    dates = ((j, one.codes) for j, one in schema.by_column.items() if isinstance(one, Calendar))
+    dates = (
+        (j, encoding.codes) for j, encoding in schema.by_column.items() if isinstance(encoding, Calendar)
+    )
     if codes := [
         f"{np.datetime64(int(code), 's').astype('M8[D]')} in {name(j)!r}"
         for j, some in dates

@@ -16,7 +16,7 @@ _BAND = 0.005  # of the rows, on each side of a quantile
 def find_combinations(
     state: FitState, index: ReportedIndex, log_variance: np.ndarray, ranges: Ranges
 ) -> list[Combination]:
-    """For each variance index in use. Its factor is between the rows at the ends of 98% of its curve."""
+    """Each variance index's story. Its factor is between the rows at the ends of 98% of its curve."""
     sample, (features, weights) = state.sample_for(SPREAD), index.by_feature
     places, found = np.searchsorted(sample.scaling.columns, features), []
     weights = weights[:, : state.spread.function.n_indices] * sample.scaling.scale[places, None]
@@ -38,18 +38,18 @@ def spline_of(sample: Sample, values: np.ndarray) -> np.ndarray:
 
 
 def smoothed(sample: Sample, design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """By least squares."""
+    """The least-squares fit of the values on the design."""
     weighted = sample.sampling.weigh(design).T
     return design @ np.linalg.lstsq(weighted @ design, weighted @ values)[0]
 
 
 def course_of(sample: Sample, along: np.ndarray, curve: np.ndarray) -> Course:
-    """Of a smooth `curve` against the values `along`, over 98% of the rows."""
+    """The shape of a smooth `curve` against the values `along`, over 98% of the rows."""
     h = sample.resampled(curve)[np.argsort(sample.resampled(along))]
     cut = int(RANGE_LEVELS[0] * len(h))
     h = h[cut : len(h) - cut]
-    rise, fall = (np.max(one - np.minimum.accumulate(one)) for one in (h, -h))
+    rise, fall = (np.max(signed - np.minimum.accumulate(signed)) for signed in (h, -h))
     if min(rise, fall) <= BEND * np.ptp(h):
         return Course.RISING if rise > fall else Course.FALLING
-    dip, hump = (min(one[0], one[-1]) - one.min() > BEND * np.ptp(h) for one in (h, -h))
+    dip, hump = (min(signed[0], signed[-1]) - signed.min() > BEND * np.ptp(h) for signed in (h, -h))
     return Course.WAVY if dip == hump else Course.U_SHAPED if dip else Course.HUMPED

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
-from daskivm.kernels.batch import evenly
+from daskivm.kernels.batch import OUTLINE_ROWS, evenly
 from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.model.background import MEAN_SCORE
 from daskivm.model.distribution import Forecast, Noise
@@ -32,7 +32,6 @@ from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState
 from daskivm.stages.adaptive.sample.rows import Sample
 
 _STAND_INS = 12  # each costs a prediction; so many quantiles hold nine tenths of a normal column's variance
-_PLACING_ROWS = 4000
 FOLLOWS = 0.7  # the share of the log deviation's variance that the mean must explain
 
 
@@ -118,7 +117,7 @@ def _model(
     noise: Noise,
     pockets: Sequence[Pocket] = (),
 ) -> Model:
-    """Over only the columns that it reads."""
+    """The model, over only the columns that it reads."""
     functions, sample = state.functions(), state.sample
     in_pockets = np.searchsorted(functions.scaling.columns, [pocket.feature for pocket in pockets])
     read = np.unique([*functions.places_read, *noise.columns, *in_pockets]).astype(int)
@@ -141,7 +140,7 @@ def stand_ins(state: FitState, places: np.ndarray) -> np.ndarray:
     """Evenly spaced quantiles of each feature. Levels go by their effect, on each role that reads them."""
     sample, functions = state.sample, state.functions()
     rows = sample.resampled(np.arange(len(sample)))
-    x = sample.batch.x[np.ix_(rows[evenly(len(rows), _PLACING_ROWS)], places)]
+    x = sample.batch.x[np.ix_(rows[evenly(len(rows), OUTLINE_ROWS)], places)]
     found = _quantiles(np.sort(x, axis=0), _STAND_INS)
     readers = (
         (functions.mean_levels, functions.mean.columns),

@@ -29,7 +29,7 @@ _ALONG_THE_MEAN = 2 / 3  # a ridge errs most where it predicts most; there it wa
 def find_drivers(
     state: FitState, model: Model, predicted: Predicted, share: float = 1.0
 ) -> tuple[Drivers, Ranges]:
-    """After an update, the sample is only a `share` of the model's rows."""
+    """The drivers and their ranges. After an update, the sample is only a `share` of the rows."""
     sample, functions = state.sample_for(SPREAD), model.functions
     x = sample.resampled(sample.inputs.take(np.searchsorted(sample.draw.columns, model.columns), axis=1))
     # A column's ends stay, so that a rare indicator is still seen to change.
@@ -48,24 +48,28 @@ def find_drivers(
     kept = kept[ranked(totals[kept] / totals[kept].sum())]
     ranges = Ranges(state, functions, predicted, columns[kept], share)
     fitted = sample.resampled(predicted.log_variance)
-    found = [measure(dependence, ranges, place, fitted[some]) for place in dependence.places[kept].tolist()]
+    found = {
+        int(column): measure(dependence, ranges, int(place), fitted[some])
+        for column, place in zip(columns[kept], dependence.places[kept], strict=True)
+    }
     effects: list[Effect] = []
-    for column, one in zip(columns[kept].tolist(), found, strict=True):
+    for column, measured in found.items():
         if not any(column in earlier.columns for earlier in effects):
             group = [column, *twins.get(column, ())]
+            effect = replace(measured.effect, columns=group)
             # A steady effect's squared change between the outer deciles is over three times its total.
-            apart = len(group) > 1 and np.log(one.effect.ratio) ** 2 < totals[np.isin(columns, group)].sum()
-            effects.append(
-                replace(one.effect, columns=group, course=Course.APART.value if apart else one.effect.course)
-            )
-    ratios, sizes = [one.ratio for one in found], [one.abs_ratio for one in found]
-    curves = {column: one.curve for column, one in zip(columns[kept].tolist(), found, strict=True)}
+            if len(group) > 1 and np.log(effect.ratio) ** 2 < totals[np.isin(columns, group)].sum():
+                effect = replace(effect, course=Course.APART.value)
+            effects.append(effect)
+    ratios = [measured.ratio for measured in found.values()]
+    sizes = [measured.abs_ratio for measured in found.values()]
+    curves = {column: measured.curve for column, measured in found.items()}
     drivers = Drivers.of(columns[kept], totals[kept], ratios, sizes, effects[:_LEADING])
     return replace(drivers, by_level=list(_by_level(dependence, curves))), ranges
 
 
 def _by_level(dependence: PartialDependence, curves: dict[int, Curve]) -> Iterator[ByLevel]:
-    """For each factor that can move the spread. A driver's own curve serves, if it is of that factor."""
+    """The log deviation by level, for each factor that can move it. A driver's own curve may serve."""
     functions, schema = dependence.model.functions, dependence.model.functions.schema
     for levels in functions.spread_levels:
         if levels.feature not in functions.scaling.columns[dependence.model.spread_places]:
@@ -80,7 +84,7 @@ def _by_level(dependence: PartialDependence, curves: dict[int, Curve]) -> Iterat
 
 
 def _pooled(totals: np.ndarray, columns: np.ndarray, twins: dict[int, list[int]]) -> np.ndarray:
-    """In a wide table near-copies abound, as neighbouring markers do. The leading one stands for the rest."""
+    """The totals, with each set of near-copies, such as neighbouring markers, given to its leader."""
     pooled = np.zeros(len(totals))
     for column, total in zip(columns.tolist(), totals, strict=True):
         pooled[np.argmax(totals * np.isin(columns, [column, *twins.get(column, ())]))] += total

@@ -37,10 +37,10 @@ def measure(dependence: PartialDependence, ranges: Ranges, place: int, log_varia
 
     @cache
     def move(*values: tuple[float, ...]) -> Move:
-        x = np.stack([dependence.moved(place, np.array(one), rows) for one in values])
+        x = np.stack([dependence.moved(place, np.array(point), rows) for point in values])
         return ranges.of_move(x, dependence.log_std(x))
 
-    points, (quiet, loud) = [tuple(one) for one in curve.points], _widest_pair(curve)
+    points, (quiet, loud) = [tuple(point) for point in curve.points], _widest_pair(curve)
     # A date's ratio counts its parts together.
     plain = move(*([(date,) for date in curve.extremes] or [points[k] for k in _plain_pair(curve)]))
     (ratio, size, signs), depends_on = move(points[quiet], points[loud]), None
@@ -65,7 +65,7 @@ def measure(dependence: PartialDependence, ranges: Ranges, place: int, log_varia
 
 
 def _ends(curve: Curve) -> Pair:
-    """Of a number's values, without the gap."""
+    """A number's first and last point, without the gap."""
     assert curve.values is not None
     return 0, int(np.isfinite(curve.values).sum()) - 1
 
@@ -83,7 +83,7 @@ def _plain_pair(curve: Curve) -> Pair:
 
 
 def _widest_pair(curve: Curve) -> Pair:
-    """Between which a row changes most, either way. The usual pair serves if it says nearly as much."""
+    """The points between which a row changes most. The usual pair serves if it says nearly as much."""
     gaps = np.abs(curve.h[:, None] - curve.h).mean(axis=2)
     usual = _plain_pair(curve) if curve.values is None else _ends(curve)
     first, second = divmod(int(gaps.argmax()), len(gaps))

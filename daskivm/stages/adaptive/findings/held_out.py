@@ -67,7 +67,7 @@ class HeldOut:
 
 
 def fingerprint(sample: Sample, columns: np.ndarray) -> Fingerprint:
-    """Over those of the `columns` that are the table's own."""
+    """The sample's fingerprint, over those of the `columns` that are the table's own."""
     draw, columns = sample.draw, columns[columns < sample.draw.table.n_columns]
     hashes = hashes_of(draw.batch.x[:, np.searchsorted(draw.columns, columns)], draw.batch.y)
     return Fingerprint.of(columns, hashes, len(hashes) / draw.n_rows)

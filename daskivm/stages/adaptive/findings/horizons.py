@@ -15,7 +15,7 @@ _ROWS = 100
 
 
 def find_horizons(model: Model, x: np.ndarray) -> Iterator[Horizon]:
-    """For each date's trend that the model reads, from a sample x of its features."""
+    """The horizon of each date's trend that the model reads, from a sample x of its features."""
     functions = model.functions
     for place in np.flatnonzero(np.isin(functions.scaling.columns, functions.schema.trends)).tolist():
         inside, step = np.linspace(x[:, place].min(), x[:, place].max(), _STEPS + 1, retstep=True)
@@ -56,7 +56,7 @@ def _forecast(series: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
 
     Its slope is near 1 for a trend, which then goes on, and near 0 for spells that come and go.
     """
-    then, now = (one - one.mean(axis=0) for one in (series[:-lag], series[lag:]))
+    then, now = (stretch - stretch.mean(axis=0) for stretch in (series[:-lag], series[lag:]))
     slope = np.clip(np.sum(then * now) / (np.sum(then**2) + TINY_VARIANCE), 0, 1)
     forecast = series[lag:].mean(axis=0) + slope * (series[-1] - series[:-lag].mean(axis=0))
     return forecast, np.mean((now - slope * then) ** 2, axis=0)

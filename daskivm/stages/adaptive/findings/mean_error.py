@@ -17,13 +17,15 @@ def error_of_levels(state: FitState) -> np.ndarray:
     sample = state.sample
     used = {sample.scaling.columns[place]: place for place in state.functions().mean.columns}
     variances = [
-        one.errors[sample.level_codes(used[one.feature])] ** 2 for one in sample.levels if one.feature in used
+        levels.errors[sample.level_codes(used[levels.feature])] ** 2
+        for levels in sample.levels
+        if levels.feature in used
     ]
     return sum(variances, np.zeros(len(sample)))
 
 
 def sampling_variance(state: FitState, rows: np.ndarray) -> np.ndarray:
-    """Of a stack, by the jackknife over its folds. Terms and trees offset each other, so count as one."""
+    """A stack's variance, by the jackknife over its folds. Terms and trees offset each other."""
     sample, mean, found = state.sample, state.corrected_mean, state.flexible_mean
     if mean is None or found is None or found.terms_by_fold is None:
         return np.zeros(len(rows))
@@ -44,7 +46,7 @@ def fold_of(state: FitState) -> np.ndarray:
     cross_fitted = state.settings.regressor is not None or bool(
         mean and mean.stack.trees and len(mean.stack.trees.forests) > 1
     )
-    return state.fold * cross_fitted
+    return state.fold if cross_fitted else np.zeros_like(state.fold)
 
 
 def shared_with_neighbours(

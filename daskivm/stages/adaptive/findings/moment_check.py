@@ -44,7 +44,7 @@ class MomentCheck:
         return bool(is_unbiased and squares.mean() < _MISPLACED**2)
 
     def has_better_quantiles_than(self, rival: "MomentCheck") -> bool:
-        """By the pinball loss.
+        """Whether its pinball loss is the lower.
 
         Against one shape for all rows it must be clear, as chance passes some trait in one fit of five.
         """
@@ -52,7 +52,7 @@ class MomentCheck:
         return z_value > (0 if rival.noise.changes_shape else Z_95)
 
     def _pinball(self) -> np.ndarray:
-        """Of each row, in its deviations. Each level weighs by the normal's inverse density there."""
+        """Each row's pinball loss, in deviations. A level weighs by the normal's inverse density there."""
         errors = self.y[:, None] - self.noise.at(self.fitted, self.support).quantiles(ndtr(_JUDGED))
         return errors * (ndtr(_JUDGED) - (errors < 0)) @ np.exp(_JUDGED**2 / 2) / self.fitted.std
 

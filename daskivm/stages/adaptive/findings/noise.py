@@ -54,7 +54,7 @@ def fit_noise(
 
 
 def _balanced(noise: Noise, y: np.ndarray, forecast: Forecast, support: Support) -> Noise:
-    """With the tails scaled so that the means total y, as an insurer's must total the claims.
+    """The noise with its tails scaled so that the means total y, as an insurer's must total the claims.
 
     The table's tails are on the safe side, and where most of the total lies in them, that would bias it. The
     90% intervals stay as they are.
@@ -85,7 +85,7 @@ def _fitted(
     steps: np.ndarray,
     atoms: np.ndarray,
 ) -> tuple[Noise, Noise | None]:
-    """With one shape for all rows; and with spacings, if any trait moves them."""
+    """The noise with one shape for all rows; and with spacings, if any trait moves them."""
     rows, hazards = np.arange(len(y))[sampling.resample], []
     for atom in atoms:
         events = y[rows] == atom
@@ -128,8 +128,8 @@ def _spacings(traits: Traits, rows: np.ndarray, u: np.ndarray) -> tuple[np.ndarr
     if len(tails) < 2:
         return none
     median = traits.quantile(rows, u[rows], 1 / 2)
-    found = [median]
-    for side in (-1, 1):
+    lower, upper = list[np.ndarray](), list[np.ndarray]()
+    for side, found in ((-1, lower), (1, upper)):
         distance, coefficients = side * (u - traits.values(median)), np.zeros(traits.size)
         for inner, outer in pairwise(tails):
             if len(beyond := rows[distance[rows] > TINY_DEVIATION]) < _FEWEST_BEYOND:  # the rest are ties
@@ -137,12 +137,9 @@ def _spacings(traits: Traits, rows: np.ndarray, u: np.ndarray) -> tuple[np.ndarr
             logs = np.log(spacing(np.log(distance[beyond]))) - traits.values(coefficients)[beyond]
             coefficients = coefficients + traits.quantile(beyond, logs, 1 - outer / inner)
             distance = distance - spacing(traits.values(coefficients))
-            found.insert(len(found) * (side > 0), coefficients)
-    return (
-        (np.r_[ndtri(tails[::-1]), -ndtri(tails[1:])], np.array(found))
-        if np.array(found)[:, 1:].any()
-        else none
-    )
+            found.append(coefficients)
+    anchors, spacings = np.r_[ndtri(tails[::-1]), -ndtri(tails[1:])], np.array([*lower[::-1], median, *upper])
+    return (anchors, spacings) if spacings[:, 1:].any() else none
 
 
 def tabled(e: np.ndarray, weight: np.ndarray) -> np.ndarray:

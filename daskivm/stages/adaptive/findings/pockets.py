@@ -26,10 +26,10 @@ def find_pockets(strata: Strata, model: Model) -> tuple[list[Pocket], Strata]:
         sizes = np.abs(strata.u) / doubt
         usual = np.maximum(_scales(strata, sizes, slice(None)), TINY_DEVIATION)
         measured = (
-            one._replace(factor=float(np.min(_scales(strata, sizes, strata.within(one)) / usual)))
-            for one in _suspects(strata, sizes)
+            suspect._replace(factor=float(np.min(_scales(strata, sizes, strata.within(suspect)) / usual)))
+            for suspect in _suspects(strata, sizes)
         )
-        if (found := next((one for one in measured if one.factor > _LEAST_FACTOR), None)) is None:
+        if (found := next((pocket for pocket in measured if pocket.factor > _LEAST_FACTOR), None)) is None:
             break
         pockets.append(found)
         strata = replace(strata, u=strata.u / np.where(strata.within(found), found.factor, 1))
@@ -70,7 +70,7 @@ def _suspects(strata: Strata, sizes: np.ndarray) -> list[Pocket]:
             for best in np.argsort(-ratio)[: _MOST_POCKETS if place in sample.factors else 1]:
                 low, high = (float(end[best]) if np.isfinite(end[best]) else None for end in (lows, highs))
                 found.append((ratio[best], Pocket(feature, low, high, 1.0)))
-    found.sort(key=lambda one: -one[0])
+    found.sort(key=lambda pair: -pair[0])
     return [pocket for ratio, pocket in found if ratio > np.log(max(tried, 1) / _FALSE_ALARMS)]
 
 

@@ -19,7 +19,7 @@ _RIDGE = 1e-6  # of each column's own information, so that the columns may be co
 
 @dataclass(frozen=True, eq=False)
 class Predicted:
-    """Of the standardised y. The error of a background in the mean is left out, as it is no spread."""
+    """Values for the standardised y. A background's error in the mean is left out, as it is no spread."""
 
     residual: np.ndarray
     log_variance: np.ndarray
@@ -44,10 +44,8 @@ class Predicted:
         fit = scale_regression(
             StudentLoss.normal(found.standardised**2, sample.sampling), design, log_variance
         )
-        slope, error = (
-            fit.coefficients[0],
-            np.sqrt(sandwich_variance(fit, design, sample.sampling, np.eye(2)[0])),
-        )
+        slope = fit.coefficients[0]
+        error = np.sqrt(sandwich_variance(fit, design, sample.sampling, np.eye(2)[0]))
         return cls(residual, log_variance, changes_shape or abs(slope - 1) > Z_90 * error, slope, error)
 
     @property
@@ -55,7 +53,7 @@ class Predicted:
         return winsorized(self.residual * np.exp(-self.log_variance / 2))
 
     def loss(self, state: FitState) -> StudentLoss:
-        """For a change in the log-variance.
+        """The loss for a change in the log-variance.
 
         If the noise has one shape, any measure of its size gives the ratio of deviations, and the robust one
         is the most exact. If not, only the squares do.
@@ -71,7 +69,7 @@ class Predicted:
 
 
 def scale_regression(loss: StudentLoss, columns: np.ndarray, fitted: np.ndarray | None = None) -> Regression:
-    """Of the log-variance on columns, shape (p, n). The loss is of residuals standardised by any `fitted`."""
+    """The log-variance regressed on columns (p, n). The loss's residuals are standardised by `fitted`."""
     ridge = _RIDGE * (columns**2 @ loss.information + 1)
     if fitted is None:
         return plain_regression(loss, columns, np.zeros(len(columns)), ridge=ridge)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.batch import evenly
+from daskivm.kernels.batch import OUTLINE_ROWS, evenly
 from daskivm.kernels.robust import Z_90
 from daskivm.model.findings import Ratio
 from daskivm.model.functions import Functions
@@ -19,7 +19,6 @@ from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 
 _BENT, _KNOTS = 8, (1 / 3, 2 / 3)  # so many leading numbers get hinges, at these quantiles
-_PLACING_ROWS = 1000
 _WIDEST = 200  # in the log-variance; a range that says nothing must still be finite and have an inverse
 
 
@@ -32,7 +31,7 @@ class Move(NamedTuple):
 
 
 def with_range(change: float, debiased: float, variance: float) -> Ratio:
-    """From a change in the log-variance. The range covers both the fit's own and the debiased one."""
+    """The ratio for a change in the log-variance. Its range covers the fit's own and the debiased one."""
     reach = Z_90 * np.sqrt(variance)
     ends = min(change, debiased) - reach, max(change, debiased) + reach
     return Ratio(*np.exp(np.clip([change, *ends], -_WIDEST, _WIDEST) / 2).tolist())
@@ -48,7 +47,7 @@ def doubt_of_form(state: FitState, terms: int) -> float:
 
 
 class Ranges:
-    """For a model's `functions`, what it `predicted`, and the table's `columns` that drive them.
+    """Ranges for a model's `functions`, what it `predicted`, and the `columns` that drive them.
 
     The sample stands for a `share` of the rows that fixed those functions.
     """
@@ -68,7 +67,7 @@ class Ranges:
         z, room = sample.z[:, places], len(sample) // ROWS_A_PARAMETER - len(self._lines)
         numbers = [k for k in self._lines if places[k] not in sample.factors]
         self._bent = numbers[: int(np.clip(room // len(_KNOTS), 0, _BENT))]
-        self._knots = np.quantile(z[evenly(len(z), _PLACING_ROWS), self._bent], _KNOTS, axis=0)
+        self._knots = np.quantile(z[evenly(len(z), OUTLINE_ROWS), self._bent], _KNOTS, axis=0)
         self._design = self._terms(z, predicted.log_variance)
         self._fit = scale_regression(predicted.loss(state), self._design)
         self._sampling = sample.sampling
@@ -83,8 +82,8 @@ class Ranges:
         return with_range(change, change + self._bias(contrast), self._variance(contrast))
 
     def of_move(self, x: np.ndarray, h: np.ndarray) -> Move:
-        """Of n rows before and after it, shape (2, n, k), with the log deviations h there, shape (2, n)."""
-        before, after = (self._functions.for_spread(self._functions.rows(one)) for one in x)
+        """A move's ratios, from rows before and after it (2, n, k) and their log deviations h (2, n)."""
+        before, after = (self._functions.for_spread(self._functions.rows(features)) for features in x)
         moves = self._terms(after.z, 2 * h[1]) - self._terms(before.z, 2 * h[0])
         # The size of a change is never better known than the change.
         least = max(self._variance(moves.mean(axis=1)), self._of_levels(before.x, after.x))
@@ -111,9 +110,9 @@ class Ranges:
     def _of_levels(self, before: np.ndarray, after: np.ndarray) -> float:
         """The variance of the levels that moved. The regression only scales all their effects together."""
         features, total = self._functions.scaling.columns, 0.0
-        for one in self._functions.spread_levels:
-            if one.feature in features:
-                codes = (x[:, np.searchsorted(features, one.feature)].astype(int) for x in (before, after))
-                counts = [np.bincount(some, minlength=len(one.errors)) for some in codes]
-                total += np.sum(((counts[1] - counts[0]) / len(before) * one.errors) ** 2)
+        for levels in self._functions.spread_levels:
+            if levels.feature in features:
+                codes = (x[:, np.searchsorted(features, levels.feature)].astype(int) for x in (before, after))
+                counts = [np.bincount(some, minlength=len(levels.errors)) for some in codes]
+                total += np.sum(((counts[1] - counts[0]) / len(before) * levels.errors) ** 2)
         return total

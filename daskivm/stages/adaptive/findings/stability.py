@@ -41,10 +41,10 @@ def checked_index(state: FitState, role: Role, values: np.ndarray) -> Checked:
             continue
         assert whole.by_column and part.by_column
         columns = np.union1d(whole.by_column.columns, part.by_column.columns)
-        (one, errors), (other, part_errors) = (
+        (own, errors), (other, part_errors) = (
             _at(index, columns)[1] for index in (whole.by_column, part.by_column)
         )
-        move = _move(one, other)
+        move = _move(own, other)
         expected = np.maximum(part_errors, errors * np.sqrt(sample.n_rows / len(rows)))
         if np.any(move > np.maximum(_ERRORS * expected, _LARGE_MOVE)):
             wider = replace(_widened(whole, part), by_column=_widened(whole.by_column, part.by_column))
@@ -58,21 +58,21 @@ def _at(index: ReportedIndex, rows: np.ndarray) -> np.ndarray:
     return ((rows[:, None] == index.columns) @ np.hstack(fields)).T.reshape(2, 2, -1)
 
 
-def _move(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Between two unit vectors, whose sign means nothing."""
-    return np.abs(one - (other if one @ other >= 0 else -other))
+def _move(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The gap in each entry between two unit vectors, whose sign means nothing."""
+    return np.abs(own - (other if own @ other >= 0 else -other))
 
 
 def _widened(whole: ReportedIndex, part: ReportedIndex) -> ReportedIndex:
     errors, standardised = (
-        np.minimum(np.hypot(errors, _move(one, other)), 1)[:, None]
-        for (one, errors), (other, _) in zip(_at(whole, whole.columns), _at(part, whole.columns), strict=True)
+        np.minimum(np.hypot(errors, _move(own, other)), 1)[:, None]
+        for (own, errors), (other, _) in zip(_at(whole, whole.columns), _at(part, whole.columns), strict=True)
     )
     return replace(whole, errors=errors, standardised_errors=standardised)
 
 
 def _refitted(state: FitState, role: Role, rows: np.ndarray) -> ReportedIndex | None:
-    """With the whole fit's effects, and for the spread its residuals. None if these rows show no index."""
+    """The index of these rows, given the whole fit's effects and residuals; None if they show none."""
     part = FitState.blank(
         state.sample_for(role).part(rows), replace(state.settings, n_indices=1, design=None)
     )

@@ -60,13 +60,16 @@ class Strata:
 
 
 def recalibrated(model: Model, state: FitState, strata: Strata, scale: float) -> Model:
-    """With the scale and quantiles of all rows' residuals, unless a lone forest has learnt from them.
+    """The model with all rows' scale and quantiles, unless a lone forest has learnt from those rows.
 
     `scale` is the root mean square of the sample's.
     """
     functions, calibration = model.functions, model.calibration
     correction, mean = functions.spread_correction, state.corrected_mean
-    if any(one and one.stack.trees and len(one.stack.trees.forests) == 1 for one in (mean, correction)):
+    if any(
+        function and function.stack.trees and len(function.stack.trees.forests) == 1
+        for function in (mean, correction)
+    ):
         return model
     sizes = np.abs(strata.u)
     inliers = sizes <= outlier_threshold(state.sample.resampled(sizes[: len(state.sample)]))

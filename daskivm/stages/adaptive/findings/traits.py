@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logit
 
-from daskivm.kernels.batch import evenly
+from daskivm.kernels.batch import OUTLINE_ROWS, evenly
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.robust import BOUND, TINY_DEVIATION, TINY_VARIANCE
 from daskivm.links.bases import spread_knots
@@ -14,7 +14,6 @@ from daskivm.solvers.selection import ranked
 
 _KNOTS = 7
 _BULK = (0.005, 0.995)  # a trait is flat beyond these quantiles, where few rows could hold it up
-_PLACING_ROWS = 4000
 _LEAST_RANGE = 1e-5  # of a fitted value; less is rounding
 # Each column of z offers ramps between these values: one is its line, and the others are steps.
 _RAMPS = np.array([(-BOUND, BOUND), *((middle - 0.1, middle + 0.1) for middle in (-1, -0.5, 0, 0.5, 1))])
@@ -31,26 +30,26 @@ class Traits:
 
     def __init__(self, z: np.ndarray, base: np.ndarray, sampling: Sampling, penalty: float) -> None:
         self._z, self._base, self._sampling, self._penalty = z, base, sampling, penalty
-        self._margins = [one for k in range(base.shape[1]) if (one := _spline(BASE - k, base[:, k]))]
+        self._margins = [spline for k in range(base.shape[1]) if (spline := _spline(BASE - k, base[:, k]))]
         self._splines = np.vstack(
-            [np.ones(len(z)), *(one.basis(column_of(one.column, z, base)) for one in self._margins)]
+            [np.ones(len(z)), *(margin.basis(column_of(margin.column, z, base)) for margin in self._margins)]
         )
         self._variances = np.einsum("nj,nj->j", z, z) / len(z) + TINY_VARIANCE
         self.size = len(self._splines) + len(_RAMPS) * z.shape[1]
 
     def values(self, coefficients: np.ndarray) -> np.ndarray:
-        """At all the rows."""
+        """A regression's values at all the rows."""
         of_splines, of_ramps = np.split(coefficients, [len(self._splines)])
         ramps = np.flatnonzero(of_ramps)
         return of_splines @ self._splines + of_ramps[ramps] @ self._ramps(ramps)
 
     def log_odds(self, rows: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """Of the events at these rows, by Jeffreys's start."""
+        """The coefficients of the events' log odds at these rows, from Jeffreys's start."""
         start = logit((events.sum() + 1 / 2) / (len(rows) + 1))
         return self._fitted(rows, events, 0.0, start, events - events.mean(), _FOR_ODDS)
 
     def quantile(self, rows: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
-        """Of the values at these rows. The bandwidth shrinks with them; the constant is then made exact."""
+        """The coefficients of the values' quantile. The bandwidth shrinks with the rows."""
         lower, start, upper = np.quantile(values, [1 / 4, level, 3 / 4])
         bandwidth = max(upper - lower, TINY_DEVIATION) / 2 * len(rows) ** (-1 / 4)
         below, offset = 1.0 * (values < start), (start - values) / bandwidth
@@ -61,17 +60,18 @@ class Traits:
         return found
 
     def additive(self, coefficients: np.ndarray) -> Additive:
-        """From those of m regressions, shape (m, size)."""
-        ends = np.cumsum([1, *(one.heights.shape[1] for one in self._margins)])
+        """The functions of m regressions, from their coefficients of shape (m, size)."""
+        ends = np.cumsum([1, *(margin.heights.shape[1] for margin in self._margins)])
         constants, *of_splines, of_ramps = np.split(coefficients.T, ends)
         ramps = np.flatnonzero(of_ramps.any(axis=1))
         pairs = zip([*self._margins, *map(_ramp, ramps)], [*of_splines, *of_ramps[ramps, None]], strict=True)
         return Additive(
-            constants[0], [Margin(one.column, one.knots, one.heights @ b) for one, b in pairs if b.any()]
+            constants[0],
+            [Margin(margin.column, margin.knots, margin.heights @ b) for margin, b in pairs if b.any()],
         )
 
     def _ramps(self, numbers: np.ndarray) -> np.ndarray:
-        found = [one.basis(self._z[:, one.column]) for one in map(_ramp, numbers)]
+        found = [ramp.basis(self._z[:, ramp.column]) for ramp in map(_ramp, numbers)]
         return np.reshape(found, (len(numbers), len(self._z)))
 
     def _fitted(
@@ -117,7 +117,7 @@ def _ramp(number: int | np.integer) -> Margin:
 
 def _spline(column: int, values: np.ndarray) -> Margin | None:
     """A line, and hinges that face outward from the median; each of unit deviation. None for a constant."""
-    some = np.sort(values[evenly(len(values), _PLACING_ROWS)])
+    some = np.sort(values[evenly(len(values), OUTLINE_ROWS)])
     some = np.clip(some, *np.quantile(some, _BULK))
     if np.ptp(some) < _LEAST_RANGE:
         return None

@@ -81,7 +81,7 @@ def _with_trees_error(state: FitState, role: Role, sampling: np.ndarray) -> np.n
 
 
 def _reported(view: View, estimate: _Estimate) -> tuple[ReportedIndex, np.ndarray]:
-    """In the units of X and standardised. Also the weights on z, shape (k, v), that give the former."""
+    """The index in X's units and standardised; and the weights on z, shape (k, v), that give the former."""
     plain, weights = _orthonormal(view, view.in_units, estimate)
     return ReportedIndex(view.rows, *plain, *_orthonormal(view, view.standardised, estimate)[0]), weights
 

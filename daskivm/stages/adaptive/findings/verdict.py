@@ -59,11 +59,11 @@ class _Ranked(NamedTuple):
     squares: np.ndarray  # of the residuals
 
     def excesses(self, start: float, stop: float) -> list[float]:
-        """Of the first three: the mean between two shares of the rows, less the mean beyond them."""
+        """For the first three fields, the mean between two shares of the rows less the mean beyond."""
         louder, quieter = self.groups(start, stop)
         return [
-            float(one[louder].mean() - one[quieter].mean())
-            for one in (self.variance, self.error, self.shared)
+            float(values[louder].mean() - values[quieter].mean())
+            for values in (self.variance, self.error, self.shared)
         ]
 
     def groups(self, start: float, stop: float) -> tuple[slice, slice]:
@@ -78,7 +78,7 @@ def judge(state: FitState, log_variance: np.ndarray, predicted: Predicted, drive
         return Judgement("unclear")
     sample, variance = state.sample, np.exp(log_variance)
     error, in_doubt = _missed(state)
-    missed = float(sample.mean(error)) * in_doubt
+    missed = float(sample.mean(error)) if in_doubt else 0.0
     missed_share = missed / max(winsorized_rms(sample.resampled(state.residual)) ** 2, missed, TINY_VARIANCE)
     if missed_share > _CLEAR_MISS:
         return Judgement("unclear", missed_share)
@@ -126,7 +126,7 @@ def unseen_ratio(state: FitState) -> float:
 
 
 def _missed(state: FitState) -> tuple[np.ndarray, bool]:
-    """For a mean that the user chose, its squared gap to our own. Also whether the mean is in doubt."""
+    """The squared gap between a mean that the user chose and our own; and whether it is in doubt."""
     if state.settings.regressor is None and (state.settings.corrects_mean or not state.mean_in_doubt):
         return np.zeros(len(state.sample)), state.mean_in_doubt
     leads = check_mean(state)

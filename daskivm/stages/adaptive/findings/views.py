@@ -23,7 +23,8 @@ class View(NamedTuple):
 
 def by_term(sample: Sample, places: np.ndarray) -> View:
     features = sample.scaling.columns[places]
-    first_terms, levels = sample.draw.schema.first_term(features), {one.feature: one for one in sample.levels}
+    first_terms = sample.draw.schema.first_term(features)
+    levels = {effects.feature: effects for effects in sample.levels}
     parts = [
         _of_levels(sample.factors[place], levels[feature], first)
         if feature in levels
@@ -45,16 +46,19 @@ def _of_number(sample: Sample, place: int, term: int) -> View:
     return View(np.array([term]), np.ones((1, 1)), np.zeros((1, 1)), *units)
 
 
-def _of_levels(factor: Factor, one: LevelEffects, first_term: int) -> View:
+def _of_levels(factor: Factor, levels: LevelEffects, first_term: int) -> View:
     """A common level's coefficient is its category's, times its effect less that of the reference level."""
     shown, reference = factor.shown, factor.shares.argmax()
-    effects, variances = factor.by_label(one.effects), factor.by_label(one.errors**2, power=2)
+    effects, variances = factor.by_label(levels.effects), factor.by_label(levels.errors**2, power=2)
     steps, variances = effects[shown] - effects[reference], variances[shown] + variances[reference]
     # The index's own error counts a change of all the steps in proportion.
     errors = np.sqrt(np.maximum(variances - steps**2 / max(np.sum(steps**2 / variances), TINY_VARIANCE), 0))
     units = np.ones(len(shown)), np.sqrt(factor.shares * (1 - factor.shares))[shown]
     return View(
-        first_term + np.arange(len(shown)), steps[:, None] / one.scale, errors[:, None] / one.scale, *units
+        first_term + np.arange(len(shown)),
+        steps[:, None] / levels.scale,
+        errors[:, None] / levels.scale,
+        *units,
     )
 
 

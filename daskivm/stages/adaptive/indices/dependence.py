@@ -109,7 +109,7 @@ def _breusch_pagan(moments: Moments, stein: Stein, law: _Reference) -> float:
         return 1.0
     whitening = vectors[:, kept] / np.sqrt(values[kept])
     effects = law.effects_along(whitening)
-    total, squares = (max(one, len(effects)) for one in (np.trace(effects), np.sum(effects**2)))
+    total, squares = (max(moment, len(effects)) for moment in (np.trace(effects), np.sum(effects**2)))
     return law.tail(total**2 / squares, np.sum((moments.first @ whitening) ** 2) * total / squares)
 
 

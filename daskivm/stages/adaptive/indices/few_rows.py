@@ -42,7 +42,7 @@ def glejser_pvalue(state: FitState) -> float:
 
 
 def _leverages(state: FitState) -> np.ndarray | float:
-    """Of the mean index. Any other mean is held out."""
+    """The rows' leverages in the mean index. Any other mean is held out."""
     if not (state.index_is_mean and state.mean.varies):
         return 0.0
     point, columns = state.linearised(MEAN), state.mean.function.columns

@@ -18,7 +18,7 @@ from daskivm.stages.adaptive.sample.rows import Sample
 
 
 def mixed_model(state: FitState, role: Role, interactions: Sequence[Places] = ()) -> MixedModel:
-    """Of y, or of the log-variance of the present residuals."""
+    """The mixed model of y, or of the log-variance of the present residuals."""
     plain = state.plain.sample
     loss = state.mean_loss if role is MEAN else state.first_spread_loss.unfloored()
     terms = [*((place,) for place in plain.factors), *interactions]
@@ -66,13 +66,13 @@ def deviation(sample: Sample, values: np.ndarray) -> float:
 
 
 def least_pvalue(sample: Sample, w: np.ndarray) -> float:
-    """Of "the mean of w is the same at every level", over the categories of three levels or more."""
+    """The least p-value of "w has one mean at every level", over categories of three levels or more."""
     places, score = set(sample.factors) - set(sample.indicators), sample.sampling.weigh(w)
     return min((category_test(sample, place, score).pvalue for place in places), default=1.0)
 
 
 def category_test(sample: Sample, place: int, score: np.ndarray) -> LevelTest:
-    """With two ways to cluster the rows, the warier one counts."""
+    """The test of a category's scores. With two ways to cluster the rows, the warier one counts."""
     sampling = sample.sampling
     ways = list(sampling.cluster) if sampling.dependent and sampling.cluster is not None else [None]
     centred = score - sampling.weigh(np.full(len(score), score.mean()))

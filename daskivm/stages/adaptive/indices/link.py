@@ -54,7 +54,7 @@ class Fit:
 
 def advantage(sample: Sample, loss: Loss, fit: Fit, rival: Fit) -> float:
     """The quasi-likelihood ratio statistic of `fit` against `rival`, less the difference of their charges."""
-    totals = [loss.total(one.values) for one in (fit, rival)]
+    totals = [loss.total(candidate.values) for candidate in (fit, rival)]
     score, _, dispersion = loss.derivatives((fit, rival)[int(np.argmin(totals))].values)
     return 2 * (totals[1] - totals[0]) / dispersion + rival.charge(sample, score) - fit.charge(sample, score)
 

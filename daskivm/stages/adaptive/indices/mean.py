@@ -29,7 +29,7 @@ def measure_sample(state: FitState, role: Role, transform: Transform) -> Evidenc
 
 
 def fit_mean_index(state: FitState, measure: Measure = measure_sample) -> FitState:
-    """From a mean of zero."""
+    """Fits the mean index, from a mean of zero."""
     return _with_mean_index(state, measure(state, MEAN, state.transform(MEAN, state.sample.y)))
 
 

@@ -52,7 +52,7 @@ class MixedModel:
         return cells, Levels(code, len(cells), times, RANDOM if len(term) == 1 else SPARSE)
 
     def _table(self, term: Places, values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
-        """From values by coefficient."""
+        """A term's table by code, from values by coefficient."""
         number, shape = self._terms.index(term), self._shape(term)
         table = np.full(prod(shape), otherwise)
         table[self._cells[number]] = values[self._design.penalty.block == number]
@@ -71,7 +71,7 @@ class MixedModel:
         return {term: np.array([self._table(term, theta) for theta in fits]) for term in self._terms}
 
     def errors(self, place: int, design_effect: float) -> tuple[np.ndarray, np.ndarray]:
-        """Of a category's effects if the other blocks were known, and the factor on their variance if not.
+        """A category's errors if the other blocks were known, and the factor on their variance if not.
 
         That factor is for an effect less the mean of all, whose own variance is 1 / sum(lambda).
         """

@@ -114,7 +114,7 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
 
 
 def has_turned(sample: Sample, before: np.ndarray, after: np.ndarray) -> bool:
-    """By 1 - cos, summed over whitened directions that span all the working columns."""
+    """Whether 1 - cos is large, summed over whitened directions that span all the working columns."""
     return bool(len(after.T) - np.trace(before.T @ sample.covariance @ after) > _DRIFT)
 
 

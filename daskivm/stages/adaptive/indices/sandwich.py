@@ -8,7 +8,7 @@ from daskivm.stages.adaptive.indices.state import FitState, Role
 
 
 def sums_of(state: FitState, role: Role) -> Renewable:
-    """At the present fit: those of the last pass, or else the sample's."""
+    """The Fisher sums at the present fit: those of the last pass, or else the sample's."""
     if sums := state[role].sums:
         return sums
     point, columns = state.linearised(role), state[role].function.columns
@@ -16,7 +16,7 @@ def sums_of(state: FitState, role: Role) -> Renewable:
 
 
 def covariance(state: FitState, role: Role) -> np.ndarray:
-    """Of the flattened directions: the sandwich of the last pass, or else the sample's."""
+    """The covariance of the flattened directions: the last pass's sandwich, or else the sample's."""
     index = state[role]
     if index.covariance is not None:
         return index.covariance

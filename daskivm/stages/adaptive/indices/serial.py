@@ -24,7 +24,9 @@ def is_serial(state: FitState) -> bool:
     if state.is_exact or sample.is_sorted(sample.batch.y):
         return False
     level = np.clip(residual / np.sqrt(median_square(residual**2)), -BOUND, BOUND)
-    values = np.array([sample.sampling.weigh(one - sample.mean(one)) for one in (level, np.abs(level))])
+    values = np.array(
+        [sample.sampling.weigh(series - sample.mean(series)) for series in (level, np.abs(level))]
+    )
     values, position = values.take(sample.file_order, axis=1), sample.place_in_file[sample.file_order]
     if not _correlated(values, position):
         return False

@@ -38,7 +38,7 @@ def search_variance_indices(state: FitState, measure: Measure = measure_sample) 
     tested = given.on_sample(w) if sample.factors else evidence
     on_all_rows = state.effects[SPREAD].pvalues.values() if SPREAD in state.effects else ()
     # Those were of earlier residuals, so they must leave the test open for the next pass.
-    of_levels = min([least_pvalue(sample, w), *(max(one, DECIDED) for one in on_all_rows)])
+    of_levels = min([least_pvalue(sample, w), *(max(on_rows, DECIDED) for on_rows in on_all_rows)])
     test = partial(independence_pvalue, given, mean=state.mean.function, of_levels=of_levels)
     pvalue, found = 1.0 if state.is_exact else min(test(tested), glejser_pvalue(state)), None
     loss = state.first_spread_loss

@@ -48,7 +48,7 @@ def stein_directions(stein: Stein, moments: Moments, v: int) -> list[np.ndarray]
 
 
 def _supports(stein: Stein, moments: Moments, v: int) -> _Supports:
-    """From the z-values of C^-1 m and C^-1 U C^-1, so that the thresholds have no units."""
+    """The supports, from the z-values of C^-1 m and C^-1 U C^-1, so that the thresholds have no units."""
     whitening = stein.inverse_root @ stein.inverse_root
     variances = np.sum(whitening @ stein.covariance * whitening, axis=1)
     whitening /= np.sqrt(np.maximum(variances, LEAST_VARIANCE))[:, None]
@@ -72,7 +72,10 @@ def _leading_directions(
     block = np.ix_(columns, columns)
     root = shrunk_inverse_root(*np.linalg.eigh(stein.covariance[block]), len(stein.sample))
     m, u = root @ moments.first[columns], root @ moments.second[block] @ root
-    vectors = np.linalg.eigh(with_second * u @ u + 2 * with_first * np.outer(m, m))[1]
+    matrix = u @ u if with_second else np.zeros_like(u)
+    if with_first:
+        matrix += 2 * np.outer(m, m)
+    vectors = np.linalg.eigh(matrix)[1]
     directions = np.zeros((len(moments.first), v))
     directions[columns] = root @ vectors[:, ::-1][:, :v]
     largest = directions[np.abs(directions).round(TIE_DECIMALS).argmax(axis=0), np.arange(v)]

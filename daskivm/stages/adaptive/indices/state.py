@@ -27,8 +27,8 @@ from daskivm.solvers.level_tests import cluster_optimism
 from daskivm.solvers.renewal import Renewable
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.stein import Stein
-from daskivm.stages.adaptive.sample.reserve import Reserve
 from daskivm.stages.adaptive.sample.rows import Sample
+from daskivm.stages.adaptive.sample.tree_sample import TreeSample
 
 
 class Role(StrEnum):
@@ -94,7 +94,7 @@ class CorrectedSpread(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """Of every category on one role, from all rows."""
+    """Every category's effects on one role, from all rows."""
 
     levels: list[LevelEffects]
     barred: list[int]
@@ -125,7 +125,7 @@ class FitState:
     # What passes over tall data have added.
     n_clipped: int | None = None  # rows beyond a fence
     effects: Mapping[Role, Effects] = field(default_factory=dict)
-    reserve: Reserve | None = None
+    tree_sample: TreeSample | None = None
     surprises: Surprises | None = None
     tunings: Tunings | None = None  # in an update, those of the first fit
 
@@ -165,7 +165,7 @@ class FitState:
 
     @property
     def has_trees(self) -> bool:
-        """In the mean."""
+        """Whether the mean has any."""
         return bool(self.corrected_mean and self.corrected_mean.stack.trees)
 
     @property
@@ -198,7 +198,7 @@ class FitState:
 
     @cached_property
     def correction_loss(self) -> HuberLoss:
-        """For whichever function gives the residuals."""
+        """The loss of whichever function gives the residuals."""
         return self._huber_loss(
             self.mean_values, np.exp(self.spread.fit.values), self.tunings and self.tunings.mean
         )
@@ -224,7 +224,7 @@ class FitState:
 
     @property
     def first_spread_loss(self) -> StudentLoss:
-        """For when there is no fit yet to judge the tails by."""
+        """The spread's loss when there is no fit yet to judge the tails by."""
         if self.plain.sample.point_mass:
             return self.spread_loss
         return StudentLoss.initial(self.residual, self.sample.sampling)
@@ -240,7 +240,7 @@ class FitState:
 
     @cached_property
     def fold(self) -> np.ndarray:
-        """Of each row, for cross-fitting. It goes by cluster or position, so later passes know it too."""
+        """Each row's fold. It goes by cluster or position, so later passes know it too."""
         units = self.fold_units
         return folds(units, min(FOLDS, units.max() + 1), self.settings.seed, Purpose.CROSS_FIT)
 

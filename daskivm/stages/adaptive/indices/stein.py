@@ -166,7 +166,7 @@ class Stein:
 
     @cached_property
     def plain_variances(self) -> np.ndarray:
-        """Of t, then of t^2; shape (2 d,)."""
+        """The variances of t, then of t^2; shape (2 d,)."""
         variances = np.diagonal(self.covariance)
         return np.concatenate([variances, self.sample.mean((self.t**2 - variances) ** 2)]) + LEAST_VARIANCE
 
@@ -184,7 +184,7 @@ class Stein:
             # A design's moments point along the index as they are; C undoes the whitening to come.
             undo = self.covariance * self.sample.scaling.scale
             start = scaled(undo @ sums.design_first, undo @ sums.design_second @ undo.T, n)
-        one, other = (scaled(first[k], second[k], sums.rows[k]) for k in (0, 1))
+        first_half, other = (scaled(first[k], second[k], sums.rows[k]) for k in (0, 1))
         clusters = sums.by_cluster
         clusters = clusters and replace(clusters, totals=clusters.totals / (deviation * np.sqrt(n)))
-        return Evidence(n, whole, (one, other), start, clusters)
+        return Evidence(n, whole, (first_half, other), start, clusters)

@@ -75,7 +75,7 @@ class Draw:
 
     @cached_property
     def feature_names(self) -> list[str]:
-        """Of all the table's."""
+        """The names of all the table's features."""
         return self.schema.feature_names(
             list(map(self.table.column_name, range(self.table.n_columns + len(ADDED_COLUMNS))))
         )
@@ -107,7 +107,7 @@ class Sample:
 
     @classmethod
     def of(cls, draw: Draw) -> "Sample":
-        """With the rows taken for independent, but for their groups."""
+        """The sample, with its rows taken for independent but for their groups."""
         batch, schema = draw.batch, draw.schema
         original = originals(batch) if batch.group is None else np.arange(len(batch))
         copied_share = _copied_share(batch, original, draw.n_rows)
@@ -153,7 +153,7 @@ class Sample:
         )
 
     def in_runs(self, *, declared: bool) -> "Sample":
-        """With neighbouring rows taken for dependent. That is time if `declared`, or if a date is sorted."""
+        """The sample with dependent neighbours. Their order is time if `declared`, or if a date is sorted."""
         draw = self.draw
         dates = np.searchsorted(draw.columns, [j for j, kind in draw.schema.kinds.items() if kind in DATES])
         in_time = declared or any(map(self.is_sorted, self.inputs[:, dates].T))
@@ -196,7 +196,7 @@ class Sample:
 
     @cached_property
     def factors(self) -> dict[int, Factor]:
-        """By place."""
+        """The categories and the parts of dates, by place."""
         return dict(zip(self.scaling.factor_places.tolist(), self.draw.schema.factors.values(), strict=True))
 
     @cached_property
@@ -234,7 +234,7 @@ class Sample:
 
     @cached_property
     def widening(self) -> np.ndarray:
-        """Of each row's deviation, by the error of a background in the mean."""
+        """The factor on each row's deviation for the error of a background in the mean."""
         return self.scaling.widening_at(self.batch.x)
 
     @property
@@ -251,7 +251,7 @@ class Sample:
         return values[self.sampling.resample]
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Over the rows, by weight."""
+        """The weighted mean over the rows."""
         return self.sampling.weigh(values).mean(axis=0)
 
     @cached_property
@@ -292,7 +292,7 @@ class Sample:
     def point_mass(self) -> float:
         """The share of the rows at the commonest y; 0 unless that is large."""
         share = np.unique(self.resampled(self.y), return_counts=True)[1].max() / (len(self) + 1)
-        return float(share * (share > _POINT_MASS))
+        return float(share) if share > _POINT_MASS else 0.0
 
     def origin(self, place: int) -> tuple[int, str]:
         """The table's column behind a feature, and which part of it that is, if it is a date's."""
@@ -334,7 +334,7 @@ def normalised(batch: Batch) -> Batch:
 
 
 def _copied_share(batch: Batch, original: np.ndarray, n_rows: int) -> float:
-    """Of the table's rows; 0 if they are few. A copy shows only if its original was drawn too."""
+    """The share of copies in the table; 0 if they are few. One shows only if its original was drawn."""
     copies = original != np.arange(len(batch))
     if not FEWEST_ROWS <= copies.sum() <= len(batch) - FEWEST_WEIGHTED_ROWS:
         return 0.0

@@ -25,7 +25,7 @@ from daskivm.model.encoding import (
     years,
 )
 from daskivm.model.schema import Schema
-from daskivm.sources.census import Column
+from daskivm.sources.columns.census import Column
 from daskivm.sources.table import Table
 
 _FEWEST_ROWS = 8  # for a term of their own; a deviation from fewer is uncertain by over a quarter
@@ -36,7 +36,7 @@ _ID = re.compile(
 
 
 def fit_schema(table: Table, x: np.ndarray, columns: np.ndarray, counts: Mapping[int, LevelCounts]) -> Schema:
-    """From rows x of the table's sorted `columns`, and the `counts` of all rows by level, at some places."""
+    """The schema for rows x of the sorted `columns`, and the `counts` of all rows by level at some places."""
     gappy = np.zeros(len(columns), dtype=bool) if surely_finite(x) else ~np.isfinite(x).all(axis=0)
     special = [
         k
@@ -44,11 +44,11 @@ def fit_schema(table: Table, x: np.ndarray, columns: np.ndarray, counts: Mapping
         if gappy[k] or j in table.columns or _is_id(table.column_name(j), x[:, k])
     ]
     schema = Schema(columns[special], [_encoding(table, columns[k], x[:, k], counts.get(k)) for k in special])
-    if len(special) == len(columns) and all(isinstance(one, LeftOut) for one in schema.encodings):
+    if len(special) == len(columns) and all(isinstance(encoding, LeftOut) for encoding in schema.encodings):
         reasons = (
-            f"{table.column_name(j)!r} ({one.why})"
-            for j, one in schema.by_column.items()
-            if isinstance(one, LeftOut)
+            f"{table.column_name(j)!r} ({encoding.why})"
+            for j, encoding in schema.by_column.items()
+            if isinstance(encoding, LeftOut)
         )
         raise InputError(
             f"No column of X can be used: {listed(reasons)}. Add columns that describe the rows."
@@ -80,7 +80,7 @@ def _number(values: np.ndarray) -> Number:
 def _factor(
     values: np.ndarray, names: Mapping[float, str], in_table: LevelCounts | None = None
 ) -> Factor | None:
-    """None if it has one level. Every level gets an effect; the common ones also get a term."""
+    """A category's encoding; None for one level. Every level gets an effect, and a common one a term."""
     sampled = LevelCounts.of(keyed(values))
     seen = union(sampled.keys, (in_table or sampled).keys)
     if len(seen) < 2:

@@ -22,7 +22,7 @@ class WorkingSet(NamedTuple):
 
     @classmethod
     def of(cls, wanted: np.ndarray, entries: np.ndarray | None, n_rows: int) -> "WorkingSet":
-        """From columns in order of merit, and the counts of `entries` in each column of a sparse table."""
+        """The set for columns in order of merit, given each column's `entries` if the table is sparse."""
         wanted, most = first_seen(wanted), capacity(WORKING_COLUMNS)
         if entries is None or n_rows <= most:
             return cls(np.sort(wanted), most, screened=True)
@@ -34,7 +34,7 @@ class WorkingSet(NamedTuple):
         return cls(columns, most, rates[columns] if rates[columns].any() else None, screened=True)
 
     def beside(self, added: np.ndarray) -> "WorkingSet":
-        """With some columns that follow all of the table's."""
+        """The set with some more columns, which follow all of the table's."""
         rates = None if self.rates is None else np.pad(self.rates, (0, len(added)))
         return self._replace(columns=np.append(self.columns, added), rates=rates)
 

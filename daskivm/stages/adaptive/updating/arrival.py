@@ -24,6 +24,7 @@ from daskivm.model.predictor import Model
 from daskivm.model.scaling import standardise
 from daskivm.model.schema import Schema
 from daskivm.sources.table import Table
+from daskivm.stages.adaptive.all_rows.drawing import draw_of
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.state import (
     MEAN,
@@ -61,39 +62,28 @@ class Arrival:
         settings: Settings,
         namer: Namer,
     ) -> "Arrival":
-        """One pass."""
+        """Draws the sample, in one pass."""
         origin = memory.origin
         passes.leave_out(list(origin.codes))
         categories = [
             k for k, j in enumerate(origin.columns.tolist()) if isinstance(schema.by_column.get(j), Factor)
         ]
         drawn = draw_sample(passes, origin.seed, origin.columns, None, NEIGHBOURS_DRAWN, None, categories)
-        counts = {int(origin.columns[k]): one for k, one in drawn.counts.items()}
+        counts = {int(origin.columns[k]): counts for k, counts in drawn.counts.items()}
         batch = _without_new_codes(passes, drawn.batch, origin, baseline.ranges(schema))
-        schema = Schema(
-            schema.encoded,
-            list(_grown(schema, batch, origin.columns, counts, namer, passes.n_rows / len(batch))),
-        )
-        draw = Draw(
-            batch,
-            WorkingSet(origin.columns, screened=len(origin.columns) != passes.n_columns),
-            schema,
-            passes.table,
-            passes.n_rows,
-            tuple(passes.codes),
-            passes.kept_gaps,
-            passes.background,
-        )
+        grown = _grown(schema, batch, origin.columns, counts, namer, passes.n_rows / len(batch))
+        working = WorkingSet(origin.columns, screened=len(origin.columns) != passes.n_columns)
+        draw = draw_of(passes, batch, working, Schema(schema.encoded, list(grown)))
         return cls(passes, draw, memory, settings)
 
     @property
     def row_weight(self) -> float:
-        """Of a new row, against one of the first fit."""
+        """The weight of a new row, against one of the first fit."""
         return (self.passes.mean_weight or 1.0) / (self.memory.origin.mean_weight or 1.0)
 
     @property
     def share(self) -> float:
-        """Of all the rows so far, by weight."""
+        """The new rows' share of all the rows so far, by weight."""
         own = self.row_weight * self.draw.n_rows
         return own / (self.memory.weight + own)
 
@@ -112,7 +102,7 @@ class Arrival:
 
     @cached_property
     def row_hashes(self) -> np.ndarray:
-        """For the memory's fingerprint, which is asked about them more than once."""
+        """The rows' hashes for the memory's fingerprint, which is asked about them more than once."""
         assert self.memory.fingerprint is not None
         return self.hashes(self.memory.fingerprint)
 
@@ -123,7 +113,8 @@ class Arrival:
         high = scaling.high.copy()
         high[scaling.factor_places] = [len(factor.seen) for factor in schema.factors.values()]
         mean, spread = (
-            [_for_more(one, schema) for one in role] for role in (wide.mean_levels, wide.spread_levels)
+            [_for_more(effects, schema) for effects in role]
+            for role in (wide.mean_levels, wide.spread_levels)
         )
         return replace(
             wide, scaling=replace(scaling, high=high), schema=schema, mean_levels=mean, spread_levels=spread
@@ -214,26 +205,26 @@ def _grown(
     namer: Namer,
     rows_each: float,
 ) -> Iterator[Encoding]:
-    """With the new rows counted by level. A date's parts go by the sample, a row for `rows_each`."""
-    factors = {j: one for j, one in schema.by_column.items() if isinstance(one, Factor)}
+    """The encodings with the new rows counted. A date's parts go by the sample, a row for `rows_each`."""
+    factors = {j: encoding for j, encoding in schema.by_column.items() if isinstance(encoding, Factor)}
     names = namer([j for j, factor in factors.items() if factor.unseen(counts[j].keys).any()])
-    for j, one in schema.by_column.items():
+    for j, encoding in schema.by_column.items():
         if j in factors:
             yield _with_rows(factors[j], counts[j].keys, counts[j].values[:, 0], names.get(j, {}))
-        elif isinstance(one, Calendar):
-            dates, parts = batch.x[:, np.searchsorted(columns, j)], dict(one.parts)
+        elif isinstance(encoding, Calendar):
+            dates, parts = batch.x[:, np.searchsorted(columns, j)], dict(encoding.parts)
             for name, factor in parts.items():
                 assert isinstance(factor, Factor)
                 keys, rows = np.unique(
-                    calendar_part(name, dates[np.isfinite(dates) & ~np.isin(dates, one.codes)]),
+                    calendar_part(name, dates[np.isfinite(dates) & ~np.isin(dates, encoding.codes)]),
                     return_counts=True,
                 )
                 parts[name] = _with_rows(
                     factor, keys, np.round(rows * rows_each), dict(enumerate(CALENDAR[name]))
                 )
-            yield replace(one, parts=parts)
+            yield replace(encoding, parts=parts)
         else:
-            yield one
+            yield encoding
 
 
 def _with_rows(factor: Factor, keys: np.ndarray, rows: np.ndarray, names: Mapping[float, str]) -> Factor:

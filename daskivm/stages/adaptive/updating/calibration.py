@@ -32,7 +32,7 @@ def log_variance_of(state: FitState, link: Calibration) -> np.ndarray:
 
 
 def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model, np.ndarray]:
-    """Also its log-variance on the sample."""
+    """The updated model, and its log-variance on the sample."""
     sample, features = state.sample, state.sample.scaling.columns
     assert isinstance(old.noise, Noise) and old.stand_ins is not None and old.extent is not None
     assert old.calibration.loudest is not None
@@ -46,7 +46,7 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
             old, functions=state.functions().over(read).for_new_rows(), calibration=link, stand_ins=typical
         )
 
-    in_pockets = np.prod([one.widening(sample.batch.x, features) for one in old.pockets], axis=0)
+    in_pockets = np.prod([pocket.widening(sample.batch.x, features) for pocket in old.pockets], axis=0)
     link = _extended(state, old)
     unscaled = log_variance_of(state, link)
     old_squares = np.exp(-_rise(old, model_of(state, link), was_read))
@@ -65,7 +65,10 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     support = _admitting(old.support, arrival.draw)
     widened = log_variance + 2 * np.log(in_pockets * sample.widening)
     forecast = Forecast.of(model.functions, sample.z[:, read], state.mean_values, widened)
-    horizons = [one.beyond(sample.batch.x[:, np.searchsorted(features, one.feature)]) for one in old.horizons]
+    horizons = [
+        horizon.beyond(sample.batch.x[:, np.searchsorted(features, horizon.feature)])
+        for horizon in old.horizons
+    ]
     extent = old.extent.joined(sample.batch.x[:, read], model.functions.scaling, was_read)
     noise = _mixed(arrival, state, noise, forecast, support)
     model = replace(model, noise=noise, support=support, extent=extent, horizons=horizons)
@@ -86,7 +89,7 @@ def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, was_read: np.nda
 
 
 def _rise(old: Model, new: Model, was_read: np.ndarray) -> float:
-    """Of the mean log-variance, over rows like the old ones."""
+    """The rise in the mean log-variance, over rows like the old ones."""
     rows = new.reference_rows(_REFERENCE_COPIES)
     before = old.fitted(old.functions.rows_of(rows[:, was_read]))[1]
     return float(2 * np.mean(np.log(new.fitted(new.functions.rows_of(rows))[1] / before)))
@@ -100,7 +103,7 @@ def _extended(state: FitState, old: Model) -> Calibration:
     low, high, offsets = link.fitted[0], max(link.fitted[-1], values.max()), link.log_variance - link.fitted
     if function.n_indices != old.functions.spread_index.n_indices:
         low, high, offsets = values.min(), values.max(), np.full(len(offsets), np.median(offsets))
-    elif len(sample) < FEWEST_TO_START:  # so few cannot vouch for a quieter spread than any before
+    elif len(sample) < FEWEST_TO_START:  # so few cannot support a quieter spread than any before
         bounds = link.index_bounds
     else:
         low, bounds = min(low, values.min()), np.sort(np.vstack([bounds, link.index_bounds]), axis=0)[[0, -1]]

@@ -83,7 +83,7 @@ def _verdict(
         return found.verdict
     assert found.drivers is not None
     # A miss of the mean that grew along other columns than its own would have brought those into its index.
-    steady = any(one.course in (Course.RISING, Course.FALLING) for one in found.combinations)
+    steady = any(index.course in (Course.RISING, Course.FALLING) for index in found.combinations)
     if sure_mean and steady and overlap(state, found.drivers) < 1 / 2:
         return "varies"
     return judge(state, log_variance, predicted, found.drivers).verdict
@@ -141,9 +141,10 @@ def _cautions(arrival: Arrival, state: FitState, model: Model, findings: Finding
         most_growth = _CORRECTIONS_OUTGROWN if corrected else _OUTGROWN
     trees_would_gain = min(origin.tree_share, 1) * (1 - origin.rows / rows) > _TREES_OUTGROWN
     if trees_would_gain or rows > most_growth * origin.rows:
+        fixed = "trees, knots and scales" if corrected else "knots and scales"
         yield (
-            f"An update keeps the {'trees, ' * corrected}knots and scales of the first fit, which had only "
-            f"{origin.rows:,} of these {rows:,} rows. Fit again on all of them for a better model."
+            f"An update keeps the {fixed} of the first fit, which had only {origin.rows:,} of these "
+            f"{rows:,} rows. Fit again on all of them for a better model."
         )
     if arrival.passes.background:
         yield (

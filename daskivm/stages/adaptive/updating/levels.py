@@ -40,17 +40,15 @@ class _LevelSums(Statistic[LevelTotals]):
         rows = functions.rows(batch.x)
         y, residual = self.snapshot.residuals(batch, rows)
         std = np.exp(self.snapshot.log_variance(batch, rows, y - residual, self.link) / 2)
-        held, weight = (
-            np.clip(residual / std, -self.cutoff, self.cutoff) * std,
-            weighted(np.ones(len(y)), batch.weight),
-        )
+        held = np.clip(residual / std, -self.cutoff, self.cutoff) * std
+        weight = weighted(np.ones(len(y)), batch.weight)
         fold = folds(batch.position, FOLDS, self.seed, Purpose.CROSS_FIT)
         factors = rows.x[:, functions.scaling.factor_places].T.astype(int)
         return LevelTotals([level_sums(codes, fold, weight, std**-2, held) for codes in factors])
 
 
 def with_new_effects(arrival: Arrival, state: FitState, link: Calibration) -> Functions:
-    """One pass. The effects without each fold of the new rows come along, for the steps that follow."""
+    """The functions after one pass, with the effects without each fold too, for the steps that follow."""
     functions = state.functions()
     origin = arrival.memory.origin
     sample = state.sample
@@ -69,7 +67,10 @@ def with_new_effects(arrival: Arrival, state: FitState, link: Calibration) -> Fu
             correction.stack.columns if (correction := functions.spread_correction) else (),
         ),
     )
-    old = [{one.feature: one for one in role} for role in (functions.mean_levels, functions.spread_levels)]
+    old = [
+        {effects.feature: effects for effects in role}
+        for role in (functions.mean_levels, functions.spread_levels)
+    ]
     moves: tuple[list[_Move], list[_Move]] = [], []
     for place, sums in zip(sample.factors, totals.by_factor, strict=True):
         mean, spread = (
@@ -131,15 +132,19 @@ def _posteriors(
     """
     n, w, wr, wr2 = sums
     variance = 1 / (mean.old.errors**-2 + w / of_mean)
-    step = variance * (wr - w * mean.old.effects * (not mean.in_use)) / of_mean
-    left = np.maximum(wr2 + mean.in_use * (w * (step**2 + variance) - 2 * step * wr), 0)
-    left *= np.exp(-spread.old.effects * (not spread.in_use))
+    if mean.in_use:
+        step = variance * wr / of_mean
+        expected_rss = np.maximum(wr2 + w * (step**2 + variance) - 2 * step * wr, 0)
+    else:
+        step, expected_rss = variance * (wr - w * mean.old.effects) / of_mean, np.maximum(wr2, 0)
+    if not spread.in_use:
+        expected_rss *= np.exp(-spread.old.effects)
     prior_rows = square_noise * of_spread / spread.old.errors**2
     return (
         replace(mean, change=step, errors=np.sqrt(variance[-1])),
         replace(
             spread,
-            change=np.log((prior_rows + left) / (prior_rows + n)),
+            change=np.log((prior_rows + expected_rss) / (prior_rows + n)),
             errors=np.sqrt(square_noise * of_spread / (prior_rows + n[-1])),
         ),
     )
@@ -153,9 +158,9 @@ def _lengths(moves: list[_Move], residual: np.ndarray, explained: _Response) -> 
     """
 
     def at(lengths: np.ndarray) -> np.ndarray:
-        return explained([one.made(length) for one, length in zip(moves, lengths, strict=True)])
+        return explained([move.made(length) for move, length in zip(moves, lengths, strict=True)])
 
-    used = np.array([one.in_use for one in moves])
+    used = np.array([move.in_use for move in moves])
     lengths = 1.0 - used
     if not used.any():
         return lengths
@@ -172,11 +177,11 @@ def _taken(
     sample: Sample, moves: list[_Move], residual: np.ndarray, explained: _Response, seed: int
 ) -> list[LevelEffects]:
     found = []
-    for one, length in zip(moves, _lengths(moves, residual, explained), strict=True):
-        by_fold = one.old.effects + length * one.change[:-1]
-        new = replace(one.made(length), errors=one.errors, by_fold=by_fold, seed=seed)
-        if not one.in_use:  # it may yet enter an index, as a column of unit deviation
-            shares = np.append(sample.factors[one.place].rows, 0)
+    for move, length in zip(moves, _lengths(moves, residual, explained), strict=True):
+        by_fold = move.old.effects + length * move.change[:-1]
+        new = replace(move.made(length), errors=move.errors, by_fold=by_fold, seed=seed)
+        if not move.in_use:  # it may yet enter an index, as a column of unit deviation
+            shares = np.append(sample.factors[move.place].rows, 0)
             centre = float(np.average(new.effects, weights=shares))
             deviation = np.sqrt(np.average((new.effects - centre) ** 2, weights=shares))
             new = replace(new, centre=centre, scale=max(float(deviation), TINY_DEVIATION))

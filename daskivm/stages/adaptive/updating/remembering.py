@@ -85,14 +85,14 @@ def _of_index(state: FitState, role: Role) -> IndexMemory:
 
 
 def _pooled(sums: ClusterSums | None, clustering: Clustering) -> ClusterSums | None:
-    """Into the clusters that later rows will join. Under weights alone the sandwich needs none."""
+    """The sums, pooled into the clusters that later rows will join. Weights alone need none."""
     if sums is None or not clustering.edges:
         return sums if clustering.count else None
     places = np.tile(np.arange(clustering.count) % 2**POOL_BITS, (len(sums.sizes), 1))
     for way, edges in enumerate(clustering.edges):
         places[way, : len(edges)] = edges >> np.uint64(WORD_BITS - POOL_BITS)
     pools = 1.0 * (places[:, None, :] == np.arange(2**POOL_BITS)[:, None])
-    sizes, squares = (np.einsum("wpg,wg->wp", pools, one) for one in (sums.sizes, sums.squares))
+    sizes, squares = (np.einsum("wpg,wg->wp", pools, sizes) for sizes in (sums.sizes, sums.squares))
     return ClusterSums(sizes, squares, pools @ sums.totals)
 
 

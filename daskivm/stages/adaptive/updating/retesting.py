@@ -34,7 +34,7 @@ def is_flat(state: FitState, role: Role) -> bool:
 
 
 def column_trends(sample: Sample, w: np.ndarray) -> Trends:
-    """Along each column, then along each square: the first-order Stein moments, and the second's diagonal."""
+    """Trends along each column and its square: the first Stein moments, and the second's diagonal."""
     t = np.clip(sample.z, -BOUND, BOUND)
     return Trends.of(w, np.hstack([t, t**2]), sample.sampling)
 
@@ -118,5 +118,5 @@ def _restarted(
 
 
 def plainly(sums: Renewable, sample: Sample) -> Renewable:
-    """Without the sums by cluster that weights alone bring, and that the memory does not keep."""
+    """The sums without those by cluster that weights alone bring, and that the memory does not keep."""
     return sums if sample.sampling.dependent else replace(sums, fisher=replace(sums.fisher, by_cluster=None))

@@ -52,7 +52,7 @@ def stepped(
             state = _with_terms(state, RegressionSums(information, weight * sums.terms.score))
         # Rows that outweigh the old ones may move the fit far, and their sums are kept for good.
         near = number > 1 or arrival.share <= 1 / 2
-        if state.has_trees or (near and all(one.phase is Phase.SETTLED for one in progress.values())):
+        if state.has_trees or (near and all(own.phase is Phase.SETTLED for own in progress.values())):
             break
     return state, {role: _kept(state, role) for role in Role}, information
 

@@ -35,7 +35,7 @@ class Watched:
         sums = _departures(arrival, arrival.draw.batch, model, baseline)
         later = merge(memory.later, sums.scaled(arrival.row_weight * arrival.draw.n_rows / sums.plain[0, 0]))
         assert later is not None and findings.drivers is not None
-        new, since = (one.means(baseline.fitted.design_effects) for one in (sums, later))
+        new, since = (cells.means(baseline.fitted.design_effects) for cells in (sums, later))
         share = later.plain[0, 0] / (later.plain[0, 0] + memory.origin.rows)
         leading = set(findings.drivers.columns[findings.drivers.importance > _LEADING].tolist())
         moved = leading.intersection(unlike_columns(baseline, since, baseline.fitted.shares, share))
@@ -52,7 +52,7 @@ class Watched:
 
 
 def harm_done(arrival: Arrival, updated: Model, baseline: Baseline, cautions: list[str]) -> list[str]:
-    """With any for the very rows that were learnt: what stays fixed may not suit what has changed."""
+    """The cautions, with any for the rows just learnt: what stays fixed may not suit what has changed."""
     batch = arrival.draw.batch
     sums = _departures(arrival, batch.take(evenly(len(batch), _JUDGED_AGAIN)), updated, baseline)
     means = sums.means(baseline.fitted.design_effects)
@@ -107,7 +107,9 @@ def _still_true(arrival: Arrival) -> Sequence[str]:
     new = arrival.memory.clustering.sampling(arrival.draw.batch).cluster
     assert new is not None
     fewest = min(len(np.union1d(np.flatnonzero(clusters.sizes[k]), new[k])) for k in range(ways))
-    return [one for one in cautions if fewest < FEW_GROUPS or not one.startswith(FEW_GROUPS_OPENING)]
+    return [
+        caution for caution in cautions if fewest < FEW_GROUPS or not caution.startswith(FEW_GROUPS_OPENING)
+    ]
 
 
 def _with_new(old: Sequence[str], new: list[str]) -> list[str]:
@@ -116,6 +118,6 @@ def _with_new(old: Sequence[str], new: list[str]) -> list[str]:
     for caution in new:
         cause = caution.partition(":")[0]
         is_spare = " where " in cause and len(cautions) >= _MOST_CAUTIONS
-        if not (is_spare or any(one.partition(":")[0] == cause for one in cautions)):
+        if not (is_spare or any(earlier.partition(":")[0] == cause for earlier in cautions)):
             cautions.append(caution)
     return cautions

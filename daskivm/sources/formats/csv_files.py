@@ -15,13 +15,13 @@ import pandas as pd
 from fsspec.compression import compr
 
 from daskivm.errors import InputError, warn_user
+from daskivm.sources.cells.numerals import is_mostly_numbers, readings
 from daskivm.sources.choice import Choice, copy_of
-from daskivm.sources.csv_layout import CsvOptions, Layout, decoded, detect_layout
-from daskivm.sources.csv_partition import LONGEST_LINE, TEXT, TOTAL, Parser
-from daskivm.sources.csv_quotes import within_quotes
-from daskivm.sources.file import File
-from daskivm.sources.frames import says_gap
-from daskivm.sources.numerals import is_mostly_numbers, readings
+from daskivm.sources.columns.frames import says_gap
+from daskivm.sources.formats.csv_layout import CsvOptions, Layout, decoded, detect_layout
+from daskivm.sources.formats.csv_partition import LONGEST_LINE, TEXT, TOTAL, Parser
+from daskivm.sources.formats.csv_quotes import within_quotes
+from daskivm.sources.storage.file import File
 
 PARTITION_BYTES = 32 * 2**20
 MOST_COLUMNS = 100_000  # each costs about a millisecond a partition
@@ -189,7 +189,7 @@ def _text_places(layout: Layout) -> set[int]:
 
 
 def _is_text(layout: Layout, place: int) -> bool:
-    """By the first rows."""
+    """Whether the column holds text, by its first rows."""
     rows = (row for row in layout.first_rows if len(row) >= len(layout.names))
     counts = Counter(row[place] for row in rows if not TOTAL.fullmatch(row[place]))
     if all(map(_PLAIN_NUMBER.fullmatch, counts)):  # spares reading each cell under both decimal marks

@@ -17,8 +17,8 @@ from dask.utils import natural_sort_key
 from fsspec import AbstractFileSystem
 
 from daskivm.errors import InputError, listed, warn_user
-from daskivm.sources.file import File, is_local
-from daskivm.sources.remote import is_absent, retried
+from daskivm.sources.storage.file import File, is_local
+from daskivm.sources.storage.remote import is_absent, retried
 
 TABLE_SUFFIXES = {".parquet", ".pq", ".parq", ".feather", ".arrow", ".csv", ".tsv"}
 _NOT_DATA = re.compile(
@@ -32,12 +32,12 @@ _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 def suffixes_of(path: str) -> list[str]:
-    """Without the query of a signed address."""
+    """A path's suffixes, without the query of a signed address."""
     return PurePosixPath((path.partition("?")[0] if "://" in path else path).lower()).suffixes
 
 
 def info_of(filesystem: AbstractFileSystem, path: str) -> dict[str, Any] | None:
-    """None only if it surely does not exist; fsspec's `exists` says so of any failure."""
+    """A path's details; None only if it is surely absent, which fsspec's `exists` says of any failure."""
     try:
         return retried(lambda: filesystem.info(path))
     except OSError as error:
@@ -47,7 +47,7 @@ def info_of(filesystem: AbstractFileSystem, path: str) -> dict[str, Any] | None:
 
 
 def list_files(filesystem: AbstractFileSystem, path: str, url: str) -> list[File]:
-    """In natural order, so that part 2 comes before part 10. A path that exists is never a glob."""
+    """The files in natural order, so part 2 comes before part 10. A path that exists is never a glob."""
     if _WORKBOOKS.intersection(suffixes_of(path)[-1:]):
         raise InputError(f"{url} is a workbook. Save the sheet as CSV first.")
     filesystem.invalidate_cache()
@@ -107,7 +107,7 @@ def _walk(filesystem: AbstractFileSystem, root: str, pattern: str | None) -> dic
 
 
 def _tables_among(files: list[File], url: str) -> list[File]:
-    """Of a folder's. Hive gives its parts no suffix. Any other file is plainly not data, or is named."""
+    """A folder's tables. Hive gives its parts no suffix. Any other file is plainly no data, or is named."""
     tables = {file.path for file in files if TABLE_SUFFIXES.intersection(suffixes_of(file.path))}
     others = [file for file in files if file.path not in tables and not _NOT_DATA.search(file.path)]
     if not tables:

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def within_quotes(units: np.ndarray, places: np.ndarray, delimiter: str, quote: str) -> np.ndarray:
-    """For `places` among the code `units` of text that starts a row.
+    """Whether each of the `places` is quoted, among the code `units` of text that starts a row.
 
     A run of an even number of quotes changes nothing. An odd one at the start of a cell opens or closes;
     anywhere else it closes, or is an inch mark, and either way leaves the text outside.
@@ -23,7 +23,7 @@ def within_quotes(units: np.ndarray, places: np.ndarray, delimiter: str, quote: 
 
 
 def ends_within_quotes(content: bytes, delimiter: str, quote: str) -> bool:
-    """Of text in UTF-8."""
+    """Whether this text in UTF-8 leaves a quote open."""
     units = np.frombuffer(content, np.uint8)
     return quote.encode() in content and bool(
         within_quotes(units, np.array([len(units)]), delimiter, quote)[0]

@@ -16,14 +16,14 @@ from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from daskivm.errors import InputError, listed
-from daskivm.sources.arrays import require_numeric
 from daskivm.sources.choice import Choice, place_of_target, places_of
-from daskivm.sources.file import File, is_local
-from daskivm.sources.listing import info_of
-from daskivm.sources.remote import cause
-from daskivm.sources.stored import StoredArray
-from daskivm.sources.stores import PatientStore
-from daskivm.sources.variable import Variable
+from daskivm.sources.columns.arrays import require_numeric
+from daskivm.sources.storage.file import File, is_local
+from daskivm.sources.storage.listing import info_of
+from daskivm.sources.storage.remote import cause
+from daskivm.sources.zarr_arrays.stored import StoredArray
+from daskivm.sources.zarr_arrays.stores import PatientStore
+from daskivm.sources.zarr_arrays.variable import Variable
 
 MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _SMALLEST_CHUNK = 8 * 2**20

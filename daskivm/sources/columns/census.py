@@ -14,8 +14,7 @@ from daskivm.kernels.keyed import within_limit
 from daskivm.kernels.row_hash import WORD_BITS
 from daskivm.kernels.statistic import Sums
 from daskivm.kinds import DATES, Kind
-from daskivm.sources.blocks import list_lengths
-from daskivm.sources.dates import (
+from daskivm.sources.cells.dates import (
     may_start_with_year,
     spelled_offset,
     spelled_offsets,
@@ -23,7 +22,10 @@ from daskivm.sources.dates import (
     typed_seconds,
     zone_of,
 )
-from daskivm.sources.frames import (
+from daskivm.sources.cells.labels import distinct_text, label_keys
+from daskivm.sources.cells.numerals import FEW_NUMERALS, MOSTLY, is_mostly_numbers, read_number, readings
+from daskivm.sources.columns.blocks import list_lengths
+from daskivm.sources.columns.frames import (
     CELLS_NAMED,
     ORDER_WAY_OUT,
     named_cells,
@@ -31,8 +33,6 @@ from daskivm.sources.frames import (
     typed_kind,
     typed_numbers,
 )
-from daskivm.sources.labels import distinct_text, label_keys
-from daskivm.sources.numerals import FEW_NUMERALS, MOSTLY, is_mostly_numbers, read_number, readings
 
 _MOST_NAMES = 2**15  # that a tally holds, the commonest; it must stay small even for free text
 _SKETCH = 2**12  # hashes, which count the distinct cells to 2%
@@ -180,7 +180,7 @@ def _with_readings(
 
 def _zones(dates: pd.Series) -> Counter[str]:
     offsets = np.unique(spelled_offsets(dates)) if len(dates) else ()
-    return Counter(spelled_offset(one) for one in offsets if not np.isnan(one))
+    return Counter(spelled_offset(offset) for offset in offsets if not np.isnan(offset))
 
 
 def decide(tally: Tally, order: Kind) -> Column:
@@ -208,7 +208,7 @@ def decide(tally: Tally, order: Kind) -> Column:
 
 @dataclass(frozen=True, eq=False)
 class Names:
-    """Of as many levels as are `within_limit`. Of two spellings of one key, the least wins."""
+    """The names of as many levels as are `within_limit`. Of two spellings of a key, the least wins."""
 
     by_key: pd.Series
 

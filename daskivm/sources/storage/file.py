@@ -15,7 +15,7 @@ from zipfile import BadZipFile
 from fsspec import AbstractFileSystem
 
 from daskivm.errors import InputError, is_about_access, redacted
-from daskivm.sources.remote import cause, retried
+from daskivm.sources.storage.remote import cause, retried
 
 _READ_AHEAD = 2**18  # bytes; decompressors ask for little at a time
 _MARKS = {b"PAR1": "parquet", b"ARRO": "feather"}
@@ -37,7 +37,7 @@ def has_time(info: dict[str, Any]) -> bool:
 
 
 def _differ(then: dict[str, Any], now: dict[str, Any]) -> bool:
-    """By size, and by the best other mark that both have. A server may round a time to the second."""
+    """Whether two files do, by size and their best other mark. A server may round a time to the second."""
     if then["size"] and now.get("size") not in (None, then["size"]):
         return True
     for key in _STAMPS:
@@ -71,7 +71,7 @@ class File:
         return hashlib.sha256(ascii([repr(self), *stamp_of(self.info)]).encode()).hexdigest()[:_DIGITS]
 
     def marked_format(self) -> str | None:
-        """As its first bytes say."""
+        """The format that the file's first bytes show."""
         with self.open() as stream:
             return _MARKS.get(stream.read(4))
 

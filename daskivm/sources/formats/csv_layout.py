@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 
 from daskivm.errors import InputError, require_choice, warn_user
+from daskivm.sources.cells.numerals import is_ambiguous, readings, shown_decimal
 from daskivm.sources.choice import folded
-from daskivm.sources.csv_quotes import ends_within_quotes
-from daskivm.sources.numerals import is_ambiguous, readings, shown_decimal
+from daskivm.sources.formats.csv_quotes import ends_within_quotes
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MARKS = {
@@ -74,12 +74,12 @@ def _rows(
 
 
 def decoded(data: bytes, encoding: str) -> str:
-    """Without a byte-order mark, or the end-of-file mark of old DOS programs."""
+    """The text, without a byte-order mark or the end-of-file mark of old DOS programs."""
     return data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def detect_layout(head: bytes, whole: bool, label: str, wanted: Sequence[str], options: CsvOptions) -> Layout:
-    """From the first bytes of a file. The `wanted` column names help to find its header."""
+    """The layout, from a file's first bytes. The `wanted` column names help to find its header."""
     if options.decimal is not None:
         require_choice("decimal", options.decimal, (".", ","))
     encoding, guessed = _encoding(head, wanted, options.encoding)

@@ -39,14 +39,12 @@ class Packing:
 
     def keeps(self, batch: Batch) -> np.ndarray:
         """A larger rate keeps the same rows, and more."""
-        return uniform(batch.position, self.seed, Purpose.RESERVE) < self.rate
+        return uniform(batch.position, self.seed, Purpose.TREE_SAMPLE) < self.rate
 
     def __call__(self, batch: Batch, features: np.ndarray) -> list[Batch]:
         kept = np.flatnonzero(self.keeps(batch))
-        x, coded = (
-            features[np.ix_(kept, self.places)],
-            np.append(self.scaling.factor_places, self.scaling.widening_places),
-        )
+        x = features[np.ix_(kept, self.places)]
+        coded = np.append(self.scaling.factor_places, self.scaling.widening_places)
         z = self.scaling(x).astype(np.float32)
         z[:, coded] = x[:, coded]
         some = batch.with_columns(slice(0)).take(kept)
@@ -59,7 +57,7 @@ def affordable_rows(executor: Executor, width: int, *, lone: bool) -> float:
     a_forest = _FOREST_BYTES_A_ROW + _FOREST_BYTES_A_COLUMN * width
     a_row = _BYTES_A_ROW + _BYTES_A_COLUMN * width + a_forest * (1 if lone else FOLDS - 1)
     # A resumed fit must choose the same rows, on any cluster.
-    memory = executor.remember("memory", lambda: min(one.memory for one in executor.capacities()))
+    memory = executor.remember("memory", lambda: min(worker.memory for worker in executor.capacities()))
     return MEMORY_SHARE * memory / a_row
 
 
@@ -73,7 +71,7 @@ def rates_to_try(sample_share: float, most: float) -> tuple[list[float], float]:
     return rates, first
 
 
-class Reserve:
+class TreeSample:
     """The rows that a `packing` kept. `gather` makes another pass, if a larger one of `rates` is wanted.
 
     With rows to spare, a `lone` forest learns from all but the sample's, and the sample judges it.
@@ -98,14 +96,14 @@ class Reserve:
         packing, executor = replace(self._packing, rate=rate), self._executor
         if rate > self._packing.rate:
             self._packing, self._pieces = packing, list(_joined(self._gather(packing)))
-        label, threads = title.replace(" ", "-"), min(one.threads for one in executor.capacities())
+        label, threads = title.replace(" ", "-"), min(worker.threads for worker in executor.capacities())
 
         def plan() -> Plan:
             token = uuid4().hex
             graph: Graph = {f"kernel-{token}": executor.share(prepare)}
             for i, piece in enumerate(self._pieces):
-                graph[f"reserve-{token}", i] = executor.share(piece.where(packing.keeps(piece)))
-                graph[f"prepare-{token}", i] = (_call, f"kernel-{token}", (f"reserve-{token}", i))
+                graph[f"tree-rows-{token}", i] = executor.share(piece.where(packing.keeps(piece)))
+                graph[f"prepare-{token}", i] = (_call, f"kernel-{token}", (f"tree-rows-{token}", i))
             prepared = [(f"prepare-{token}", i) for i in range(len(self._pieces))]
             graph[f"trainer-{token}"] = executor.share(partial(train, threads=threads))
             graph[f"{label}-{token}"] = (_call, f"trainer-{token}", prepared)
@@ -115,7 +113,7 @@ class Reserve:
 
 
 def _joined(batches: list[Batch]) -> Iterator[Batch]:
-    """In order, in pieces that are each worth a task. The list is emptied, so that no row is held twice."""
+    """The batches in order, in pieces worth a task. The list is emptied, so that no row is held twice."""
     pieces = np.cumsum(list(map(len, batches))) // _PIECE_ROWS
     for _, same in groupby(pieces):
         yield Batch.concatenate([batches.pop(0) for _ in same])

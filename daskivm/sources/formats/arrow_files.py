@@ -19,10 +19,10 @@ import pyarrow.parquet as pq
 
 from daskivm.errors import InputError, listed
 from daskivm.kernels.statistic import FLOAT_BYTES
-from daskivm.sources.blocks import is_list_type
 from daskivm.sources.choice import Choice, places_of
-from daskivm.sources.file import File, is_local
-from daskivm.sources.frames import NUMBERED_ROWS, unviewed, without_views
+from daskivm.sources.columns.blocks import is_list_type
+from daskivm.sources.columns.frames import NUMBERED_ROWS, unviewed, without_views
+from daskivm.sources.storage.file import File, is_local
 
 PARTITION_BYTES = 96 * 2**20  # decoded; a task holds about two copies
 _BANDS = 16  # of columns; each then stays in the cache until it is copied
@@ -66,7 +66,7 @@ class _Footer:
 
     @property
     def features(self) -> list[str]:
-        """Without a saved pandas index."""
+        """The columns' names, without a saved pandas index."""
         index = (self.schema.pandas_metadata or {}).get("index_columns", ())
         return [name for name in self.names if name not in index and not _INDEX.fullmatch(name)]
 
@@ -115,7 +115,7 @@ def _sliced(batches: Iterator[pa.RecordBatch], skipped: int, rows: int) -> Itera
 
 
 def _parquet(stream: IO[bytes], *, pre_buffer: bool = False) -> pq.ParquetFile:
-    """In nanoseconds, Spark's INT96 times would wrap round outside the years 1677 to 2262."""
+    """The file, with INT96 times read coarsely: nanoseconds would wrap outside the years 1677 to 2262."""
     return pq.ParquetFile(stream, pre_buffer=pre_buffer, coerce_int96_timestamp_unit="us")
 
 
@@ -180,7 +180,7 @@ def _pandas_type(kind: pa.DataType) -> Any:
 
 
 def _common_type(name: str, found: dict[pa.DataType, File]) -> pa.DataType:
-    """Of a column that has each type in the file beside it."""
+    """The one type for a column that has each type in the file beside it."""
     kinds = [kind for kind in found if not pa.types.is_null(kind)]
     if len(kinds) == 1 and not pa.types.is_decimal(kinds[0]):
         return kinds[0]
@@ -258,7 +258,7 @@ def _own_names(footer: _Footer, names: list[str]) -> dict[str, str]:
 
 
 def _cuts(lengths: list[int], most: int) -> list[int]:
-    """Between row groups where that keeps within `most` rows, and else evenly within one."""
+    """Where to cut: between row groups if that keeps within `most` rows, and else evenly within one."""
     cuts = [0]
     for start, stop in pairwise([0, *accumulate(lengths)]):
         if stop - cuts[-1] > most:
@@ -267,7 +267,7 @@ def _cuts(lengths: list[int], most: int) -> list[int]:
 
 
 def _copies(partitions: list[_Partition], name: str) -> Iterator[Any]:
-    """As Arrow holds them: pandas would round large integers beside a gap."""
+    """Columns to copy, as Arrow holds them: pandas would round large integers beside a gap."""
     own = {id(part.footer): _own_names(part.footer, [name])[name] for part in partitions}
     found = {part.footer.type_of(own[id(part.footer)]): part.footer.file for part in partitions}
     kind = next(iter(found)) if len(found) == 1 else _common_type(name, found)

@@ -12,8 +12,8 @@ from pandas.api import types
 
 from daskivm.errors import InputError, listed
 from daskivm.kernels.batch import is_sparse
-from daskivm.sources.arrays import as_numbers, is_dask_frame, is_instance, native
-from daskivm.sources.blocks import (
+from daskivm.sources.columns.arrays import as_numbers, is_dask_frame, is_instance, native
+from daskivm.sources.columns.blocks import (
     Block,
     block_names,
     fitted_widths,
@@ -22,8 +22,8 @@ from daskivm.sources.blocks import (
     split_store,
     stem,
 )
-from daskivm.sources.frames import Frame, is_numeric
-from daskivm.sources.stored import StoredArray
+from daskivm.sources.columns.frames import Frame, is_numeric
+from daskivm.sources.zarr_arrays.stored import StoredArray
 
 
 def from_records(X: Any, fitted: Sequence[str]) -> Any:
@@ -119,7 +119,7 @@ def _dict_value(name: Any, value: Any, optimise: bool) -> Any:
 
 
 def _require_one_length(columns: dict[Any, Any]) -> None:
-    lengths = {one.shape[0]: name for name, one in columns.items() if not np.isnan(one.shape[0])}
+    lengths = {values.shape[0]: name for name, values in columns.items() if not np.isnan(values.shape[0])}
     if len(lengths) > 1:
         sizes = listed(f"{name!r} has {length:,}" for length, name in lengths.items())
         raise InputError(f"The values of X differ in their rows: {sizes}. They must match.")

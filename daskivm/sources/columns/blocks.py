@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskivm.errors import InputError
-from daskivm.sources.frames import Frame
-from daskivm.sources.stored import StoredArray
+from daskivm.sources.columns.frames import Frame
+from daskivm.sources.zarr_arrays.stored import StoredArray
 
 _IN_A_BLOCK = re.compile(r"(.*)\[[0-9]+\]", re.DOTALL)
 _FRAME_ROWS = 2**18  # in a partition of a store's 1-D arrays; some megabytes a column
@@ -33,12 +33,12 @@ def block_names(name: Any, width: int) -> list[str]:
 
 
 def stem(name: str) -> str:
-    """Of "emb[3]", "emb". Any other name is its own."""
+    """The block's name: "emb" for "emb[3]". Any other name is its own."""
     return found[1] if (found := _IN_A_BLOCK.fullmatch(name)) else name
 
 
 def fitted_widths(names: Sequence[str]) -> Counter[str]:
-    """Of the blocks among a model's columns."""
+    """The width of each block among a model's columns."""
     return Counter(block for name in names if (block := stem(name)) != name)
 
 
@@ -53,7 +53,7 @@ def is_list_type(kind: pa.DataType) -> bool:
 
 
 def _lists(column: pd.Series) -> pa.ChunkedArray | None:
-    """None unless each cell is a gap or a list of numbers."""
+    """The column as Arrow lists; None unless each cell is a gap or a list of numbers."""
     cells = column if column.dtype == object else ()
     if not all(isinstance(cell, list | np.ndarray) or pd.isna(cell) is True for cell in cells):
         return None
@@ -69,7 +69,7 @@ def _lists(column: pd.Series) -> pa.ChunkedArray | None:
     if pa.types.is_null(lists.type):
         return lists.cast(pa.list_(pa.float64()))
     kinds = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_null
-    return lists if is_list_type(lists.type) and any(one(lists.type.value_type) for one in kinds) else None
+    return lists if is_list_type(lists.type) and any(kind(lists.type.value_type) for kind in kinds) else None
 
 
 def list_lengths(column: pd.Series) -> set[int]:
@@ -79,13 +79,13 @@ def list_lengths(column: pd.Series) -> set[int]:
 
 
 def list_block(column: Frame, width: int | None) -> np.ndarray | da.Array | None:
-    """None if it holds no lists of numbers, or ragged ones. A lazy column's first lists give its `width`."""
+    """The column's block; None for no lists, or ragged ones. A lazy column's first lists give `width`."""
     [dtype] = column.dtypes
     if not (width or may_hold_lists(dtype)):
         return None
     if not width:
         partitions = (dask.get(column.graph, key) for key in column.keys)
-        first = next((one for one in partitions if one.notna().any()), column.in_memory)
+        first = next((partition for partition in partitions if partition.notna().any()), column.in_memory)
         lengths = set() if first is None else list_lengths(first)
         if len(lengths) != 1 or not (width := lengths.pop()):
             return None
@@ -97,7 +97,7 @@ def list_block(column: Frame, width: int | None) -> np.ndarray | da.Array | None
 
 
 def _list_values(width: int, column: pd.Series) -> np.ndarray:
-    """Shape (n, width), in the numbers' own type unless there are gaps."""
+    """The lists as a matrix (n, width), in the numbers' own type unless there are gaps."""
     lists = _lists(column) if may_hold_lists(column.dtype) else None
     if column.isna().all():
         return np.full((len(column), width), np.nan)
@@ -123,13 +123,15 @@ def _list_values(width: int, column: pd.Series) -> np.ndarray:
 
 def split_store(stored: StoredArray) -> tuple[StoredArray | Frame | None, list[Block]]:
     """The 1-D arrays, as a lazy frame if any holds text or dates; and each run of a matrix's columns."""
-    in_matrix = np.array([len(one.stored_shape) == 2 for one in stored.variables])[stored.variable_of_column]
+    in_matrix = np.array([len(variable.stored_shape) == 2 for variable in stored.variables])[
+        stored.variable_of_column
+    ]
     if stored.ndim == 1 or in_matrix.all() or not (in_matrix.any() or stored.dtype == object):
         return stored, []
     runs = np.split(np.arange(len(in_matrix)), np.flatnonzero(np.diff(in_matrix)) + 1)
     matrices = [(int(run[0]), stored.only(run)) for run in runs if in_matrix[run[0]]]
     vectors = stored.only(np.flatnonzero(~in_matrix))
-    blocks = [Block(start, one, one.names or ()) for start, one in matrices]
+    blocks = [Block(start, matrix, matrix.names or ()) for start, matrix in matrices]
     return _stored_frame(vectors) if vectors.dtype == object else vectors, blocks
 
 
@@ -147,7 +149,7 @@ def _stored_frame(stored: StoredArray) -> Frame:
 def _read_frame(stored: StoredArray, start: int, stop: int) -> pd.DataFrame:
     columns = {}
     for place, name in enumerate(stored.names or ()):
-        one = stored.only(np.array([place]))
-        values, dtype = pd.Series(one[start:stop, 0]), one.variables[0].dtype
+        single = stored.only(np.array([place]))
+        values, dtype = pd.Series(single[start:stop, 0]), single.variables[0].dtype
         columns[name] = values.astype(dtype if dtype.kind in "fiubMm" else pd.StringDtype("pyarrow"))
     return pd.DataFrame(columns).set_axis(pd.RangeIndex(start, stop))

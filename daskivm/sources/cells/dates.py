@@ -8,7 +8,7 @@ from zoneinfo import available_timezones
 import numpy as np
 import pandas as pd
 
-from daskivm.sources.numerals import MOSTLY
+from daskivm.sources.cells.numerals import MOSTLY
 
 _MONTHS = "january february march april may june july august september october november december"
 # A month's name counts as its number, negated.
@@ -33,7 +33,7 @@ _known_zones = cache(available_timezones)
 
 
 def typed_seconds(column: pd.Series, zone: str = "") -> np.ndarray:
-    """Of a column of timestamps; NaN for a gap. Those without a zone of their own are as written."""
+    """A column of timestamps in seconds; NaN for a gap. Those without a zone are as written."""
     index = pd.DatetimeIndex(column)
     seconds = _seconds_of(index.tz_localize(None))
     if index.tz is None or zone in ("", zone_of(column)):
@@ -79,19 +79,18 @@ def on_clock(seconds: np.ndarray, offsets: np.ndarray, zone: str) -> np.ndarray:
 
 
 def spelled_offsets(text: pd.Series) -> np.ndarray:
-    """From UTC, in seconds; NaN where none is written."""
+    """Each text's offset from UTC, in seconds; NaN where none is written."""
     import pyarrow.compute as pc
 
     found = _fields(text)
     names, offsets = (pc.struct_field(found, name).fill_null("").to_pandas() for name in ("zone", "offset"))
     codes, distinct = pd.factorize(offsets.mask((offsets == "") & names.str.lower().isin(_UTC), "+00"))
-    return np.array([_offset(one) if one else np.nan for one in distinct], dtype=float)[codes]
+    return np.array([_offset(text) if text else np.nan for text in distinct], dtype=float)[codes]
 
 
 def _offset(text: str) -> int:
-    return int(f"{text[0]}1") * (
-        int(text[1:3]) * _SECONDS["hour"] + int(text[3:].lstrip(":") or 0) * _SECONDS["minute"]
-    )
+    seconds = int(text[1:3]) * _SECONDS["hour"] + int(text[3:].lstrip(":") or 0) * _SECONDS["minute"]
+    return -seconds if text[0] == "-" else seconds
 
 
 def _fields(text: pd.Series) -> Any:

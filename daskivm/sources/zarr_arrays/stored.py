@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 
 from daskivm.errors import listed, warn_user
-from daskivm.sources.variable import Reading, Variable, absent_chunks_message
+from daskivm.sources.zarr_arrays.variable import Reading, Variable, absent_chunks_message
 
 _DECODED_AT_ONCE = 64 * 2**20
 
@@ -70,7 +70,7 @@ class StoredArray:
         return replace(self, columns=self.columns[columns], names=None)
 
     def transposed(self) -> "StoredArray | None":
-        """None unless it is one whole matrix."""
+        """The transpose; None unless this is one whole matrix."""
         first = self.variables[0]
         if (
             len(first.stored_shape) != 2
@@ -84,7 +84,7 @@ class StoredArray:
         return StoredArray((turned,), np.arange(first.shape[0]), 2)
 
     def only(self, columns: np.ndarray) -> "StoredArray":
-        """With their names, and in the type and the chunks of the variables that hold them."""
+        """These columns with their names, in the type and the chunks of the variables that hold them."""
         owner, place, _ = self._addresses
         kept, number = np.unique(owner[columns], return_inverse=True)
         variables = tuple(self.variables[index] for index in kept)
@@ -153,5 +153,10 @@ def zeros_advice(arrays: Iterable[Any]) -> str:
 def gap_values(arrays: Iterable[Any]) -> str:
     """If stores mark their gaps with numbers, a sentence that names them."""
     stored = (variable for array in arrays if isinstance(array, StoredArray) for variable in array.variables)
-    marks = {f"{gap:g} in {one.label}": None for one in stored if one.packing for gap in one.packing.gaps}
+    marks = {
+        f"{gap:g} in {variable.label}": None
+        for variable in stored
+        if variable.packing
+        for gap in variable.packing.gaps
+    }
     return f" As the store says, {listed(marks)} is a gap." if marks else ""

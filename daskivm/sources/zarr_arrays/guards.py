@@ -13,8 +13,8 @@ from dask.array.utils import meta_from_array
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from daskivm.errors import warn_user
-from daskivm.sources.stored import StoredArray
-from daskivm.sources.variable import ABSENT_ADVICE
+from daskivm.sources.zarr_arrays.stored import StoredArray
+from daskivm.sources.zarr_arrays.variable import ABSENT_ADVICE
 
 
 def _origins(array: da.Array) -> dict[str, StoredArray]:
@@ -94,8 +94,8 @@ def held_by(holder: Any, kinds: Any) -> list[Any]:
 
 
 def warn_of_absent_chunks(holder: Any) -> None:
-    """For arrays whose reads cannot be watched, by a listing. Not all stores give one."""
-    for array in {str(one.store_path): one for one in held_by(holder, zarr.Array)}.values():
+    """Lists the stores of arrays whose reads cannot be watched. Not all stores give a listing."""
+    for array in {str(stored.store_path): stored for stored in held_by(holder, zarr.Array)}.values():
         present = 0
         with suppress(Exception):
             present = array.nchunks_initialized

@@ -19,7 +19,7 @@ from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 from zarr.storage import LocalStore
 
-from daskivm.sources.stores import require_whole_blosc
+from daskivm.sources.zarr_arrays.stores import require_whole_blosc
 
 # These two need no settings to decode.
 _DECODERS = {ZstdCodec: numcodecs.Zstd, BloscCodec: numcodecs.Blosc}

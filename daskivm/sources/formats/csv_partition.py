@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from daskivm.errors import InputError, either, listed, warn_user
-from daskivm.sources.csv_layout import Layout
-from daskivm.sources.csv_quotes import ends_within_quotes
-from daskivm.sources.frames import CELLS_NAMED, quoted
-from daskivm.sources.numerals import MISSING, is_ambiguous, read_number, readings
+from daskivm.sources.cells.numerals import MISSING, is_ambiguous, read_number, readings
+from daskivm.sources.columns.frames import CELLS_NAMED, quoted
+from daskivm.sources.formats.csv_layout import Layout
+from daskivm.sources.formats.csv_quotes import ends_within_quotes
 
 TEXT = "string[pyarrow]"
 TOTAL = re.compile(r'[\s"]*(grand )?(totals?|sum|summe|gesamt)[:\s"]*', re.IGNORECASE)
@@ -194,10 +194,8 @@ class Parser:
             )
         elif not self.strays_stay:
             others = listed((f"{quoted(cells[i])} on line {lines[i]:,}" for i in strays[1:]), CELLS_NAMED)
-            faults.append(
-                f"{where}: column {name!r} holds the text {quoted(cell)}{f', then {others}' * bool(others)}. "
-                "Mend it, or exclude the column."
-            )
+            texts = f"{quoted(cell)}, then {others}" if others else quoted(cell)
+            faults.append(f"{where}: column {name!r} holds the text {texts}. Mend it, or exclude the column.")
         return np.where(pd.isna(values), distinct, values)[codes]
 
     def _number(self, cell: str) -> float | None:

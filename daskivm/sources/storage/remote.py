@@ -26,10 +26,10 @@ def _chain(error: BaseException | None) -> Iterator[BaseException]:
 
 def _status(error: BaseException) -> int | None:
     """The HTTP status behind it, as aiohttp or botocore gives it."""
-    for one in _chain(error):
-        response = getattr(one, "response", None)
+    for link in _chain(error):
+        response = getattr(link, "response", None)
         metadata = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
-        if isinstance(status := getattr(one, "status", metadata.get("HTTPStatusCode")), int):
+        if isinstance(status := getattr(link, "status", metadata.get("HTTPStatusCode")), int):
             return status
     return None
 
@@ -43,7 +43,9 @@ def may_pass(error: Exception) -> bool:
         or getattr(root, "errno", None) == errno.EINVAL
         or "Credential" in type(root).__name__
     )
-    return not lasting and any(isinstance(one, Exception) and is_about_access(one) for one in _chain(error))
+    return not lasting and any(
+        isinstance(link, Exception) and is_about_access(link) for link in _chain(error)
+    )
 
 
 def is_absent(error: Exception) -> bool:
@@ -52,7 +54,7 @@ def is_absent(error: Exception) -> bool:
 
 
 def cause(error: Exception, options: Mapping[str, Any]) -> str:
-    """In a few words, without the request's headers or anything in the storage `options`."""
+    """The error in a few words, without the request's headers or anything in the storage `options`."""
     if (status := _status(error)) is not None:
         return f"the server answered {status}"
     *_, root = _chain(error)

@@ -9,8 +9,8 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 from daskivm.errors import redacted
-from daskivm.sources.file import is_local
-from daskivm.sources.remote import retried_async
+from daskivm.sources.storage.file import is_local
+from daskivm.sources.storage.remote import retried_async
 
 _BLOSC_HEADER = 16  # bytes
 

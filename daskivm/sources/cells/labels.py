@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from daskivm.kernels.row_hash import MANTISSA_BITS, WORD_BITS, scramble
 from daskivm.kinds import Form
-from daskivm.sources.numerals import read_number
+from daskivm.sources.cells.numerals import read_number
 
 # As programs write numbers; so "007" and "1.50" stay text.
 _WHOLE_NUMBER = re.compile(r"(?:0|-?[1-9][0-9]{0,19})(?:\.0)?")
@@ -40,7 +40,7 @@ def label_keys(labels: ArrayLike) -> np.ndarray:
     whole, fraction = (
         np.array([bool(form.fullmatch(word)) for word in words]) for form in (_WHOLE_NUMBER, _FRACTION)
     )
-    numbers = np.array([int(one.removesuffix(".0")) for one in words[whole]], dtype=object)
+    numbers = np.array([int(word.removesuffix(".0")) for word in words[whole]], dtype=object)
     keys[whole] = _whole_keys(numbers.astype(float), (numbers % 2**WORD_BITS).astype(np.uint64))
     keys[fraction] = list(map(float, words[fraction]))
     keys[words == ""] = np.nan
@@ -48,7 +48,7 @@ def label_keys(labels: ArrayLike) -> np.ndarray:
 
 
 def level_keys(labels: pd.Series, form: Form) -> np.ndarray:
-    """As `label_keys`, but text such as 02116 is the level that has its value, if it is none itself."""
+    """The `label_keys`; but text such as 02116 is the level that has its value, if it is none itself."""
     keys = label_keys(labels)
     if form.numerals is None or not (strange := ~np.isin(keys, form.numerals[1]) & ~np.isnan(keys)).any():
         return keys

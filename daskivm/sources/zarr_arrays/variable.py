@@ -9,10 +9,10 @@ import zarr
 from zarr.abc.store import Store
 
 from daskivm.errors import InputError, is_about_access, listed, redacted
-from daskivm.sources.local_chunks import LocalChunks
-from daskivm.sources.packing import Epoch, Packing, masks_zeros
-from daskivm.sources.remote import cause, is_absent
-from daskivm.sources.stores import PatientStore, WatchedStore, anchored
+from daskivm.sources.storage.remote import cause, is_absent
+from daskivm.sources.zarr_arrays.local_chunks import LocalChunks
+from daskivm.sources.zarr_arrays.packing import Epoch, Packing, masks_zeros
+from daskivm.sources.zarr_arrays.stores import PatientStore, WatchedStore, anchored
 
 _LARGEST_WHOLE_SHARD = 64 * 2**20
 ABSENT_ADVICE = (
@@ -87,9 +87,9 @@ class Variable:
         """What that array, opened afresh, shows to have changed in its metadata."""
         if array.shape != self.stored_shape:
             return f"its shape was {self.stored_shape}, and is now {array.shape}"
-        return "it has another scale, offset or fill value" * (
-            self.unpacks and Packing.of(array) != self.packing
-        )
+        if self.unpacks and Packing.of(array) != self.packing:
+            return "it has another scale, offset or fill value"
+        return ""
 
     def unreachable(self, error: Exception) -> InputError | None:
         """If the error is the network's or the server's, and not the data's."""

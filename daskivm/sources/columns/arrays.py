@@ -10,11 +10,11 @@ from pandas.api import types
 
 from daskivm.errors import InputError, if_loaded, listed
 from daskivm.kernels.batch import as_block, dense, is_sparse
-from daskivm.sources.frames import Frame, is_numeric
-from daskivm.sources.guards import guard_stores, warn_of_absent_chunks
-from daskivm.sources.labels import label_keys
-from daskivm.sources.stored import StoredArray
+from daskivm.sources.cells.labels import label_keys
+from daskivm.sources.columns.frames import Frame, is_numeric
 from daskivm.sources.table import Array
+from daskivm.sources.zarr_arrays.guards import guard_stores, warn_of_absent_chunks
+from daskivm.sources.zarr_arrays.stored import StoredArray
 
 _READ_DIRECTLY = ("builtins", "numpy", "scipy", "pandas", "dask", "zarr", "xarray")
 _ENCODE = "Leave them out, or encode them as numbers."

@@ -41,7 +41,8 @@ class Packing:
             if not isinstance(value, str):  # text, such as "N/A", matches no number
                 gaps.append(value)
         scale, offset = (
-            float(np.ravel(attributes.get(*one))[0]) for one in (("scale_factor", 1), ("add_offset", 0))
+            float(np.ravel(attributes.get(*default))[0])
+            for default in (("scale_factor", 1), ("add_offset", 0))
         )
         packing = cls(
             scale, offset, tuple(float(gap) for gap in gaps if gap is not None and not np.isnan(gap)), dtype
@@ -95,7 +96,7 @@ class Epoch:
 
 
 def _fill_as_gap(array: zarr.Array) -> Any:
-    """In format 2, xarray takes an array's own fill value for a gap. Among integers, so is a negative one."""
+    """The fill value if it is a gap: in format 2, as xarray takes it, or if it is a negative integer."""
     fill: Any = array.metadata.fill_value
     is_marker = array.dtype.kind == "i" and fill is not None and fill < 0
     return fill if is_marker or "_ARRAY_DIMENSIONS" in array.attrs else None

@@ -17,9 +17,9 @@ from pandas.api import types
 
 from daskivm.errors import InputError, either, listed
 from daskivm.kinds import DATES, Form, Kind
-from daskivm.sources.dates import on_clock, spelled_offsets, spelled_seconds, typed_seconds
-from daskivm.sources.labels import distinct_text, level_keys
-from daskivm.sources.numerals import read_number
+from daskivm.sources.cells.dates import on_clock, spelled_offsets, spelled_seconds, typed_seconds
+from daskivm.sources.cells.labels import distinct_text, level_keys
+from daskivm.sources.cells.numerals import read_number
 
 _BOXED_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 NUMBERED_ROWS = "read-numbered-rows"  # names the tasks of a reader whose index counts the rows
@@ -46,16 +46,16 @@ class Frame:
     def of(cls, frame: Any, optimise: bool = False) -> "Frame":
         dtypes = frame.dtypes if frame.ndim == 2 else pd.Series([frame.dtype], index=[frame.name])
         if any(
-            without_views(one.pyarrow_dtype) != one.pyarrow_dtype
-            for one in dtypes
-            if isinstance(one, pd.ArrowDtype)
+            without_views(dtype.pyarrow_dtype) != dtype.pyarrow_dtype
+            for dtype in dtypes
+            if isinstance(dtype, pd.ArrowDtype)
         ):
             in_memory = isinstance(frame, pd.DataFrame | pd.Series)
             return cls.of(_plain_text(frame) if in_memory else frame.map_partitions(_plain_text))
         if isinstance(frame, pd.DataFrame | pd.Series):
             return cls(dtypes, frame.ndim, {}, [], frame)
         partitions = frame.to_delayed(optimize_graph=optimise)
-        graph, keys = dict(partitions[0].__dask_graph__()), [one.key for one in partitions]
+        graph, keys = dict(partitions[0].__dask_graph__()), [partition.key for partition in partitions]
         # Dask's optimiser for arrays loses a task that is only another's alias.
         graph |= {
             key: (_same, task.target)
@@ -77,7 +77,7 @@ class Frame:
         widths = (width,) if width else (len(self.dtypes),) * (self.ndim - 1)
         name, rest = "values-" + tokenize(self.keys, function), (0,) * len(widths)
         graph = self.graph | {(name, i, *rest): (function, key) for i, key in enumerate(self.keys)}
-        chunks = (self.lengths or (np.nan,) * len(self.keys), *((one,) for one in widths))
+        chunks = (self.lengths or (np.nan,) * len(self.keys), *((width,) for width in widths))
         return da.Array(graph, name, chunks, dtype=dtype)
 
 
@@ -86,7 +86,7 @@ def _same(partition: Any) -> Any:
 
 
 def _lengths(divisions: tuple[Any, ...], graph: dict[Key, Any]) -> tuple[int, ...] | None:
-    """By the divisions, if only columns were chosen since the reading. A filter of rows has two inputs."""
+    """The partitions' rows, by the divisions, if only columns were chosen. A filter has two inputs."""
     steps = {key_split(key) for key in graph}
     if steps - {"getitem"} != {NUMBERED_ROWS} or divisions[0] is None:
         return None

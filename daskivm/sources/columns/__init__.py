@@ -1,0 +1,1 @@
+"""The columns of arrays and frames: what each holds, and which form blocks."""

@@ -1,0 +1,1 @@
+"""Files on any file system: finding them, and reading them patiently."""

@@ -1,0 +1,1 @@
+"""Zarr arrays, read chunk by chunk with every fault named."""
