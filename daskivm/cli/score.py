@@ -54,16 +54,17 @@ def _score(model: IndexVolatilityRegressor, choice: Choice, options: dict[str, A
 
     with working_on(dataset, options, model._fitted_names) as table:
         by = _by(model, table, choice, options) if options["by"] else None
-        passes, sums, moved = model._watched(table)
+        passes, sums, moved, were_fitted = model._watched(table)
         if dropped := passes.n_dropped:
             warn_user(
                 f"{dropped:,} rows were not scored, for a gap, a missing-value code or a weight of zero."
             )
+        has_fitted_files = bool(model._memory and set(dataset.files) & set(model._memory.files))
         scored = {
             "figures": sums.figures(),
             "moved": moved,
             "source": listed(map(redacted, options["data"]), 3),
-            "were_fitted": bool(model._memory and set(dataset.files) & set(model._memory.files)),
+            "were_fitted": were_fitted or has_fitted_files,
             "by": by and (options["by"], by),
         }
         facts = describe(model) | {"scored": scored}

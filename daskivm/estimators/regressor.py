@@ -795,8 +795,8 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     def _evaluate(self, judged: Judged, *, whole: bool = True) -> ScoreSums:
         return evaluate(judged, self._model, self._findings.constant_std, whole=whole)
 
-    def _watched(self, table: Table) -> tuple[Passes, ScoreSums, list[str]]:
-        """One pass for the scores, and for cautions about the rows that have moved."""
+    def _watched(self, table: Table) -> tuple[Passes, ScoreSums, list[str], bool]:
+        """One pass for the scores, for cautions about rows that have moved, and whether most were fitted."""
         table, baseline, findings = self._table_with_target(table, None), self._baseline, self._findings
         present = self._present(table)
         watched = np.intersect1d(baseline.columns, present)
@@ -807,15 +807,15 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         clustering = Clustering.pooled(table.n_groupings, passes.length if in_runs else None)
         places = dict(zip(watched.tolist(), np.searchsorted(passes.columns, beside).tolist(), strict=True))
         judged = Judged(passes, np.searchsorted(passes.columns, own))
-        watch = Watch(baseline.splits, places, clustering)
+        watch = Watch(baseline.splits, places, clustering, findings.fingerprint)
         sums = evaluate(judged, self._model, findings.constant_std, watch=watch)
         assert sums.cells is not None
         means = sums.cells.means(baseline.fitted.design_effects)
-        return (
-            passes,
-            sums,
-            list(drift_cautions(baseline, means, self._schema, column_names(self).__getitem__)),
+        were_fitted = bool(watch.fitted and sums.matches and watch.fitted.recognises(sums.matches))
+        moved = drift_cautions(
+            baseline, means, self._schema, column_names(self).__getitem__, were_fitted=were_fitted
         )
+        return passes, sums, list(moved), were_fitted
 
 
 def _cdf_at(model: Model, y: float, x: np.ndarray) -> np.ndarray:

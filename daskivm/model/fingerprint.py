@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import pdtrc
 
 from daskivm.kernels.repeats import row_hashes
+from daskivm.kernels.statistic import Sums
 
 _KEPT = 256  # a fifth of the largest sample then holds about fifty
 _MOST_BATCHES = 1000  # the latest are known whole
@@ -14,6 +15,15 @@ _COARSE = 0.8  # of the rows repeat; chance could then make all new ones look fi
 _BY_CHANCE = 1e-6
 _HARMLESS = 0.01  # a share of repeated rows
 _ALL_KNOWN = 100  # hashes; under 5% of the rows can then be new
+
+
+@dataclass(frozen=True)
+class Matches(Sums):
+    """Some rows, set against a fingerprint."""
+
+    known: int  # their hashes that are in the sketch
+    tried: int  # those that are small enough for it
+    total: float  # the sum of all
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,32 +53,35 @@ class Fingerprint:
             rows=rows,
         )
 
-    def recognises(self, hashes: np.ndarray) -> bool:
-        """Whether most of these rows were fitted. If nearly all rows repeat, only a whole table is known."""
+    def matches(self, hashes: np.ndarray) -> Matches:
+        tried = hashes[hashes <= self.hashes[-1]]
+        return Matches(int(np.isin(tried, self.hashes).sum()), len(tried), float(hashes.sum()))
+
+    def matches_rows(self, x: np.ndarray, columns: np.ndarray, y: np.ndarray) -> Matches:
+        """The same for rows x of the table's sorted `columns`, which include its own."""
+        return self.matches(hashes_of(x[:, np.searchsorted(columns, self.columns)], y))
+
+    def recognises(self, matches: Matches) -> bool:
+        """Whether most of those rows were fitted. If nearly all rows repeat, only a whole table is known."""
         if self.repeated >= _COARSE:
-            return self._knows_total(hashes)
-        known, tried = self._known(hashes)
-        return known > tried * (self.repeated + (1 - self.repeated) * self.sampled / 2)
+            return self._knows_total(matches)
+        return matches.known > matches.tried * (self.repeated + (1 - self.repeated) * self.sampled / 2)
 
     def repeats(self, hashes: np.ndarray) -> bool:
         """Whether these rows were plainly all seen before."""
-        known, tried = self._known(hashes)
-        if known == tried >= _ALL_KNOWN and self.repeated < 1 / 2:
+        matches = self.matches(hashes)
+        if matches.known == matches.tried >= _ALL_KNOWN and self.repeated < 1 / 2:
             return True
-        return self._knows_total(hashes) and self.repeated ** len(np.unique(hashes)) < _BY_CHANCE
+        return self._knows_total(matches) and self.repeated ** len(np.unique(hashes)) < _BY_CHANCE
 
     def overlaps(self, hashes: np.ndarray) -> bool:
         """Whether more of them were seen before than chance allows."""
-        known, tried = self._known(np.unique(hashes))
-        return bool(known and pdtrc(known - 1, tried * max(self.repeated, _HARMLESS)) < _BY_CHANCE)
+        matches = self.matches(np.unique(hashes))
+        expected = matches.tried * max(self.repeated, _HARMLESS)
+        return bool(matches.known and pdtrc(matches.known - 1, expected) < _BY_CHANCE)
 
-    def _known(self, hashes: np.ndarray) -> tuple[int, int]:
-        """How many are in the sketch, of those that are small enough for it."""
-        tried = hashes[hashes <= self.hashes[-1]]
-        return int(np.isin(tried, self.hashes).sum()), len(tried)
-
-    def _knows_total(self, hashes: np.ndarray) -> bool:
-        return bool(np.isclose(self.totals, hashes.sum(), rtol=_ROUNDING, atol=0).any())
+    def _knows_total(self, matches: Matches) -> bool:
+        return bool(np.isclose(self.totals, matches.total, rtol=_ROUNDING, atol=0).any())
 
 
 @np.errstate(over="ignore")

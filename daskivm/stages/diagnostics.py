@@ -12,7 +12,6 @@ from daskivm.kernels.clusters import INDEPENDENT, Sampling, systematic_resample
 from daskivm.links.index_function import IndexFunction
 from daskivm.model.distribution import Distribution
 from daskivm.model.findings import Coverage, Findings, ReportedIndex
-from daskivm.model.fingerprint import hashes_of
 from daskivm.model.predictor import Model
 from daskivm.stages.evaluation import Evaluation, Judged, inside
 
@@ -105,9 +104,7 @@ def sample_points(judged: Judged, model: Model, findings: Findings) -> Points:
     batch = draw_sample(judged.passes, 0, judged.passes.columns, MOST_ROWS).batch
     batch = batch.take(systematic_resample(batch))
     x, y, known = batch.x[:, judged.places], batch.y, findings.fingerprint
-    are_new = not (
-        known and known.recognises(hashes_of(x[:, np.searchsorted(model.columns, known.columns)], y))
-    )
+    are_new = not (known and known.recognises(known.matches_rows(x, model.columns, y)))
     mean, std, distribution = model.predict(x)
     found = coverages(y, mean, std, distribution, INDEPENDENT) if are_new else findings.coverages
     return Points(model, judged.passes.table.target, x, y, batch.position, mean, std, are_new, found)

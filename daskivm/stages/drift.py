@@ -24,7 +24,13 @@ class Departure(IntEnum):
 
 
 def drift_cautions(
-    baseline: Baseline, new: CellMeans, schema: Schema, name: Callable[[int], str], rows: str = "these rows"
+    baseline: Baseline,
+    new: CellMeans,
+    schema: Schema,
+    name: Callable[[int], str],
+    rows: str = "these rows",
+    *,
+    were_fitted: bool = False,
 ) -> Iterator[str]:
     """A departure must matter, and must have changed by more than the chance of both sets of rows.
 
@@ -39,6 +45,9 @@ def drift_cautions(
     error = np.sqrt(new.variances + np.where(was_seen, old.variances, if_seen))
     # Rows that fit better than the fitted ones did have not moved away.
     excess = np.minimum(np.sign(new.means) * change, np.abs(new.means)) * judged[:, None]
+    if were_fitted:  # those lie too near to their predictions, and that is no change
+        excess[new.means[:, Departure.COVERAGE] > 0, Departure.COVERAGE] = 0
+        excess[new.means[:, Departure.SIZE] < 0, Departure.SIZE] = 0
     whole = (excess[0] > _TOLERANCES) & (np.abs(change[0]) > _bar(1) * error[0])
     for kind in Departure:
         if whole[kind]:

@@ -15,6 +15,7 @@ from daskivm.kernels.clusters import Clustering
 from daskivm.kernels.statistic import Statistic, Sums
 from daskivm.model.baseline import CellSums, Split
 from daskivm.model.distribution import Distribution, Mixture
+from daskivm.model.fingerprint import Fingerprint, Matches
 from daskivm.model.predictions import COVERAGE, central_levels
 from daskivm.model.predictor import Model
 
@@ -37,6 +38,7 @@ class ScoreSums(Sums):
     rows: int
     totals: np.ndarray  # by weight, of the `row_scores`
     cells: CellSums | None = None  # of the `departures`
+    matches: Matches | None = None  # with the fitted rows
 
     @property
     def weight(self) -> float:
@@ -69,6 +71,7 @@ class Watch(NamedTuple):
     splits: Sequence[Split]
     places: Mapping[int, int]  # in a batch, of those of the table's columns that it holds
     clustering: Clustering
+    fitted: Fingerprint | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,16 +87,18 @@ class Evaluation(Statistic[ScoreSums]):
         return reduce(add, (self._sums(batch.take(some)) for some in batches(len(batch))))
 
     def _sums(self, batch: Batch) -> ScoreSums:
-        prediction = self.model.predict(batch.x[:, self.places])
+        x = batch.x[:, self.places]
+        prediction = self.model.predict(x)
         quantiles = prediction[2].quantiles(_LEVELS) if self.whole else None
         totals = self._scores(batch.y, *prediction, quantiles) @ weighted(np.ones(len(batch)), batch.weight)
         if self.watch is None:
             return ScoreSums(len(batch), totals)
-        splits, places, clustering = self.watch
+        splits, places, clustering, fitted = self.watch
         found = departures(batch.y, *prediction[1:], self.model.functions.y_scale, quantiles)
         values = {column: batch.x[:, place] for column, place in places.items()}
         cells = CellSums.of(splits, self.model.functions.schema, values, found, clustering.sampling(batch))
-        return ScoreSums(len(batch), totals, cells)
+        matches = fitted.matches_rows(x, self.model.columns, batch.y) if fitted else None
+        return ScoreSums(len(batch), totals, cells, matches)
 
     def row_scores(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each row's scores, shape (n, SCORES), for x of the model's columns. NaN where y is unknown."""

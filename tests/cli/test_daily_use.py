@@ -104,6 +104,22 @@ def test_score_says_only_what_it_knows_of_the_rows(daskivm, saved):
     assert "flatter" in fitted and "flatter" not in new and "held-out" not in fitted + new
 
 
+def test_fitted_rows_are_known_in_any_file_and_their_close_fit_is_no_change(daskivm):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(800, 600))
+    y = X @ rng.normal(size=600) / 10 + np.exp(X[:, 0] / 2) * rng.normal(size=800)
+    fit(X, y).save("m.json")
+    zarr.save_group("same.zarr", X=X, y=y)
+    text = words(daskivm("score", "m.json", "same.zarr"))
+    assert "flatter" in text and "has moved" not in text
+
+
+def test_a_site_that_has_moved_is_named_among_rows_that_were_fitted(daskivm, saved):
+    sites(6000, 0, louder=3).to_parquet("edited.parquet")
+    text = words(daskivm("score", "m.json", "edited.parquet"))
+    assert "flatter" in text and "where site is s7" in text
+
+
 @pytest.mark.parametrize("columns", [64, 80])
 def test_the_text_fits_the_terminal_and_loses_no_word(daskivm, saved, monkeypatch, columns):
     commands = ("show", "m.json", "--details"), ("score", "m.json", "old.parquet", "--by", "site")
