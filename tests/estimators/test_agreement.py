@@ -110,6 +110,14 @@ def test_a_change_of_shape_alone_is_called_that():
     )
 
 
+def test_a_spread_that_is_called_constant_is_predicted_so_though_the_shape_changes():
+    X, rng = table(0, 400)
+    X = X.drop(columns="grade")
+    models = [fit(X, np.maximum(X.a + rng.normal(size=len(X)), -2)) for _ in range(4)]
+    constant = [model for model in models if model.verdict_ == "constant"]
+    assert constant and all(np.ptp(model.predict_std(X[X.a.abs() < 2])) < 1e-9 for model in constant)
+
+
 def test_a_point_mass_is_found_in_either_precision():
     X, rng = table(0)
     y = np.maximum(X.a + rng.normal(size=len(X)), 0.1)

@@ -136,6 +136,14 @@ def test_a_model_that_has_outgrown_its_first_fit_says_so():
     assert "only 200 of these 25,200 rows" in model.cautions_[-1]
 
 
+@pytest.mark.parametrize(("rows", "cautioned"), [(1000, False), (2500, True)])
+def test_a_small_fit_whose_shape_sets_the_spread_says_so_once_its_rows_have_doubled(rows, cautioned):
+    X, y = table(1500 + rows)
+    y = np.maximum(y, 0)
+    model = fit(X[:1500], y[:1500]).partial_fit(X[1500:-1], y[1500:-1]).partial_fit(X[-1:], y[-1:])
+    assert ("had only 1,500" in " ".join(model.cautions_)) == cautioned
+
+
 def stores(n, seed, count):
     rng, (level, loudness) = (
         np.random.default_rng(seed),

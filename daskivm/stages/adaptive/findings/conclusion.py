@@ -43,7 +43,9 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
     forecast = Forecast.of(state.functions(), sample.z, state.mean_values, widened)
     scale, penalty = inlier_rms(state, log_variance), sample.selection_penalty(1)
     noise = fit_noise(sample.batch.y, forecast, scale, find_support(sample), sample.sampling, penalty)
-    if state.jumps:  # the indices follow the variance itself, which one law for all rows cannot
+    # With jumps the indices follow the variance itself, which one law for all rows cannot. And a spread that
+    # is reported as constant must be predicted so.
+    if state.jumps or not (state.spread.varies or state.corrected_spread):
         noise = replace(noise, gives_std=False)
     model = _model(state, by_index, log_variance, noise)
     predicted = Predicted.of(state, model, log_variance)

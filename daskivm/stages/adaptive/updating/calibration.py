@@ -23,7 +23,7 @@ from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
 
 _MOST_NODES, _ROWS_A_NODE = 4, 50  # at which the scale is corrected along the link
 _ENDS = (0.025, 0.975)  # the outer nodes' quantiles
-_REFERENCE_COPIES = 40  # the mean of a change over so many rows is good to a twentieth of its deviation
+REFERENCE_COPIES = 40  # the mean of a change over so many rows is good to a twentieth of its deviation
 
 
 def log_variance_of(state: FitState, link: Calibration) -> np.ndarray:
@@ -80,7 +80,7 @@ def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, was_read: np.nda
     assert isinstance(old.noise, Noise) and isinstance(new.noise, Noise)
     if not len(atoms := new.noise.atoms):
         return new
-    batch, rows = arrival.rows_of(old.columns), new.reference_rows(_REFERENCE_COPIES)
+    batch, rows = arrival.rows_of(old.columns), new.reference_rows(REFERENCE_COPIES)
     before = old.noise.at(old.forecast(rows[:, was_read]), old.support).chances
     predicted = old.noise.at(old.forecast(old.functions.features(batch.x)), old.support).chances
     taken = np.vstack([batch.y == atoms[:, None], ~np.isin(batch.y, atoms)])
@@ -90,7 +90,7 @@ def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, was_read: np.nda
 
 def _rise(old: Model, new: Model, was_read: np.ndarray) -> float:
     """The rise in the mean log-variance, over rows like the old ones."""
-    rows = new.reference_rows(_REFERENCE_COPIES)
+    rows = new.reference_rows(REFERENCE_COPIES)
     before = old.fitted(old.functions.rows_of(rows[:, was_read]))[1]
     return float(2 * np.mean(np.log(new.fitted(new.functions.rows_of(rows))[1] / before)))
 

@@ -20,6 +20,7 @@ from daskivm.stages.adaptive.findings.verdict import judge, overlap, unseen_rati
 from daskivm.stages.adaptive.indices.dependence import LEVEL
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.updating.arrival import Arrival
+from daskivm.stages.adaptive.updating.calibration import REFERENCE_COPIES
 from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
 
 _ENOUGH_TO_DESCRIBE = 500  # rows; a column's outer deciles are then good to a twentieth of their distance
@@ -27,9 +28,10 @@ _ENOUGH_TO_DESCRIBE = 500  # rows; a column's outer deciles are then good to a t
 _OUTGROWN, _CORRECTIONS_OUTGROWN = 100, 20
 # The trees' share, times that of the rows which they lack. On real tables, a refit then mostly gains a tenth.
 _TREES_OUTGROWN = 0.12
-# A first fit to fewer rows that needed trees, or a shape for each row, has often found only part of what
-# twice the rows would show.
-_SETTLED_ROWS = 4000
+# On fewer rows, trees show only a part of what they could tell. And where the noise's shape sets much of
+# the spread, twice the rows mostly show more of the mean.
+_SETTLED_ROWS, _YET_TO_SHOW = 4000, 4
+_BY_SHAPE = 0.08  # the scatter of the shape's part in the log deviation; by chance it stayed under 0.05
 
 
 def updated_findings(
@@ -130,16 +132,23 @@ def _described(
     )
 
 
+def _leans_on_shape(model: Model) -> bool:
+    """Whether the noise's shape sets much of the spread. That of a count always does, and means nothing."""
+    if not isinstance(model.noise, Noise) or len(model.noise.steps):
+        return False
+    rows = model.functions.rows_of(model.reference_rows(REFERENCE_COPIES))
+    return bool(np.std(np.log(model.spread(rows) / model.fitted(rows)[1])) > _BY_SHAPE)
+
+
 def _cautions(arrival: Arrival, state: FitState, model: Model, findings: Findings) -> Iterator[str]:
     origin, rows = arrival.memory.origin, state.sample.n_rows
     corrected = state.flexible_mean is not None or state.corrected_spread is not None
-    assert isinstance(model.noise, Noise)
-    is_rough = state.has_trees or (len(model.noise.anchors) and not len(model.noise.steps))
-    if is_rough and origin.rows < _SETTLED_ROWS:
+    is_small = origin.rows < _SETTLED_ROWS
+    tree_share = origin.tree_share * (_YET_TO_SHOW if is_small else 1)
+    trees_would_gain = min(tree_share, 1) * (1 - origin.rows / rows) > _TREES_OUTGROWN
+    most_growth = _CORRECTIONS_OUTGROWN if corrected else _OUTGROWN
+    if is_small and _leans_on_shape(model):
         most_growth = 2
-    else:
-        most_growth = _CORRECTIONS_OUTGROWN if corrected else _OUTGROWN
-    trees_would_gain = min(origin.tree_share, 1) * (1 - origin.rows / rows) > _TREES_OUTGROWN
     if trees_would_gain or rows > most_growth * origin.rows:
         fixed = "trees, knots and scales" if corrected else "knots and scales"
         yield (
