@@ -152,11 +152,12 @@ def test_few_rows_get_the_ridge_though_no_column_stands_out(n, d):
     assert 0.85 < coverage(model, X[n:], y[n:]) < 0.95
 
 
-def test_a_sparse_truth_below_the_screening_is_still_read_once():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(3000, 300))
-    model = fit(X, X[:, :5].sum(axis=1) + np.exp(X[:, 7] / 2) * rng.normal(size=len(X)))
-    assert model.n_passes_ == 1 and model.drivers().index[0] == "x7"
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sparse_truth_below_the_screening_is_still_read_once(seed):
+    rng = np.random.default_rng(seed)
+    X = lfilter([0.8], [1, -0.6], rng.normal(size=(2000, 200)), axis=1)
+    model = fit(X, X[:, :100:10].sum(axis=1) / 3 + np.exp(X[:, 150] / 2) * rng.normal(size=len(X)))
+    assert model.n_passes_ == 1 and model.drivers().index[0] == "x150"
 
 
 @pytest.mark.parametrize("seed", [0, 2])

@@ -25,6 +25,10 @@ from daskivm.stages.adaptive.indices.state import MEAN, FitState, Settings, Step
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS, WorkingSet
 from daskivm.stages.adaptive.updating.remembering import remember
 
+# For each column. With fewer, a sparse fit absorbs a background, so y is looked at before any fit.
+# With more, that look would take the neighbours of a few true columns for a background.
+_ROWS_TO_JUDGE_A_FIT = 3
+
 
 def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings, Memory]:
     # With no refinement to come, the Stein moments of tall data are taken over all rows.
@@ -65,7 +69,8 @@ def _on_all_columns(passes: Passes, settings: Settings, steps: list[Step]) -> Fi
     if passes.n_columns > WORKING_COLUMNS:
         return None
     sample = first_sample(passes, settings, WorkingSet(np.arange(passes.n_columns)))
-    if calls_for_blocks(FitState.blank(sample, settings)):
+    has_few_rows = sample.n_rows < _ROWS_TO_JUDGE_A_FIT * passes.n_columns
+    if has_few_rows and calls_for_blocks(FitState.blank(sample, settings)):
         return None
     state = first_fit(passes, settings, steps, sample)
     return None if calls_for_blocks(state) else state
