@@ -93,6 +93,9 @@ _printing = _options(
     click.option("--details", is_flag=True, help="Add each index's table by term, with standard errors."),
 )
 _missing = click.Choice(["keep", "drop", "raise"])
+_missing_as_fitted = click.option(
+    "--missing", type=_missing, help="A row with a gap: use it, skip it, or stop. By default as fitted."
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -317,9 +320,7 @@ def score(**options: Any) -> None:
 @click.option("--out", required=True, metavar="FILE", help="Ends in .zarr, .parquet or .csv.")
 @_target
 @_group
-@click.option(
-    "--missing", type=_missing, help="A row with a gap: use it, skip it, or stop. By default as fitted."
-)
+@_missing_as_fitted
 @config_option
 @_overwrite
 @_reading
@@ -342,9 +343,7 @@ def scan(**options: Any) -> None:
 @_weight
 @_group
 @_printing
-@click.option(
-    "--missing", type=_missing, help="A row with a gap: use it, skip it, or stop. By default as fitted."
-)
+@_missing_as_fitted
 @config_option
 @_overwrite
 @_reading

@@ -37,16 +37,16 @@ class Blocks:
 
     def __init__(self, passes: Passes, sweeps: Sweeps, settings: Settings) -> None:
         self._passes, self._sweeps, self._settings = passes, sweeps, settings
-        self.tried: set[Role] = set()
+        self._roles_tried: set[Role] = set()
 
     def is_called_for(self, role: Role, look: Look) -> bool:
-        is_open = self._settings.takes_background and role not in self.tried
+        is_open = self._settings.takes_background and role not in self._roles_tried
         return is_open and look.is_diffuse(self._sweeps.penalty) and bool(self._scale.any())
 
     def added(self, role: Role, look: Look, state: FitState | None = None) -> Found | None:
         """Tries the role's block beside the `state`'s fit; and after the mean's, the spread's if due."""
         if not self._has_room():
-            self.tried = set(Role)
+            self._roles_tried = set(Role)
             return None
         factors = Factors(_no_fit, columns=NO_COLUMNS)
         if state:
@@ -88,7 +88,7 @@ class Blocks:
             passes.background = search.added_to(
                 passes.background or Background.none(sweeps.sums.centre, passes.length)
             )
-        self.tried.add(problem.role)
+        self._roles_tried.add(problem.role)
         return search
 
     @cached_property
