@@ -1,5 +1,7 @@
 """Arguments, and the reporting of mistakes. The work is imported only once a command runs."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -12,6 +14,8 @@ import click
 from daskivm.cli.config import config_option
 from daskivm.cli.terminal import echo_message
 from daskivm.errors import InputError, is_about_access, redacted
+
+_OBJECTS_A_COLLECTION = 100_000
 
 
 def _options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -363,6 +367,10 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main() -> None:
+    # Most objects are the libraries' own, and live to the end. Looking through them at each collection, and
+    # again at the exit, would take a third of a small command's time.
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
+    atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may not fit the locale

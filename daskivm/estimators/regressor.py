@@ -38,10 +38,11 @@ from daskivm.sources.table import Table
 from daskivm.stages.adaptive.driver import fit_default
 from daskivm.stages.adaptive.indices.state import Settings
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS
-from daskivm.stages.adaptive.updating.arrival import Arrival, Namer, require_same_rows
+from daskivm.stages.adaptive.updating.arrival import Arrival, Namer
 from daskivm.stages.adaptive.updating.driver import update_default
 from daskivm.stages.drift import drift_cautions
 from daskivm.stages.evaluation import Judged, ScoreSums, Watch, evaluate
+from daskivm.stages.limits import require_same_rows
 from daskivm.stages.moments import require_design
 from daskivm.stages.scan import scan
 from daskivm.summary.facts import column_names, describe, feature_names

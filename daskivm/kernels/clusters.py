@@ -115,8 +115,9 @@ class Sampling:
         """The design effect, at least 1, of the scores' covariance with each of z's `columns`."""
         if self.cluster is None:
             return np.ones(len(columns))
-        centred = z[:, columns] - self.weigh(z[:, columns]).mean(axis=0)
-        plain = scores @ scores * self.weigh(centred**2).mean(axis=0)
+        shares, centred = self.weigh(np.full(len(z), 1 / len(z))), np.ascontiguousarray(z[:, columns])
+        centred -= shares @ centred
+        plain = scores @ scores * np.einsum("i,ij,ij->j", shares, centred, centred)
         return self.gathered(self.spread_out(scores).T @ centred).design_effects(plain)
 
     def design_effect(self, scores: np.ndarray) -> float:
@@ -168,6 +169,17 @@ class Clustering:
         """The most clusters in any way; 0 if the rows are independent."""
         runs = -(-self.serial_rows // run_length(self.serial_rows)) if self.serial_rows else 0
         return max([runs, *map(len, self.edges)])
+
+    def in_pools(self, sums: ClusterSums | None) -> ClusterSums | None:
+        """Sums by these clusters, for the `pooled` ones that later rows join. Weights alone need none."""
+        if sums is None or not self.edges:
+            return sums if self.count else None
+        places = np.tile(np.arange(self.count) % 2**POOL_BITS, (len(sums.sizes), 1))
+        for way, edges in enumerate(self.edges):
+            places[way, : len(edges)] = edges >> np.uint64(WORD_BITS - POOL_BITS)
+        pools = 1.0 * (places[:, None, :] == np.arange(2**POOL_BITS)[:, None])
+        sizes, squares = (np.einsum("wpg,wg->wp", pools, sizes) for sizes in (sums.sizes, sums.squares))
+        return ClusterSums(sizes, squares, pools @ sums.totals)
 
     def fold_units(self, batch: Batch) -> np.ndarray:
         """What a fold keeps together: a group of the first way, or else a run, short unless it is of time."""

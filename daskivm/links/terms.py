@@ -71,9 +71,8 @@ class Margin:
 
     def curve(self, coefficients: np.ndarray, values: np.ndarray) -> np.ndarray:
         """coefficients @ basis, as one spline."""
-        return PPoly(self._splines.c @ coefficients, self.knots)(
-            np.clip(values, self.knots[0], self.knots[-1])
-        )
+        spline = PPoly.construct_fast(self._splines.c @ coefficients, self._splines.x)
+        return spline(np.clip(values, self.knots[0], self.knots[-1]))
 
 
 # It has a coefficient for each product of one spline from every margin; with none, it is the constant.

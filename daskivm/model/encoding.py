@@ -4,13 +4,13 @@ A category is one feature. Results also list it by *term*, with an indicator for
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from daskivm.kinds import Form, Kind
+from daskivm.kinds import MOST_LEVELS, Form, Kind
 
 GAP_KEY = -(2.0**62)  # no label has it
 DORMANT = ("constant", "empty")  # reasons to leave a column out
@@ -137,6 +137,14 @@ class Factor(Levels):
     def unseen(self, values: np.ndarray) -> np.ndarray:
         return self.features(values)[0] == len(self.seen)
 
+    def with_rows(self, keys: np.ndarray, rows: np.ndarray, names: Mapping[float, str]) -> "Factor":
+        """The factor with more rows counted. New levels come last, so that every old one keeps its code."""
+        new = keys[self.unseen(keys)][: max(MOST_LEVELS - len(self.seen), 0)]
+        spellings = [*self.spellings, *spellings_of(new, names)]
+        grown = replace(self, seen=np.append(self.seen, new), spellings=spellings)
+        more = np.bincount(grown.features(keys)[0], rows, len(grown.seen) + 1)[:-1].astype(int)
+        return replace(grown, rows=np.pad(self.rows, (0, len(new))) + more)
+
     def names(self, column: str) -> list[str]:
         return [column]
 
@@ -212,6 +220,10 @@ class LeftOut:
 
 
 Encoding = Number | Levels | Calendar | LeftOut
+
+
+def spellings_of(keys: np.ndarray, names: Mapping[float, str]) -> list[str]:
+    return ["(missing)" if key == GAP_KEY else names.get(key, f"{key:.15g}") for key in keys.tolist()]
 
 
 def keyed(values: np.ndarray) -> np.ndarray:

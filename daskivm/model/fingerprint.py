@@ -8,12 +8,12 @@ from scipy.special import pdtrc
 from daskivm.kernels.repeats import row_hashes
 from daskivm.kernels.statistic import Sums
 
-_KEPT = 256  # a fifth of the largest sample then holds about fifty
+_KEPT = 512  # one row in a hundred that comes again then shows five times
 _MOST_BATCHES = 1000  # the latest are known whole
 _ROUNDING = 1e-12
 _COARSE = 0.8  # of the rows repeat; chance could then make all new ones look fitted
 _BY_CHANCE = 1e-6
-_HARMLESS = 0.01  # a share of repeated rows
+_HARMLESS = 0.004  # a share of the rows so far that may come again
 _ALL_KNOWN = 100  # hashes; under 5% of the rows can then be new
 
 
@@ -77,8 +77,10 @@ class Fingerprint:
     def overlaps(self, hashes: np.ndarray) -> bool:
         """Whether more of them were seen before than chance allows."""
         matches = self.matches(np.unique(hashes))
-        expected = matches.tried * max(self.repeated, _HARMLESS)
-        return bool(matches.known and pdtrc(matches.known - 1, expected) < _BY_CHANCE)
+        by_chance = pdtrc(
+            max(matches.known - 1, 0), matches.tried * 2 * self.repeated
+        )  # that is a rough figure
+        return bool(matches.known > _HARMLESS * len(self.hashes) and by_chance < _BY_CHANCE)
 
     def _knows_total(self, matches: Matches) -> bool:
         return bool(np.isclose(self.totals, matches.total, rtol=_ROUNDING, atol=0).any())

@@ -1,7 +1,7 @@
 """The effect of each level of a category. An index, a term or a tree takes it as one column."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,13 @@ class LevelEffects:
         if self.by_fold is None:
             return 0
         return int(np.sum((self.by_fold[0] == self.effects) & (self.effects != 0)))
+
+    def for_levels(self, count: int) -> "LevelEffects":
+        """The effects of so many levels. Each new one starts as any unknown one does."""
+        more = (0, count + 1 - len(self.effects))
+        effects, errors = (np.pad(values, more, "edge") for values in (self.effects, self.errors))
+        inflation = None if self.inflation is None else np.pad(self.inflation, more, "edge")
+        return replace(self, effects=effects, errors=errors, inflation=inflation)
 
     def at(self, codes: np.ndarray, position: np.ndarray | None = None) -> np.ndarray:
         """The effects, in deviations. Training rows give their `position`, and get held-out ones."""

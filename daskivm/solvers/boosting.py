@@ -1,11 +1,12 @@
 """Gradient-boosted trees by LightGBM, grown on folds in step and stopped by their joint held-out loss."""
 
+import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import isqrt
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,9 @@ _FEWEST_COLUMNS = 5  # that a split sees
 _LONGEST_STEP = {"l2": 0, "gamma": 1}
 _ROWS_FOR_BINS = 20_000  # sorting more takes as long as a hundred rounds
 MOST_BINS = 1024  # of a feature; searching more would take longer than filling them
-_ROUNDS_AT_ONCE = 10
+_FIELD = re.compile(r"(\w+)=(.*)")
+_BY_SET = 1  # the bit of a split's type
+_ROUNDS_AT_ONCE = 5
 _PATIENCE = 15  # rounds without a new best; the joint loss of the folds is smooth at this scale
 _SLOW = 2e-3  # of the squares; on many rows, trees that gain less in those rounds are not worth their time
 
@@ -96,6 +99,7 @@ def boost(
         "min_data_in_leaf": how.fewest_rows,
         "max_bin_by_feature": [MOST_BINS if j in how.coded else how.bins.get(j, bins) for j in range(width)],
         "bin_construct_sample_cnt": _ROWS_FOR_BINS,
+        "feature_pre_filter": False,
         "boost_from_average": False,
         "seed": seed % SEED_RANGE,
         "num_threads": max(threads // count, 1),
@@ -116,8 +120,12 @@ def boost(
             params=parameters,
         )
 
-    def started(number: int) -> "Booster":
-        seen = data_set([examples.take(examples.fold != number, number) for examples in training])
+    def binned() -> lightgbm.Dataset | None:
+        """Bins are dear to find, so several forests share those of the judging rows."""
+        return data_set([judging.take(judging.fold >= 0, 0)]).construct() if count > 1 else None
+
+    def started(bins: lightgbm.Dataset | None, number: int) -> "Booster":
+        seen = data_set([examples.take(examples.fold != number, number) for examples in training], bins)
         held_out = data_set([judging.take(judging.fold == number, number)], seen)
         return lightgbm.Booster(parameters, seen).add_valid(held_out, "held out")
 
@@ -130,7 +138,7 @@ def boost(
         lightgbm_turn(parameters["num_threads"]),
         ThreadPoolExecutor(min(threads, count), initializer=silence) as pool,
     ):
-        boosters = list(pool.map(started, range(count)))
+        boosters = list(pool.map(partial(started, pool.submit(binned).result()), range(count)))
         losses = np.empty(0)
         while len(losses) < how.most_rounds:
             losses = np.append(losses, np.sum(list(pool.map(_advance, boosters)), axis=0))
@@ -151,27 +159,37 @@ def _advance(booster: "Booster") -> list[float]:
 
 
 def as_forest(booster: "Booster", rounds: int) -> Forest:
-    trees = booster.dump_model(num_iteration=rounds)["tree_info"]
+    """From LightGBM's text form, which is read ten times as quickly as its JSON."""
+    texts = booster.model_to_string(rounds).partition("end of trees")[0].split("\nTree=")[1:]
+    trees = [{key: values.split() for key, values in _FIELD.findall(text)} for text in texts]
     splits, thresholds, members = list[tuple[int, ...]](), [], list[tuple[int, int]]()
-    leaves = np.zeros((len(trees), max(tree["num_leaves"] for tree in trees)))
+    leaves = np.zeros((len(trees), max(len(tree["leaf_value"]) for tree in trees)))
 
-    def add(tree: int, node: dict[str, Any], first: int) -> int:
-        """Numbers the node's leaves from `first`, and returns the next free number."""
-        if "leaf_value" in node:
-            leaves[tree, first] = node["leaf_value"]
+    def add(number: int, node: int, first: int) -> int:
+        """Numbers the node's leaves from `first`, and returns the next free number. Leaf k is node ~k."""
+        tree = trees[number]
+        if node < 0:
+            leaves[number, first] = float(tree["leaf_value"][~node])
             return first + 1
-        middle = add(tree, node["left_child"], first)
-        if by_set := node["decision_type"] == "==":
-            members.extend((len(splits), int(code)) for code in str(node["threshold"]).split("||"))
-        splits.append((tree, node["split_feature"], first, middle))
-        thresholds.append(0.0 if by_set else node["threshold"])
-        return add(tree, node["right_child"], middle)
+        middle, threshold = add(number, int(tree["left_child"][node]), first), float(tree["threshold"][node])
+        if int(tree["decision_type"][node]) & _BY_SET:
+            members.extend((len(splits), code) for code in _set_of(tree, int(threshold)))
+        splits.append((number, int(tree["split_feature"][node]), first, middle))
+        thresholds.append(threshold)
+        return add(number, int(tree["right_child"][node]), middle)
 
     for number, tree in enumerate(trees):
-        add(number, tree["tree_structure"], 0)
+        add(number, 0 if tree["split_feature"] else ~0, 0)
     return Forest(
         np.array(splits, dtype=int).reshape(-1, 4),
         np.array(thresholds, dtype=float),
         leaves,
         np.array(members, dtype=int).reshape(-1, 2),
     )
+
+
+def _set_of(tree: dict[str, list[str]], number: int) -> list[int]:
+    """The codes in one of a tree's sets, which are kept as the bits of 32-bit words."""
+    start, stop = map(int, tree["cat_boundaries"][number : number + 2])
+    words = np.array(tree["cat_threshold"][start:stop], dtype="<u4")
+    return np.flatnonzero(np.unpackbits(words.view(np.uint8), bitorder="little")).tolist()

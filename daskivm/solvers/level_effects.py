@@ -40,11 +40,15 @@ def relaxed(
     return np.divide(dispersion, means**2, out=ridge.copy(), where=outlying)
 
 
+def rare_levels(rows: np.ndarray) -> np.ndarray:
+    """Whether each level, with so many `rows`, needs its effect held out."""
+    return (rows > 0) & (rows < _MANY_ROWS) & (np.count_nonzero(rows) > FEW_LEVELS)
+
+
 def held_out_where_few(effects: np.ndarray, by_fold: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The effects for the rows of each fold, shape (folds, L + 1)."""
     aligned = by_fold + np.average(effects - by_fold, axis=1, weights=rows)[:, None]
-    is_rare = (rows > 0) & (rows < _MANY_ROWS) & (np.count_nonzero(rows) > FEW_LEVELS)
-    return np.where(is_rare, aligned, effects)
+    return np.where(rare_levels(rows), aligned, effects)
 
 
 class ShrunkMeans(NamedTuple):

@@ -4,7 +4,6 @@ With a constant target tau and the offset -v / b, the loss is the pinball loss o
 over a bandwidth b, and b times the linear predictor is the quantile.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,23 +38,24 @@ def forward_logistic(
     target: np.ndarray | float,
     offset: np.ndarray | float,
     start: float,
-    penalties: Callable[[np.ndarray], np.ndarray],
+    penalties: np.ndarray,
     ridge: float,
 ) -> np.ndarray:
     """The coefficients for a transposed `design`, shape (p, n), whose first row is the constant.
 
     All but the first pay the `ridge`. A row of the design enters if its robust score statistic passes its
-    entry of `penalties(score)`.
+    entry of the `penalties`.
     """
     used, coefficients = [0], np.array([start])
     while True:
         ridges = np.r_[_LEAST_VARIANCE, np.full(len(used) - 1, ridge)]
         fit = plain_regression(LogisticLoss(target), design[used], coefficients, offset, ridges)
         score, weight, _ = fit.derivatives
-        explained = (fit.solution.inverse @ (design[used] * weight @ design.T)).T @ design[used]
-        scores = (design - explained) * score
+        scores = (fit.solution.inverse @ (design[used] * weight @ design.T)).T @ design[used]
+        np.subtract(design, scores, out=scores)  # what the columns in use leave of each
+        scores *= score
         statistics = scores.sum(axis=1) ** 2 / (np.einsum("jn,jn->j", scores, scores) + _LEAST_VARIANCE)
-        surplus = statistics - penalties(score)
+        surplus = statistics - penalties
         surplus[used] = 0
         if surplus.max() <= 0 or len(used) > _MOST_TERMS:
             return np.bincount(used, fit.coefficients, len(design))

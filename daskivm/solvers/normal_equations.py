@@ -38,15 +38,21 @@ Gram = np.ndarray | LevelGram
 
 
 class DenseInverse:
-    """V = A^-1 = R'R, from Cholesky's factor of a positive definite A."""
+    """V = A^-1 = R'R, from Cholesky's factor of a positive definite A.
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        factor, failed = lapack.dpotrf(matrix, lower=True, clean=True)
+    Coefficients that are not `kept` are held at zero, and cost nothing.
+    """
+
+    def __init__(self, matrix: np.ndarray, kept: np.ndarray) -> None:
+        matrix = matrix if kept.all() else matrix[kept][:, kept]
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=True)
         if failed:  # rounding has made the least eigenvalue negative
             values, vectors = np.linalg.eigh(matrix)
-            self.root = (vectors / np.sqrt(np.maximum(values, np.finfo(float).eps * values[-1]))).T
+            root = (vectors / np.sqrt(np.maximum(values, np.finfo(float).eps * values[-1]))).T
         else:
-            self.root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+            root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        self.root = np.zeros((len(root), len(kept)), order="F")
+        self.root[:, kept] = root
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         return self.root.T @ (self.root @ vectors)
@@ -62,23 +68,28 @@ class LevelInverse:
     the conjugate gradients that make a product with V exact.
     """
 
-    def __init__(self, gram: LevelGram, ridge: np.ndarray) -> None:
+    def __init__(self, gram: LevelGram, ridge: np.ndarray, kept: np.ndarray) -> None:
         self._gram, self._ridge = gram, ridge
+        self._kept = np.append(kept[: len(gram.dense)], np.ones(len(gram.cross), dtype=bool))
         of_dense, of_levels = np.split(ridge, [len(gram.dense)])
         self._pivots = gram.levels.diagonal() + of_levels
         root_pivots = np.sqrt(self._pivots[: gram.leading, None])
         scaled = gram.cross[: gram.leading] / root_pivots
-        self._schur = DenseInverse(gram.dense + np.diag(of_dense) - scaled.T @ scaled)
-        self._regression = np.divide(
-            scaled, root_pivots, out=scaled
-        )  # of the dense columns on the leading levels
+        self._schur = DenseInverse(gram.dense + np.diag(of_dense) - scaled.T @ scaled, kept[: len(of_dense)])
+        # The regression of the dense columns on the leading levels.
+        self._regression = np.divide(scaled, root_pivots, out=scaled)
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         if self._gram.leading == len(self._pivots):
             return self._eliminated(vector)
         shape = len(vector), len(vector)
-        system = LinearOperator(shape, lambda theta: self._gram @ theta + self._ridge * theta, dtype=float)
-        return cg(system, vector, rtol=_TOLERANCE, M=LinearOperator(shape, self._eliminated, dtype=float))[0]
+        system, guess = (
+            LinearOperator(shape, times, dtype=float) for times in (self._times, self._eliminated)
+        )
+        return cg(system, vector * self._kept, rtol=_TOLERANCE, M=guess)[0]
+
+    def _times(self, theta: np.ndarray) -> np.ndarray:
+        return (self._gram @ theta + self._ridge * theta) * self._kept
 
     def _eliminated(self, vector: np.ndarray) -> np.ndarray:
         top, bottom = np.split(vector, [len(self._gram.dense)])

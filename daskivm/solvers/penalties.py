@@ -26,6 +26,7 @@ _JITTER = 1e-11  # of the mean information, so that free columns may be collinea
 # Times the squares of a block's effects and of their noise. It bounds a variance that no rows can tell.
 _WIDEST_PRIOR = 10
 _SETTLED = 0.05  # a chi-squared: the most that an update may still gain for any block
+_DOOMED = 0.1  # of its charge; a block that has fewer degrees of freedom, and is losing them, loses all
 _MOST_UPDATES = 50  # a dozen are usual
 
 
@@ -59,12 +60,16 @@ class Penalty:
         return np.diag(strengths) if self.roughness is None else self.roughness.T * strengths @ self.roughness
 
     def inverse(self, gram: Gram, strengths: np.ndarray) -> Inverse:
-        jitter = _JITTER * gram.diagonal().mean() + TINY_VARIANCE
+        """A block whose ridge has reached its greatest has vanished, and is left out."""
+        information = gram.diagonal()
+        jitter, kept = _JITTER * information.mean() + TINY_VARIANCE, np.ones(len(information), dtype=bool)
+        if self.roughness is None:
+            kept = (strengths < _MOST / 2 * _units(gram, self)[self.block]) | ~(self.charges > 0)[self.block]
         if isinstance(gram, LevelGram):
-            return LevelInverse(gram, strengths + jitter)
+            return LevelInverse(gram, strengths + jitter, kept)
         matrix = gram + self.matrix(strengths)
         matrix.flat[:: len(matrix) + 1] += jitter
-        return DenseInverse(matrix)
+        return DenseInverse(matrix, kept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +99,8 @@ def solve_at(gram: Gram, moment: np.ndarray, penalty: Penalty, strengths: np.nda
     else:
         assert isinstance(inverse, DenseInverse)
         variances = np.sum((inverse.root @ penalty.roughness.T) ** 2, axis=0)
-    return Solution(inverse @ moment, strengths, np.maximum(1 - strengths * variances, 0), inverse)
+    degrees = np.where(variances > 0, np.maximum(1 - strengths * variances, 0), 0)
+    return Solution(inverse @ moment, strengths, degrees, inverse)
 
 
 def solve(
@@ -119,7 +125,7 @@ def solve(
         return (is_penalised * unit * np.exp(logs))[penalty.block]
 
     if by_cluster is not None:
-        heaviest = penalty.inverse(gram, strengths_at(np.log(_MOST)))
+        heaviest = penalty.inverse(gram, strengths_at(np.log(_MOST / 4)))
         dispersions *= _design_effects(gram, heaviest, penalty, dispersion, by_cluster)
     logs = np.full(len(unit), np.log(_FIRST))
     if near is not None:  # but a block that has vanished gets another chance
@@ -133,7 +139,9 @@ def solve(
         found = strengths * squares + np.maximum(-charges, 0) + TINY_VARIANCE
         least = 1 / (_WIDEST_PRIOR * (squares + rows / unit))
         update = is_penalised * np.log(np.maximum(expected / found, least / strengths))
-        step = np.clip(logs + _extrapolated(update, last_update, last_step), *np.log([_LEAST, _MOST])) - logs
+        step = _extrapolated(update, last_update, last_step)
+        step[(update > 0) & (degrees < _DOOMED * charges)] = np.inf
+        step = np.clip(logs + step, *np.log([_LEAST, _MOST])) - logs
         # The likelihood's slope is expected - found; a block with no degrees left has nothing to lose.
         if np.all(np.minimum(np.abs(expected - found), expected - charges) * np.abs(step) < _SETTLED):
             break

@@ -13,7 +13,7 @@ from daskivm.solvers.penalties import Penalty, Solution, solve, solve_at
 MOST_STEPS = 25  # a good start needs under ten; this bounds the time lost on a fit that zigzags
 _HALVINGS = 14  # of a step; a logistic loss that is nearly a hinge may need them all
 _SETTLED = 0.02  # of the sampling error: a smaller step ends the fit
-_STALE = 0.02  # of the rows' weight; a smaller change is not worth a new Gram matrix
+_STALE = 0.02  # of the weights, or the dispersion; a smaller change is not worth a new solution
 
 
 class Objective(Protocol):
@@ -83,17 +83,20 @@ def regress(
 ) -> Regression:
     """Penalised Fisher scoring from the values `start`: theta = (D'WD + P)^-1 D'(W eta + score).
 
-    If those are the values of some `coefficients`, whatever else they hold is an offset. Each step chooses
-    the penalties afresh, allowing for the `clusters`, unless their `strengths` are given.
+    If those are the values of some `coefficients`, whatever else they hold is an offset. Unless their
+    `strengths` are given, the penalties are chosen afresh, allowing for the `clusters`, until a step is
+    within the sampling error.
     """
     offset = 0.0 if coefficients is None else start - design.value(coefficients)
     values, solution, (score, weight, dispersion) = start, None, derivatives or loss.derivatives(start)
-    gram = design.gram(weight)
+    gram, is_factored = design.gram(weight), False
     for _ in range(most_steps):
         moment = design.cross(weight * (values - offset) + score)
         if strengths is None:
             by_cluster = cluster_sums(design, score, clusters)
             solution = solve(gram, moment, penalty, dispersion, by_cluster, solution)
+        elif solution and is_factored:
+            solution = solution._replace(coefficients=solution.inverse @ moment)
         else:
             solution = solve_at(gram, moment, penalty, strengths)
         move = offset + design.value(solution.coefficients) - values
@@ -106,11 +109,14 @@ def regress(
             length = _step_length(loss, penalty, solution, coefficients, values, move)
             coefficients, move = coefficients + length * (solution.coefficients - coefficients), length * move
         values, spent = values + move, solution.degrees_of_freedom
-        score, fresh, dispersion = loss.derivatives(values)
+        assumed, (score, fresh, dispersion) = dispersion, loss.derivatives(values)
         dispersion = max(dispersion * len(values) / max(len(values) - spent, 1), LEAST_DISPERSION)
-        if weight @ move**2 < _SETTLED * spent * dispersion:
+        size = weight @ move**2 / (spent * dispersion)
+        if size < _SETTLED:
             break
-        if np.abs(fresh - weight).sum() > _STALE * weight.sum():
+        if size < 1 and abs(assumed / dispersion - 1) < _STALE:
+            strengths = solution.strengths
+        if not (is_factored := np.abs(fresh - weight).sum() <= _STALE * weight.sum()):
             weight, gram = fresh, design.gram(fresh)
     assert solution is not None and coefficients is not None
     solution = solution._replace(coefficients=coefficients)

@@ -203,7 +203,7 @@ def test_forward_selection_ends_at_the_likeliest_logistic_fit_of_the_true_column
     rng = np.random.default_rng(0)
     design = np.vstack([np.ones(3000), rng.normal(size=(6, 3000))])
     events = 1.0 * (design[2] - design[5] / 2 - 1 + rng.logistic(size=3000) > 0)
-    found = forward_logistic(design, events, 0.0, 0.0, lambda score: np.full(7, 12.0), 1e-3)
+    found = forward_logistic(design, events, 0.0, 0.0, np.full(7, 12.0), 1e-3)
     assert np.flatnonzero(found).tolist() == [0, 2, 5]
     np.testing.assert_allclose(
         found[[0, 2, 5]], sm.Logit(events, design[[0, 2, 5]].T).fit(disp=0).params, atol=0.01

@@ -147,6 +147,19 @@ def test_a_slope_that_differs_by_level_is_part_of_the_mean():
     assert model.verdict_ == "constant" and np.std(model.predict(X) - mean) < 0.1
 
 
+def test_slopes_by_level_hold_on_new_rows_when_the_level_all_but_fixes_the_number():
+    """The year, from a country and its population, which grows by a few thousandths of its range."""
+    rng, (country, year) = np.random.default_rng(0), np.divmod(np.arange(9000), 60)
+    size, growth = np.exp(rng.normal(size=150) * 1.5), rng.uniform(0.002, 0.01, 150)
+    X = pd.DataFrame({"country": country, "people": size[country] * np.exp(growth[country] * year)})
+    y, order = year + rng.normal(size=9000), rng.permutation(9000)
+    train, test = order[:7000], order[7000:]
+    model = fit(X.iloc[train], y[train], categorical=["country"])
+    lower, upper = model.predict_interval(X.iloc[test]).T
+    assert model.score(X.iloc[test], y[test]) > 0.6
+    assert np.mean((lower <= y[test]) & (y[test] <= upper)) == pytest.approx(0.9, abs=0.05)
+
+
 def test_a_users_regressor_still_gets_an_indicator_for_each_common_level():
     X, y, *_ = stores(n=3000, count=10)
     model = fit(X, y, mean=Ridge())

@@ -67,7 +67,7 @@ def test_the_overlap_is_the_importance_that_lies_in_the_means_columns(last_state
 def test_rows_beyond_the_sample_need_a_spread_larger_than_its_check_could_miss(last_state, size, verdict):
     """The check on 4,000 rows can miss a range of 500 / 4,000 of the variance."""
     state = last_state(*one_index())
-    h = size * state.sample.z[:, 3]
+    h = size * np.abs(state.sample.z[:, 3])
     state = state.with_fit(SPREAD, replace(state.spread.fit, values=h))
     predicted = Predicted(state.residual, h, changes_shape=False)
     assert judge(state, h, predicted, drivers_of({3: 1.0})).verdict == "varies"

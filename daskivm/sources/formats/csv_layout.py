@@ -160,8 +160,6 @@ def _code_page(head: bytes, wanted: Sequence[str]) -> str:
 
 def _dialects(text: str, given: str | None) -> list[tuple[str, str]]:
     """Delimiters and quotes to try, the likeliest first."""
-    from clevercsv import Detector
-
     if text.startswith("sep=") and given is None:
         given = text[4]
     if given is not None:
@@ -171,8 +169,12 @@ def _dialects(text: str, given: str | None) -> list[tuple[str, str]]:
         return [(given, '"')]
     lines = text.splitlines()[:_DIALECT_LINES]
     starts = "\n".join(line[:_DIALECT_CHARACTERS].replace("\0", "") for line in lines)
-    dialect = Detector().detect(starts, delimiters=_DELIMITERS[:-1])
-    found = [(dialect.delimiter, dialect.quotechar or '"')] if dialect and dialect.delimiter else []
+    found = [(mark, '"') for mark in _DELIMITERS[:-1] if mark in starts]
+    if len(found) > 1 or "'" in starts or "~" in starts:  # the detector takes those for quotes too
+        from clevercsv import Detector
+
+        dialect = Detector().detect(starts, delimiters=_DELIMITERS[:-1])
+        found = [(dialect.delimiter, dialect.quotechar or '"')] if dialect and dialect.delimiter else []
     # The detector can take decimal commas for delimiters; the true one leaves the fewest cells as text.
     return sorted(
         [*found, *((mark, '"') for mark in _DELIMITERS)], key=lambda pair: _text_share(lines, *pair)

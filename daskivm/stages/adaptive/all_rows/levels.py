@@ -121,7 +121,9 @@ class _Move(NamedTuple):
     def taken(self, sample: Sample, length: float, score: np.ndarray) -> LevelEffects:
         old, new, kept = self.old, self.new, (1 - length) * self.slope / self.old.scale
         assert old.by_fold is not None and old.inflation is not None
-        design_effect = sample.on_all_rows(np.array(category_test(sample, self.place, score).design_effect))
+        design_effect = sample.on_all_rows(
+            np.array(category_test(sample, sample.level_codes(self.place), score).design_effect)
+        )
         errors = (new.precision / design_effect + new.ridge) ** (-1 / 2) if length else old.errors
         # The other columns' slopes are still the sample's, and so is the error that they add.
         inflation = 1 + (old.inflation - 1) * (old.errors / errors) ** 2

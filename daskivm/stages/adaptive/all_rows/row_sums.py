@@ -19,7 +19,6 @@ from daskivm.solvers.fisher import EntryScores, FisherSums
 from daskivm.solvers.penalties import RegressionSums
 from daskivm.stages.adaptive.all_rows.levels import LevelStep, LevelTotals
 from daskivm.stages.adaptive.all_rows.surprises import Loudest
-from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL
 from daskivm.stages.adaptive.corrections.mean import check_mean
 from daskivm.stages.adaptive.indices.snapshot import Linearised, Snapshot
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
@@ -76,7 +75,7 @@ class TermStep:
     def of(cls, state: FitState) -> "TermStep | None":
         if (mean := state.corrected_mean) is None:
             return None
-        rough = mean.stack.trees or check_mean(state, STRICT_LEVEL)
+        rough = mean.stack.trees or check_mean(state, strict=True)
         every = state.sample.n_rows // (_BESIDE_TREES * len(state.sample)) if rough else 1
         return cls.without_trees(mean, state, max(every, 1))
 

@@ -31,7 +31,6 @@ from daskivm.stages.adaptive.corrections.mean import finish_terms
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.mean import measure_sample
 from daskivm.stages.adaptive.indices.refinement import (
-    Trust,
     calls_for_all,
     has_turned,
     left_to_gain,
@@ -202,7 +201,7 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
 
 @one_blas_thread()
 def fisher_step(
-    state: FitState, role: Role, sums: RoleSums, progress: Progress, trusted: Trust = lambda _: True
+    state: FitState, role: Role, sums: RoleSums, progress: Progress, allowance: float | None = None
 ) -> tuple[FitState, Progress]:
     """The step that all rows call for, shortened if the sample shows it to overshoot, and its sandwich."""
     sample, point, columns = state.sample_for(role), state.linearised(role), progress.candidates
@@ -211,8 +210,9 @@ def fisher_step(
         progress.phase is Phase.ALL_COLUMNS and calls_for_all(sample, point.function, sums.fisher)
     )
     model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense)
-    allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
-    move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance, trusted)
+    if allowance is None:
+        allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
+    move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance)
     fit = Fit(move.point.function, move.point.values, model.link_degrees, dense)
     kept = Renewable(columns, sums.fisher, sums.entry).moved(point.function, fit.function, sample.covariance)
     index = replace(state[role], fit=fit, covariance=model.sandwich(fit.function.columns), sums=kept)

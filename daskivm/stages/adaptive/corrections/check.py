@@ -18,6 +18,7 @@ from daskivm.kernels.robust import BOUND, TINY_DEVIATION, median
 from daskivm.links.index_function import IndexFunction
 from daskivm.links.terms import BASE
 from daskivm.solvers.selection import first_seen, ranked
+from daskivm.stages.adaptive.indices.levels import category_test
 from daskivm.stages.adaptive.indices.state import FitState, Role
 from daskivm.stages.adaptive.indices.stein import Stein
 from daskivm.stages.adaptive.sample.rows import LEAST_VARIANCE, Sample
@@ -117,10 +118,7 @@ def _in_cells(u: np.ndarray, bins: dict[int, Bins], level: float) -> Iterator[Le
     Walsh's transform of that table gives the sum of u times every product of the columns' contrasts at once.
     The last of the `bins` are the fitted mean's.
     """
-    cell = np.zeros(len(u), dtype=np.intp)
-    for binning in bins.values():
-        cell = 4 * cell + binning.of_row // (BINS // 4)
-    sums = np.bincount(cell, u, 4 ** len(bins))
+    sums = np.bincount(_cells(list(bins.values())), u, 4 ** len(bins))
     for _ in bins:
         sums = (hadamard(4, dtype=float) @ sums.reshape(-1, 4).T).ravel()
     orders = np.arange(len(bins) + 1)
@@ -137,15 +135,30 @@ def _in_cells(u: np.ndarray, bins: dict[int, Bins], level: float) -> Iterator[Le
         yield Lead(strengths[k], tuple(sorted(compress(bins, used[k]))))
 
 
-def check(state: FitState, role: Role, derivatives: Derivatives, level: float | None = None) -> list[Lead]:
+def check(state: FitState, role: Role, derivatives: Derivatives, *, strict: bool = False) -> list[Lead]:
     """Where a fit with these derivatives misses something; nothing, at little cost, if it is right."""
-    u = standardised_scores(state.sample, derivatives)
-    level = level or float(np.clip(_ROWS_A_FALSE_ALARM / len(u), STRICT_LEVEL, _LAX_LEVEL))
-    stein, sample = state[role].stein, state.sample
+    stein, sample, u = state[role].stein, state.sample, standardised_scores(state.sample, derivatives)
+    level = STRICT_LEVEL if strict else float(np.clip(_ROWS_A_FALSE_ALARM / len(u), STRICT_LEVEL, _LAX_LEVEL))
     leads = find_leads(stein, u, state.mean_values, suspects(state, role), level)
-    if state.interleaved or not (sample.draw.screened and sample.sampling.dependent):
+    # Dependent rows give leads by chance. Held-out rows expose those, unless screening chose the columns.
+    if not (sample.sampling.dependent and (strict or (sample.draw.screened and not state.interleaved))):
         return leads
-    # Among so many columns, dependent rows give leads that no held-out row can expose, as all chose them.
-    least = stein.typical_design_effect(sample.sampling.weigh(u))
-    in_use = {BASE, *state[role].function.columns}
-    return [lead for lead in leads if lead.strength > least or in_use.issuperset(lead.columns)]
+    bins = {BASE: Bins.of(state.mean_values)} | dict(enumerate(stein.bins))
+    exposed = set() if strict else {BASE, *state[role].function.columns}
+    return [
+        lead
+        for lead in leads
+        if exposed.issuperset(lead.columns) or _by_cluster(sample, u, [bins[j] for j in lead.columns]) < level
+    ]
+
+
+def _by_cluster(sample: Sample, u: np.ndarray, bins: list[Bins]) -> float:
+    """The p-value of u's analysis of variance over some columns' quartiles, times their choices."""
+    return category_test(sample, _cells(bins), sample.sampling.weigh(u)).pvalue * sample.n_columns ** len(
+        bins
+    )
+
+
+def _cells(bins: list[Bins]) -> np.ndarray:
+    """Each row's cell in the table of the columns' quartiles."""
+    return np.ravel_multi_index([binning.of_row // (BINS // 4) for binning in bins], [4] * len(bins))

@@ -7,7 +7,7 @@ import numpy as np
 from daskivm.links.interactions import Interaction, Interactions
 from daskivm.solvers.level_tests import level_test
 from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL, standardised_scores, suspects
-from daskivm.stages.adaptive.indices.mixed_model import MixedModel, Places
+from daskivm.stages.adaptive.indices.mixed_model import MixedModel, Places, level_centres
 from daskivm.stages.adaptive.indices.state import MEAN, FitState
 
 _ROWS_A_CELL = 3  # on average; with fewer, a held-out row seldom has another in its cell
@@ -41,9 +41,12 @@ def find_interactions(state: FitState) -> list[Places]:
 
 def fitted_interactions(state: FitState, model: MixedModel, terms: list[Places]) -> Interactions:
     """Those `terms` of the mixed model, as fitted without each fold."""
-    tables, factors = model.by_fold(state.fold), state.sample.factors
-    found = [
-        Interaction([j for j in term if j in factors], [j for j in term if j not in factors], tables[term])
-        for term in terms
-    ]
+    sample, found = state.sample, []
+    for first, second in terms:
+        tables = model.by_fold((first, second), state.fold)
+        if second in sample.factors:
+            found.append(Interaction([first, second], [], tables))
+        else:
+            intercepts = -tables * level_centres(sample, first, second)
+            found += [Interaction([first], [second], tables), Interaction([first], [], intercepts)]
     return Interactions(found, state.settings.seed)

@@ -8,7 +8,6 @@ import numpy as np
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import HuberLoss, HuberTuning
-from daskivm.kernels.robust import Z_95
 from daskivm.links.function import FittedFunction, Rows
 from daskivm.links.stack import CorrectedMean
 from daskivm.links.terms import evaluate, owners
@@ -16,7 +15,7 @@ from daskivm.links.trees import MOST_LEAVES
 from daskivm.model.functions import Functions
 from daskivm.solvers.boosting import Boosting, loading_error
 from daskivm.solvers.penalties import Penalty, RegressionSums, solve
-from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL, Lead, check, columns_of
+from daskivm.stages.adaptive.corrections.check import Lead, check, columns_of
 from daskivm.stages.adaptive.corrections.interactions import find_interactions, fitted_interactions
 from daskivm.stages.adaptive.corrections.pursuit import pursue
 from daskivm.stages.adaptive.corrections.stack import Members, Stacked, fit_stack, value_bounds
@@ -50,7 +49,7 @@ def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bo
         waits = trees and settings.refine and not (state.sample.draw.complete or is_refit)
         state = replace(
             state,
-            interleaved=state.interleaved if is_refit else _interleaves(weighted, leads),
+            interleaved=state.interleaved if is_refit else _interleaves(weighted),
             trees_error=loading_error() if trees else None,
             awaiting_trees=columns_of(leads) if waits else None,
         )
@@ -60,42 +59,42 @@ def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bo
             state = replace(state, flexible_mean=stacked, mean_in_doubt=True)
             return fit_variance_indices(_described(state, tried.mean.stein), measure)
     if not (settings.corrects_mean and state.sample.sampling.dependent):  # else the stack has answered that
-        state = replace(state, mean_in_doubt=bool(pairs) or misses(weighted, leads))
+        state = replace(state, mean_in_doubt=bool(pairs or (leads and check_mean(weighted, strict=True))))
     return alternate(replace(state, mean=weighted.mean)) if settings.refine and state.spread.varies else state
 
 
-def check_mean(state: FitState, level: float | None = None) -> list[Lead]:
+def check_mean(state: FitState, *, strict: bool = False) -> list[Lead]:
     """The check of whichever function gives the residuals."""
-    return check(state, MEAN, state.correction_loss.derivatives(state.mean_values), level)
+    return check(state, MEAN, state.correction_loss.derivatives(state.mean_values), strict=strict)
 
 
-def misses(state: FitState, leads: list[Lead]) -> bool:
-    """Whether the mean clearly does. Dependent rows give leads by chance, so there smooth terms must gain."""
-    if leads and state.sample.sampling.dependent:
-        return smooth_stack(state, leads, rounds=1).z_value > Z_95
-    return bool(leads and check_mean(state, STRICT_LEVEL))
-
-
-def smooth_stack(state: FitState, leads: list[Lead], rounds: int = _MEMBERS.rounds) -> Stacked:
+def smooth_stack(state: FitState, leads: list[Lead]) -> Stacked:
     """The stack without trees, on whichever function gives the residuals."""
     base = [state.mean_values] if state.index_is_mean else [state.mean_values, state.mean.fit.values]
-    return fit_stack(state, MEAN, state.correction_loss, np.column_stack(base), leads, Members(rounds, None))
+    members = _MEMBERS._replace(trees=None)
+    return fit_stack(state, MEAN, state.correction_loss, np.column_stack(base), leads, members)
 
 
-def _interleaves(state: FitState, leads: list[Lead]) -> bool:
+def _interleaves(state: FitState) -> bool:
     """Whether serial rows seem to come by site or batch, so that new ones will lie among them.
 
     Then nothing says that the order is time, and the mean index clearly misses. If neighbours share most of
     what smooth terms leave, a wrong guess would make the intervals far too narrow, and is not risked.
     """
-    sample, clustering = state.sample, state.sample.clustering
+    sample, clustering, loss = state.sample, state.sample.clustering, state.correction_loss
     judged_by_run = getattr(sample.draw.table.holdout, "run_rows", None)
     if not clustering.serial_rows or clustering.in_time or judged_by_run:
         return False
-    found = smooth_stack(state, leads, rounds=1)
-    u = state.correction_loss.derivatives(found.values).score / np.sqrt(state.correction_loss.information)
-    u, beside = u[sample.file_order], np.diff(sample.place_in_file[sample.file_order]) == 1
-    return bool(found.z_value > Z_95 and u[1:][beside] @ u[:-1][beside] < u[1:][beside] @ u[1:][beside] / 2)
+
+    def is_mostly_own(mean: np.ndarray) -> bool:
+        u = (loss.derivatives(mean).score / np.sqrt(loss.information))[sample.file_order]
+        beside = np.diff(sample.place_in_file[sample.file_order]) == 1
+        return bool(u[1:][beside] @ u[:-1][beside] < u[1:][beside] @ u[1:][beside] / 2)
+
+    leads = check_mean(state, strict=True)
+    return bool(leads) and (
+        is_mostly_own(state.mean_values) or is_mostly_own(smooth_stack(state, leads).values)
+    )
 
 
 def _described(state: FitState, stein: Stein) -> FitState:

@@ -11,7 +11,6 @@ import numpy as np
 from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.robust import TINY_VARIANCE
 from daskivm.kernels.twins import ALIKE
-from daskivm.links.terms import Margin
 from daskivm.model.findings import RANGE_LEVELS, Course, Drivers, Effect, Following, Ratio
 from daskivm.solvers.blocks import sandwich_variance
 from daskivm.solvers.level_effects import shrunk_means
@@ -96,7 +95,10 @@ def _with_columns(
         target = gram[:, used] @ fit.coefficients + fit.derivatives.score @ design
         used = np.union1d(used[:k], np.flatnonzero(select_groups(gram, target, 1, used, penalties, most)))
         fit = scale_regression(loss, design.T[used], log_variance)
-        tests = {i: category_test(sample, terms[i - k].place, fit.derivatives.score).pvalue for i in barred}
+        tests = {
+            i: category_test(sample, sample.level_codes(terms[i - k].place), fit.derivatives.score).pvalue
+            for i in barred
+        }
         barred = {i for i, pvalue in tests.items() if not passes_as_a_column(sample, pvalue)}
     return [terms[i - k] for i in used[k:]], fit
 
@@ -108,7 +110,7 @@ def _candidates(state: FitState, spline: np.ndarray, fit: Regression) -> list[_T
     numbers = _free_numbers(sample, spline, score)
     terms = [_Term(j, sample.z[:, j]) for j in numbers]
     for j in np.intersect1d(numbers, bent).tolist():
-        if len((margin := Margin.over(j, sample.z[:, j], 3)).knots) > 2:
+        if len((margin := state.plain.sample.margin(j, 3)).knots) > 2:
             terms.append(_Term(j, margin.basis(sample.z[:, j])[0]))
     for place in sample.factors:
         code = np.unique(sample.level_codes(place), return_inverse=True)[1]

@@ -11,9 +11,9 @@ from daskivm.model.findings import Course, Effect, Ratio
 from daskivm.stages.adaptive.findings.ranges import Move, Ranges
 from daskivm.stages.curves import Curve, PartialDependence
 
-ROWS = 600  # an importance, or an effect that differs by row, is then good to about a tenth of itself
+ROWS = 400  # an importance, or an effect that differs by row, is then good to about a tenth of itself
 _ROWS_A_POINT = 50  # enough to choose the two points to compare
-_LEVEL_ROWS = 6000  # of all the levels of a category together
+_LEVEL_ROWS = 3000  # of all the levels of a category together
 DECILES = np.arange(1, 10) / 10
 BEND = 0.2  # of a curve's range; a smaller fall beside a rise is not told
 _NEAR = 0.05  # of the rows, on each side of a value

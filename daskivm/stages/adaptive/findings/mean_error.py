@@ -62,5 +62,5 @@ def shared_with_neighbours(
     points = np.column_stack([points, fold * (1 + 2 * np.abs(points).sum(axis=1).max())])
     # Ties would pair the rows by their order in the table, and make the search slow.
     points += np.random.default_rng(0).normal(scale=_JITTER, size=points.shape)
-    nearest = KDTree(points).query(points, range(2, _NEIGHBOURS + 2))[1]
+    nearest = KDTree(points, balanced_tree=False).query(points, range(2, _NEIGHBOURS + 2))[1]
     return variance * u * np.mean(u[nearest] * (units[nearest] != units[:, None]), axis=1)

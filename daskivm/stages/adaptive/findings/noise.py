@@ -17,7 +17,7 @@ from daskivm.stages.adaptive.findings.traits import Traits
 
 _TAILS = np.array([0.5, 0.2, 0.05, 0.01])  # the chance beyond each anchor, from the median outward
 _FEWEST_BEYOND = 15  # rows; fewer cannot tell how an anchor moves
-_JUDGING_ROWS = 20_000  # more only take time
+_MOST_ROWS = 8000  # to fit or judge one step of the shape; more only take time
 _MOST_BALANCING = 0.6  # a factor; more would spoil the outer quantiles
 _LEAST_LEVER = 0.01  # deviations by which that must move the mean, or scaling is no remedy
 _LEAST_STRAY = 1.0  # deviations, in case nearly all residuals are zero
@@ -37,7 +37,7 @@ def fit_noise(
     # have none. So a simpler distribution takes over until one agrees with the residuals.
     forms = [(steps, atoms)] if len(atoms) else []
     forms += [(steps, none), (none, none)] if len(steps) else [(none, none)]
-    rows = np.arange(len(y))[sampling.resample][evenly(len(y), _JUDGING_ROWS)]
+    rows = np.arange(len(y))[sampling.resample][evenly(len(y), _MOST_ROWS)]
 
     def judged(noise: Noise) -> MomentCheck:
         some = widened[rows], forecast.take(rows), support
@@ -127,13 +127,15 @@ def _spacings(traits: Traits, rows: np.ndarray, u: np.ndarray) -> tuple[np.ndarr
     none, tails = (np.empty(0), np.empty((0, traits.size))), _TAILS[len(rows) * _TAILS >= _FEWEST_BEYOND]
     if len(tails) < 2:
         return none
-    median = traits.quantile(rows, u[rows], 1 / 2)
+    some = rows[evenly(len(rows), _MOST_ROWS)]
+    median = traits.quantile(some, u[some], 1 / 2)
     lower, upper = list[np.ndarray](), list[np.ndarray]()
     for side, found in ((-1, lower), (1, upper)):
         distance, coefficients = side * (u - traits.values(median)), np.zeros(traits.size)
         for inner, outer in pairwise(tails):
             if len(beyond := rows[distance[rows] > TINY_DEVIATION]) < _FEWEST_BEYOND:  # the rest are ties
                 return none
+            beyond = beyond[evenly(len(beyond), _MOST_ROWS)]
             logs = np.log(spacing(np.log(distance[beyond]))) - traits.values(coefficients)[beyond]
             coefficients = coefficients + traits.quantile(beyond, logs, 1 - outer / inner)
             distance = distance - spacing(traits.values(coefficients))

@@ -14,7 +14,7 @@ from daskivm.stages.adaptive.indices.mean import fit_mean_index
 from daskivm.stages.adaptive.indices.spread import search_variance_indices
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, HeldOutFit, Role
 
-_PART_ROWS = 12_000  # a fit to so many is quick, and shows a change of a tenth in a coefficient
+_PART_ROWS = 4000  # a fit to so many is quick, and still shows a rival optimum
 _LARGE_MOVE = 0.15  # of a standardised coefficient
 _ERRORS = 5.0  # selection alone moves a coefficient by three or four
 

@@ -94,18 +94,15 @@ class Traits:
         ramps = np.add.outer(len(_RAMPS) * columns, np.arange(len(_RAMPS))).ravel()
         design = np.vstack([self._splines, self._ramps(ramps)])
         places = np.append(np.arange(len(self._splines)), len(self._splines) + ramps)
-
-        def penalties(score: np.ndarray) -> np.ndarray:
-            """A row that its weight repeats counts once.
-
-            Only columns pay a design effect. The base is few values, whose own omission would swell theirs.
-            """
-            by_row, is_column = np.bincount(rows, score, len(self._z)), places >= len(self._splines)
-            effects = self._sampling.design_effects(by_row, design.T, np.arange(len(design)))
-            charges = np.where(is_column, (self._penalty + _FOR_A_COLUMN) * effects, self._penalty)
-            return charges * (by_row @ by_row) / (score @ score + TINY_VARIANCE)
-
-        found[places] = forward_logistic(design[:, rows], target, offset, start, penalties, ridge)
+        # Only columns pay a design effect. The base is few values, whose own omission would swell theirs.
+        penalties, of_columns = (
+            np.full(len(design), self._penalty),
+            np.arange(len(self._splines), len(design)),
+        )
+        effects = self._sampling.design_effects(by_row, design.T, of_columns)
+        penalties[of_columns] = (self._penalty + _FOR_A_COLUMN) * effects
+        penalties *= by_row @ by_row / (score @ score + TINY_VARIANCE)  # a repeated row counts once
+        found[places] = forward_logistic(design.take(rows, axis=1), target, offset, start, penalties, ridge)
         return found
 
 

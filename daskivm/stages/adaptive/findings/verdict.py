@@ -11,8 +11,9 @@ from scipy.special import ndtri
 
 from daskivm.kernels.batch import evenly
 from daskivm.kernels.robust import TINY_VARIANCE, Z_90, median_square, winsorized_rms
-from daskivm.model.findings import Drivers, Verdict
-from daskivm.stages.adaptive.corrections.mean import check_mean, misses, smooth_stack
+from daskivm.model.findings import Course, Drivers, Verdict
+from daskivm.stages.adaptive.corrections.mean import check_mean, smooth_stack
+from daskivm.stages.adaptive.findings.combinations import course_of
 from daskivm.stages.adaptive.findings.mean_error import (
     error_of_levels,
     fold_of,
@@ -27,7 +28,7 @@ from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 _CLEAR_MISS = 0.03  # of the residual variance; a smaller miss is weighed like any other error
 _SLIGHT = 0.2  # the deviation of the log-variance over the rows: a factor of 1.3 between outer deciles
 _MOST_VARIANCE = 0.999  # a quantile of the fitted variance; a few far rows must not rule the estimates
-_MOST_ROWS = 40_000  # bounds the search for neighbours
+_MOST_ROWS = 20_000  # bounds the search for neighbours
 _MOST_DIMENSIONS = 6  # in more, no rows are near
 _POWER = 0.8  # the usual one
 _UNSEEN = 500  # a chi-squared; ten times what the check on the sample can miss
@@ -94,10 +95,19 @@ def judge(state: FitState, log_variance: np.ndarray, predicted: Predicted, drive
     if state.index_is_mean and not in_doubt and variance.std() > _SAFETY * error.std():
         # Rows beyond the sample can show the spread of an error that is too small for the check.
         unseen = _UNSEEN * (1 / len(sample) - 1 / sample.n_rows) * variance.mean()
-        return Judgement("varies" if np.ptp(variance) >= unseen else "unclear")
+        # But an error that grew steadily along other columns would have brought those into the mean.
+        is_apart = _is_steady(state) and overlap(state, drivers) < 1 / 2
+        return Judgement("varies" if np.ptp(variance) >= unseen or is_apart else "unclear")
     ranked = _ranked(state, drivers, variance, error)
     real = _real_in_bulk(ranked) or _real_in_loudest(ranked, overlap(state, drivers))
     return Judgement("varies" if real else "unclear")
+
+
+def _is_steady(state: FitState) -> bool:
+    """Whether the spread only rises, or only falls, along an index."""
+    sample, fit = state.sample_for(SPREAD), state.spread.fit
+    courses = {course_of(sample, index, fit.values) for index in fit.function.index(sample.z).T}
+    return not courses.isdisjoint([Course.RISING, Course.FALLING])
 
 
 def _only_shape_changes(state: FitState, predicted: Predicted) -> bool:
@@ -129,9 +139,9 @@ def _missed(state: FitState) -> tuple[np.ndarray, bool]:
     """The squared gap between a mean that the user chose and our own; and whether it is in doubt."""
     if state.settings.regressor is None and (state.settings.corrects_mean or not state.mean_in_doubt):
         return np.zeros(len(state.sample)), state.mean_in_doubt
-    leads = check_mean(state)
-    own = smooth_stack(state, leads)
-    return own.gains * (own.values - state.mean_values) ** 2, state.mean_in_doubt or misses(state, leads)
+    own = smooth_stack(state, check_mean(state))
+    error = (own.values - state.mean_values) ** 2 if own.gains else np.zeros(len(state.sample))
+    return error, state.mean_in_doubt or bool(check_mean(state, strict=True))
 
 
 def _ranked(state: FitState, drivers: Drivers, variance: np.ndarray, error: np.ndarray) -> _Ranked:

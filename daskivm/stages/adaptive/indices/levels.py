@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.model.levels import LevelEffects
-from daskivm.solvers.level_effects import held_out_where_few
+from daskivm.solvers.level_effects import held_out_where_few, rare_levels
 from daskivm.solvers.level_tests import LevelTest, level_test
 from daskivm.stages.adaptive.indices.mixed_model import MixedModel, Places
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
@@ -38,23 +38,30 @@ def with_levels(state: FitState, role: Role, model: MixedModel | None = None) ->
     model = model or mixed_model(state, role)
     fold = folds(plain.batch.position, FOLDS, seed, Purpose.CROSS_FIT)
     score, weight, _ = model.fit.derivatives
-    tables, levels, barred = model.by_fold(fold), [], []
+    levels, barred = [], []
     for place in plain.factors:
         effects, code = model.effects((place,)), plain.level_codes(place)
-        test = category_test(plain, place, score + weight * effects[code])
+        test = category_test(plain, code, score + weight * effects[code])
         if place not in plain.indicators and not passes_as_a_column(plain, test.pvalue):
             barred.append(place)
-        rows = np.bincount(code, minlength=len(effects))
-        by_fold = held_out_where_few(effects, tables[place,], rows)
+        rows, by_fold = np.bincount(code, minlength=len(effects)), np.tile(effects, (FOLDS, 1))
+        if rare_levels(rows).any():
+            by_fold = held_out_where_few(effects, model.by_fold((place,), fold), rows)
         errors, inflation = model.errors(place, test.design_effect)
         feature, scale = int(plain.scaling.columns[place]), deviation(plain, by_fold[fold, code])
         levels.append(LevelEffects(feature, effects, errors, scale, by_fold, seed, inflation=inflation))
     return with_effects_of(state, role, levels, barred)
 
 
-def with_effects_of(state: FitState, role: Role, levels: list[LevelEffects], barred: list[int]) -> FitState:
-    stein = Stein(state.plain.sample.with_levels(levels, barred), None, state.settings.seed)
-    return state.with_index(role, replace(state[role], stein=stein))
+def with_effects_of(
+    state: FitState,
+    role: Role,
+    levels: Sequence[LevelEffects],
+    barred: list[int],
+    first_covariance: np.ndarray | None = None,
+) -> FitState:
+    sample = replace(state.plain.sample.with_levels(levels, barred), first_covariance=first_covariance)
+    return state.with_index(role, replace(state[role], stein=Stein(sample, None, state.settings.seed)))
 
 
 def passes_as_a_column(sample: Sample, pvalue: float) -> bool:
@@ -68,12 +75,14 @@ def deviation(sample: Sample, values: np.ndarray) -> float:
 def least_pvalue(sample: Sample, w: np.ndarray) -> float:
     """The least p-value of "w has one mean at every level", over categories of three levels or more."""
     places, score = set(sample.factors) - set(sample.indicators), sample.sampling.weigh(w)
-    return min((category_test(sample, place, score).pvalue for place in places), default=1.0)
+    return min(
+        (category_test(sample, sample.level_codes(place), score).pvalue for place in places), default=1.0
+    )
 
 
-def category_test(sample: Sample, place: int, score: np.ndarray) -> LevelTest:
+def category_test(sample: Sample, code: np.ndarray, score: np.ndarray) -> LevelTest:
     """The test of a category's scores. With two ways to cluster the rows, the warier one counts."""
     sampling = sample.sampling
     ways = list(sampling.cluster) if sampling.dependent and sampling.cluster is not None else [None]
     centred = score - sampling.weigh(np.full(len(score), score.mean()))
-    return max(level_test(sample.level_codes(place), centred, way) for way in ways)
+    return max(level_test(code, centred, way) for way in ways)

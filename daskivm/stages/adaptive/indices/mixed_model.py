@@ -6,7 +6,6 @@ from math import prod
 import numpy as np
 
 from daskivm.kernels.losses import Loss
-from daskivm.links.terms import Margin
 from daskivm.solvers.blocks import Block, Columns, Design, Levels, without_folds
 from daskivm.solvers.level_effects import relaxed
 from daskivm.solvers.penalties import FREE, RANDOM, SPARSE, solve_at
@@ -23,6 +22,7 @@ class MixedModel:
 
     def __init__(self, sample: Sample, loss: Loss, terms: Sequence[Places]) -> None:
         self._sample, self._terms = sample, list(terms)
+        self._fold = np.empty(0)  # the last that `by_fold` was given
         self._cells, blocks = zip(*map(self._block, terms), strict=True)
         self._design = design = Design([*blocks, *_number_blocks(sample)])
         start, derivatives = pilot_start(loss)
@@ -48,7 +48,9 @@ class MixedModel:
         sample = self._sample
         codes = [sample.level_codes(place) for place in term if place in sample.factors]
         cells, code = np.unique(np.ravel_multi_index(codes, self._shape(term)), return_inverse=True)
-        times = sample.z[:, [place for place in term if place not in sample.factors]].prod(axis=1)
+        times = 1.0
+        if term[-1] not in sample.factors:
+            times = sample.z[:, term[-1]] - level_centres(sample, *term)[codes[0]]
         return cells, Levels(code, len(cells), times, RANDOM if len(term) == 1 else SPARSE)
 
     def _table(self, term: Places, values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
@@ -61,14 +63,14 @@ class MixedModel:
     def effects(self, term: Places) -> np.ndarray:
         return self._table(term, self.fit.coefficients)
 
-    def by_fold(self, fold: np.ndarray) -> dict[Places, np.ndarray]:
-        """Each term's effects without each fold of the rows, under the same penalties."""
+    def by_fold(self, term: Places, fold: np.ndarray) -> np.ndarray:
+        """The term's effects without each fold of the rows, under the same penalties."""
         design, strengths = self._design, self.fit.solution.strengths
-        fits = [
-            solve_at(gram, moment, design.penalty, strengths).coefficients
-            for gram, moment in without_folds(design, self.fit, fold)
-        ]
-        return {term: np.array([self._table(term, theta) for theta in fits]) for term in self._terms}
+        if not np.array_equal(fold, self._fold):
+            sums = without_folds(design, self.fit, fold)
+            self._without = [solve_at(*own, design.penalty, strengths).coefficients for own in sums]
+            self._fold = fold
+        return np.array([self._table(term, theta) for theta in self._without])
 
     def errors(self, place: int, design_effect: float) -> tuple[np.ndarray, np.ndarray]:
         """A category's errors if the other blocks were known, and the factor on their variance if not.
@@ -88,11 +90,17 @@ class MixedModel:
         return np.sqrt(variances), self._table((place,), inflation, 1.0)
 
 
+def level_centres(sample: Sample, category: int, number: int) -> np.ndarray:
+    """The number's mean at each level. A slope about any other point would blow up the level's effect."""
+    code, size = sample.level_codes(category), len(sample.factors[category].seen) + 1
+    return np.bincount(code, sample.z[:, number], size) / np.maximum(np.bincount(code, minlength=size), 1)
+
+
 def _number_blocks(sample: Sample) -> list[Block]:
     """The constant, and a line and a small spline in each number."""
     numbers = sample.varying.tolist()
     count = max(min(_SPLINES // max(len(numbers), 1), round(np.cbrt(len(sample)) / 2)), 2)
-    margins = [Margin.over(place, sample.z[:, place], count) for place in numbers]
+    margins = [sample.margin(place, count) for place in numbers]
     return [
         Columns(np.ones((1, len(sample))), FREE),
         *(Columns(sample.z[None, :, place]) for place in numbers),

@@ -1,6 +1,5 @@
 """Refines the indices on the sample, by Fisher scoring with a choice of columns at each step."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,9 +30,6 @@ _MOST_LAST_GAIN = 20  # tolerances; after a larger gain, two steps are too few t
 _FIRST_RATE = 0.1  # the share of its own gain that a first step is taken to leave
 _DRIFT = 5e-3  # 1 - cos; a turn of 6 degrees takes the extreme rows off the link's range
 _SPREAD_SETTLED = 20  # a smaller gain changes the mean's weights too little to matter
-
-
-Trust = Callable[[IndexFunction], bool]  # whether a step may go so far
 
 
 class Move(NamedTuple):
@@ -124,11 +120,7 @@ def left_to_gain(gain: float, last_gain: float) -> float:
 
 
 def line_search(
-    point: Linearisation,
-    model: QuadraticModel,
-    penalty: float | None,
-    allowance: float = 0.0,
-    trusted: Trust = lambda _: True,
+    point: Linearisation, model: QuadraticModel, penalty: float | None, allowance: float = 0.0
 ) -> Move:
     """The longest step that lowers (2 loss + theta' P theta) / dispersion + the charge for the columns.
 
@@ -142,7 +134,7 @@ def line_search(
 
     for length in STEP_LENGTHS:
         step = model.step(penalty, length)
-        if step is not None and trusted(step.function):
+        if step is not None:
             moved = Linearisation(step.function, point.z, point.loss)
             gain = criterion(point) - criterion(moved)
             if gain > -allowance and point.loss.safe_share(moved.values - point.values) == 1:

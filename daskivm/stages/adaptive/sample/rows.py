@@ -1,8 +1,8 @@
 """The rows held in memory, standardised, with what every later step needs to know of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from daskivm.kernels.twins import twin_groups
 from daskivm.kinds import ADDED_COLUMNS, DATES
 from daskivm.links.function import Rows
 from daskivm.links.index_function import IndexFunction
+from daskivm.links.terms import Margin
 from daskivm.model.background import WIDENING, Background
 from daskivm.model.encoding import Factor, date_of
 from daskivm.model.levels import LevelEffects, with_effects
@@ -218,6 +219,12 @@ class Sample:
     @cached_property
     def file_order(self) -> np.ndarray:
         return np.argsort(self.place_in_file)
+
+    @cached_property
+    def margin(self) -> Callable[[int, int], Margin]:
+        """The splines of the column at a place, with at most so many knots. Many fits ask for the same."""
+        z = self.z
+        return cache(lambda place, count: Margin.over(place, z[:, place], count))
 
     def level_codes(self, place: int) -> np.ndarray:
         return self.batch.x[:, place].astype(int)

@@ -12,7 +12,6 @@ from daskivm.kernels.keyed import LevelCounts, union
 from daskivm.kinds import DATES, LEAST_SHARE, MOST_LEVELS, Kind
 from daskivm.model.encoding import (
     CALENDAR,
-    GAP_KEY,
     Calendar,
     Encoding,
     Factor,
@@ -22,6 +21,7 @@ from daskivm.model.encoding import (
     calendar_part,
     days,
     keyed,
+    spellings_of,
     years,
 )
 from daskivm.model.schema import Schema
@@ -93,10 +93,6 @@ def _factor(
     if (rest := rows.sum() - by_label.sum()) >= _FEWEST_ROWS or len(common) == 1:
         labels, by_label = [*labels, "(other)"], np.append(by_label, rest)
     return Factor(seen[common], labels, by_label / by_label.sum(), seen, spellings, rows)
-
-
-def spellings_of(keys: np.ndarray, names: Mapping[float, str]) -> list[str]:
-    return ["(missing)" if key == GAP_KEY else names.get(key, f"{key:.15g}") for key in keys.tolist()]
 
 
 def _calendar(seconds: np.ndarray, kind: Kind, zone: str) -> Calendar:

@@ -8,23 +8,21 @@ import numpy as np
 
 from daskivm.engine.passes import Passes
 from daskivm.engine.sample import draw_sample
-from daskivm.errors import InputError, NoRows, either, warn_user
+from daskivm.errors import NoRows
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.codes import IN_Y, Code, late_codes
 from daskivm.kernels.keyed import LevelCounts
 from daskivm.kernels.statistic import Statistic, T
-from daskivm.kinds import MOST_LEVELS
 from daskivm.model.baseline import Baseline
 from daskivm.model.encoding import CALENDAR, Calendar, Encoding, Factor, calendar_part
 from daskivm.model.fingerprint import Fingerprint, hashes_of
 from daskivm.model.functions import Functions
-from daskivm.model.levels import LevelEffects
 from daskivm.model.memory import Memory, Origin
 from daskivm.model.predictor import Model
 from daskivm.model.scaling import standardise
 from daskivm.model.schema import Schema
-from daskivm.sources.table import Table
 from daskivm.stages.adaptive.all_rows.drawing import draw_of
+from daskivm.stages.adaptive.indices.levels import with_effects_of
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.state import (
     MEAN,
@@ -32,12 +30,9 @@ from daskivm.stages.adaptive.indices.state import (
     CorrectedSpread,
     FitState,
     HeldOutFit,
-    IndexState,
     Settings,
 )
-from daskivm.stages.adaptive.indices.stein import Stein
 from daskivm.stages.adaptive.sample.rows import NEIGHBOURS_DRAWN, Draw, Sample, normalised
-from daskivm.stages.adaptive.sample.schema_choice import spellings_of
 from daskivm.stages.adaptive.sample.working_set import WorkingSet
 
 Namer = Callable[[list[int]], Mapping[int, Mapping[float, str]]]  # the name for each key, of some columns
@@ -102,7 +97,6 @@ class Arrival:
 
     @cached_property
     def row_hashes(self) -> np.ndarray:
-        """The rows' hashes for the memory's fingerprint, which is asked about them more than once."""
         assert self.memory.fingerprint is not None
         return self.hashes(self.memory.fingerprint)
 
@@ -113,7 +107,7 @@ class Arrival:
         high = scaling.high.copy()
         high[scaling.factor_places] = [len(factor.seen) for factor in schema.factors.values()]
         mean, spread = (
-            [_for_more(effects, schema) for effects in role]
+            [effects.for_levels(len(schema.factors[effects.feature].seen)) for effects in role]
             for role in (wide.mean_levels, wide.spread_levels)
         )
         return replace(
@@ -148,15 +142,10 @@ class Arrival:
             (MEAN, memory.mean, functions.mean_index, functions.mean_levels),
             (SPREAD, memory.spread, functions.spread_index, functions.spread_levels),
         ):
-            stein = state.plain
             if levels:
-                stein = Stein(
-                    replace(plain, first_covariance=known.covariance).with_levels(levels, ()),
-                    None,
-                    origin.seed,
-                )
-            fit = Fit(function, function.predict(stein.sample.rows), 0.0, known.dense)
-            state = state.with_index(role, IndexState(stein, fit))
+                state = with_effects_of(state, role, levels, [], known.covariance)
+            values = function.predict(state.sample_for(role).rows)
+            state = state.with_fit(role, Fit(function, values, 0.0, known.dense))
         if mean := functions.flexible_mean:
             state = replace(
                 state, flexible_mean=HeldOutFit(mean, mean.held_out(state.sample.rows, state.fold_units))
@@ -165,20 +154,6 @@ class Arrival:
         return replace(
             state, corrected_spread=CorrectedSpread(correction, np.empty(0), 1.0) if correction else None
         )
-
-
-def require_same_rows(origin: Origin, table: Table) -> None:
-    """Groups and weights cannot be guessed for rows that lack them."""
-    groups = either("groups", "--group")
-    if origin.grouped and table.groups is None:
-        raise InputError(f"This model was fitted with groups, so new rows need theirs. Pass {groups}.")
-    if table.groups is not None and not origin.grouped:
-        raise InputError(f"This model was fitted without groups. Leave out {groups}, or fit again with them.")
-    if table.n_groupings != origin.grouped:
-        fitted = "two columns" if origin.grouped == 2 else "one column"
-        raise InputError(f"This model was fitted with {fitted} of groups. Pass the same as {groups}.")
-    if origin.mean_weight is not None and table.weight is None:
-        warn_user("This model was fitted with weights, but these rows have none, so each gets a weight of 1.")
 
 
 def _without_new_codes(
@@ -210,36 +185,16 @@ def _grown(
     names = namer([j for j, factor in factors.items() if factor.unseen(counts[j].keys).any()])
     for j, encoding in schema.by_column.items():
         if j in factors:
-            yield _with_rows(factors[j], counts[j].keys, counts[j].values[:, 0], names.get(j, {}))
+            yield factors[j].with_rows(counts[j].keys, counts[j].values[:, 0], names.get(j, {}))
         elif isinstance(encoding, Calendar):
             dates, parts = batch.x[:, np.searchsorted(columns, j)], dict(encoding.parts)
+            dates = dates[np.isfinite(dates) & ~np.isin(dates, encoding.codes)]
             for name, factor in parts.items():
                 assert isinstance(factor, Factor)
-                keys, rows = np.unique(
-                    calendar_part(name, dates[np.isfinite(dates) & ~np.isin(dates, encoding.codes)]),
-                    return_counts=True,
-                )
-                parts[name] = _with_rows(
-                    factor, keys, np.round(rows * rows_each), dict(enumerate(CALENDAR[name]))
+                keys, rows = np.unique(calendar_part(name, dates), return_counts=True)
+                parts[name] = factor.with_rows(
+                    keys, np.round(rows * rows_each), dict(enumerate(CALENDAR[name]))
                 )
             yield replace(encoding, parts=parts)
         else:
             yield encoding
-
-
-def _with_rows(factor: Factor, keys: np.ndarray, rows: np.ndarray, names: Mapping[float, str]) -> Factor:
-    """New levels come last, so that every old one keeps its code."""
-    new = keys[factor.unseen(keys)][: max(MOST_LEVELS - len(factor.seen), 0)]
-    grown = replace(
-        factor, seen=np.append(factor.seen, new), spellings=[*factor.spellings, *spellings_of(new, names)]
-    )
-    more = np.bincount(grown.features(keys)[0], rows, len(grown.seen) + 1)[:-1].astype(int)
-    return replace(grown, rows=np.pad(factor.rows, (0, len(new))) + more)
-
-
-def _for_more(levels: LevelEffects, schema: Schema) -> LevelEffects:
-    """Each new level starts as any unknown one does."""
-    more = (0, len(schema.factors[levels.feature].seen) + 1 - len(levels.effects))
-    effects, errors = (np.pad(values, more, "edge") for values in (levels.effects, levels.errors))
-    inflation = None if levels.inflation is None else np.pad(levels.inflation, more, "edge")
-    return replace(levels, effects=effects, errors=errors, inflation=inflation)

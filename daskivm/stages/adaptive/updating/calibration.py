@@ -6,8 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from daskivm.kernels.codes import IN_Y
-from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE
-from daskivm.links.stack import SpreadCorrection
+from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.model.distribution import SCORES, Forecast, Noise
 from daskivm.model.functions import widening
 from daskivm.model.predictor import Calibration, Model
@@ -21,9 +20,7 @@ from daskivm.stages.adaptive.sample.rows import Draw
 from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
 
-_MOST_NODES, _ROWS_A_NODE = 4, 50  # at which the scale is corrected along the link
-_ENDS = (0.025, 0.975)  # the outer nodes' quantiles
-REFERENCE_COPIES = 40  # the mean of a change over so many rows is good to a twentieth of its deviation
+_REFERENCE_COPIES = 40  # the mean of a change over so many rows is good to a twentieth of its deviation
 
 
 def log_variance_of(state: FitState, link: Calibration) -> np.ndarray:
@@ -48,14 +45,11 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
 
     in_pockets = np.prod([pocket.widening(sample.batch.x, features) for pocket in old.pockets], axis=0)
     link = _extended(state, old)
-    unscaled = log_variance_of(state, link)
-    old_squares = np.exp(-_rise(old, model_of(state, link), was_read))
-    # As in a fit, no variance may exceed every square seen.
-    most = max(old.calibration.loudest, np.log(TINY_VARIANCE + np.max(state.residual**2)))
-    squares = np.minimum(
-        (state.residual / in_pockets) ** 2 * np.exp(-unscaled), arrival.memory.origin.cutoff**2
-    )
-    state, link = _rescaled(state, link, (1 - arrival.share) * old_squares + arrival.share * squares, most)
+    # The standardised residuals of old and new rows together get a mean square of 1.
+    u = state.residual / in_pockets * np.exp(-log_variance_of(state, link) / 2)
+    new_square = sample.mean(np.minimum(u**2, arrival.memory.origin.cutoff**2))
+    old_square = np.exp(-_rise(old, model_of(state, link), was_read))
+    state, link = _shifted(state, link, np.log(old_square + arrival.share * (new_square - old_square)))
     log_variance = log_variance_of(state, link)
     model = model_of(state, replace(link, loudest=max(old.calibration.loudest, float(log_variance.max()))))
 
@@ -80,7 +74,7 @@ def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, was_read: np.nda
     assert isinstance(old.noise, Noise) and isinstance(new.noise, Noise)
     if not len(atoms := new.noise.atoms):
         return new
-    batch, rows = arrival.rows_of(old.columns), new.reference_rows(REFERENCE_COPIES)
+    batch, rows = arrival.rows_of(old.columns), new.reference_rows(_REFERENCE_COPIES)
     before = old.noise.at(old.forecast(rows[:, was_read]), old.support).chances
     predicted = old.noise.at(old.forecast(old.functions.features(batch.x)), old.support).chances
     taken = np.vstack([batch.y == atoms[:, None], ~np.isin(batch.y, atoms)])
@@ -90,7 +84,7 @@ def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, was_read: np.nda
 
 def _rise(old: Model, new: Model, was_read: np.ndarray) -> float:
     """The rise in the mean log-variance, over rows like the old ones."""
-    rows = new.reference_rows(REFERENCE_COPIES)
+    rows = new.reference_rows(_REFERENCE_COPIES)
     before = old.fitted(old.functions.rows_of(rows[:, was_read]))[1]
     return float(2 * np.mean(np.log(new.fitted(new.functions.rows_of(rows))[1] / before)))
 
@@ -111,21 +105,11 @@ def _extended(state: FitState, old: Model) -> Calibration:
     return Calibration(bounds, fitted, fitted + np.interp(fitted, link.fitted, offsets))
 
 
-def _rescaled(
-    state: FitState, link: Calibration, squares: np.ndarray, most: float
-) -> tuple[FitState, Calibration]:
-    """Near each of a few nodes, the variance is multiplied by the mean u^2 of old and new rows together."""
-    sample, corrected = state.sample, state.corrected_spread
-    values = state.spread.fit.values
-    count = 1 if corrected else int(np.clip(len(values) // _ROWS_A_NODE, 1, _MOST_NODES))
-    nodes = np.unique(np.quantile(values, np.linspace(*_ENDS, count), method="nearest"))
-    hats = (sample.sampling.weigh(np.interp(values, nodes, hat)) for hat in np.eye(len(nodes)))
-    shifts = np.log([np.average(squares, weights=hat) for hat in hats])
-    if not corrected:
-        table = link.log_variance + np.interp(link.fitted, nodes, shifts)
-        return state, replace(link, log_variance=np.minimum(table, most))
-    old, shift = corrected.function, corrected.function.shift + shifts[0]
-    function = SpreadCorrection(old.stack, np.minimum(old.bounds, most - shift), shift)
+def _shifted(state: FitState, link: Calibration, shift: float) -> tuple[FitState, Calibration]:
+    """The shift of the log-variance goes to its last layer."""
+    if (corrected := state.corrected_spread) is None:
+        return state, replace(link, log_variance=link.log_variance + shift)
+    function = replace(corrected.function, shift=corrected.function.shift + shift)
     return replace(state, corrected_spread=corrected._replace(function=function)), link
 
 

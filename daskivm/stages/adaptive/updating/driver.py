@@ -6,6 +6,7 @@ from daskivm.engine.blas import one_blas_thread
 from daskivm.model.findings import Findings
 from daskivm.model.memory import Memory
 from daskivm.model.predictor import Model
+from daskivm.stages.adaptive.indices.sandwich import sums_of
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, Role
 from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.adaptive.updating.calibration import log_variance_of, updated_model
@@ -28,7 +29,7 @@ def update_default(arrival: Arrival, model: Model, findings: Findings) -> tuple[
         state = arrival.state_at(with_new_effects(arrival, state, model.calibration), findings.pvalue)
     for role in Role:
         state, known[role] = retested(arrival, state, role, known[role], predicted)
-    state, sums, terms = stepped(arrival, state, known)
+    state, terms = stepped(arrival, state, known)
     model, log_variance = updated_model(arrival, state, model)
     cautions = harm_done(arrival, model, findings.baseline_or(model.noise.rows), watched.cautions)
 
@@ -38,16 +39,13 @@ def update_default(arrival: Arrival, model: Model, findings: Findings) -> tuple[
         origin=replace(memory.origin, codes=arrival.draw.dropped_codes, cautions=cautions),
         later=watched.later,
         fingerprint=memory.fingerprint and memory.fingerprint.joined(arrival.row_hashes),
-        mean=replace(known[MEAN], sums=sums[MEAN]),
-        spread=replace(known[SPREAD], sums=sums[SPREAD]),
+        mean=replace(known[MEAN], sums=sums_of(state, MEAN)),
+        spread=replace(known[SPREAD], sums=sums_of(state, SPREAD)),
         terms=terms,
         rows=sample.n_rows,
         length=memory.length + arrival.passes.length,
         weight=memory.weight / (1 - share),
         y_moments=(1 - share) * memory.y_moments + share * sample.mean(sample.y[:, None] ** [1, 2]),
     )
-    return (
-        model,
-        updated_findings(arrival, state, model, log_variance, findings, memory, watched.is_typical),
-        memory,
-    )
+    findings = updated_findings(arrival, state, model, log_variance, findings, memory, watched.is_typical)
+    return model, findings, memory

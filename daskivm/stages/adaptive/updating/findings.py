@@ -7,7 +7,7 @@ import numpy as np
 
 from daskivm.engine.sample import capacity
 from daskivm.model.distribution import Noise
-from daskivm.model.findings import Course, Findings, ReportedIndex, Verdict
+from daskivm.model.findings import Findings, ReportedIndex
 from daskivm.model.memory import Memory
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.findings.beyond_mean import follow_mean
@@ -16,22 +16,18 @@ from daskivm.stages.adaptive.findings.conclusion import FOLLOWS, std_range
 from daskivm.stages.adaptive.findings.drivers import find_drivers
 from daskivm.stages.adaptive.findings.predicted import Predicted
 from daskivm.stages.adaptive.findings.uncertainty import report_index, rise_of
-from daskivm.stages.adaptive.findings.verdict import judge, overlap, unseen_ratio
+from daskivm.stages.adaptive.findings.verdict import judge, unseen_ratio
 from daskivm.stages.adaptive.indices.dependence import LEVEL
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.updating.arrival import Arrival
-from daskivm.stages.adaptive.updating.calibration import REFERENCE_COPIES
 from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
 
 _ENOUGH_TO_DESCRIBE = 500  # rows; a column's outer deciles are then good to a twentieth of their distance
-# Times the first fit's rows. Knots and scales age slowly, but trees and smooth terms gain from every row.
+# Times the first fit's rows. Knots and scales age slowly, but smooth terms gain from every row.
 _OUTGROWN, _CORRECTIONS_OUTGROWN = 100, 20
-# The trees' share, times that of the rows which they lack. On real tables, a refit then mostly gains a tenth.
-_TREES_OUTGROWN = 0.12
-# On fewer rows, trees show only a part of what they could tell. And where the noise's shape sets much of
-# the spread, twice the rows mostly show more of the mean.
-_SETTLED_ROWS, _YET_TO_SHOW = 4000, 4
-_BY_SHAPE = 0.08  # the scatter of the shape's part in the log deviation; by chance it stayed under 0.05
+# The fixed parts' share, times that of the rows which they lack. On real tables, a refit then gains a tenth.
+_FIXED_OUTGROWN = 0.12
+_OF_ATOMS = 0.25  # their share: twice the rows mostly show more of what sets their chances
 
 
 def updated_findings(
@@ -68,27 +64,15 @@ def updated_findings(
     turned = state.spread.varies != bool(old.combinations)
     if turned or (is_typical and len(sample) >= min(_ENOUGH_TO_DESCRIBE, memory.origin.sampled / 2)):
         new = _described(arrival, state, model, predicted, new, afresh=turned)
-    verdict = _verdict(state, log_variance, predicted, new, turned=turned)
+    # The verdict stands unless the index has come or gone. No batch overrules a doubt about the mean.
+    verdict, is_sure_of_mean = old.verdict, state.index_is_mean and not state.mean_in_doubt
+    if old.exact or bool(state.spread.varies or state.corrected_spread) != (state.pvalue < LEVEL):
+        verdict = "unclear"
+    elif turned or (verdict == "unclear" and is_sure_of_mean and len(sample) >= FEWEST_TO_START):
+        assert new.drivers is not None
+        verdict = judge(state, log_variance, predicted, new.drivers).verdict
     new = replace(new, verdict=verdict, only_shape=old.only_shape and verdict == "unclear")
     return replace(new, cautions=[*memory.origin.cautions, *_cautions(arrival, state, model, new)])
-
-
-def _verdict(
-    state: FitState, log_variance: np.ndarray, predicted: Predicted, found: Findings, *, turned: bool
-) -> Verdict:
-    """It stands, unless the test or the index has `turned`. No batch overrules a doubt about the mean."""
-    has_spread = state.spread.varies or state.corrected_spread
-    sure_mean = state.index_is_mean and not state.mean_in_doubt
-    if found.exact or bool(has_spread) != (state.pvalue < LEVEL):
-        return "unclear"
-    if not (turned or (found.verdict == "unclear" and sure_mean and len(state.sample) >= FEWEST_TO_START)):
-        return found.verdict
-    assert found.drivers is not None
-    # A miss of the mean that grew along other columns than its own would have brought those into its index.
-    steady = any(index.course in (Course.RISING, Course.FALLING) for index in found.combinations)
-    if sure_mean and steady and overlap(state, found.drivers) < 1 / 2:
-        return "varies"
-    return judge(state, log_variance, predicted, found.drivers).verdict
 
 
 def _reported(state: FitState, role: Role, old: ReportedIndex) -> ReportedIndex:
@@ -100,14 +84,8 @@ def _reported(state: FitState, role: Role, old: ReportedIndex) -> ReportedIndex:
     places = np.searchsorted(sample.scaling.columns, features)
     directions = weights * sample.scaling.scale[places, None]
     guess = replace(index.function, columns=places, directions=directions) if len(places) else None
-    in_use = directions[:, : index.function.n_indices][
-        :, old.errors.max(axis=0, initial=0)[: index.function.n_indices] < 1
-    ]
-    rise = (
-        sample.covariance[:, places] @ in_use.sum(axis=1)
-        if in_use.size
-        else rise_of(sample, index.fit.values)
-    )
+    in_use = directions[:, old.errors.max(axis=0, initial=0) < 1].sum(axis=1)
+    rise = sample.covariance[:, places] @ in_use if in_use.any() else rise_of(sample, index.fit.values)
     return report_index(state.with_index(role, replace(index, guess=guess)), role, rise)
 
 
@@ -132,25 +110,14 @@ def _described(
     )
 
 
-def _leans_on_shape(model: Model) -> bool:
-    """Whether the noise's shape sets much of the spread. That of a count always does, and means nothing."""
-    if not isinstance(model.noise, Noise) or len(model.noise.steps):
-        return False
-    rows = model.functions.rows_of(model.reference_rows(REFERENCE_COPIES))
-    return bool(np.std(np.log(model.spread(rows) / model.fitted(rows)[1])) > _BY_SHAPE)
-
-
 def _cautions(arrival: Arrival, state: FitState, model: Model, findings: Findings) -> Iterator[str]:
     origin, rows = arrival.memory.origin, state.sample.n_rows
-    corrected = state.flexible_mean is not None or state.corrected_spread is not None
-    is_small = origin.rows < _SETTLED_ROWS
-    tree_share = origin.tree_share * (_YET_TO_SHOW if is_small else 1)
-    trees_would_gain = min(tree_share, 1) * (1 - origin.rows / rows) > _TREES_OUTGROWN
-    most_growth = _CORRECTIONS_OUTGROWN if corrected else _OUTGROWN
-    if is_small and _leans_on_shape(model):
-        most_growth = 2
-    if trees_would_gain or rows > most_growth * origin.rows:
-        fixed = "trees, knots and scales" if corrected else "knots and scales"
+    corrected = state.flexible_mean or state.corrected_spread
+    has_point_mass = isinstance(noise := model.noise, Noise) and len(noise.atoms) and not len(noise.steps)
+    fixed_share = min(origin.tree_share + 1 - findings.index_share + (_OF_ATOMS if has_point_mass else 0), 1)
+    is_outgrown = rows > (_CORRECTIONS_OUTGROWN if corrected else _OUTGROWN) * origin.rows
+    if is_outgrown or fixed_share * (1 - origin.rows / rows) > _FIXED_OUTGROWN:
+        fixed = "corrections, knots and scales" if corrected else "knots and scales"
         yield (
             f"An update keeps the {fixed} of the first fit, which had only {origin.rows:,} of these "
             f"{rows:,} rows. Fit again on all of them for a better model."

@@ -6,10 +6,8 @@ import numpy as np
 
 from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.batch import evenly
-from daskivm.kernels.clusters import POOL_BITS, Clustering, ClusterSums
 from daskivm.kernels.losses import Tunings
 from daskivm.kernels.robust import TINY_VARIANCE, outlier_threshold, winsorized_rms
-from daskivm.kernels.row_hash import WORD_BITS
 from daskivm.model.findings import Findings
 from daskivm.model.memory import IndexMemory, Memory, Origin
 from daskivm.solvers.renewal import Renewable
@@ -72,8 +70,8 @@ def _of_index(state: FitState, role: Role) -> IndexMemory:
     scores = np.where(np.isin(sample.places, fitted)[:, None], 0.0, sums.entry.scores)
     if is_flat(state, role):
         trends = column_trends(state.plain.sample, transform(state.residual))
-        trends = replace(trends, by_cluster=_pooled(trends.by_cluster, sample.clustering))
-    fisher = replace(sums.fisher, by_cluster=_pooled(sums.fisher.by_cluster, sample.clustering))
+        trends = replace(trends, by_cluster=sample.clustering.in_pools(trends.by_cluster))
+    fisher = replace(sums.fisher, by_cluster=sample.clustering.in_pools(sums.fisher.by_cluster))
     covariance = None if role is SPREAD and not sample.factors else sample.covariance
     return IndexMemory(
         Renewable(sums.columns, fisher, replace(sums.entry, scores=scores)),
@@ -82,18 +80,6 @@ def _of_index(state: FitState, role: Role) -> IndexMemory:
         transform,
         trends,
     )
-
-
-def _pooled(sums: ClusterSums | None, clustering: Clustering) -> ClusterSums | None:
-    """The sums, pooled into the clusters that later rows will join. Weights alone need none."""
-    if sums is None or not clustering.edges:
-        return sums if clustering.count else None
-    places = np.tile(np.arange(clustering.count) % 2**POOL_BITS, (len(sums.sizes), 1))
-    for way, edges in enumerate(clustering.edges):
-        places[way, : len(edges)] = edges >> np.uint64(WORD_BITS - POOL_BITS)
-    pools = 1.0 * (places[:, None, :] == np.arange(2**POOL_BITS)[:, None])
-    sizes, squares = (np.einsum("wpg,wg->wp", pools, sizes) for sizes in (sums.sizes, sums.squares))
-    return ClusterSums(sizes, squares, pools @ sums.totals)
 
 
 def _term_information(state: FitState) -> np.ndarray | None:

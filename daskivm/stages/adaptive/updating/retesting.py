@@ -5,24 +5,23 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from daskivm.kernels.losses import Loss
+from daskivm.kernels.clusters import INDEPENDENT
+from daskivm.kernels.losses import HuberLoss
 from daskivm.kernels.robust import BOUND
 from daskivm.kernels.statistic import merge
 from daskivm.kernels.trends import Trends
 from daskivm.links.index_function import IndexFunction
 from daskivm.model.memory import IndexMemory
-from daskivm.solvers.penalties import Penalty, solve
 from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.stepwise import select_groups
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL
-from daskivm.stages.adaptive.indices.link import AIC, ROWS_A_PARAMETER, STEP_LENGTHS, Fit, link_fit
+from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER, Fit, link_fit
 from daskivm.stages.adaptive.indices.sandwich import sums_of
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
 from daskivm.stages.adaptive.updating.arrival import Arrival
 
 FEWEST_TO_START = 100  # rows in a batch, over which a new link's knots are laid
-_EXACTLY = 1e-9  # a dispersion: the link is only to pass through given values
 
 
 def is_flat(state: FitState, role: Role) -> bool:
@@ -44,18 +43,14 @@ def retested(
 ) -> tuple[FitState, IndexMemory]:
     """`fitted` is the log-variance that the model predicted, before it had seen these rows."""
     sample, w = state.sample_for(role), known.transform(state.residual)
-    memory = arrival.memory
+    memory, has_enough = arrival.memory, len(sample) >= FEWEST_TO_START
     if is_flat(state, role):
         trends = merge(known.trends, column_trends(sample, w).scaled(arrival.row_weight))
         assert trends is not None
         pvalue = min(float(2 * 2 * sample.n_columns * ndtr(-np.abs(trends.z_values).max())), 1.0)
         state = replace(state, pvalue=pvalue) if role is SPREAD else state
         known = replace(known, trends=trends)
-        if (
-            pvalue < LEVEL
-            and len(sample) >= FEWEST_TO_START
-            and (function := _started(state, role, known, trends))
-        ):
+        if pvalue < LEVEL and has_enough and (function := _started(state, role, known, trends)):
             return _restarted(state, role, function, memory.weight, known)
         return state, known
     if role is MEAN or state.is_exact or state.pvalue < DECIDED:
@@ -65,7 +60,7 @@ def retested(
     assert trends is not None
     pvalue = min(state.pvalue / (1 - arrival.share), 2 * float(ndtr(-trends.z_values[0])), 1.0)
     state = replace(state, pvalue=pvalue)
-    if pvalue >= LEVEL and not state.corrected_spread and len(sample) >= FEWEST_TO_START:
+    if pvalue >= LEVEL and has_enough and not state.corrected_spread:
         level = float(sample.mean(state.spread.fit.values))
         return _restarted(state, role, IndexFunction.constant(level), memory.weight, known)
     return state, replace(known, trends=trends)
@@ -84,24 +79,10 @@ def _started(state: FitState, role: Role, known: IndexMemory, trends: Trends) ->
         )
         directions[used] = np.linalg.solve(sample.covariance[np.ix_(used, used)], trends.covariances[used])
         values = t @ directions
-    if (fit := link_fit(sample, state.loss(role), directions[:, None])) is None:
-        return None
-    # The test's w need not move as the loss's optimum does, so the new rows may call for a smaller effect.
-    move, loss = values / known.transform.sensitivity(sample.resampled(state.residual)), state.loss(role)
-    flat = state[role].fit.values
-    rises = np.array([deviance_rise(loss, flat, flat + length * move) for length in STEP_LENGTHS])
-    if not (near := rises < np.nanmin([0, *rises]) + AIC).any():
-        return None
-    values = flat + STEP_LENGTHS[near.argmax()] * move
-    basis = fit.function.basis
-    rows = basis.at(fit.function.index(sample.z))
-    penalty = Penalty.on_roughness(basis.roughness)
-    link = solve(rows.gram(np.ones(len(values))), rows.cross(values), penalty, _EXACTLY)
-    return replace(fit.function, coefficients=link.coefficients)
-
-
-def deviance_rise(loss: Loss, before: np.ndarray, after: np.ndarray) -> float:
-    return 2 * (loss.total(after) - loss.total(before)) / loss.derivatives(before).dispersion
+    values = state[role].fit.values + values / known.transform.sensitivity(sample.resampled(state.residual))
+    through_values = HuberLoss.around(values, values, np.ones(len(values)), len(values), INDEPENDENT)
+    fit = link_fit(sample, through_values, directions[:, None])
+    return fit.function if fit else None
 
 
 def _restarted(

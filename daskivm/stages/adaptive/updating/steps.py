@@ -1,11 +1,9 @@
 """The Fisher steps of a tall fit, on the sums of the new rows plus those remembered."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from daskivm.links.index_function import IndexFunction
 from daskivm.model.memory import IndexMemory
 from daskivm.solvers.penalties import RegressionSums
 from daskivm.solvers.renewal import Renewable
@@ -13,17 +11,17 @@ from daskivm.stages.adaptive.all_rows.row_sums import RoleSums, TermStep
 from daskivm.stages.adaptive.all_rows.scoring import Phase, Progress, fisher_step, scoring_of
 from daskivm.stages.adaptive.indices.state import FitState, HeldOutFit, Role
 from daskivm.stages.adaptive.updating.arrival import Arrival
-from daskivm.stages.adaptive.updating.retesting import deviance_rise, plainly
+from daskivm.stages.adaptive.updating.retesting import plainly
 
 _MOST_STEPS = 3  # a batch that outweighs the old rows may need more than one
-_BY_CHANCE = 20.0  # a chi-squared; a step may also drop a column or smooth a link that these rows liked
+_BY_CHANCE = 20.0  # a chi-squared; a step may also smooth a link that these rows liked
 _PRIOR_ROWS = 10  # a ridge on the smooth terms' step; each has about unit variance
 
 
 def stepped(
     arrival: Arrival, state: FitState, known: dict[Role, IndexMemory]
-) -> tuple[FitState, dict[Role, Renewable], np.ndarray | None]:
-    """The state after them, the sums of all the rows there, and the information of any smooth terms."""
+) -> tuple[FitState, np.ndarray | None]:
+    """The state after them, which holds the sums of all the rows; and the information of any smooth terms."""
     old, weight = {role: known[role].sums for role in Role}, arrival.row_weight
     progress = {role: _starting(arrival, state, role, old[role]) for role in Role}
     mean, information = state.corrected_mean, arrival.memory.terms
@@ -38,13 +36,11 @@ def stepped(
             new = plainly(Renewable(columns, sums[role].fisher, sums[role].entry), sample)
             old[role] = old[role].over(columns, sample.covariance)
             total = old[role] + new.scaled(weight, weight**2, new.fisher.rows)
-            state, progress[role] = fisher_step(
-                state,
-                role,
-                RoleSums(total.fisher, total.entry, None),
-                progress[role],
-                partial(_is_near, state, role),
-            )
+            # The old rows' loss is known only as a quadratic, so they cannot refuse a step that goes too far.
+            # But a true step leads toward the new rows, so their loss rises only by chance.
+            charges = sample.selection_penalty(before.n_indices) * (len(columns) - len(before.columns))
+            of_all = RoleSums(total.fisher, total.entry, None)
+            state, progress[role] = fisher_step(state, role, of_all, progress[role], _BY_CHANCE + charges)
             old[role] = old[role].moved(before, state[role].function, sample.covariance)
             progress[role] = replace(progress[role], candidates=columns)
         if sums.terms and information is not None:
@@ -54,7 +50,7 @@ def stepped(
         near = number > 1 or arrival.share <= 1 / 2
         if state.has_trees or (near and all(own.phase is Phase.SETTLED for own in progress.values())):
             break
-    return state, {role: _kept(state, role) for role in Role}, information
+    return state, information
 
 
 def _starting(arrival: Arrival, state: FitState, role: Role, old: Renewable) -> Progress:
@@ -67,21 +63,6 @@ def _starting(arrival: Arrival, state: FitState, role: Role, old: Renewable) -> 
         new, scores=times * new.scores, variance=times * arrival.row_weight * new.variance
     )
     return Progress(np.union1d(old.columns, sample.candidates(function, entry).significant), tried_all=True)
-
-
-def _is_near(state: FitState, role: Role, after: IndexFunction) -> bool:
-    """The old rows' loss is known only as a quadratic, so they cannot refuse a step that goes too far.
-
-    But a true step leads toward the new rows, so their loss rises only by chance.
-    """
-    values = after.predict(state.sample_for(role).rows)
-    return deviance_rise(state.loss(role), state[role].fit.values, values) < _BY_CHANCE
-
-
-def _kept(state: FitState, role: Role) -> Renewable:
-    sums = state[role].sums
-    assert sums is not None
-    return sums
 
 
 def _with_terms(state: FitState, sums: RegressionSums) -> FitState:

@@ -40,22 +40,19 @@ class Watched:
         leading = set(findings.drivers.columns[findings.drivers.importance > _LEADING].tolist())
         moved = leading.intersection(unlike_columns(baseline, since, baseline.fitted.shares, share))
         all_rows = (1 - share) * baseline.fitted.shares + share * since.shares
-        cautions = _with_new(
-            _still_true(arrival),
-            [
-                *_drift(arrival, baseline, since, "the rows since then"),
-                *_drift(arrival, baseline, new, "the rows of one update"),
-                *_unfollowed(arrival, model, sorted(moved)),
-            ],
-        )
+        found = [
+            *_drift(arrival, baseline, since, "the rows since then"),
+            *_drift(arrival, baseline, new, "the rows of one update"),
+            *_unfollowed(arrival, model, sorted(moved)),
+        ]
+        cautions = _with_new(_still_true(arrival), found)
         return cls(later, cautions, leading.isdisjoint(unlike_columns(baseline, new, all_rows)))
 
 
 def harm_done(arrival: Arrival, updated: Model, baseline: Baseline, cautions: list[str]) -> list[str]:
     """The cautions, with any for the rows just learnt: what stays fixed may not suit what has changed."""
-    batch = arrival.draw.batch
-    sums = _departures(arrival, batch.take(evenly(len(batch), _JUDGED_AGAIN)), updated, baseline)
-    means = sums.means(baseline.fitted.design_effects)
+    some = arrival.draw.batch.take(evenly(len(arrival.draw.batch), _JUDGED_AGAIN))
+    means = _departures(arrival, some, updated, baseline).means(baseline.fitted.design_effects)
     return _with_new(cautions, list(_drift(arrival, baseline, means, "the rows of one update")))
 
 
