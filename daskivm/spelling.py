@@ -37,7 +37,7 @@ def _reorders(character: str) -> bool:
 
 
 def cells(text: str) -> int:
-    """Its width in a terminal."""
+    """The text's width in a terminal."""
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
 

@@ -14,9 +14,11 @@ from daskivm.cli.saved import columns_in_use, inputs_of, saved_model
 from daskivm.cli.terminal import echo_sections, warn_of_suffix
 from daskivm.engine.executor import Executor
 from daskivm.engine.mapping import in_order, map_rows
+from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census
 from daskivm.errors import InputError, listed, redacted, warn_user
 from daskivm.estimators.regressor import IndexVolatilityRegressor
+from daskivm.kernels.clusters import Clustering
 from daskivm.kinds import Kind
 from daskivm.outputs import check_output, whole_or_nothing
 from daskivm.sources.choice import Choice
@@ -24,8 +26,9 @@ from daskivm.sources.columns.census import Column
 from daskivm.sources.containers import as_raw_table
 from daskivm.sources.table import Table
 from daskivm.stages.breakdown import scores_by
-from daskivm.stages.evaluation import Evaluation
-from daskivm.summary.facts import Facts, describe, feature_names
+from daskivm.stages.drift import drift_cautions
+from daskivm.stages.evaluation import Evaluation, ScoreSums, Watch, evaluate
+from daskivm.summary.facts import Facts, column_names, describe, feature_names
 from daskivm.summary.wording import score_sections
 
 
@@ -54,7 +57,7 @@ def _score(model: IndexVolatilityRegressor, choice: Choice, options: dict[str, A
 
     with working_on(dataset, options, model._fitted_names) as table:
         by = _by(model, table, choice, options) if options["by"] else None
-        passes, sums, moved, were_fitted = model._watched(table)
+        passes, sums, moved, were_fitted = _watched(model, table)
         if dropped := passes.n_dropped:
             warn_user(
                 f"{dropped:,} rows were not scored, for a gap, a missing-value code or a weight of zero."
@@ -77,6 +80,25 @@ def _score(model: IndexVolatilityRegressor, choice: Choice, options: dict[str, A
         click.echo(json.dumps(sums.figures() | {"cautions": moved} | ({"by": by} if by else {}), indent=2))
     else:
         echo_sections(score_sections(facts))
+
+
+def _watched(model: IndexVolatilityRegressor, table: Table) -> tuple[Passes, ScoreSums, list[str], bool]:
+    """One pass: the scores, cautions about rows that have moved, and whether most rows were fitted."""
+    table, baseline, findings = model._table_with_target(table, None), model._baseline, model._findings
+    present = model._present(table)
+    watched = np.intersect1d(baseline.columns, present)
+    beside = np.searchsorted(present, watched)
+    judged = model._judged(table, None, beside=beside)
+    in_runs = findings.by_run or (findings.by_group and table.groups is None)
+    clustering = Clustering.pooled(table.n_groupings, judged.passes.length if in_runs else None)
+    places = dict(zip(watched.tolist(), np.searchsorted(judged.passes.columns, beside).tolist(), strict=True))
+    watch = Watch(baseline.splits, places, clustering, findings.fingerprint)
+    sums = evaluate(judged, model._model, findings.constant_std, watch=watch)
+    assert sums.cells is not None
+    means, name = sums.cells.means(baseline.fitted.design_effects), column_names(model).__getitem__
+    were_fitted = bool(watch.fitted and sums.matches and watch.fitted.recognises(sums.matches))
+    moved = drift_cautions(baseline, means, model._schema, name, were_fitted=were_fitted)
+    return judged.passes, sums, list(moved), were_fitted
 
 
 def _by(

@@ -133,7 +133,7 @@ class Planner:
 
 
 def _finishes(task: RowTask[T]) -> bool:
-    """Its total shrinks on a worker, so only that is kept."""
+    """Whether the statistic's total shrinks on a worker, so that only the shrunk one is kept."""
     return type(task.statistic).finish is not Statistic.finish
 
 

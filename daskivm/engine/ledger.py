@@ -40,7 +40,7 @@ class Ledger:
         self._rows_read[columns] += rows
 
     def warn_of_absent_chunks(self, audit: Audit) -> None:
-        """Once for each chunk, however many passes miss it."""
+        """Warns once for each chunk, however many passes miss it."""
         if fresh := set(audit.absent_chunks) - self._warned:
             self._warned |= fresh
             warn_user(absent_chunks_message(list(fresh)))

@@ -29,7 +29,7 @@ def token_of(value: object, stamp: Callable[[Any], object] = lambda _: None) -> 
 
     class Visitor(cloudpickle.Pickler):
         def persistent_id(self, part: Any) -> object:
-            """None goes on into the part."""
+            """A stand-in for the part; or None, to pickle the part itself."""
             nonlocal copies_a_class
             if (found := stamp(part)) is not None:
                 digest.update(tokenize(found).encode())

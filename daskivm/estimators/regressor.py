@@ -18,7 +18,6 @@ from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census, level_names
 from daskivm.errors import InputError, NoRows, require_choice, require_count, warn_user
 from daskivm.estimators.base import IndexEstimator, RandomState
-from daskivm.kernels.clusters import Clustering
 from daskivm.kinds import ADDED_COLUMNS
 from daskivm.links.bases import MOST_INDICES
 from daskivm.model.background import Background, SpeltOut
@@ -40,8 +39,7 @@ from daskivm.stages.adaptive.indices.state import Settings
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS
 from daskivm.stages.adaptive.updating.arrival import Arrival, Namer
 from daskivm.stages.adaptive.updating.driver import update_default
-from daskivm.stages.drift import drift_cautions
-from daskivm.stages.evaluation import Judged, ScoreSums, Watch, evaluate
+from daskivm.stages.evaluation import Judged, ScoreSums, evaluate
 from daskivm.stages.limits import require_same_rows
 from daskivm.stages.moments import require_design
 from daskivm.stages.scan import scan
@@ -739,7 +737,7 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         return np.arange(len(names))
 
     def _columns_in(self, table: Table) -> np.ndarray:
-        """The model's, among the table's."""
+        """The places of the model's columns among the table's."""
         return np.searchsorted(self._present(table), self._model.columns)
 
     def _background_for(self, table: Table) -> Background | None:
@@ -786,37 +784,16 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         )
         return self._map("predict", table, Predictions(self._model, levels, explanation), (width,))
 
-    def _judged(self, X: Any, y: Any, weight: Any = None) -> Judged:
+    def _judged(self, X: Any, y: Any, weight: Any = None, beside: Any = ()) -> Judged:
+        """The rows to judge the model on. The passes also read the table's columns `beside` the model's."""
         table = self._table_with_target(X, y, weight)
         own = self._columns_in(table)
-        passes = self._passes_to_read(table, own)
+        passes = self._passes_to_read(table, np.union1d(own, beside).astype(int))
         passes.leave_out(list(self._model.support.codes))
         return Judged(passes, np.searchsorted(passes.columns, own))
 
     def _evaluate(self, judged: Judged, *, whole: bool = True) -> ScoreSums:
         return evaluate(judged, self._model, self._findings.constant_std, whole=whole)
-
-    def _watched(self, table: Table) -> tuple[Passes, ScoreSums, list[str], bool]:
-        """One pass for the scores, for cautions about rows that have moved, and whether most were fitted."""
-        table, baseline, findings = self._table_with_target(table, None), self._baseline, self._findings
-        present = self._present(table)
-        watched = np.intersect1d(baseline.columns, present)
-        own, beside = self._columns_in(table), np.searchsorted(present, watched)
-        passes = self._passes_to_read(table, np.union1d(own, beside))
-        passes.leave_out(list(self._model.support.codes))
-        in_runs = findings.by_run or (findings.by_group and table.groups is None)
-        clustering = Clustering.pooled(table.n_groupings, passes.length if in_runs else None)
-        places = dict(zip(watched.tolist(), np.searchsorted(passes.columns, beside).tolist(), strict=True))
-        judged = Judged(passes, np.searchsorted(passes.columns, own))
-        watch = Watch(baseline.splits, places, clustering, findings.fingerprint)
-        sums = evaluate(judged, self._model, findings.constant_std, watch=watch)
-        assert sums.cells is not None
-        means = sums.cells.means(baseline.fitted.design_effects)
-        were_fitted = bool(watch.fitted and sums.matches and watch.fitted.recognises(sums.matches))
-        moved = drift_cautions(
-            baseline, means, self._schema, column_names(self).__getitem__, were_fitted=were_fitted
-        )
-        return passes, sums, list(moved), were_fitted
 
 
 def _cdf_at(model: Model, y: float, x: np.ndarray) -> np.ndarray:

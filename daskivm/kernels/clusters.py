@@ -33,7 +33,7 @@ def run_length(n_rows: int) -> int:
 
 
 def held_out_run_length(n_rows: int) -> int:
-    """Shorter, so that what is held out samples all of the table: one sorted by city loses no whole city."""
+    """A shorter run, so that a holdout samples all of the table: one sorted by city loses no city."""
     return -(-run_length(n_rows) // _HELD_OUT_A_RUN)
 
 

@@ -40,5 +40,5 @@ def median_square(squares: np.ndarray) -> float:
 
 
 def median(values: np.ndarray) -> float:
-    """The upper one, which takes a fraction of NumPy's time."""
+    """The upper median, which takes a fraction of NumPy's time."""
     return float(np.partition(values, len(values) // 2)[len(values) // 2])

@@ -16,7 +16,7 @@ class Rows(NamedTuple):
 
 
 class FittedFunction(Protocol):
-    """Its values, shape (n,), are for the standardised y. Its saved form is in `model/records.py`."""
+    """A function with n values, for the standardised y. Its saved form is in `model/records.py`."""
 
     @property
     def columns(self) -> np.ndarray:

@@ -48,7 +48,7 @@ class IndexFunction:
         return self.link(self.index(rows.z))
 
     def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
-        """It has too few parameters to learn any one row, so this is its prediction."""
+        """An index has too few parameters to learn any one row, so this is its prediction."""
         return self.predict(rows)
 
     def over(self, places: np.ndarray) -> "IndexFunction":

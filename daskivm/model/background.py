@@ -43,17 +43,17 @@ class Background:
 
     @property
     def n_columns(self) -> int:
-        """The table's."""
+        """The table's count of columns."""
         return len(self.centre)
 
     @property
     def columns(self) -> np.ndarray:
-        """Those of the table that it reads."""
+        """The table's columns that the background reads."""
         return np.flatnonzero(self.weights.any(axis=1) | (self.leverages > 0))
 
     @property
     def added_columns(self) -> np.ndarray:
-        """Those that are not constant."""
+        """The added columns that are not constant."""
         return self.n_columns + np.flatnonzero(np.append(self.weights.any(axis=0), self.leverages.any()))
 
     def to_read(self, wanted: np.ndarray) -> np.ndarray:

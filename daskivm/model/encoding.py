@@ -27,7 +27,7 @@ CALENDAR = {
 
 @dataclass(frozen=True, eq=False)
 class Number:
-    """Its value, with `fill` in a gap; then, if `marked`, 1 for a gap."""
+    """A number's features: its value, with `fill` in a gap; then, if `marked`, 1 for a gap."""
 
     fill: float
     marked: bool

@@ -128,7 +128,7 @@ class Explanation:
         return self.link(self.model.functions.for_spread(rows).z)
 
     def _widenings(self, rows: Rows) -> np.ndarray:
-        """Those that belong to one driver, as logarithms."""
+        """The logs of the pockets' and horizons' factors that belong to each driver."""
         features, logs = self.model.functions.scaling.columns, np.zeros((len(rows.x), len(self.players)))
         for widener in self.model.wideners:
             for player, places in enumerate(self.players):

@@ -93,7 +93,7 @@ class Functions:
 
     @property
     def spread_places(self) -> np.ndarray:
-        """Those that can move the spread. A correction also sees the mean."""
+        """The places of the features that can move the spread. A correction also sees the mean."""
         if self.spread_correction is None:
             return self.spread_index.columns
         return np.unique(

@@ -17,7 +17,7 @@ class Horizon(NamedTuple):
         return np.interp(x[:, np.searchsorted(features, self.feature)], self.years, self.factors)
 
     def beyond(self, years: np.ndarray) -> "Horizon":
-        """Once these `years` too have been fitted."""
+        """The horizon once these `years` too have been fitted."""
         before, after = np.split(self.years, 2)
         moved = before + min(years.min() - before[-1], 0), after + max(years.max() - after[0], 0)
         return self._replace(years=np.concatenate(moved))

@@ -26,7 +26,7 @@ class IndexMemory:
     dense: bool
     covariance: np.ndarray | None  # of the d features at the first fit; None if it is the mean's
     transform: Transform  # of the residual, for the test
-    trends: Trends | None  # of that, while the test is open
+    trends: Trends | None  # of the transformed residual, until the test is decided
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,7 +51,7 @@ class Model:
 
     @property
     def table_columns(self) -> np.ndarray:
-        """Those of the table itself that it needs."""
+        """The table's own columns that the model needs."""
         if self.background is None or np.all(self.columns < self.background.n_columns):
             return self.columns
         return np.union1d(self.columns[self.columns < self.background.n_columns], self.background.columns)
@@ -90,7 +90,7 @@ class Model:
         return self._widened(x, rows, self._std_of(rows))
 
     def fitted_mean(self, x: np.ndarray) -> np.ndarray:
-        """The robust one, about which the spread is fitted."""
+        """The robust mean, about which the spread is fitted."""
         return self.support.held(self._in_units(self.functions.mean.predict(self.functions.rows(x))))
 
     def spread(self, rows: Rows) -> np.ndarray:

@@ -61,7 +61,7 @@ class Scaling:
 
     @property
     def widening_places(self) -> np.ndarray:
-        """One or none."""
+        """The place of the widening feature, if there is one."""
         return np.flatnonzero(self.columns == self.widening)
 
     def widening_at(self, x: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ Block = Columns | Levels
 
 
 class Design:
-    """Its coefficients are those of the columns, then of the small categories, then of the large ones."""
+    """A design matrix. Its coefficients are of the columns, the small categories, and the large ones."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         numbers = {k: block for k, block in enumerate(blocks) if isinstance(block, Columns)}

@@ -159,7 +159,7 @@ def _advance(booster: "Booster") -> list[float]:
 
 
 def as_forest(booster: "Booster", rounds: int) -> Forest:
-    """From LightGBM's text form, which is read ten times as quickly as its JSON."""
+    """The booster's first trees. Its text form is read ten times as quickly as its JSON."""
     texts = booster.model_to_string(rounds).partition("end of trees")[0].split("\nTree=")[1:]
     trees = [{key: values.split() for key, values in _FIELD.findall(text)} for text in texts]
     splits, thresholds, members = list[tuple[int, ...]](), [], list[tuple[int, int]]()

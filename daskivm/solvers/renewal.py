@@ -24,7 +24,7 @@ class Renewable:
     entry: EntryScores
 
     def __add__(self, other: "Renewable") -> "Renewable":
-        """Both must be over the same columns."""
+        """The two sums must be over the same columns."""
         return Renewable(self.columns, self.fisher + other.fisher, self.entry + other.entry)
 
     def moved(self, before: IndexFunction, after: IndexFunction, covariance: np.ndarray) -> "Renewable":

@@ -60,7 +60,7 @@ class SubspaceRidge:
 
     @property
     def held_out_values(self) -> np.ndarray:
-        """Each row's, by the fit that did not see it."""
+        """Each row's value, by the fit that did not see it."""
         return np.sum(self.fitted * self._held_out, axis=0)
 
     @property
@@ -69,7 +69,7 @@ class SubspaceRidge:
         return np.einsum("fk,fkn,fn->n", self._theta, self._values, self._held_out)
 
     def direction(self, gradient: np.ndarray, in_block: np.ndarray) -> np.ndarray:
-        """The next one, shape (F, d), from Z' u. It is of unit length, and orthogonal to the others."""
+        """The next direction, shape (F, d), from Z' u. It is of unit length, and orthogonal to the others."""
         direction = (gradient - self.penalty * self.coefficients) * in_block
         for _ in range(2):  # a second sweep of Gram and Schmidt mends the rounding of the first
             along = np.einsum("fkd,fd->fk", self._directions, direction)
@@ -94,7 +94,7 @@ class SubspaceRidge:
         return products.gradient - np.einsum("fk,fkd->fd", moves, self._curvatures)
 
     def _set_free(self, places: np.ndarray, columns: np.ndarray) -> None:
-        """They leave the directions, which are then made orthonormal again."""
+        """The columns leave the directions, which are then made orthonormal again."""
         self._free = np.vstack([self._free, columns])
         self._values -= self._directions[:, :, places] @ columns
         self._directions[:, :, places] = 0

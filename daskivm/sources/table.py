@@ -48,7 +48,7 @@ class Table:
 
     @property
     def arrays(self) -> dict[str, Array]:
-        """Those that it has, by role: the parts of X, and then the `vectors`."""
+        """The table's arrays, by role: the parts of X, and then the `vectors`."""
         return {"x": self.x} | {f"x{start}": block for start, block in self.blocks.items()} | self.vectors
 
     @property

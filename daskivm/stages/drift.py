@@ -98,7 +98,7 @@ def _sentence(kind: Departure, mean: float, where: str, rows: str, others: Seque
 
 
 def unlike_columns(baseline: Baseline, new: CellMeans, shares: np.ndarray, times: float = 1.0) -> list[int]:
-    """Those whose cells hold other `shares` of the new rows, by a distance that counts so many `times`."""
+    """The columns whose cells hold other `shares` of the new rows. The distance counts so many `times`."""
     # Under chance alone, a share's mean absolute error is sqrt(2 / pi) of its standard one.
     chance = np.sqrt(2 / np.pi * shares * (1 / new.rows[0] + 1 / baseline.fitted.rows[0]))
     excess = (np.abs(new.shares - shares) - chance) / 2

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import dask
@@ -19,8 +20,11 @@ from sklearn.linear_model import Ridge
 
 from daskivm import IndexVolatilityRegressor, SteinIndexEstimator, load, open_dataset
 from daskivm.engine.checkpoint import Checkpoint
+from daskivm.engine.identity import identity_of
 from daskivm.engine.tokens import token_of
 from daskivm.errors import DataWarning
+from daskivm.kinds import Kind
+from daskivm.sources.containers import as_raw_table
 
 from support import ROOT, CountingStore, assert_same_fit, many_small_effects, simulated, write_group
 
@@ -298,3 +302,10 @@ def test_another_release_does_not_take_up_the_work(tmp_path, monkeypatch):
     monkeypatch.setattr("daskivm.engine.checkpoint.version", lambda _: "0")
     with pytest.warns(DataWarning, match="starts afresh"):
         assert not Checkpoint(tmp_path, "a fit").resumed
+
+
+def test_the_same_text_read_with_another_order_of_dates_is_another_table():
+    table = as_raw_table(pd.DataFrame({"day": ["01/02/2024", "03/04/2024"]}), np.arange(2.0))
+    orders = Kind.DAY_FIRST, Kind.MONTH_FIRST, Kind.DAY_FIRST
+    day_first, month_first, again = (identity_of(replace(table, date_order=order)) for order in orders)
+    assert day_first == again != month_first

@@ -267,3 +267,11 @@ def test_without_memory_for_the_rows_it_says_what_is_left_out(monkeypatch):
     monkeypatch.setattr("daskivm.stages.adaptive.all_rows.background._BYTES_A_ROW", 1e12)
     with pytest.warns(DataWarning, match="Many faint columns matter together, but the fit leaves them out"):
         assert "small effects" not in fit(*many_small_effects(800)).summary()
+
+
+def test_the_errors_of_many_small_weights_cover_the_truth_and_are_not_idle():
+    rng = np.random.default_rng(0)
+    X, true = rng.normal(size=(2000, 600)), rng.normal(size=600)
+    true /= np.linalg.norm(true)
+    model = fit(X, X @ true + rng.normal(size=2000))
+    assert 0.5 < np.sqrt(np.mean(((model.mean_index_ - true) / model.mean_index_se_) ** 2)) < 1.5

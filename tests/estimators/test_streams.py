@@ -184,3 +184,17 @@ def test_the_law_of_the_noise_is_mixed_by_the_rows_shares():
     model = fit(X[:7000], e[:7000]).partial_fit(X[7000:], e[7000:])
     in_the_middle = model.predict_cdf(X[:9], 0.5) - model.predict_cdf(X[:9], -0.5)
     assert in_the_middle.mean() == pytest.approx(np.mean(np.abs(e) < 0.5), abs=0.02)
+
+
+def test_an_overlap_with_an_earlier_update_is_cautioned_even_if_it_is_small():
+    X, y = noise(6000, 0)
+    model = fit(X[:1000], y[:1000]).partial_fit(X[1000:4000], y[1000:4000])
+    assert "taken in twice" in said(model.partial_fit(X[3880:], y[3880:]))
+
+
+def test_a_change_among_light_rows_adds_up_as_among_any_others():
+    model = IndexVolatilityRegressor().fit(*noise(2000, 0), np.ones(2000))
+    X, y = noise(100, 1, 3)
+    for rows in np.split(np.arange(100), 10):
+        model.partial_fit(X.iloc[rows], y[rows], np.full(10, 0.05))
+    assert "spread has moved" in said(model)

@@ -99,3 +99,13 @@ def test_typical_twins_rise_or_fall_together():
     ordered, signs = np.tile(np.arange(100.0)[:, None], 4), np.array([1, -1, 1, 1])
     rows = _shuffled(ordered, [np.arange(3)], np.outer(signs, signs), np.random.default_rng(0))
     np.testing.assert_allclose(np.corrcoef(rows.T)[0], [1, -1, 1, 0], atol=0.25)
+
+
+def test_the_doubt_about_a_later_date_goes_to_that_date():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=1200).repeat(3)})
+    trend = np.linspace(0, 1, 3600)
+    model = fit(X, 30 * trend + np.exp(trend) * rng.normal(size=3600))
+    days = pd.DataFrame({"day": pd.to_datetime(["2023-04-12", "2024-04-17"])})
+    (now, later), factors = model.predict_std(days), model.explain(days)
+    assert later > 1.5 * now and factors.day[1] / factors.day[0] == pytest.approx(later / now, rel=0.05)

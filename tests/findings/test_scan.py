@@ -107,3 +107,15 @@ def test_only_a_wide_report_plots_the_scan(tmp_path, clean):
     write_report(clean.model, clean.X, clean.y, tmp_path / "narrow.html")
     wide, narrow = ((tmp_path / f"{name}.html").read_text() for name in ("wide", "narrow"))
     assert "> x5 <" in wide.partition("Every column alone")[2] and "Every column alone" not in narrow
+
+
+def test_an_idle_category_pays_for_the_search_over_its_levels():
+    rng = np.random.default_rng(0)
+    X = (
+        pd.DataFrame(rng.choice(list("abcdefghij"), (3000, 30)))
+        .add_prefix("c")
+        .assign(x=rng.normal(size=3000))
+    )
+    y = X.x + rng.normal(size=3000)
+    pvalues = fit(X, y, mean="index", spread="index").scan(X, y).pvalue
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01

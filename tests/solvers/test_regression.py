@@ -122,3 +122,13 @@ def test_a_block_that_only_follows_what_clusters_share_is_shrunk_away():
     sampling = Sampling(None, cluster[None], 100, dependent=True)
     assert fitted(y, [Columns(x)])[1].solution.degrees_of_freedom > 8
     assert fitted(y, [Columns(x)], clusters=sampling)[1].solution.degrees_of_freedom < 4
+
+
+def test_an_idle_block_vanishes_and_leaves_the_fit_of_the_others():
+    rng = np.random.default_rng(0)
+    x, idle, codes = rng.normal(size=(1, 3000)), rng.normal(size=(8, 3000)), rng.integers(0, 500, (2, 3000))
+    y = x[0] + rng.normal(size=500)[codes].sum(axis=0) + rng.normal(size=3000)
+    others = [Columns(x), *(Levels(code, 500) for code in codes)]
+    (_, fit), (_, expected) = fitted(y, [Columns(idle), *others]), fitted(y, others)
+    assert not fit.coefficients[1:9].any() and not fit.solution.degrees[1:9].any()
+    np.testing.assert_allclose(fit.values, expected.values, atol=0.02)

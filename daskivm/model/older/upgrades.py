@@ -16,7 +16,7 @@ def upgraded(fitted: Record, version: int) -> Record:
 
 
 def _from_version_1(fitted: Record) -> Record:
-    """It had no corrections and no drivers, and its test was its verdict."""
+    """Version 1 had no corrections and no drivers, and its test was its verdict."""
     model = fitted["model"]
     functions = {key: model[key] for key in ("scaling", "y_centre", "y_scale")} | {
         "type": "functions",
@@ -46,7 +46,7 @@ def _from_version_1(fitted: Record) -> Record:
 
 
 def _from_version_2(fitted: Record) -> Record:
-    """Its corrections become stacks. The mean's had no share for an index, and the spread's no terms."""
+    """The corrections become stacks. The mean's had no share for an index, and the spread's no terms."""
     functions = dict(fitted["model"]["functions"])
     mean, spread = functions["flexible_mean"], functions["spread_correction"]
     if mean and mean["type"] == "corrected-mean":

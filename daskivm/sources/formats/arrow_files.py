@@ -57,7 +57,7 @@ class _Footer:
 
     @property
     def names(self) -> list[str]:
-        """Those of its columns, then of its folders' keys."""
+        """The names of the file's columns, then of its folders' keys."""
         return (
             list(dict.fromkeys([*self.schema.names, *self.file.keys]))
             if self.file.keys
@@ -83,7 +83,7 @@ class _Footer:
         return max(pc.max(pc.list_value_length(lists)).as_py() or 0, 1)
 
     def columns(self, start: int, stop: int, names: list[str]) -> Iterator[pa.ChunkedArray]:
-        """Those rows of each. A few columns are decoded at a time, and no huge row group is held whole."""
+        """Each column's rows. A few columns are decoded at a time, and no huge row group is held whole."""
         ends = list(accumulate(self.lengths))
         groups = list(range(np.searchsorted(ends, start, "right"), np.searchsorted(ends, stop) + 1))
         skipped = start - (ends[groups[0]] - self.lengths[groups[0]])

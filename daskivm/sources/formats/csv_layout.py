@@ -55,7 +55,7 @@ class Layout:
     first_rows: list[list[str]]
 
     def rows(self, text: str) -> Iterator[tuple[int, list[str]]]:
-        """Those of only separators too."""
+        """The rows of the text, even those of only separators."""
         strict = ends_within_quotes(text.encode(), self.delimiter, self.quote)
         return _rows(text, self.delimiter, self.quote, strict, separators=True)
 

@@ -205,7 +205,7 @@ def _beside(
 
 
 def _row_dimension(group: zarr.Group, x: zarr.Array, target: zarr.Array | None, choice: Choice) -> Any:
-    """That of the target, or of an array beside the matrix; else the one opposite the model's columns."""
+    """The dimension of the target or of an array beside the matrix; else the one opposite the columns."""
     if target is not None:
         return _dimensions(target)[0]
     first, second = _dimensions(x)

@@ -52,7 +52,7 @@ def plain_store(array: da.Array) -> StoredArray | None:
 
 
 def guard_stores(array: da.Array) -> StoredArray | da.Array:
-    """Its `plain_store`; under any other graph, the guards are put in."""
+    """The array's `plain_store`; under any other graph, the guards are put in."""
     if stored := plain_store(array):
         return stored
     graph: Any = array.__dask_graph__()

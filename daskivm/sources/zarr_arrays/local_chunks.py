@@ -62,7 +62,7 @@ class LocalChunks:
         return values
 
     def _chunk(self, place: tuple[int, ...]) -> np.ndarray:
-        """Its buffers are from Arrow's pool, which hands out again what the last chunk gave back."""
+        """A decoded chunk. Arrow's pool hands out again the buffers that the last chunk gave back."""
         key = self.array.metadata.encode_chunk_key(place)
         with pa.OSFile(os.fsencode(self.folder / key)) as file:
             content = np.frombuffer(file.read_buffer(), np.uint8)

@@ -92,7 +92,7 @@ class Variable:
         return ""
 
     def unreachable(self, error: Exception) -> InputError | None:
-        """If the error is the network's or the server's, and not the data's."""
+        """The message for an error that is the network's or the server's, and not the data's."""
         if not is_about_access(error) or is_absent(error) or not hasattr(self.store, "fs"):
             return None
         why = cause(error, self.store.fs.storage_options)

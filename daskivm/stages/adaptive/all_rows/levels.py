@@ -100,7 +100,7 @@ class LevelUpdate(NamedTuple):
 
 
 class _Move(NamedTuple):
-    """One category's, from the effects that a function uses with this `slope` toward those of all rows."""
+    """One category's move, from the effects that a function uses with this `slope` to those of all rows."""
 
     place: int
     old: LevelEffects

@@ -158,7 +158,7 @@ class RidgeSearch:
 
     @property
     def residual(self) -> np.ndarray:
-        """Held out and studentised."""
+        """Each row's held-out, studentised residual."""
         if self._problem.role is SPREAD:
             return self._problem.response
         widening = np.sqrt(1 + self._own_error()[1] * self._leverage)

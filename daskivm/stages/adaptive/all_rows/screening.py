@@ -105,7 +105,7 @@ def _best(looks: dict[Role, Look], count: int) -> np.ndarray:
 
 
 def _design_effects(state: FitState) -> np.ndarray:
-    """Each role's, shape (2, 1). A sweep cannot sum by cluster, so the working columns stand for all."""
+    """Each role's design effect, (2, 1). A sweep has no clusters, so the working columns stand for all."""
     sample, residual = state.sample, state.standardised_residual
     scores = (sample.sampling.weigh(state.transform(role, residual)(residual)) for role in Role)
     on_sample = np.array([[state.plain.typical_design_effect(w)] for w in scores])

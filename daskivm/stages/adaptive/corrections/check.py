@@ -52,7 +52,7 @@ def standardised_scores(sample: Sample, derivatives: Derivatives) -> np.ndarray:
 
 
 def by_weight(function: IndexFunction) -> np.ndarray:
-    """Its columns, the heaviest first."""
+    """The function's columns, the heaviest first."""
     return function.columns[ranked(np.linalg.norm(function.directions, axis=1))]
 
 
@@ -71,7 +71,7 @@ def suspects(state: FitState, role: Role) -> np.ndarray:
 def find_leads(
     stein: Stein, u: np.ndarray, base: np.ndarray, suspects: np.ndarray, level: float
 ) -> list[Lead]:
-    """The strongest first. `base` is a fitted value to try as one more column."""
+    """The leads, the strongest first. `base` is a fitted value to try as one more column."""
     sample = stein.sample
     u = sample.sampling.weigh(u) * np.sqrt(sample.effective_size / len(sample))
     bins = {BASE: Bins.of(base)} | dict(enumerate(stein.bins))

@@ -14,7 +14,7 @@ from daskivm.stages.adaptive.sample.rows import Sample
 
 
 def cross_fit_regressor(state: FitState) -> FitState:
-    """It is given the terms. One that fails on them, as by asking for a column of text, gets the columns."""
+    """Fits the regressor to the terms; or to the columns, if it fails on those, as by asking for text."""
     sample, seed, failures = state.sample, state.settings.seed, []
     template = clone(state.settings.regressor)
     unseeded = [k for k, v in template.get_params().items() if k.endswith("random_state") and v is None]
@@ -63,7 +63,7 @@ def _untrained(sample: Sample, seed: int, given: str) -> CrossFittedRegressor:
 def _trained(
     regressor: BaseEstimator, mean: CrossFittedRegressor, sample: Sample, chosen: np.ndarray
 ) -> BaseEstimator:
-    """One that takes no weights gets the rows repeated by weight."""
+    """A regressor that takes no weights gets the rows repeated by weight."""
     batch, rows, weights = sample.batch, np.arange(len(sample)), {}
     if batch.weight is not None and has_fit_parameter(regressor, "sample_weight"):
         weights = {"sample_weight": batch.weight[chosen]}

@@ -40,7 +40,7 @@ class _Term(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """One feature's."""
+    """One feature's part in the log-variance."""
 
     importance: float
     ratio: Ratio

@@ -92,7 +92,7 @@ def _pooled(totals: np.ndarray, columns: np.ndarray, twins: dict[int, list[int]]
 
 
 def _total_effects(dependence: PartialDependence) -> np.ndarray:
-    """Sobol's, on the log deviation h, by Jansen's estimator: E (h(x) - h(x with one column redrawn))^2.
+    """Sobol's total effects on the log deviation h, after Jansen: E (h(x) - h(x, one column redrawn))^2.
 
     Twins are redrawn together, and share that effect in proportion to their own.
     """

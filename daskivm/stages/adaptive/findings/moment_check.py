@@ -58,7 +58,7 @@ class MomentCheck:
 
     @property
     def differs(self) -> bool:
-        """If not, the fitted functions are the same moments, but steadier and quicker.
+        """Whether its moments differ from the fitted functions, which are steadier and quicker.
 
         The fitted mean is a robust one, so under skewed noise it is always a little off.
         """
@@ -73,7 +73,7 @@ class MomentCheck:
 
     @property
     def decided(self) -> Noise:
-        """Where they differ, its mean is predicted, and its deviation if that is the likelier.
+        """The noise, set to give its own mean if that differs, and its deviation if that is the likelier.
 
         Its mean too gives way if it is clearly worse, as where it blurs an exact target.
         """

@@ -18,7 +18,7 @@ _MOST_POCKETS = 8  # more would be a fault of the whole fit, which the intervals
 
 
 def find_pockets(strata: Strata, model: Model) -> tuple[list[Pocket], Strata]:
-    """The strongest first. Also the strata, with each pocket's residuals scaled down by its factor."""
+    """The pockets, the strongest first; and the strata, with each pocket's residuals scaled down."""
     places = np.searchsorted(strata.sample.scaling.columns, model.functions.scaling.columns)
     x = np.vstack([strata.sample.batch.x[:, places], strata.loud.x[:, places]])
     doubt, pockets = model.doubt(model.functions.rows_of(x)), list[Pocket]()

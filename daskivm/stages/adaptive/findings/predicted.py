@@ -63,7 +63,7 @@ class Predicted:
         return state.scale_loss(self.standardised, np.zeros(len(self.residual)))
 
     def deviance(self, sample: Sample) -> float:
-        """The Gaussian one a row, but for its constant."""
+        """The Gaussian deviance a row, but for its constant."""
         squares = self.residual**2 * np.exp(-self.log_variance)
         return float(sample.mean(self.log_variance + 2 * np.log(sample.widening) + squares))
 

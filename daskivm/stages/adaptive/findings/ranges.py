@@ -75,7 +75,7 @@ class Ranges:
         self._log_variance, self._rows, self._share = predicted.log_variance, len(sample), share
 
     def between(self, quiet: np.ndarray, loud: np.ndarray) -> Ratio:
-        """Two sets of the sample's rows."""
+        """The ratio between two sets of the sample's rows."""
         contrast, change = (
             v[loud].mean(axis=0) - v[quiet].mean(axis=0) for v in (self._design.T, self._log_variance)
         )

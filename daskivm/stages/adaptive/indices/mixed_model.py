@@ -18,7 +18,7 @@ Places = tuple[int, ...]  # of a category; or of it and another, or a number, th
 
 
 class MixedModel:
-    """It has a block for each of the `terms`. Their tables are by code, with a last entry for a new level."""
+    """A model with a block for each of the `terms`. Their tables go by code, and end with a new level."""
 
     def __init__(self, sample: Sample, loss: Loss, terms: Sequence[Places]) -> None:
         self._sample, self._terms = sample, list(terms)

@@ -55,7 +55,7 @@ class Snapshot:
         return y, (y - mean) / self.functions.scaling.widening_at(rows.x)
 
     def log_variance(self, batch: Batch, rows: Rows, mean: np.ndarray, link: Calibration) -> np.ndarray:
-        """Held out, with all its layers. `link` gives that of the indices alone."""
+        """The held-out log-variance, with all its layers. `link` gives that of the indices alone."""
         functions, rows = self.functions, self.functions.for_spread(rows, batch.position)
         h = link.at(functions.spread_index, functions.spread_index.index(rows.z))
         correction = functions.spread_correction

@@ -150,7 +150,7 @@ class FitState:
 
     @property
     def sample(self) -> Sample:
-        """The mean's. The spread's differs only in the effects that z holds."""
+        """The mean's sample. The spread's differs only in the effects that z holds."""
         return self.sample_for(MEAN)
 
     @property
@@ -174,7 +174,7 @@ class FitState:
 
     @property
     def residual(self) -> np.ndarray:
-        """Studentised, so that the error of a background in the mean is not taken for spread."""
+        """The residuals, studentised so that a background's error in the mean is not taken for spread."""
         return (self.sample.y - self.mean_values) / self.sample.widening
 
     @cached_property

@@ -154,14 +154,14 @@ class Stein:
         return self.evidence(self.kernel.sums(self.sample.batch, self.sample.sampling, self.t, w))
 
     def design_effects(self, scores: np.ndarray) -> np.ndarray:
-        """For each column, the larger of those of the scores times it, and times its square."""
+        """Each column's design effect: the larger, of the scores times the column or times its square."""
         sums = self.kernel.by_cluster(self.sample.sampling, self.t, scores)
         if sums is None:
             return np.ones(len(self.covariance))
         return sums.design_effects(scores @ scores * self.plain_variances).reshape(2, -1).max(axis=0)
 
     def typical_design_effect(self, scores: np.ndarray) -> float:
-        """One figure for all columns, on the safe side."""
+        """One design effect for all columns, on the safe side."""
         return float(np.quantile(self.design_effects(scores), _EFFECT_QUANTILE))
 
     @cached_property

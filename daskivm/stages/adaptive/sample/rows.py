@@ -231,7 +231,7 @@ class Sample:
 
     @property
     def effective_size(self) -> float:
-        """Kish's: as many rows of equal weight say as much."""
+        """Kish's effective size: as many rows of equal weight say as much."""
         weight = self.batch.weight
         return len(self) if weight is None else len(self) ** 2 / float(weight @ weight)
 
@@ -250,7 +250,7 @@ class Sample:
 
     @property
     def places(self) -> np.ndarray:
-        """Those of all the working columns."""
+        """The places of all the working columns."""
         return np.arange(self.z.shape[1])
 
     def resampled(self, values: np.ndarray) -> np.ndarray:
@@ -286,7 +286,7 @@ class Sample:
 
     @cached_property
     def eligible(self) -> np.ndarray:
-        """Those that may enter an index. One must always be reported, so the barred serve if no other can."""
+        """The places that may enter an index. The barred serve if no other can, as one is always reported."""
         free = np.setdiff1d(self.varying, self.barred)
         return free if len(free) else self.varying
 
@@ -322,7 +322,7 @@ class Sample:
         return spelled(value, self.scaling.scale[place])
 
     def on_all_rows(self, design_effects: np.ndarray) -> np.ndarray:
-        """What the sample's own would be for the whole table."""
+        """The sample's design effects, as they would be for the whole table."""
         real = design_effects > _CHANCE_EFFECT
         return np.where(real, design_effects * self.n_rows / len(self), design_effects)
 

@@ -101,7 +101,7 @@ class Arrival:
         return self.hashes(self.memory.fingerprint)
 
     def functions_of(self, model: Model) -> Functions:
-        """The model's, of all the features that the first fit worked on, and for the new levels too."""
+        """The model's functions, over all the features of the first fit, and with the new levels."""
         narrow, scaling, schema = model.functions, self.memory.origin.scaling, self.draw.schema
         wide = narrow.over_wider(scaling)
         high = scaling.high.copy()

@@ -100,7 +100,7 @@ def with_new_effects(arrival: Arrival, state: FitState, link: Calibration) -> Fu
 
 
 class _Move(NamedTuple):
-    """One category's, from its `old` effects to their posterior."""
+    """One category's move, from its `old` effects to their posterior."""
 
     place: int
     in_use: bool
