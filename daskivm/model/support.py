@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskivm.kernels.codes import Code
+from daskivm.kernels.codes import IN_Y, Code
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,11 @@ class Support:
 
     def held(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values, *self.bounds)
+
+    def admitting(self, y: np.ndarray, codes: Sequence[Code]) -> "Support":
+        """The support after more rows, and with the `codes` so far. A bound that a row passes was none."""
+        (low, high), own = self.bounds, [code for code in codes if code.column == IN_Y]
+        return Support(self.low if y.min() >= low else None, self.high if y.max() <= high else None, own)
 
 
 UNBOUNDED = Support(None, None, ())

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from daskivm.kernels.codes import IN_Y
-from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE
 from daskivm.model.distribution import SCORES, Forecast, Noise
 from daskivm.model.functions import widening
 from daskivm.model.predictor import Calibration, Model
@@ -16,7 +15,6 @@ from daskivm.stages.adaptive.findings.conclusion import stand_ins
 from daskivm.stages.adaptive.findings.support import jittered
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
-from daskivm.stages.adaptive.sample.rows import Draw
 from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START
 
@@ -49,14 +47,15 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     u = state.residual / in_pockets * np.exp(-log_variance_of(state, link) / 2)
     new_square = sample.mean(np.minimum(u**2, arrival.memory.origin.cutoff**2))
     old_square = np.exp(-_rise(old, model_of(state, link), was_read))
-    state, link = _shifted(state, link, np.log(old_square + arrival.share * (new_square - old_square)))
+    shift = np.log(old_square + arrival.share * (new_square - old_square))
+    state, link = _shifted(state, link, shift, old.calibration.loudest)
     log_variance = log_variance_of(state, link)
     model = model_of(state, replace(link, loudest=max(old.calibration.loudest, float(log_variance.max()))))
 
     noise = replace(old.noise.over(widening(was_read)), support=old.noise.support or old.support)
     # The old rows' residuals shrink as the scale grows. Else one far row would widen every quantile.
     noise = noise.scaled(float(np.exp(-_rise(old, model, was_read) / 2)))
-    support = _admitting(old.support, arrival.draw)
+    support = old.support.admitting(arrival.draw.batch.y, arrival.draw.dropped_codes)
     widened = log_variance + 2 * np.log(in_pockets * sample.widening)
     forecast = Forecast.of(model.functions, sample.z[:, read], state.mean_values, widened)
     horizons = [
@@ -105,19 +104,16 @@ def _extended(state: FitState, old: Model) -> Calibration:
     return Calibration(bounds, fitted, fitted + np.interp(fitted, link.fitted, offsets))
 
 
-def _shifted(state: FitState, link: Calibration, shift: float) -> tuple[FitState, Calibration]:
-    """The shift of the log-variance goes to its last layer."""
+def _shifted(
+    state: FitState, link: Calibration, shift: float, loudest: float
+) -> tuple[FitState, Calibration]:
+    """The shift goes to the log-variance's last layer. As in a fit, no variance exceeds every square seen."""
+    most = max(loudest, np.log(TINY_VARIANCE + np.max(state.residual**2)))
     if (corrected := state.corrected_spread) is None:
-        return state, replace(link, log_variance=link.log_variance + shift)
-    function = replace(corrected.function, shift=corrected.function.shift + shift)
+        return state, replace(link, log_variance=np.minimum(link.log_variance + shift, most))
+    old, shift = corrected.function, corrected.function.shift + shift
+    function = replace(old, bounds=np.minimum(old.bounds, most - shift), shift=shift)
     return replace(state, corrected_spread=corrected._replace(function=function)), link
-
-
-def _admitting(support: Support, draw: Draw) -> Support:
-    """A bound that a new row passes was none."""
-    (low, high), y = support.bounds, draw.batch.y
-    codes = [code for code in draw.dropped_codes if code.column == IN_Y]
-    return Support(support.low if y.min() >= low else None, support.high if y.max() <= high else None, codes)
 
 
 def _mixed(arrival: Arrival, state: FitState, noise: Noise, forecast: Forecast, support: Support) -> Noise:
