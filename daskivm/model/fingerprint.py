@@ -13,7 +13,7 @@ _MOST_BATCHES = 1000  # the latest are known whole
 _ROUNDING = 1e-12
 _COARSE = 0.8  # of the rows repeat; chance could then make all new ones look fitted
 _BY_CHANCE = 1e-6
-_HARMLESS = 0.004  # a share of the rows so far that may come again
+_HARMLESS = 0.002  # a share of the rows so far that may come again
 _ALL_KNOWN = 100  # hashes; under 5% of the rows can then be new
 
 

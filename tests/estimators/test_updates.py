@@ -370,3 +370,24 @@ def test_a_step_that_worsens_the_new_rows_is_refused(monkeypatch):
     monkeypatch.setattr(model, "_memory", replace(model._memory, mean=replace(known, sums=sums)))
     before = model.score(*new)
     assert model.partial_fit(*table(150, 1)).score(*new) > before - 0.1  # the full step would lose 0.25
+
+
+def test_steps_that_do_not_suit_a_coarse_targets_fixed_shape_are_not_taken():
+    """An age, from a school grade and an answer that nearly fixes whether one is over sixteen."""
+
+    def pupils(n, seed):
+        rng = np.random.default_rng(seed)
+        grade, smokes = rng.integers(9, 13, n), rng.integers(2, size=n)
+        age = np.clip(grade + 5 + rng.binomial(2, 0.3 + 0.1 * smokes), 14, 18)
+        return np.column_stack([grade, smokes, (age >= 16) & (rng.random(n) < 0.8)]), age
+
+    def loss(model, X, y):
+        levels = np.linspace(0.02, 0.98, 25)
+        errors = y[:, None] - model.predict_quantiles(X, levels)
+        return np.mean(errors * (levels - (errors < 0)))
+
+    for seed in range(3):
+        model, new = fit(*pupils(6000, seed)), pupils(5000, 99)
+        before = loss(model, *new)
+        for number, rows in enumerate((300, 500, 300, 3), 1):
+            assert loss(model.partial_fit(*pupils(rows, 10 * number + seed)), *new) < 1.03 * before

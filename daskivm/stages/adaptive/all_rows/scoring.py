@@ -200,9 +200,7 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
 
 
 @one_blas_thread()
-def fisher_step(
-    state: FitState, role: Role, sums: RoleSums, progress: Progress, allowance: float | None = None
-) -> tuple[FitState, Progress]:
+def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress) -> tuple[FitState, Progress]:
     """The step that all rows call for, shortened if the sample shows it to overshoot, and its sandwich."""
     sample, point, columns = state.sample_for(role), state.linearised(role), progress.candidates
     penalty = sample.selection_penalty(point.function.n_indices)
@@ -210,8 +208,7 @@ def fisher_step(
         progress.phase is Phase.ALL_COLUMNS and calls_for_all(sample, point.function, sums.fisher)
     )
     model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense)
-    if allowance is None:
-        allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
+    allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
     move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance)
     fit = Fit(move.point.function, move.point.values, model.link_degrees, dense)
     kept = Renewable(columns, sums.fisher, sums.entry).moved(point.function, fit.function, sample.covariance)

@@ -6,15 +6,14 @@ from daskivm.engine.blas import one_blas_thread
 from daskivm.model.findings import Findings
 from daskivm.model.memory import Memory
 from daskivm.model.predictor import Model
-from daskivm.stages.adaptive.indices.sandwich import sums_of
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, Role
 from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.adaptive.updating.calibration import log_variance_of, updated_model
 from daskivm.stages.adaptive.updating.findings import updated_findings
 from daskivm.stages.adaptive.updating.levels import with_new_effects
-from daskivm.stages.adaptive.updating.retesting import retested
+from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START, retested
 from daskivm.stages.adaptive.updating.steps import stepped
-from daskivm.stages.adaptive.updating.watching import Watched, harm_done
+from daskivm.stages.adaptive.updating.watching import Watched, fits_worse, harm_done
 
 
 @one_blas_thread()
@@ -27,10 +26,15 @@ def update_default(arrival: Arrival, model: Model, findings: Findings) -> tuple[
     predicted = log_variance_of(state, model.calibration)
     if state.sample.factors:
         state = arrival.state_at(with_new_effects(arrival, state, model.calibration), findings.pvalue)
+    with_levels, old = state, model
     for role in Role:
         state, known[role] = retested(arrival, state, role, known[role], predicted)
     state, terms = stepped(arrival, state, known)
-    model, log_variance = updated_model(arrival, state, model)
+    model, log_variance = updated_model(arrival, state, old)
+    # A correction of the spread reads the indices, and a few rows cannot show whether a step still suits it.
+    if (state.corrected_spread and len(state.sample) < FEWEST_TO_START) or fits_worse(arrival, model, old):
+        state, terms, known = with_levels, memory.terms, {MEAN: memory.mean, SPREAD: memory.spread}
+        model, log_variance = updated_model(arrival, state, old)
     cautions = harm_done(arrival, model, findings.baseline_or(model.noise.rows), watched.cautions)
 
     sample, share = state.sample, arrival.share
@@ -39,8 +43,8 @@ def update_default(arrival: Arrival, model: Model, findings: Findings) -> tuple[
         origin=replace(memory.origin, codes=arrival.draw.dropped_codes, cautions=cautions),
         later=watched.later,
         fingerprint=memory.fingerprint and memory.fingerprint.joined(arrival.row_hashes),
-        mean=replace(known[MEAN], sums=sums_of(state, MEAN)),
-        spread=replace(known[SPREAD], sums=sums_of(state, SPREAD)),
+        mean=replace(known[MEAN], sums=state.mean.sums or known[MEAN].sums),
+        spread=replace(known[SPREAD], sums=state.spread.sums or known[SPREAD].sums),
         terms=terms,
         rows=sample.n_rows,
         length=memory.length + arrival.passes.length,

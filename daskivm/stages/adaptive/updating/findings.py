@@ -27,7 +27,7 @@ _ENOUGH_TO_DESCRIBE = 500  # rows; a column's outer deciles are then good to a t
 _OUTGROWN, _CORRECTIONS_OUTGROWN = 100, 20
 # The fixed parts' share, times that of the rows which they lack. On real tables, a refit then gains a tenth.
 _FIXED_OUTGROWN = 0.12
-_OF_ATOMS = 0.25  # their share: twice the rows mostly show more of what sets their chances
+_OF_SPREAD = 0.25  # the share of a spread that atoms or a correction set; twice the rows mostly show more
 
 
 def updated_findings(
@@ -78,7 +78,7 @@ def updated_findings(
 def _reported(state: FitState, role: Role, old: ReportedIndex) -> ReportedIndex:
     """Each index keeps its sign, and any that was asked for but is not in use keeps its place."""
     sample, index = state.sample_for(role), state[role]
-    if not index.varies and old.errors.max(initial=1) == 1:
+    if index.sums is None or (not index.varies and old.errors.max(initial=1) == 1):
         return old
     features, weights = old.by_feature
     places = np.searchsorted(sample.scaling.columns, features)
@@ -114,7 +114,7 @@ def _cautions(arrival: Arrival, state: FitState, model: Model, findings: Finding
     origin, rows = arrival.memory.origin, state.sample.n_rows
     corrected = state.flexible_mean or state.corrected_spread
     has_point_mass = isinstance(noise := model.noise, Noise) and len(noise.atoms) and not len(noise.steps)
-    fixed_share = min(origin.tree_share + 1 - findings.index_share + (_OF_ATOMS if has_point_mass else 0), 1)
+    fixed_share = min(origin.tree_share + _OF_SPREAD * (1 if has_point_mass else 1 - findings.index_share), 1)
     is_outgrown = rows > (_CORRECTIONS_OUTGROWN if corrected else _OUTGROWN) * origin.rows
     if is_outgrown or fixed_share * (1 - origin.rows / rows) > _FIXED_OUTGROWN:
         fixed = "corrections, knots and scales" if corrected else "knots and scales"

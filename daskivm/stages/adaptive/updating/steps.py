@@ -14,7 +14,6 @@ from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.adaptive.updating.retesting import plainly
 
 _MOST_STEPS = 3  # a batch that outweighs the old rows may need more than one
-_BY_CHANCE = 20.0  # a chi-squared; a step may also smooth a link that these rows liked
 _PRIOR_ROWS = 10  # a ridge on the smooth terms' step; each has about unit variance
 
 
@@ -22,25 +21,21 @@ def stepped(
     arrival: Arrival, state: FitState, known: dict[Role, IndexMemory]
 ) -> tuple[FitState, np.ndarray | None]:
     """The state after them, which holds the sums of all the rows; and the information of any smooth terms."""
-    old, weight = {role: known[role].sums for role in Role}, arrival.row_weight
+    old = {role: known[role].sums for role in Role}
     progress = {role: _starting(arrival, state, role, old[role]) for role in Role}
-    mean, information = state.corrected_mean, arrival.memory.terms
+    mean, information, weight = state.corrected_mean, arrival.memory.terms, arrival.row_weight
     terms = TermStep.without_trees(mean, state, every=1) if mean else None
     for number in range(1, _MOST_STEPS + 1):
-        sums = arrival.reduce(
-            f"refine indices {number}", replace(scoring_of(state, progress, {}), terms=terms)
-        )
+        scoring = replace(scoring_of(state, progress, {}), terms=terms)
+        sums = arrival.reduce(f"refine indices {number}", scoring)
         state = replace(state, n_clipped=sums.clipped)
         for role in Role:
             sample, before, columns = state.sample_for(role), state[role].function, progress[role].candidates
             new = plainly(Renewable(columns, sums[role].fisher, sums[role].entry), sample)
             old[role] = old[role].over(columns, sample.covariance)
             total = old[role] + new.scaled(weight, weight**2, new.fisher.rows)
-            # The old rows' loss is known only as a quadratic, so they cannot refuse a step that goes too far.
-            # But a true step leads toward the new rows, so their loss rises only by chance.
-            charges = sample.selection_penalty(before.n_indices) * (len(columns) - len(before.columns))
             of_all = RoleSums(total.fisher, total.entry, None)
-            state, progress[role] = fisher_step(state, role, of_all, progress[role], _BY_CHANCE + charges)
+            state, progress[role] = fisher_step(state, role, of_all, progress[role])
             old[role] = old[role].moved(before, state[role].function, sample.covariance)
             progress[role] = replace(progress[role], candidates=columns)
         if sums.terms and information is not None:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskivm.kernels.batch import Batch, evenly
+from daskivm.kernels.batch import evenly
 from daskivm.kernels.codes import IN_Y
 from daskivm.kernels.statistic import merge
-from daskivm.model.baseline import Baseline, CellMeans, CellSums
+from daskivm.model.baseline import Baseline, CellMeans, CellSums, Split
 from daskivm.model.distribution import Noise
 from daskivm.model.findings import Findings
 from daskivm.model.predictor import Model
@@ -16,10 +16,11 @@ from daskivm.stages.adaptive.findings.cautions import FEW_GROUPS, FEW_GROUPS_OPE
 from daskivm.stages.adaptive.sample.rows import normalised
 from daskivm.stages.adaptive.updating.arrival import Arrival
 from daskivm.stages.drift import drift_cautions, unlike_columns
-from daskivm.stages.evaluation import Evaluation, Watch
+from daskivm.stages.evaluation import Evaluation, ScoreSums, Watch
 
 _LEADING = 0.05  # the importance of a driver whose own values matter to the table of drivers
 _JUDGED_AGAIN = 4000  # rows; more only take time
+_HARMLESS = 0.01  # a rise in the loss
 _MOST_CAUTIONS = 8  # of rows that have moved; more would say nothing new
 
 
@@ -32,7 +33,8 @@ class Watched:
     @classmethod
     def of(cls, arrival: Arrival, model: Model, findings: Findings) -> "Watched":
         memory, baseline = arrival.memory, findings.baseline_or(model.noise.rows)
-        sums = _departures(arrival, arrival.draw.batch, model, baseline)
+        sums = _judged(arrival, model, len(arrival.draw.batch), baseline.splits).cells
+        assert sums is not None
         later = merge(memory.later, sums.scaled(arrival.row_weight * arrival.draw.n_rows / sums.plain[0, 0]))
         assert later is not None and findings.drivers is not None
         new, since = (cells.means(baseline.fitted.design_effects) for cells in (sums, later))
@@ -49,21 +51,25 @@ class Watched:
         return cls(later, cautions, leading.isdisjoint(unlike_columns(baseline, new, all_rows)))
 
 
+def fits_worse(arrival: Arrival, updated: Model, old: Model) -> bool:
+    """Whether the new rows fit worse than before, as when a step does not suit what is fixed on top of it."""
+    after, before = (_judged(arrival, model, _JUDGED_AGAIN).figures()["crps"] for model in (updated, old))
+    return after > (1 + _HARMLESS) * before
+
+
 def harm_done(arrival: Arrival, updated: Model, baseline: Baseline, cautions: list[str]) -> list[str]:
     """The cautions, with any for the rows just learnt: what stays fixed may not suit what has changed."""
-    some = arrival.draw.batch.take(evenly(len(arrival.draw.batch), _JUDGED_AGAIN))
-    means = _departures(arrival, some, updated, baseline).means(baseline.fitted.design_effects)
+    sums = _judged(arrival, updated, _JUDGED_AGAIN, baseline.splits).cells
+    assert sums is not None
+    means = sums.means(baseline.fitted.design_effects)
     return _with_new(cautions, list(_drift(arrival, baseline, means, "the rows of one update")))
 
 
-def _departures(arrival: Arrival, batch: Batch, model: Model, baseline: Baseline) -> CellSums:
-    columns = arrival.draw.columns
-    places = {column: place for place, column in enumerate(columns.tolist())}
-    watch = Watch(baseline.splits, places, arrival.memory.clustering)
-    judging = Evaluation(model, np.searchsorted(columns, model.columns), 1.0, whole=False, watch=watch)
-    sums = judging.compute(normalised(batch)).cells
-    assert sums is not None
-    return sums
+def _judged(arrival: Arrival, model: Model, most_rows: int, splits: Sequence[Split] = ()) -> ScoreSums:
+    batch, columns = arrival.draw.batch, arrival.draw.columns
+    watch = Watch(splits, {j: place for place, j in enumerate(columns.tolist())}, arrival.memory.clustering)
+    judging = Evaluation(model, np.searchsorted(columns, model.columns), 1.0, watch=watch)
+    return judging.compute(normalised(batch.take(evenly(len(batch), most_rows))))
 
 
 def _drift(arrival: Arrival, baseline: Baseline, means: CellMeans, rows: str) -> Iterator[str]:
