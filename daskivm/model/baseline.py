@@ -47,6 +47,8 @@ class Split:
         distinct = ordered[np.diff(ordered, prepend=-np.inf) > 0]
         if len(distinct) > min(_MOST_VALUES, len(values) / FEWEST_ROWS):
             tenths = ordered[np.arange(11) * (len(ordered) - 1) // 10]
+            if not np.diff(tenths).all():  # a common value would leave all the others only a cell or two
+                tenths = np.append(tenths, distinct[np.arange(6) * (len(distinct) - 1) // 5])
             return cls(column, np.unique([np.nextafter(tenths[0], -np.inf), *tenths]), in_tenths=True)
         return cls(column, np.append(np.nextafter(distinct[:1], -np.inf), distinct))
 

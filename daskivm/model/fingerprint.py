@@ -75,12 +75,11 @@ class Fingerprint:
         return self._knows_total(matches) and self.repeated ** len(np.unique(hashes)) < _BY_CHANCE
 
     def overlaps(self, hashes: np.ndarray) -> bool:
-        """Whether more of them were seen before than chance allows."""
-        matches = self.matches(np.unique(hashes))
-        by_chance = pdtrc(
-            max(matches.known - 1, 0), matches.tried * 2 * self.repeated
-        )  # that is a rough figure
-        return bool(matches.known > _HARMLESS * len(self.hashes) and by_chance < _BY_CHANCE)
+        """Whether more of them were seen before, or come twice, than chance allows."""
+        tried, counts = np.unique(hashes[hashes <= self.hashes[-1]], return_counts=True)
+        again = np.count_nonzero(np.isin(tried, self.hashes) | (counts > 1))
+        expected = 2 * len(tried) * self.joined(hashes).repeated  # twice, as that is a rough figure
+        return bool(again > _HARMLESS * len(self.hashes) and pdtrc(again - 1, expected) < _BY_CHANCE)
 
     def _knows_total(self, matches: Matches) -> bool:
         return bool(np.isclose(self.totals, matches.total, rtol=_ROUNDING, atol=0).any())

@@ -123,8 +123,8 @@ class Model:
             std = own_std if noise.gives_std else std
         return self.support.held(mean), std
 
-    def forecast(self, features: np.ndarray) -> Forecast:
-        rows = self.functions.rows_of(features)
+    def forecast(self, x: np.ndarray) -> Forecast:
+        rows = self.functions.rows(x)
         m = self.functions.mean.predict(rows)
         return self._forecast(rows, m, self._std_of(rows, m))
 

@@ -198,3 +198,16 @@ def test_a_change_among_light_rows_adds_up_as_among_any_others():
     for rows in np.split(np.arange(100), 10):
         model.partial_fit(X.iloc[rows], y[rows], np.full(10, 0.05))
     assert "spread has moved" in said(model)
+
+
+def test_a_batch_that_holds_its_own_rows_twice_is_cautioned():
+    X, y = noise(3000, 0)
+    twice = np.tile(np.arange(2000, 3000), 2)
+    assert "taken in twice" in said(fit(X[:2000], y[:2000]).partial_fit(X.iloc[twice], y[twice]))
+
+
+def test_a_change_along_a_column_that_was_mostly_zero_is_named():
+    X, y = noise(5000, 0)
+    X["b"] *= (np.arange(5000) % 10 == 0) | (np.arange(5000) >= 4000)
+    y = X.a + (y - X.a) * np.where((X.index >= 4000) & (X.b < -1), 0.4, 1)
+    assert "where b is between" in said(fit(X[:4000], y[:4000]).partial_fit(X[4000:], y[4000:]))

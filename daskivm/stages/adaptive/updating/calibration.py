@@ -65,20 +65,19 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     extent = old.extent.joined(sample.batch.x[:, read], model.functions.scaling, was_read)
     noise = _mixed(arrival, state, noise, forecast, support)
     model = replace(model, noise=noise, support=support, extent=extent, horizons=horizons)
-    return _with_atoms_mixed(arrival, old, model, was_read), log_variance
+    return _with_atoms_mixed(arrival, old, model), log_variance
 
 
-def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, was_read: np.ndarray) -> Model:
-    """Each atom keeps its mean chance, but for the new rows' surprise times their share."""
+def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model) -> Model:
+    """Each atom keeps its mean chance at the new rows, but for their surprise times their share."""
     assert isinstance(old.noise, Noise) and isinstance(new.noise, Noise)
-    if not len(atoms := new.noise.atoms):
+    if not len(atoms := new.noise.atoms) or len(batch := arrival.draw.batch) < FEWEST_TO_START:
         return new
-    batch, rows = arrival.rows_of(old.columns), new.reference_rows(_REFERENCE_COPIES)
-    before = old.noise.at(old.forecast(rows[:, was_read]), old.support).chances
-    predicted = old.noise.at(old.forecast(old.functions.features(batch.x)), old.support).chances
+    before, after = (model.forecast(arrival.rows_of(model.columns).x) for model in (old, new))
+    predicted = old.noise.at(before, old.support).chances
     taken = np.vstack([batch.y == atoms[:, None], ~np.isin(batch.y, atoms)])
-    wanted = before.mean(axis=1) + arrival.share * np.average(taken - predicted, 1, batch.weight)
-    return replace(new, noise=new.noise.with_chances(wanted, new.forecast(rows), new.support))
+    wanted = predicted.mean(axis=1) + arrival.share * np.average(taken - predicted, 1, batch.weight)
+    return replace(new, noise=new.noise.with_chances(wanted, after, new.support))
 
 
 def _rise(old: Model, new: Model, was_read: np.ndarray) -> float:
