@@ -77,6 +77,14 @@ def test_the_vcf_zarr_recipe_finds_the_marker_through_missing_and_haploid_calls(
     assert found.scanned.pvalue.idxmin() == "marker[610]"
 
 
+def test_the_how_tos_give_what_they_promise():
+    found = run_python_of("docs/how-to.md")
+    assert list(found.relative.drivers().index) == ["age"] and found.model.drivers().index[0] == "size"
+    assert found.price.between(*found.interval.T).mean() == pytest.approx(0.9, abs=0.02)
+    assert found.covered == pytest.approx(0.9, abs=0.03)
+    assert found.by_count.drivers().std_ratio["n"] == pytest.approx(np.sqrt(5 / 45), rel=0.15)
+
+
 def test_the_dask_ml_recipes_run_and_give_what_they_promise(client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_reviews(np.random.default_rng(0))

@@ -78,7 +78,9 @@ class Fingerprint:
         """Whether more of them were seen before, or come twice, than chance allows."""
         tried, counts = np.unique(hashes[hashes <= self.hashes[-1]], return_counts=True)
         again = np.count_nonzero(np.isin(tried, self.hashes) | (counts > 1))
-        expected = 2 * len(tried) * self.joined(hashes).repeated  # twice, as that is a rough figure
+        # The chance of a repeat is rough, so it counts twice; and rows with none may have just missed one.
+        chance = replace(self, repeated=max(self.repeated, 1 / self.rows)).joined(hashes).repeated
+        expected = 2 * len(tried) * chance
         return bool(again > _HARMLESS * len(self.hashes) and pdtrc(again - 1, expected) < _BY_CHANCE)
 
     def _knows_total(self, matches: Matches) -> bool:

@@ -16,8 +16,9 @@ class Horizon(NamedTuple):
         """The factor on the deviation of rows x of the sorted `features`."""
         return np.interp(x[:, np.searchsorted(features, self.feature)], self.years, self.factors)
 
-    def beyond(self, years: np.ndarray) -> "Horizon":
-        """The horizon once these `years` too have been fitted."""
+    def beyond(self, x: np.ndarray, features: np.ndarray) -> "Horizon":
+        """The horizon once these rows too have been fitted."""
+        years = x[:, np.searchsorted(features, self.feature)]
         before, after = np.split(self.years, 2)
         moved = before + min(years.min() - before[-1], 0), after + max(years.max() - after[0], 0)
         return self._replace(years=np.concatenate(moved))

@@ -53,6 +53,10 @@ class Schema:
     def can_watch(self, column: int) -> bool:
         return column in self.dormant or not isinstance(self.by_column.get(column), LeftOut)
 
+    @property
+    def left_out(self) -> list[int]:
+        return [j for j, encoding in self.by_column.items() if isinstance(encoding, LeftOut)]
+
     def fills_gaps(self, column: int) -> bool:
         """Whether a typical value stands in for a gap, with no term to mark it."""
         encoding = self.by_column.get(column)

@@ -79,7 +79,7 @@ def _sentence(kind: Departure, mean: float, where: str, rows: str, others: Seque
     match kind:
         case Departure.COVERAGE:
             what, fault = "coverage", "wide" if mean > 0 else "narrow"
-            held = f"{COVERAGE + mean:.0%} of {rows.rstrip(',')}"
+            held = f"{max(COVERAGE + mean, 0):.0%} of {rows.rstrip(',')}"
             how = f"the {COVERAGE:.0%} intervals hold {held}, and are too {fault}"
         case Departure.PLACE:
             what, side = "mean", "above" if mean > 0 else "below"

@@ -211,3 +211,9 @@ def test_a_change_along_a_column_that_was_mostly_zero_is_named():
     X["b"] *= (np.arange(5000) % 10 == 0) | (np.arange(5000) >= 4000)
     y = X.a + (y - X.a) * np.where((X.index >= 4000) & (X.b < -1), 0.4, 1)
     assert "where b is between" in said(fit(X[:4000], y[:4000]).partial_fit(X[4000:], y[4000:]))
+
+
+def test_rows_seen_before_are_known_beside_a_column_of_ids():
+    X, y = noise(3000, 0)
+    X = X.assign(id=np.arange(3000), shop=np.tile(list("pqr"), 1000))
+    assert "taken in twice" in said(fit(X[:2000], y[:2000]).partial_fit(X[1500:], y[1500:]))

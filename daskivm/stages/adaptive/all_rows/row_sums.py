@@ -8,7 +8,7 @@ import numpy as np
 
 from daskivm.kernels.batch import Batch, batches
 from daskivm.kernels.clusters import Sampling
-from daskivm.kernels.losses import HuberLoss, HuberTuning
+from daskivm.kernels.losses import LARGEST_LOG_VARIANCE, HuberLoss, HuberTuning
 from daskivm.kernels.residuals import Transform
 from daskivm.kernels.row_hash import Purpose, uniform
 from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
@@ -92,7 +92,7 @@ class TermStep:
             return None
         rows, zero = Rows(*(values[some] for values in at.rows)), np.zeros(len(some))
         weight = None if at.sampling.weight is None else at.sampling.weight[some]
-        variance = np.exp(at.spread.values[some])
+        variance = np.exp(np.clip(at.spread.values[some], -LARGEST_LOG_VARIANCE, LARGEST_LOG_VARIANCE))
         loss = HuberLoss(at.residual[some], variance, self.tuning, Sampling(weight))
         base = self.mean.base(rows, at.units[some])
         score = loss.derivatives(zero).score

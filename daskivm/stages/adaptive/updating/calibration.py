@@ -58,10 +58,7 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     support = old.support.admitting(arrival.draw.batch.y, arrival.draw.dropped_codes)
     widened = log_variance + 2 * np.log(in_pockets * sample.widening)
     forecast = Forecast.of(model.functions, sample.z[:, read], state.mean_values, widened)
-    horizons = [
-        horizon.beyond(sample.batch.x[:, np.searchsorted(features, horizon.feature)])
-        for horizon in old.horizons
-    ]
+    horizons = [horizon.beyond(sample.batch.x, features) for horizon in old.horizons]
     extent = old.extent.joined(sample.batch.x[:, read], model.functions.scaling, was_read)
     noise = _mixed(arrival, state, noise, forecast, support)
     model = replace(model, noise=noise, support=support, extent=extent, horizons=horizons)
@@ -120,10 +117,8 @@ def _mixed(arrival: Arrival, state: FitState, noise: Noise, forecast: Forecast, 
     sample, y, share = state.sample, state.sample.batch.y, arrival.share
     steps = np.union1d(noise.steps, noise.atoms) if len(noise.steps) else noise.steps
     u = (jittered(y, steps, arrival.memory.length) - forecast.mean) / forecast.std
-    e = np.sort(
-        sample.resampled(np.where(np.isin(y, noise.atoms), np.nan, noise.at(forecast, support).unbent(u)))
-    )
-    if not len(e := e[np.isfinite(e)]):
+    e = sample.resampled(np.where(np.isin(y, noise.atoms), np.nan, noise.at(forecast, support).unbent(u)))
+    if not len(e := np.sort(e[np.isfinite(e)])):
         return noise
     levels = (1 - share) * ndtr(SCORES) + share * np.searchsorted(e, noise.residuals) / len(e)
     residuals = np.interp(SCORES, ndtri(levels), noise.residuals)

@@ -49,7 +49,8 @@ def remember(state: FitState, findings: Findings, mean_weight: float | None) -> 
     )
     mean, spread = (_of_index(state, role) for role in Role)
     length, y_moments = int(sample.draw.table.x.shape[0]), sample.mean(sample.y[:, None] ** [1, 2])
-    seen = fingerprint(sample, sample.draw.columns[evenly(len(sample.draw.columns), _HASHED_COLUMNS)])
+    used = np.setdiff1d(sample.draw.columns, sample.draw.schema.left_out)  # an update does not read those
+    seen = fingerprint(sample, used[evenly(len(used), _HASHED_COLUMNS)])
     terms, rows = _term_information(state), sample.n_rows
     return Memory(origin, mean, spread, terms, rows, length, float(rows), y_moments, fingerprint=seen)
 

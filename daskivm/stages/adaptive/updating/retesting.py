@@ -15,7 +15,7 @@ from daskivm.model.memory import IndexMemory
 from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.stepwise import select_groups
 from daskivm.stages.adaptive.indices.dependence import DECIDED, LEVEL
-from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER, Fit, link_fit
+from daskivm.stages.adaptive.indices.link import AIC, ROWS_A_PARAMETER, STEP_LENGTHS, Fit, link_fit
 from daskivm.stages.adaptive.indices.sandwich import sums_of
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -79,7 +79,13 @@ def _started(state: FitState, role: Role, known: IndexMemory, trends: Trends) ->
         )
         directions[used] = np.linalg.solve(sample.covariance[np.ix_(used, used)], trends.covariances[used])
         values = t @ directions
-    values = state[role].fit.values + values / known.transform.sensitivity(sample.resampled(state.residual))
+    # The test's w need not move as the loss's optimum does, so the new rows may call for a smaller effect.
+    move, loss = values / known.transform.sensitivity(sample.resampled(state.residual)), state.loss(role)
+    flat = state[role].fit.values
+    tried = [*(flat + length * move for length in STEP_LENGTHS), flat]
+    deviances = 2 * np.array(list(map(loss.total, tried))) / loss.derivatives(flat).dispersion
+    if (values := tried[np.argmax(deviances < np.nanmin(deviances) + AIC)]) is flat:
+        return None
     through_values = HuberLoss.around(values, values, np.ones(len(values)), len(values), INDEPENDENT)
     fit = link_fit(sample, through_values, directions[:, None])
     return fit.function if fit else None

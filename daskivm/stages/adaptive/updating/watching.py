@@ -54,7 +54,7 @@ class Watched:
 def fits_worse(arrival: Arrival, updated: Model, old: Model) -> bool:
     """Whether the new rows fit worse than before, as when a step does not suit what is fixed on top of it."""
     after, before = (_judged(arrival, model, _JUDGED_AGAIN).figures()["crps"] for model in (updated, old))
-    return after > (1 + _HARMLESS) * before
+    return not after <= (1 + _HARMLESS) * before  # NaN is worse too
 
 
 def harm_done(arrival: Arrival, updated: Model, baseline: Baseline, cautions: list[str]) -> list[str]:
