@@ -368,7 +368,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     # Most objects are the libraries' own, and live to the end. Looking through them at each collection, and
-    # again at the exit, would take a third of a small command's time.
+    # again at the exit, would take a fifth of a small command's time.
     gc.set_threshold(_OBJECTS_A_COLLECTION)
     atexit.register(gc.freeze)
     warnings.showwarning = _show_warning

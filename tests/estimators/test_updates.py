@@ -391,3 +391,11 @@ def test_steps_that_do_not_suit_a_coarse_targets_fixed_shape_are_not_taken():
         before = loss(model, *new)
         for number, rows in enumerate((300, 500, 300, 3), 1):
             assert loss(model.partial_fit(*pupils(rows, 10 * number + seed)), *new) < 1.03 * before
+
+
+def test_many_batches_too_small_to_move_a_corrected_spreads_indices_say_so():
+    X, y = table(3300, slopes=(0.5, 0, 0))
+    y += (y - X[:, 0] - X[:, 1] / 2) * np.expm1(np.abs(X[:, 5]) / 3)
+    model = streamed(X, y, [2000, *[90] * 8])
+    assert 0.7 < model.index_share_ < 1 and not model.cautions_
+    assert "had only 2,000" in " ".join(streamed(X[2720:], y[2720:], [90] * 6, model).cautions_)

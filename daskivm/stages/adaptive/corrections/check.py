@@ -153,10 +153,9 @@ def check(state: FitState, role: Role, derivatives: Derivatives, *, strict: bool
 
 
 def _by_cluster(sample: Sample, u: np.ndarray, bins: list[Bins]) -> float:
-    """The p-value of u's analysis of variance over some columns' quartiles, times their choices."""
-    return category_test(sample, _cells(bins), sample.sampling.weigh(u)).pvalue * sample.n_columns ** len(
-        bins
-    )
+    """The p-value of u's analysis of variance over some columns' quartiles, after Bonferroni's rule."""
+    pvalue = category_test(sample, _cells(bins), sample.sampling.weigh(u)).pvalue
+    return pvalue * sample.n_columns ** len(bins)
 
 
 def _cells(bins: list[Bins]) -> np.ndarray:

@@ -91,10 +91,9 @@ def _interleaves(state: FitState) -> bool:
         beside = np.diff(sample.place_in_file[sample.file_order]) == 1
         return bool(u[1:][beside] @ u[:-1][beside] < u[1:][beside] @ u[1:][beside] / 2)
 
-    leads = check_mean(state, strict=True)
-    return bool(leads) and (
-        is_mostly_own(state.mean_values) or is_mostly_own(smooth_stack(state, leads).values)
-    )
+    if not (leads := check_mean(state, strict=True)):
+        return False
+    return is_mostly_own(state.mean_values) or is_mostly_own(smooth_stack(state, leads).values)
 
 
 def _described(state: FitState, stein: Stein) -> FitState:

@@ -72,7 +72,7 @@ def updated_findings(
         assert new.drivers is not None
         verdict = judge(state, log_variance, predicted, new.drivers).verdict
     new = replace(new, verdict=verdict, only_shape=old.only_shape and verdict == "unclear")
-    return replace(new, cautions=[*memory.origin.cautions, *_cautions(arrival, state, model, new)])
+    return replace(new, cautions=[*memory.origin.cautions, *_cautions(state, model, new, memory)])
 
 
 def _reported(state: FitState, role: Role, old: ReportedIndex) -> ReportedIndex:
@@ -110,19 +110,19 @@ def _described(
     )
 
 
-def _cautions(arrival: Arrival, state: FitState, model: Model, findings: Findings) -> Iterator[str]:
-    origin, rows = arrival.memory.origin, state.sample.n_rows
-    corrected = state.flexible_mean or state.corrected_spread
+def _cautions(state: FitState, model: Model, findings: Findings, memory: Memory) -> Iterator[str]:
+    origin, rows, corrected = memory.origin, memory.rows, state.flexible_mean or state.corrected_spread
     has_point_mass = isinstance(noise := model.noise, Noise) and len(noise.atoms) and not len(noise.steps)
     fixed_share = min(origin.tree_share + _OF_SPREAD * (1 if has_point_mass else 1 - findings.index_share), 1)
     is_outgrown = rows > (_CORRECTIONS_OUTGROWN if corrected else _OUTGROWN) * origin.rows
-    if is_outgrown or fixed_share * (1 - origin.rows / rows) > _FIXED_OUTGROWN:
+    stepless_rows = rows - origin.rows - (memory.mean.sums.fisher.rows - origin.sampled)
+    if is_outgrown or stepless_rows > rows / 3 or fixed_share * (1 - origin.rows / rows) > _FIXED_OUTGROWN:
         fixed = "corrections, knots and scales" if corrected else "knots and scales"
         yield (
             f"An update keeps the {fixed} of the first fit, which had only {origin.rows:,} of these "
             f"{rows:,} rows. Fit again on all of them for a better model."
         )
-    if arrival.passes.background:
+    if model.background:
         yield (
             "An update holds the weights of the many small effects fixed, so they rest on the first fit's "
             f"{origin.rows:,} rows of these {rows:,}. Fit again on all of them for better weights."
