@@ -1,3 +1,4 @@
+import gc
 import signal
 import sys
 import warnings
@@ -62,10 +63,11 @@ def daskivm(capsys, monkeypatch, tmp_path):
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["daskivm", *map(str, arguments)])
-        handler = signal.getsignal(signal.SIGTERM)
+        handler, thresholds = signal.getsignal(signal.SIGTERM), gc.get_threshold()
         with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
             main()
         signal.signal(signal.SIGTERM, handler)
+        gc.set_threshold(*thresholds)
         out, err = capsys.readouterr()
         return SimpleNamespace(status=stop.value.code or 0, out=out, err=err)
 

@@ -65,7 +65,8 @@ def _connected(address: str) -> Iterator[None]:
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS)
+        # A default client that fails to connect stays Dask's default, so another one tries first.
+        Client(address, timeout=_CONNECT_SECONDS, set_as_default=False).close()
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         if address.startswith(("tls:", "wss:")) and not isinstance(error, OSError):
             raise InputError(
@@ -75,7 +76,7 @@ def _connected(address: str) -> Iterator[None]:
         raise InputError(
             f"No Dask scheduler answered at {address}. Check the address, and that it runs."
         ) from error
-    with client:
+    with Client(address) as client:
         if not client.nthreads():
             print(f"Waiting for a worker to join {address}.", file=sys.stderr)
         yield

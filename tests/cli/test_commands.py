@@ -192,3 +192,4 @@ def test_a_secure_scheduler_without_a_certificate_gets_one_line(daskivm, clean):
     clean.frame.to_csv("t.csv", index=False)
     found = daskivm("fit", "t.csv", "--scheduler", "tls://127.0.0.1:1")
     assert found.status == 1 and "needs a certificate" in found.err and found.err.count("\n") == 1
+    assert daskivm("fit", "t.csv").status == 0  # no broken client is left as the default
