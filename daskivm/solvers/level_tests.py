@@ -43,6 +43,5 @@ def level_test(code: np.ndarray, score: np.ndarray, cluster: np.ndarray | None =
     scale = np.sum(sizes**3) / np.sum(sizes**2)
     degrees = np.sum(sizes**2) / scale**2
     statistic = np.sum((total**2 - squares) / rows) / scale + degrees
-    return LevelTest(
-        float(chdtrc(max(degrees - 1, 1), max(statistic, 0))), design_effect
-    )  # centring takes one
+    pvalue = chdtrc(max(degrees - 1, 1), max(statistic, 0))  # centring takes one degree of freedom
+    return LevelTest(float(pvalue), design_effect)

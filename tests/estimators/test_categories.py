@@ -116,3 +116,13 @@ def test_a_category_with_one_level_in_the_sample_is_fitted_and_saved(small_sampl
     fit(X, X.a + np.exp(X.a / 4) * rng.normal(size=40_000)).save(tmp_path / "model.json")
     table = load(tmp_path / "model.json").level_table("kind")
     assert len(table) == 2 and (table.lower <= 1).all() and (table.upper >= 1).all()
+
+
+def test_intervals_pay_for_the_levels_of_small_categories():
+    def covered(rng):
+        X = pd.DataFrame(rng.choice(list("abcdefg"), (2200, 4)), columns=list("pqrs"))
+        y = sum(X[name].map(dict(zip("abcdefg", rng.normal(size=7), strict=True))) for name in X)
+        y += rng.normal(size=len(X))
+        return {"share": y[200:].between(*fit(X[:200], y[:200]).predict_interval(X[200:]).T).mean()}
+
+    assert over_runs(covered, 12)["share"] == pytest.approx(0.9, abs=0.02)

@@ -263,3 +263,12 @@ def test_without_openmp_the_fit_goes_on_and_saved_trees_still_predict(corrected,
     np.testing.assert_allclose(
         pd.read_parquet(tmp_path / "p.parquet")["mean"], corrected.model.predict(corrected.X)
     )
+
+
+def test_faint_products_of_columns_outside_the_index_enter_the_mean():
+    errors = []
+    for rng in map(np.random.default_rng, range(3)):
+        X = rng.normal(size=(2000, 40))
+        mean = X[:, :6].sum(axis=1) + 0.3 * X[:, 10] * X[:, 20] + 0.3 * X[:, 30] * X[:, 35]
+        errors.append(np.std(fit(X, mean + rng.normal(size=2000), spread="index").predict(X) - mean))
+    assert max(errors) < 0.2  # a product that is missed leaves 0.3

@@ -340,3 +340,14 @@ def test_a_forecast_neither_runs_wild_nor_trusts_a_calm_spell(seed):
     assert np.abs(np.mean(mean - np.abs(X.a[~past]))) < 1.5
     assert np.mean(np.abs(y[~past] - mean) < 1.645 * std) > 0.75
     assert np.median(model.predict_std(X[past][-600:])) < 0.75 * np.median(std)
+
+
+def test_a_strong_effect_on_a_few_groups_does_not_hide_itself():
+    """It swells the sums by group that judge it."""
+    groups = np.repeat(np.arange(20), 60)
+    for rng in map(np.random.default_rng, range(8)):
+        X = rng.normal(size=(len(groups), 5))
+        X[:, 0] = rng.normal(size=20)[groups]
+        y = X[:, 1] + np.exp(X[:, 0]) * rng.normal(size=len(X))
+        model = IndexVolatilityRegressor(mean="index", spread="index").fit(X, y, groups=groups)
+        assert model.heteroscedasticity_pvalue_ < 0.01

@@ -12,6 +12,7 @@ from daskivm.errors import DataWarning
 from daskivm.kernels.codes import find_codes
 from daskivm.metrics import cosine_distance
 
+import bench_uncertainty
 from support import assert_same_fit, fit
 
 MEAN, SPREAD = np.array([1, 0.5, -0.5, 0, 0, 0]), np.array([0, 0, 0, 0.3, 0.2, 0])
@@ -291,3 +292,10 @@ def test_the_deviation_stays_on_the_scale_of_y_where_a_few_residuals_dwarf_the_r
     monkeypatch.setattr("daskivm.stages.adaptive.indices.state._EXACT", 0)
     X = plain(n=3000)[0]
     assert fit(X, X @ MEAN, mean="index", spread="index").predict_std(X).max() < np.ptp(X @ MEAN)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_free_link_does_not_hide_too_large_a_coefficient_on_an_indicator(seed):
+    assert bench_uncertainty.indicator(np.random.default_rng(seed), 0.01, True)["ratio"] == pytest.approx(
+        1, abs=0.1
+    )

@@ -19,3 +19,13 @@ def test_the_start_has_just_the_true_columns(std, count):
     model = fit(X, std(X @ true) * rng.normal(size=2500), refine=False, mean="index", spread="index")
     assert np.flatnonzero(model.variance_index_).tolist() == list(range(count))
     assert cosine_distance(model.variance_index_, true) < 0.03
+
+
+def test_a_faint_u_along_all_the_columns_is_found():
+    """No one entry of the second moment stands out, but its leading direction does."""
+    verdicts = []
+    for rng in map(np.random.default_rng, range(6)):
+        X = rng.normal(size=(1500, 20))
+        std = np.sqrt(1 + 0.6 * X.sum(axis=1) ** 2 / 20)
+        verdicts.append(fit(X, X[:, -1] + std * rng.normal(size=1500), spread="index").verdict_)
+    assert verdicts.count("varies") >= 4

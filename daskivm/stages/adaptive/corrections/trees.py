@@ -37,9 +37,8 @@ class StackProblem(NamedTuple):
     loss: Loss
 
 
-ProblemAt = Callable[
-    [Batch, np.ndarray], StackProblem
-]  # from rows of a tree sample, and the units of their folds
+# From rows of a tree sample, and the units of their folds.
+ProblemAt = Callable[[Batch, np.ndarray], StackProblem]
 
 
 class Start(NamedTuple):
@@ -118,9 +117,9 @@ class _Preparation:
     def _examples(self, batch: Batch) -> Examples:
         z = np.zeros((len(batch), self.width), order="F")
         units = self.folding.fold_units(batch)
-        stack = self.stack
         z[:, self.places] = batch.x
         problem = self.problem_at(replace(batch, x=z, y=batch.y.astype(float)), units)
+        stack = self.stack
         smooth = evaluate(stack.terms, stack.coefficients, problem.rows.z, problem.base).clip(*stack.bounds)
         fold = folds(units, self.n_folds, self.seed, Purpose.CROSS_FIT)
         if self.judging is not None:  # the sample is then the one fold that is held out

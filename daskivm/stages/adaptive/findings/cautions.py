@@ -151,7 +151,7 @@ def _of_values(sample: Sample) -> Iterator[str]:
     filled = [code for code in sample.codes if code not in sample.draw.dropped_codes]
     for codes, fate in (
         (sample.draw.dropped_codes, "those rows were left out"),
-        (filled, "the column's mean stands in"),
+        (filled, "the column's mean was used in its place"),
     ):
         if codes:
             yield (

@@ -41,7 +41,7 @@ class Traits:
         """A regression's values at all the rows."""
         of_splines, of_ramps = np.split(coefficients, [len(self._splines)])
         ramps = np.flatnonzero(of_ramps)
-        return of_splines @ self._splines + of_ramps[ramps] @ self._ramps(ramps)
+        return of_splines @ self._splines + of_ramps[ramps] @ _ramps_at(self._z, ramps)
 
     def log_odds(self, rows: np.ndarray, events: np.ndarray) -> np.ndarray:
         """The coefficients of the events' log odds at these rows, from Jeffreys's start."""
@@ -70,10 +70,6 @@ class Traits:
             [Margin(margin.column, margin.knots, margin.heights @ b) for margin, b in pairs if b.any()],
         )
 
-    def _ramps(self, numbers: np.ndarray) -> np.ndarray:
-        found = [ramp.basis(self._z[:, ramp.column]) for ramp in map(_ramp, numbers)]
-        return np.reshape(found, (len(numbers), len(self._z)))
-
     def _fitted(
         self,
         rows: np.ndarray,
@@ -92,18 +88,24 @@ class Traits:
             found[0] = start
             return found
         ramps = np.add.outer(len(_RAMPS) * columns, np.arange(len(_RAMPS))).ravel()
-        design = np.vstack([self._splines, self._ramps(ramps)])
+        design = np.vstack([self._splines.take(rows, axis=1), _ramps_at(self._z, ramps, rows)])
         places = np.append(np.arange(len(self._splines)), len(self._splines) + ramps)
         # Only columns pay a design effect. The base is few values, whose own omission would swell theirs.
-        penalties, of_columns = (
-            np.full(len(design), self._penalty),
-            np.arange(len(self._splines), len(design)),
-        )
-        effects = self._sampling.design_effects(by_row, design.T, of_columns)
-        penalties[of_columns] = (self._penalty + _FOR_A_COLUMN) * effects
+        penalties = np.where(places < len(self._splines), self._penalty, self._penalty + _FOR_A_COLUMN)
+        if self._sampling.cluster is not None:
+            effects = self._sampling.design_effects(
+                by_row, _ramps_at(self._z, ramps).T, np.arange(len(ramps))
+            )
+            penalties[len(self._splines) :] *= effects
         penalties *= by_row @ by_row / (score @ score + TINY_VARIANCE)  # a repeated row counts once
-        found[places] = forward_logistic(design.take(rows, axis=1), target, offset, start, penalties, ridge)
+        found[places] = forward_logistic(design, target, offset, start, penalties, ridge)
         return found
+
+
+def _ramps_at(z: np.ndarray, numbers: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """The ramps of these numbers at some rows of z, shape (ramps, rows)."""
+    found = [ramp.basis(z[:, ramp.column][rows]) for ramp in map(_ramp, numbers)]
+    return np.vstack(found) if found else np.empty((0, len(z)))[:, rows]
 
 
 def _ramp(number: int | np.integer) -> Margin:

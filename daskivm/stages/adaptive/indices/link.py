@@ -91,8 +91,8 @@ def from_straight_link(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
     columns = fit.function.columns
     if fit.function.n_indices > 1 or len(columns) < 2:
         return None
-    deciles = np.quantile(sample.z.T[columns], np.linspace(0, 1, 11), axis=1)
-    if np.diff(deciles, axis=0).all():
+    deciles = np.sort(sample.z.T[columns])[:, np.arange(11) * (len(sample) - 1) // 10]
+    if np.diff(deciles).all():
         return None
     design = np.vstack([sample.z.T[columns], np.ones(len(sample))])
     directions = np.zeros((len(sample.places), 1))
