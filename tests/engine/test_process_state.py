@@ -115,7 +115,8 @@ print(faults())
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
 def test_a_worker_reuses_memory_inside_a_task_and_hands_it_back_after():
-    as_a_worker = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    as_a_worker = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    as_a_worker["MALLOC_TRIM_THRESHOLD_"] = "65536"
     done = subprocess.run([sys.executable, "-c", FAULTS], capture_output=True, env=as_a_worker, check=True)
     inside, after = map(int, done.stdout.split())
     assert 10 * inside < after
