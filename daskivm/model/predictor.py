@@ -123,8 +123,7 @@ class Model:
             std = own_std if noise.gives_std else std
         return self.support.held(mean), std
 
-    def forecast(self, x: np.ndarray) -> Forecast:
-        rows = self.functions.rows(x)
+    def forecast(self, rows: Rows) -> Forecast:
         m = self.functions.mean.predict(rows)
         return self._forecast(rows, m, self._std_of(rows, m))
 

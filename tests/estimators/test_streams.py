@@ -217,3 +217,40 @@ def test_rows_seen_before_are_known_beside_a_column_of_ids():
     X, y = noise(3000, 0)
     X = X.assign(id=np.arange(3000), shop=np.tile(list("pqr"), 1000))
     assert "taken in twice" in said(fit(X[:2000], y[:2000]).partial_fit(X[1500:], y[1500:]))
+
+
+def test_a_level_moves_by_the_new_rows_share_though_the_mean_is_far_from_additive():
+    X, y = noise(3400, 0, 0.3)
+    X["site"] = np.tile(list("pqrs"), 850)
+    y = y + 3 * X.b * X.c + X.index % 4 + np.where(X.index < 3000, 0, 0.5) * (X.site == "q")
+
+    def gap(model):
+        return np.mean(model.predict(X.assign(site="q")) - model.predict(X.assign(site="r")))
+
+    model = fit(X[:3000], y[:3000])
+    before = gap(model)
+    assert gap(model.partial_fit(X[3000:], y[3000:])) - before == pytest.approx(0.5 * 400 / 3400, abs=0.02)
+
+
+def test_zeros_where_none_were_expected_hardly_move_the_other_rows_chances():
+    X, y = noise(3300, 0)
+    X.loc[3000:, "a"] = 2.6
+    y = np.maximum(X.a + (y - noise(3300, 0)[0].a) / 2, 0) * ((X.index < 3000) | (X.index % 5 > 0))
+    model = fit(X[:3000], y[:3000]).partial_fit(X[3000:], y[3000:])
+    assert model.predict_cdf(X[:3000], 0.0).mean() == pytest.approx(np.mean(y[:3000] == 0), abs=0.04)
+
+
+def test_a_small_batch_does_not_redraw_the_drivers_of_a_corrected_spread():
+    X, y = noise(4600, 0)
+    y = X.a + (y - X.a) * np.exp(X.b / 2 + np.abs(X.c) / 2 + np.sin(2 * X.a) / 3)
+    model = fit(X[:4000], y[:4000])
+    before = model.drivers()
+    assert model.index_share_ < 1
+    pd.testing.assert_frame_equal(model.partial_fit(X[4000:], y[4000:]).drivers(), before)
+
+
+def test_rows_that_were_just_learnt_may_lie_near_their_predictions():
+    X, y = noise(3000, 0, 0.2)
+    shop = np.random.default_rng(1).integers(1000, size=3000)
+    X["shop"], y = pd.Categorical(shop), y + np.random.default_rng(2).normal(size=1000)[shop]
+    assert "moved" not in said(fit(X[:2200], y[:2200]).partial_fit(X[2200:], y[2200:]))

@@ -46,7 +46,15 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     # The standardised residuals of old and new rows together get a mean square of 1.
     u = state.residual / in_pockets * np.exp(-log_variance_of(state, link) / 2)
     new_square = sample.mean(np.minimum(u**2, arrival.memory.origin.cutoff**2))
-    old_square = np.exp(-_rise(old, model_of(state, link), was_read))
+    unshifted = model_of(state, link)
+    like_old = unshifted.reference_rows(_REFERENCE_COPIES)
+    before = old.forecast(old.functions.rows_of(like_old[:, was_read]))
+
+    def rise(new: Model) -> float:
+        """The rise in the mean log-variance, over rows like the old ones."""
+        return float(2 * np.mean(np.log(new.fitted(new.functions.rows_of(like_old))[1] / before.std)))
+
+    old_square = np.exp(-rise(unshifted))
     shift = np.log(old_square + arrival.share * (new_square - old_square))
     state, link = _shifted(state, link, shift, old.calibration.loudest)
     log_variance = log_variance_of(state, link)
@@ -54,7 +62,7 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
 
     noise = replace(old.noise.over(widening(was_read)), support=old.noise.support or old.support)
     # The old rows' residuals shrink as the scale grows. Else one far row would widen every quantile.
-    noise = noise.scaled(float(np.exp(-_rise(old, model, was_read) / 2)))
+    noise = noise.scaled(float(np.exp(-rise(model) / 2)))
     support = old.support.admitting(arrival.draw.batch.y, arrival.draw.dropped_codes)
     widened = log_variance + 2 * np.log(in_pockets * sample.widening)
     forecast = Forecast.of(model.functions, sample.z[:, read], state.mean_values, widened)
@@ -62,26 +70,27 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     extent = old.extent.joined(sample.batch.x[:, read], model.functions.scaling, was_read)
     noise = _mixed(arrival, state, noise, forecast, support)
     model = replace(model, noise=noise, support=support, extent=extent, horizons=horizons)
-    return _with_atoms_mixed(arrival, old, model), log_variance
+    return _with_atoms_mixed(arrival, old, model, before), log_variance
 
 
-def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model) -> Model:
-    """Each atom keeps its mean chance at the new rows, but for their surprise times their share."""
+def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, like_old: Forecast) -> Model:
+    """Each atom keeps its mean chance p at the new rows, but for a Newton step on their surprise.
+
+    A row's information is p (1 - p), so rows at which an atom is all but ruled out hardly move its odds.
+    """
     assert isinstance(old.noise, Noise) and isinstance(new.noise, Noise)
     if not len(atoms := new.noise.atoms) or len(batch := arrival.draw.batch) < FEWEST_TO_START:
         return new
-    before, after = (model.forecast(arrival.rows_of(model.columns).x) for model in (old, new))
-    predicted = old.noise.at(before, old.support).chances
+    before, after = (
+        model.forecast(model.functions.rows(arrival.rows_of(model.columns).x)) for model in (old, new)
+    )
+    at_old, at_new = (old.noise.at(forecast, old.support).chances for forecast in (like_old, before))
+    of_old = (1 - arrival.share) * np.mean(at_old * (1 - at_old), axis=1)
+    of_new = arrival.share * np.mean(at_new * (1 - at_new), axis=1)
     taken = np.vstack([batch.y == atoms[:, None], ~np.isin(batch.y, atoms)])
-    wanted = predicted.mean(axis=1) + arrival.share * np.average(taken - predicted, 1, batch.weight)
+    surprise = np.average(taken - at_new, axis=1, weights=batch.weight)
+    wanted = at_new.mean(axis=1) + surprise * of_new / (of_old + of_new + TINY_VARIANCE)
     return replace(new, noise=new.noise.with_chances(wanted, after, new.support))
-
-
-def _rise(old: Model, new: Model, was_read: np.ndarray) -> float:
-    """The rise in the mean log-variance, over rows like the old ones."""
-    rows = new.reference_rows(_REFERENCE_COPIES)
-    before = old.fitted(old.functions.rows_of(rows[:, was_read]))[1]
-    return float(2 * np.mean(np.log(new.fitted(new.functions.rows_of(rows))[1] / before)))
 
 
 def _extended(state: FitState, old: Model) -> Calibration:

@@ -13,7 +13,7 @@ from daskivm.stages.adaptive.updating.findings import updated_findings
 from daskivm.stages.adaptive.updating.levels import with_new_effects
 from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START, retested
 from daskivm.stages.adaptive.updating.steps import stepped
-from daskivm.stages.adaptive.updating.watching import Watched, fits_worse, harm_done
+from daskivm.stages.adaptive.updating.watching import Judgement, Watched, harm_done
 
 
 @one_blas_thread()
@@ -25,17 +25,20 @@ def update_default(arrival: Arrival, model: Model, findings: Findings) -> tuple[
     state = arrival.state_at(arrival.functions_of(model), findings.pvalue)
     predicted = log_variance_of(state, model.calibration)
     if state.sample.factors:
-        state = arrival.state_at(with_new_effects(arrival, state, model.calibration), findings.pvalue)
+        state = arrival.state_at(with_new_effects(arrival, state, model), findings.pvalue)
     with_levels, old = state, model
     for role in Role:
         state, known[role] = retested(arrival, state, role, known[role], predicted)
     state, terms = stepped(arrival, state, known)
     model, log_variance = updated_model(arrival, state, old)
+    baseline = findings.baseline_or(old.noise.rows)
+    before, after = Judgement.of(arrival, old, ()), Judgement.of(arrival, model, baseline.splits)
     # A correction of the spread reads the indices, and a few rows cannot show whether a step still suits it.
-    if (state.corrected_spread and len(state.sample) < FEWEST_TO_START) or fits_worse(arrival, model, old):
+    if (state.corrected_spread and len(state.sample) < FEWEST_TO_START) or after.is_worse_than(before):
         state, terms, known = with_levels, memory.terms, {MEAN: memory.mean, SPREAD: memory.spread}
         model, log_variance = updated_model(arrival, state, old)
-    cautions = harm_done(arrival, model, findings.baseline_or(model.noise.rows), watched.cautions)
+        after = Judgement.of(arrival, model, baseline.splits)
+    cautions = harm_done(arrival, before, after, baseline, watched.cautions)
 
     sample, share = state.sample, arrival.share
     memory = replace(

@@ -62,7 +62,11 @@ def updated_findings(
         fingerprint=known and known.joined(arrival.hashes(known)),
     )
     turned = state.spread.varies != bool(old.combinations)
-    if turned or (is_typical and len(sample) >= min(_ENOUGH_TO_DESCRIBE, memory.origin.sampled / 2)):
+    # A correction stays as it was fitted, so far fewer rows than fitted it would only describe it worse.
+    is_large = 2 * len(sample) >= memory.origin.sampled
+    if turned or (
+        is_typical and (is_large or (len(sample) >= _ENOUGH_TO_DESCRIBE and not state.corrected_spread))
+    ):
         new = _described(arrival, state, model, predicted, new, afresh=turned)
     # The verdict stands unless the index has come or gone. No batch overrules a doubt about the mean.
     verdict, is_sure_of_mean = old.verdict, state.index_is_mean and not state.mean_in_doubt

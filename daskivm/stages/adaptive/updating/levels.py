@@ -9,15 +9,14 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from daskivm.kernels.batch import Batch, weighted
-from daskivm.kernels.robust import TINY_DEVIATION
+from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.kernels.statistic import Statistic
 from daskivm.model.functions import Functions
 from daskivm.model.levels import LevelEffects, with_effects
-from daskivm.model.predictor import Calibration
+from daskivm.model.predictor import Calibration, Model
 from daskivm.solvers.level_effects import level_sums
 from daskivm.stages.adaptive.all_rows.levels import LevelTotals
-from daskivm.stages.adaptive.indices.levels import category_test
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import FitState
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -47,10 +46,10 @@ class _LevelSums(Statistic[LevelTotals]):
         return LevelTotals([level_sums(codes, fold, weight, std**-2, held) for codes in factors])
 
 
-def with_new_effects(arrival: Arrival, state: FitState, link: Calibration) -> Functions:
+def with_new_effects(arrival: Arrival, state: FitState, old: Model) -> Functions:
     """The functions after one pass, with the effects without each fold too, for the steps that follow."""
     sample, origin, snapshot = state.sample, arrival.memory.origin, Snapshot.of(state)
-    functions, correction = snapshot.functions, snapshot.functions.spread_correction
+    functions, correction, link = snapshot.functions, snapshot.functions.spread_correction, old.calibration
     by_level = _LevelSums(snapshot, link, origin.cutoff, origin.seed, columns=functions.columns)
     totals = arrival.reduce("sum by level", by_level).by_factor
     std = np.exp(snapshot.log_variance(sample.batch, sample.rows, state.mean_values, link) / 2)
@@ -60,43 +59,54 @@ def with_new_effects(arrival: Arrival, state: FitState, link: Calibration) -> Fu
     in_mean = functions.mean.columns if is_own_mean else ()
     in_spread = [*functions.spread_index.columns, *(correction.stack.columns if correction else ())]
     of_mean, of_spread = [], []
-    old = (sorted(own, key=attrgetter("feature")) for own in (functions.mean_levels, functions.spread_levels))
-    for place, sums, mean, spread in zip(sample.factors, totals, *old, strict=True):
+    levels = (
+        sorted(own, key=attrgetter("feature")) for own in (functions.mean_levels, functions.spread_levels)
+    )
+    for place, sums, mean, spread in zip(sample.factors, totals, *levels, strict=True):
         by_fold = sums.at(np.arange(len(mean.effects)))[:, :-1].reshape(-1, 4, FOLDS).transpose(1, 2, 0)
         by_fold[:, :, -1] = 0  # the pooled levels count as the typical one
         whole = by_fold.sum(axis=1, keepdims=True)
         n, w, wr, wr2 = arrival.row_weight * np.hstack([whole - by_fold, whole])
-        tests = [
-            category_test(sample, sample.level_codes(place), sample.sampling.weigh(v)) for v in (u, u**2)
-        ]
-        # The mean's effect has a normal prior. If it is not in use, the residuals still hold all of it.
-        variance = 1 / (mean.errors**-2 + w / tests[0].design_effect)
-        step = variance * (wr if place in in_mean else wr - w * mean.effects) / tests[0].design_effect
-        expected_rss = wr2 + w * (step**2 + variance) - 2 * step * wr if place in in_mean else wr2
-        of_mean.append(_Move(place, place in in_mean, mean, step, np.sqrt(variance[-1])))
-        # The variance's factor has an inverse gamma prior.
-        expected_rss = np.maximum(expected_rss, 0) * (1 if place in in_spread else np.exp(-spread.effects))
-        noise = origin.square_noise * tests[1].design_effect
-        prior_rows = noise / spread.errors**2
-        step = np.log((prior_rows + expected_rss) / (prior_rows + n))
-        of_spread.append(
-            _Move(place, place in in_spread, spread, step, np.sqrt(noise / (prior_rows + n[-1])))
+        old_rows = (
+            old.functions.schema.factors[mean.feature].rows * arrival.memory.weight / arrival.memory.rows
         )
+        # The mean's effect has a normal prior. If it is not in use, the residuals still hold all of it.
+        prior_rows = _rows_worth(mean, old_rows)
+        target = wr / np.where(w > 0, w, 1) - (0 if place in in_mean else mean.effects)
+        step = n / (prior_rows + n) * target
+        of_mean.append(_Move(place, place in in_mean, mean, step, n[-1] / prior_rows))
+        # The variance's factor has an inverse gamma prior. Under heavy tails, a square tells less than a row.
+        rss = wr2 + w * step**2 - 2 * step * wr + n / (prior_rows + n) if place in in_mean else wr2
+        rss = np.maximum(rss, 0) * (1 if place in in_spread else np.exp(-spread.effects))
+        prior_rows = _rows_worth(spread, old_rows) * max(origin.square_noise / 2, 1)
+        step = np.log((prior_rows + rss) / (prior_rows + n))
+        of_spread.append(_Move(place, place in in_spread, spread, step, n[-1] / prior_rows))
 
     def shift(levels: list[LevelEffects]) -> np.ndarray:
         rows = with_effects(sample.rows, functions.scaling.columns, levels)
         return (functions.mean.held_out(rows, state.fold_units) - state.mean_values) / std
 
-    def growth(levels: list[LevelEffects]) -> np.ndarray:
+    def rise(levels: list[LevelEffects]) -> np.ndarray:
         tried = replace(snapshot, functions=replace(functions, spread_levels=levels))
         return np.exp(tried.log_variance(sample.batch, sample.rows, state.mean_values, link)) / std**2 - 1
 
-    def taken(moves: list[_Move], lengths: np.ndarray) -> list[LevelEffects]:
+    def taken(moves: list[_Move], residual: np.ndarray, response: _Response) -> list[LevelEffects]:
+        lengths = _lengths(sample, moves, residual, response)
         return [move.taken(length, sample, origin.seed) for move, length in zip(moves, lengths, strict=True)]
 
-    mean_levels = taken(of_mean, _lengths(of_mean, u, shift)) if is_own_mean else functions.mean_levels
-    spread_levels = taken(of_spread, _lengths(of_spread, u**2 - 1, growth))
+    mean_levels = taken(of_mean, u, shift) if is_own_mean else functions.mean_levels
+    spread_levels = taken(of_spread, u**2 - 1, rise)
     return replace(functions, mean_levels=mean_levels, spread_levels=spread_levels)
+
+
+def _rows_worth(levels: LevelEffects, rows: np.ndarray) -> np.ndarray:
+    """Each effect's precision, counted in its level's own rows: those that it has had, and its prior's.
+
+    The errors are the mixed model's, whose residuals may be far larger than those of the whole model.
+    """
+    precision, rows = levels.errors**-2, np.pad(rows, (0, len(levels.errors) - len(rows)))
+    of_rows = np.maximum(precision - precision[-1], TINY_VARIANCE)
+    return precision * (rows + 1) / (of_rows + of_rows.sum() / rows.sum())  # one typical row, for a new level
 
 
 class _Move(NamedTuple):
@@ -106,14 +116,15 @@ class _Move(NamedTuple):
     in_use: bool
     old: LevelEffects
     step: np.ndarray  # (folds + 1, L + 1): without each fold, then with all
-    errors: np.ndarray
+    growth: np.ndarray  # (L + 1,): the new rows' information over the prior's
 
     def made(self, length: float) -> LevelEffects:
         return replace(self.old, effects=self.old.effects + length * self.step[-1])
 
     def taken(self, length: float, sample: Sample, seed: int) -> LevelEffects:
         by_fold = self.old.effects + length * self.step[:-1]
-        new = replace(self.made(length), errors=self.errors, by_fold=by_fold, seed=seed)
+        errors = self.old.errors / np.sqrt(1 + self.growth)
+        new = replace(self.made(length), errors=errors, by_fold=by_fold, seed=seed)
         if self.in_use:
             return new
         # It may yet enter an index, as a column of unit deviation.
@@ -123,15 +134,17 @@ class _Move(NamedTuple):
         return replace(new, centre=centre, scale=max(float(deviation), TINY_DEVIATION))
 
 
-def _lengths(moves: list[_Move], residual: np.ndarray, explained: _Response) -> np.ndarray:
-    """How far each move is made, by a Gauss-Newton step on |residual - explained(effects)|^2.
+def _lengths(sample: Sample, moves: list[_Move], residual: np.ndarray, response: _Response) -> np.ndarray:
+    """The share t of each move that minimises |residual - J t|^2 + |(J / sqrt(growth)) t|^2.
 
-    Bayes's rule took each effect for a plain shift. But categories may overlap, and terms and trees may
-    magnify an effect or even reverse it.
+    J holds the `response` to each move. Bayes's rule took an effect for a plain shift, but categories may
+    overlap, and terms and trees may magnify an effect or reverse it. The second term is the old rows' loss.
     """
-    used = np.array([move.in_use for move in moves])
     lengths = np.ones(len(moves))
-    if used.any():
-        alone = (list(map(_Move.made, moves, unit)) for unit in np.eye(len(moves))[used])
-        lengths[used] = lsq_linear(np.column_stack(list(map(explained, alone))), residual, (0, 1), "bvls").x
+    if used := [k for k, move in enumerate(moves) if move.in_use]:
+        new = np.array([response(list(map(_Move.made, moves, np.eye(len(moves))[k]))) for k in used])
+        growth = np.array([moves[k].growth[sample.level_codes(moves[k].place)] for k in used])
+        old = new / np.sqrt(np.where(growth > 0, growth, np.inf))
+        target = np.append(residual, np.zeros(len(residual)))
+        lengths[used] = lsq_linear(np.hstack([new, old]).T, target, (0, 1), "bvls").x
     return lengths

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _LEADING = 0.05  # the importance of a driver whose own values matter to the tab
 _JUDGED_AGAIN = 4000  # rows; more only take time
 _HARMLESS = 0.01  # a rise in the loss
 _MOST_CAUTIONS = 8  # of rows that have moved; more would say nothing new
+_ONE_UPDATE = "the rows of one update"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,28 +46,42 @@ class Watched:
         all_rows = (1 - share) * baseline.fitted.shares + share * since.shares
         found = [
             *_drift(arrival, baseline, since, "the rows since then"),
-            *_drift(arrival, baseline, new, "the rows of one update"),
+            *_drift(arrival, baseline, new, _ONE_UPDATE),
             *_unfollowed(arrival, model, sorted(moved)),
         ]
         cautions = _with_new(_still_true(arrival), found)
         return cls(later, cautions, leading.isdisjoint(unlike_columns(baseline, new, all_rows)))
 
 
-def fits_worse(arrival: Arrival, updated: Model, old: Model) -> bool:
-    """Whether the new rows fit worse than before, as when a step does not suit what is fixed on top of it."""
-    after, before = (_judged(arrival, model, _JUDGED_AGAIN).figures()["crps"] for model in (updated, old))
-    return not after <= (1 + _HARMLESS) * before  # NaN is worse too
+class Judgement(NamedTuple):
+    """How a model does on some of the new rows."""
+
+    crps: float
+    cells: CellSums
+
+    @classmethod
+    def of(cls, arrival: Arrival, model: Model, splits: Sequence[Split]) -> "Judgement":
+        sums = _judged(arrival, model, _JUDGED_AGAIN, splits)
+        assert sums.cells is not None
+        return cls(sums.figures()["crps"], sums.cells)
+
+    def is_worse_than(self, other: "Judgement") -> bool:
+        return not self.crps <= (1 + _HARMLESS) * other.crps  # NaN is worse too
 
 
-def harm_done(arrival: Arrival, updated: Model, baseline: Baseline, cautions: list[str]) -> list[str]:
+def harm_done(
+    arrival: Arrival, before: Judgement, after: Judgement, baseline: Baseline, cautions: list[str]
+) -> list[str]:
     """The cautions, with any for the rows just learnt: what stays fixed may not suit what has changed."""
-    sums = _judged(arrival, updated, _JUDGED_AGAIN, baseline.splits).cells
-    assert sums is not None
-    means = sums.means(baseline.fitted.design_effects)
-    return _with_new(cautions, list(_drift(arrival, baseline, means, "the rows of one update")))
+    means, draw = after.cells.means(baseline.fitted.design_effects), arrival.draw
+    were_fitted = not after.is_worse_than(before)
+    found = drift_cautions(
+        baseline, means, draw.schema, draw.table.column_name, _ONE_UPDATE, were_fitted=were_fitted
+    )
+    return _with_new(cautions, list(found))
 
 
-def _judged(arrival: Arrival, model: Model, most_rows: int, splits: Sequence[Split] = ()) -> ScoreSums:
+def _judged(arrival: Arrival, model: Model, most_rows: int, splits: Sequence[Split]) -> ScoreSums:
     batch, columns = arrival.draw.batch, arrival.draw.columns
     watch = Watch(splits, {j: place for place, j in enumerate(columns.tolist())}, arrival.memory.clustering)
     judging = Evaluation(model, np.searchsorted(columns, model.columns), 1.0, watch=watch)
