@@ -352,14 +352,6 @@ def test_atoms_that_no_longer_suit_the_model_get_their_chances_back(monkeypatch)
     assert_knows_the_capped_law(fit(*capped(2000, 1)).partial_fit(*capped(600, 10)))
 
 
-def test_an_update_that_does_harm_says_so(monkeypatch):
-    monkeypatch.setattr(
-        "daskivm.model.distribution.Noise.scaled",
-        lambda noise, _: replace(noise, residuals=2 * noise.residuals),
-    )
-    assert "too wide" in " ".join(fit(*table(3000)).partial_fit(*table(600, 1)).cautions_)
-
-
 def test_a_step_that_worsens_the_new_rows_is_refused(monkeypatch):
     """A wrong score stands for old sums that no longer describe the old rows."""
     model = fit(*table(3000))

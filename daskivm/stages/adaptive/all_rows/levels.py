@@ -144,8 +144,7 @@ def new_effects(state: FitState, step: LevelStep, totals: LevelTotals) -> LevelU
     effects, gain = {}, 0.0
     for role, slopes in step.slopes.items():
         sample = state.sample_for(role)
-        old = sorted(sample.levels, key=lambda effects: effects.feature)
-        moves = list(map(_Move, sample.factors, old, slopes, (by_role[role] for by_role in found)))
+        moves = list(map(_Move, sample.factors, sample.levels, slopes, (by_role[role] for by_role in found)))
         lengths = _step_lengths(sample, moves)
         effects[role] = _moved(state, role, moves, lengths)
         gain += lengths @ [move.size**2 for move in moves] / 2

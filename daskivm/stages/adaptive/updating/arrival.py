@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
@@ -36,6 +37,7 @@ from daskivm.stages.adaptive.sample.rows import NEIGHBOURS_DRAWN, Draw, Sample, 
 from daskivm.stages.adaptive.sample.working_set import WorkingSet
 
 Namer = Callable[[list[int]], Mapping[int, Mapping[float, str]]]  # the name for each key, of some columns
+_FEATURE = attrgetter("feature")
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +108,8 @@ class Arrival:
         wide = narrow.over_wider(scaling)
         high = scaling.high.copy()
         high[scaling.factor_places] = [len(factor.seen) for factor in schema.factors.values()]
-        mean, spread = (
-            [effects.for_levels(len(schema.factors[effects.feature].seen)) for effects in role]
+        mean, spread = (  # by feature, which format 3 did not keep to
+            [own.for_levels(len(schema.factors[own.feature].seen)) for own in sorted(role, key=_FEATURE)]
             for role in (wide.mean_levels, wide.spread_levels)
         )
         return replace(

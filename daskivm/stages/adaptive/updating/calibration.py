@@ -31,9 +31,9 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     sample, features = state.sample, state.sample.scaling.columns
     assert isinstance(old.noise, Noise) and old.stand_ins is not None and old.extent is not None
     assert old.calibration.loudest is not None
-    before = np.searchsorted(features, old.functions.scaling.columns)
-    read = np.union1d(before, state.functions().places_read).astype(int)
-    was_read, typical = np.isin(read, before), stand_ins(state, read)
+    old_places = np.searchsorted(features, old.functions.scaling.columns)
+    read = np.union1d(old_places, state.functions().places_read).astype(int)
+    was_read, typical = np.isin(read, old_places), stand_ins(state, read)
     typical[:, was_read] = old.stand_ins
 
     def model_of(state: FitState, link: Calibration) -> Model:
@@ -47,14 +47,10 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     u = state.residual / in_pockets * np.exp(-log_variance_of(state, link) / 2)
     new_square = sample.mean(np.minimum(u**2, arrival.memory.origin.cutoff**2))
     unshifted = model_of(state, link)
-    like_old = unshifted.reference_rows(_REFERENCE_COPIES)
-    before = old.forecast(old.functions.rows_of(like_old[:, was_read]))
-
-    def rise(new: Model) -> float:
-        """The rise in the mean log-variance, over rows like the old ones."""
-        return float(2 * np.mean(np.log(new.fitted(new.functions.rows_of(like_old))[1] / before.std)))
-
-    old_square = np.exp(-rise(unshifted))
+    rows = unshifted.reference_rows(_REFERENCE_COPIES)
+    like_old = old.forecast(old.functions.rows_of(rows[:, was_read]))
+    std = unshifted.fitted(unshifted.functions.rows_of(rows))[1]
+    old_square = np.exp(2 * np.mean(np.log(like_old.std / std)))
     shift = np.log(old_square + arrival.share * (new_square - old_square))
     state, link = _shifted(state, link, shift, old.calibration.loudest)
     log_variance = log_variance_of(state, link)
@@ -62,7 +58,7 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
 
     noise = replace(old.noise.over(widening(was_read)), support=old.noise.support or old.support)
     # The old rows' residuals shrink as the scale grows. Else one far row would widen every quantile.
-    noise = noise.scaled(float(np.exp(-rise(model) / 2)))
+    noise = noise.scaled(float(np.sqrt(old_square / np.exp(shift))))
     support = old.support.admitting(arrival.draw.batch.y, arrival.draw.dropped_codes)
     widened = log_variance + 2 * np.log(in_pockets * sample.widening)
     forecast = Forecast.of(model.functions, sample.z[:, read], state.mean_values, widened)
@@ -70,7 +66,7 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     extent = old.extent.joined(sample.batch.x[:, read], model.functions.scaling, was_read)
     noise = _mixed(arrival, state, noise, forecast, support)
     model = replace(model, noise=noise, support=support, extent=extent, horizons=horizons)
-    return _with_atoms_mixed(arrival, old, model, before), log_variance
+    return _with_atoms_mixed(arrival, old, model, like_old), log_variance
 
 
 def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, like_old: Forecast) -> Model:

@@ -13,7 +13,7 @@ from daskivm.stages.adaptive.updating.findings import updated_findings
 from daskivm.stages.adaptive.updating.levels import with_new_effects
 from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START, retested
 from daskivm.stages.adaptive.updating.steps import stepped
-from daskivm.stages.adaptive.updating.watching import Judgement, Watched, harm_done
+from daskivm.stages.adaptive.updating.watching import Watched, fits_worse
 
 
 @one_blas_thread()
@@ -26,24 +26,21 @@ def update_default(arrival: Arrival, model: Model, findings: Findings) -> tuple[
     predicted = log_variance_of(state, model.calibration)
     if state.sample.factors:
         state = arrival.state_at(with_new_effects(arrival, state, model), findings.pvalue)
-    with_levels, old = state, model
-    for role in Role:
-        state, known[role] = retested(arrival, state, role, known[role], predicted)
-    state, terms = stepped(arrival, state, known)
-    model, log_variance = updated_model(arrival, state, old)
-    baseline = findings.baseline_or(old.noise.rows)
-    before, after = Judgement.of(arrival, old, ()), Judgement.of(arrival, model, baseline.splits)
+    with_levels, old, terms = state, model, memory.terms
     # A correction of the spread reads the indices, and a few rows cannot show whether a step still suits it.
-    if (state.corrected_spread and len(state.sample) < FEWEST_TO_START) or after.is_worse_than(before):
+    if may_step := not state.corrected_spread or len(state.sample) >= FEWEST_TO_START:
+        for role in Role:
+            state, known[role] = retested(arrival, state, role, known[role], predicted)
+        state, terms = stepped(arrival, state, known)
+    model, log_variance = updated_model(arrival, state, old)
+    if may_step and fits_worse(arrival, model, old):
         state, terms, known = with_levels, memory.terms, {MEAN: memory.mean, SPREAD: memory.spread}
         model, log_variance = updated_model(arrival, state, old)
-        after = Judgement.of(arrival, model, baseline.splits)
-    cautions = harm_done(arrival, before, after, baseline, watched.cautions)
 
     sample, share = state.sample, arrival.share
     memory = replace(
         memory,
-        origin=replace(memory.origin, codes=arrival.draw.dropped_codes, cautions=cautions),
+        origin=replace(memory.origin, codes=arrival.draw.dropped_codes, cautions=watched.cautions),
         later=watched.later,
         fingerprint=memory.fingerprint and memory.fingerprint.joined(arrival.row_hashes),
         mean=replace(known[MEAN], sums=state.mean.sums or known[MEAN].sums),

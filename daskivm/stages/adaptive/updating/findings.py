@@ -64,10 +64,9 @@ def updated_findings(
     turned = state.spread.varies != bool(old.combinations)
     # A correction stays as it was fitted, so far fewer rows than fitted it would only describe it worse.
     is_large = 2 * len(sample) >= memory.origin.sampled
-    if turned or (
-        is_typical and (is_large or (len(sample) >= _ENOUGH_TO_DESCRIBE and not state.corrected_spread))
-    ):
-        new = _described(arrival, state, model, predicted, new, afresh=turned)
+    is_enough = is_large or (len(sample) >= _ENOUGH_TO_DESCRIBE and not state.corrected_spread)
+    if turned or (is_typical and is_enough):
+        new = _described(arrival, state, model, predicted, new, afresh=turned or is_large)
     # The verdict stands unless the index has come or gone. No batch overrules a doubt about the mean.
     verdict, is_sure_of_mean = old.verdict, state.index_is_mean and not state.mean_in_doubt
     if old.exact or bool(state.spread.varies or state.corrected_spread) != (state.pvalue < LEVEL):
@@ -97,12 +96,10 @@ def _described(
     arrival: Arrival, state: FitState, model: Model, predicted: Predicted, old: Findings, *, afresh: bool
 ) -> Findings:
     """The drivers at the new rows. Those beyond the mean rest on one batch, so a small one leaves them."""
-    sample, origin = state.sample, arrival.memory.origin
-    behind = origin.sampled if state.corrected_spread else min(sample.n_rows, capacity(1))
+    sample = state.sample
+    behind = arrival.memory.origin.sampled if state.corrected_spread else min(sample.n_rows, capacity(1))
     drivers, ranges = find_drivers(state, model, predicted, min(len(sample) / behind, 1))
-    following = (
-        follow_mean(state, predicted) if afresh or 2 * len(sample) >= origin.sampled else old.following
-    )
+    following = follow_mean(state, predicted) if afresh else old.following
     return replace(
         old,
         drivers=drivers,
@@ -120,16 +117,13 @@ def _cautions(state: FitState, model: Model, findings: Findings, memory: Memory)
     fixed_share = min(origin.tree_share + _OF_SPREAD * (1 if has_point_mass else 1 - findings.index_share), 1)
     is_outgrown = rows > (_CORRECTIONS_OUTGROWN if corrected else _OUTGROWN) * origin.rows
     stepless_rows = rows - origin.rows - (memory.mean.sums.fisher.rows - origin.sampled)
-    if is_outgrown or stepless_rows > rows / 3 or fixed_share * (1 - origin.rows / rows) > _FIXED_OUTGROWN:
-        fixed = "corrections, knots and scales" if corrected else "knots and scales"
+    is_stale = fixed_share * (1 - origin.rows / rows) > _FIXED_OUTGROWN
+    if model.background or is_outgrown or is_stale or stepless_rows > rows / 3:
+        parts = "corrections, knots and scales" if corrected else "knots and scales"
+        parts = "weights of the many small effects" if model.background else parts
         yield (
-            f"An update keeps the {fixed} of the first fit, which had only {origin.rows:,} of these "
+            f"An update keeps the {parts} fixed, and the first fit had only {origin.rows:,} of these "
             f"{rows:,} rows. Fit again on all of them for a better model."
-        )
-    if model.background:
-        yield (
-            "An update holds the weights of the many small effects fixed, so they rest on the first fit's "
-            f"{origin.rows:,} rows of these {rows:,}. Fit again on all of them for better weights."
         )
     if findings.pvalue < LEVEL and not (state.spread.varies or state.corrected_spread):
         yield (

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -58,18 +57,14 @@ def with_new_effects(arrival: Arrival, state: FitState, old: Model) -> Functions
     is_own_mean = state.settings.regressor is None
     in_mean = functions.mean.columns if is_own_mean else ()
     in_spread = [*functions.spread_index.columns, *(correction.stack.columns if correction else ())]
-    of_mean, of_spread = [], []
-    levels = (
-        sorted(own, key=attrgetter("feature")) for own in (functions.mean_levels, functions.spread_levels)
-    )
-    for place, sums, mean, spread in zip(sample.factors, totals, *levels, strict=True):
+    of_mean, of_spread, mean_weight = [], [], arrival.memory.weight / arrival.memory.rows
+    by_factor = zip(sample.factors, totals, functions.mean_levels, functions.spread_levels, strict=True)
+    for place, sums, mean, spread in by_factor:
         by_fold = sums.at(np.arange(len(mean.effects)))[:, :-1].reshape(-1, 4, FOLDS).transpose(1, 2, 0)
         by_fold[:, :, -1] = 0  # the pooled levels count as the typical one
         whole = by_fold.sum(axis=1, keepdims=True)
         n, w, wr, wr2 = arrival.row_weight * np.hstack([whole - by_fold, whole])
-        old_rows = (
-            old.functions.schema.factors[mean.feature].rows * arrival.memory.weight / arrival.memory.rows
-        )
+        old_rows = mean_weight * old.functions.schema.factors[mean.feature].rows
         # The mean's effect has a normal prior. If it is not in use, the residuals still hold all of it.
         prior_rows = _rows_worth(mean, old_rows)
         target = wr / np.where(w > 0, w, 1) - (0 if place in in_mean else mean.effects)

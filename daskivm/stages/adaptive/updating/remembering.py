@@ -74,13 +74,8 @@ def _of_index(state: FitState, role: Role) -> IndexMemory:
         trends = replace(trends, by_cluster=sample.clustering.in_pools(trends.by_cluster))
     fisher = replace(sums.fisher, by_cluster=sample.clustering.in_pools(sums.fisher.by_cluster))
     covariance = None if role is SPREAD and not sample.factors else sample.covariance
-    return IndexMemory(
-        Renewable(sums.columns, fisher, replace(sums.entry, scores=scores)),
-        index.fit.dense,
-        covariance,
-        transform,
-        trends,
-    )
+    kept = Renewable(sums.columns, fisher, replace(sums.entry, scores=scores))
+    return IndexMemory(kept, index.fit.dense, covariance, transform, trends)
 
 
 def _term_information(state: FitState) -> np.ndarray | None:

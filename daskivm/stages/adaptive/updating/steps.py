@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskivm.model.memory import IndexMemory
+from daskivm.solvers.fisher import EntryScores
 from daskivm.solvers.penalties import RegressionSums
 from daskivm.solvers.renewal import Renewable
 from daskivm.stages.adaptive.all_rows.row_sums import RoleSums, TermStep
@@ -54,9 +55,7 @@ def _starting(arrival: Arrival, state: FitState, role: Role, old: Renewable) -> 
     if state[role].fit.dense:
         return Progress(sample.eligible, tried_all=True)
     new, times = state.linearised(role).entry_scores(), arrival.row_weight * arrival.draw.n_rows / len(sample)
-    entry = old.entry + replace(
-        new, scores=times * new.scores, variance=times * arrival.row_weight * new.variance
-    )
+    entry = old.entry + EntryScores(times * new.scores, times * arrival.row_weight * new.variance)
     return Progress(np.union1d(old.columns, sample.candidates(function, entry).significant), tried_all=True)
 
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from daskivm.kernels.batch import evenly
+from daskivm.kernels.batch import Batch, evenly
 from daskivm.kernels.codes import IN_Y
 from daskivm.kernels.statistic import merge
-from daskivm.model.baseline import Baseline, CellMeans, CellSums, Split
+from daskivm.model.baseline import CellSums
 from daskivm.model.distribution import Noise
 from daskivm.model.findings import Findings
 from daskivm.model.predictor import Model
@@ -23,7 +22,6 @@ _LEADING = 0.05  # the importance of a driver whose own values matter to the tab
 _JUDGED_AGAIN = 4000  # rows; more only take time
 _HARMLESS = 0.01  # a rise in the loss
 _MOST_CAUTIONS = 8  # of rows that have moved; more would say nothing new
-_ONE_UPDATE = "the rows of one update"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +32,11 @@ class Watched:
 
     @classmethod
     def of(cls, arrival: Arrival, model: Model, findings: Findings) -> "Watched":
-        memory, baseline = arrival.memory, findings.baseline_or(model.noise.rows)
-        sums = _judged(arrival, model, len(arrival.draw.batch), baseline.splits).cells
+        draw, memory, baseline = arrival.draw, arrival.memory, findings.baseline_or(model.noise.rows)
+        places = {column: place for place, column in enumerate(draw.columns.tolist())}
+        sums = _judged(arrival, model, draw.batch, Watch(baseline.splits, places, memory.clustering)).cells
         assert sums is not None
-        later = merge(memory.later, sums.scaled(arrival.row_weight * arrival.draw.n_rows / sums.plain[0, 0]))
+        later = merge(memory.later, sums.scaled(arrival.row_weight * draw.n_rows / sums.plain[0, 0]))
         assert later is not None and findings.drivers is not None
         new, since = (cells.means(baseline.fitted.design_effects) for cells in (sums, later))
         share = later.plain[0, 0] / (later.plain[0, 0] + memory.origin.rows)
@@ -45,51 +44,24 @@ class Watched:
         moved = leading.intersection(unlike_columns(baseline, since, baseline.fitted.shares, share))
         all_rows = (1 - share) * baseline.fitted.shares + share * since.shares
         found = [
-            *_drift(arrival, baseline, since, "the rows since then"),
-            *_drift(arrival, baseline, new, _ONE_UPDATE),
+            *drift_cautions(baseline, since, draw.schema, draw.table.column_name, "the rows since then"),
+            *drift_cautions(baseline, new, draw.schema, draw.table.column_name, "the rows of one update"),
             *_unfollowed(arrival, model, sorted(moved)),
         ]
         cautions = _with_new(_still_true(arrival), found)
         return cls(later, cautions, leading.isdisjoint(unlike_columns(baseline, new, all_rows)))
 
 
-class Judgement(NamedTuple):
-    """How a model does on some of the new rows."""
-
-    crps: float
-    cells: CellSums
-
-    @classmethod
-    def of(cls, arrival: Arrival, model: Model, splits: Sequence[Split]) -> "Judgement":
-        sums = _judged(arrival, model, _JUDGED_AGAIN, splits)
-        assert sums.cells is not None
-        return cls(sums.figures()["crps"], sums.cells)
-
-    def is_worse_than(self, other: "Judgement") -> bool:
-        return not self.crps <= (1 + _HARMLESS) * other.crps  # NaN is worse too
+def fits_worse(arrival: Arrival, updated: Model, old: Model) -> bool:
+    """Whether the new rows fit worse than before, as when a step does not suit what is fixed on top of it."""
+    some = arrival.draw.batch.take(evenly(len(arrival.draw.batch), _JUDGED_AGAIN))
+    after, before = (_judged(arrival, model, some).figures()["crps"] for model in (updated, old))
+    return not after <= (1 + _HARMLESS) * before  # NaN is worse too
 
 
-def harm_done(
-    arrival: Arrival, before: Judgement, after: Judgement, baseline: Baseline, cautions: list[str]
-) -> list[str]:
-    """The cautions, with any for the rows just learnt: what stays fixed may not suit what has changed."""
-    means, draw = after.cells.means(baseline.fitted.design_effects), arrival.draw
-    were_fitted = not after.is_worse_than(before)
-    found = drift_cautions(
-        baseline, means, draw.schema, draw.table.column_name, _ONE_UPDATE, were_fitted=were_fitted
-    )
-    return _with_new(cautions, list(found))
-
-
-def _judged(arrival: Arrival, model: Model, most_rows: int, splits: Sequence[Split]) -> ScoreSums:
-    batch, columns = arrival.draw.batch, arrival.draw.columns
-    watch = Watch(splits, {j: place for place, j in enumerate(columns.tolist())}, arrival.memory.clustering)
-    judging = Evaluation(model, np.searchsorted(columns, model.columns), 1.0, watch=watch)
-    return judging.compute(normalised(batch.take(evenly(len(batch), most_rows))))
-
-
-def _drift(arrival: Arrival, baseline: Baseline, means: CellMeans, rows: str) -> Iterator[str]:
-    return drift_cautions(baseline, means, arrival.draw.schema, arrival.draw.table.column_name, rows)
+def _judged(arrival: Arrival, model: Model, batch: Batch, watch: Watch | None = None) -> ScoreSums:
+    places = np.searchsorted(arrival.draw.columns, model.columns)
+    return Evaluation(model, places, 1.0, watch=watch).compute(normalised(batch))
 
 
 def _unfollowed(arrival: Arrival, model: Model, moved: list[int]) -> Iterator[str]:
