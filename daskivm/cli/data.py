@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import dask
+import dask.threaded
 
 from daskivm.cli.cluster import running_on
 from daskivm.errors import InputError
@@ -41,7 +42,7 @@ def working_on(dataset: Dataset, options: dict[str, Any], fitted: Sequence[str] 
     """The dataset as a table, with the scheduler that suits it. A small table is parsed once, here."""
     parts = dataset.X, dataset.y, dataset.weight, dataset.groups
     if dataset.is_table and dataset.stored_bytes < _PARSED_ONCE:
-        parts = dask.compute(*parts, scheduler="threads")
+        parts = dask.compute(*parts, scheduler=dask.threaded.get)  # its name would import distributed
     order = {None: Kind.DATE, True: Kind.DAY_FIRST, False: Kind.MONTH_FIRST}[options["day_first"]]
     table = replace(as_raw_table(*parts, fitted=fitted), date_order=order)
     with running_on(options["scheduler"], options["workers"], options["memory_limit"], dataset.stored_bytes):

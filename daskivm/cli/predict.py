@@ -10,17 +10,20 @@ import numpy as np
 import pyarrow as pa
 
 from daskivm.cli.data import dataset_of, working_on
-from daskivm.cli.saved import columns_in_use, inputs_of, saved_model
+from daskivm.cli.saved import apply_options, columns_in_use, inputs_of, saved_model
 from daskivm.cli.writers import WRITERS, writer_for
 from daskivm.engine.mapping import in_order
 from daskivm.errors import InputError, listed
+from daskivm.estimators.loading import load_to_predict
 from daskivm.model.predictions import central_levels, checked_levels
 from daskivm.outputs import check_output, whole_or_nothing
 from daskivm.sources.choice import names_in
 
 
 def run_predict(options: dict[str, Any]) -> None:
-    model, out, write = saved_model(options), options["out"], writer_for(options["out"])
+    model = load_to_predict(options["model"]) or saved_model(options)
+    apply_options(model, options)
+    out, write = options["out"], writer_for(options["out"])
     asked = _levels(names_in(options["quantiles"]))
     names = ["mean", "std", "lower", "upper", *(f"q{np.format_float_positional(level)}" for level in asked)]
     names += ["z", "cdf"] if options["target"] else []

@@ -1,29 +1,35 @@
 """What the commands that use a saved model share."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from daskivm.cli.terminal import shows_progress
 from daskivm.errors import InputError
+from daskivm.estimators.fitted_default import FittedDefault
 from daskivm.estimators.loading import load
-from daskivm.estimators.regressor import IndexVolatilityRegressor
 from daskivm.kinds import Kind
 from daskivm.sources.choice import Choice, Fitted
 from daskivm.sources.files import Dataset
 
+if TYPE_CHECKING:
+    from daskivm.estimators.regressor import IndexVolatilityRegressor
 
-def saved_model(options: dict[str, Any]) -> IndexVolatilityRegressor:
+
+def saved_model(options: dict[str, Any]) -> "IndexVolatilityRegressor":
     model = load(options["model"])
-    if not isinstance(model, IndexVolatilityRegressor):
+    if not isinstance(model, FittedDefault):
         raise InputError(
             "The published estimator finds indices but no variance link. Fit the default one for this."
         )
-    return model.set_params(
-        missing=options["missing"] or model.missing, progress=shows_progress(options["quiet"])
-    )
+    apply_options(model, options)
+    return model
 
 
-def columns_in_use(model: IndexVolatilityRegressor, target: str | None, *, watching: bool = False) -> Choice:
+def apply_options(model: FittedDefault, options: dict[str, Any]) -> None:
+    model.missing, model.progress = options["missing"] or model.missing, shows_progress(options["quiet"])
+
+
+def columns_in_use(model: FittedDefault, target: str | None, *, watching: bool = False) -> Choice:
     """Other fitted columns are read if present: to check them for gaps, or if `watching` for changes."""
     fitted = Fitted(model._findings.target, model.n_features_in_)
     if not hasattr(model, "feature_names_in_"):
@@ -41,7 +47,7 @@ def columns_in_use(model: IndexVolatilityRegressor, target: str | None, *, watch
     return Choice(target, read, optional=optional, text=names[list(kinds)].tolist(), fitted=fitted)
 
 
-def all_columns(model: IndexVolatilityRegressor, target: str | None) -> Choice:
+def all_columns(model: FittedDefault, target: str | None) -> Choice:
     """Every fitted column, and the target, which by default is the model's."""
     choice = columns_in_use(model, target or model._findings.target)
     return choice if choice.features is None else replace(choice, features=model._fitted_names, optional=())

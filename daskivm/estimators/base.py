@@ -1,7 +1,6 @@
 """What the two estimators share: scikit-learn's conventions, and the way in for data."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, ClassVar
@@ -16,16 +15,14 @@ from daskivm.engine.identity import identity_of
 from daskivm.engine.mapping import map_rows
 from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census
-from daskivm.errors import InputError, listed, require_choice, require_count
-from daskivm.kinds import Form, Kind
+from daskivm.errors import InputError, require_choice, require_count
+from daskivm.estimators.fitted import Fitted
 from daskivm.model.findings import Projection
 from daskivm.model.older.pickles import split_old_state
-from daskivm.model.older.upgrades import upgraded
 from daskivm.model.projector import Projector
-from daskivm.model.records import FORMAT_VERSION, Record, from_record, to_record
-from daskivm.model.schema import PLAIN, Schema
+from daskivm.model.records import FORMAT_VERSION, Record, to_record
+from daskivm.model.schema import PLAIN
 from daskivm.model.storage import write_model
-from daskivm.sources.columns.frames import is_numeric
 from daskivm.sources.containers import as_raw_table
 from daskivm.sources.table import Table
 from daskivm.stages.limits import require_enough
@@ -34,29 +31,16 @@ RandomState = int | np.random.Generator | np.random.RandomState | None
 
 _SEED_BYTES = 4
 _NO_SETTINGS = ("checkpoint", "progress", "random_state")  # none changes a fit, but for the seed
-_NAMES_SHOWN = 5  # as in scikit-learn
 
 
-class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    SAVED_AS: ClassVar[str]
-    _SAVED: ClassVar[tuple[str, ...]] = (
-        "n_features_in_",
-        "n_samples_",
-        "n_dropped_",
-        "n_truncated_",
-        "n_passes_",
-    )
+class IndexEstimator(Fitted, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     _MISSING: ClassVar[tuple[str, ...]] = ("raise", "drop")
     # Arguments that older records lack, with the values that give the fit of that time.
     LATER_ARGUMENTS: ClassVar[Record] = {"checkpoint": None}
 
-    missing: str
-    progress: bool
     checkpoint: str | os.PathLike[str] | None
     random_state: RandomState
     variance_index_: np.ndarray
-    _labels: Sequence[str] | None = None  # see `Table.labels`
-    _unread: Sequence[str] = ()  # see `Table.unread`
 
     def transform(self, X: Any) -> Any:
         """Each row's variance indices.
@@ -133,23 +117,9 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """What of that goes in a model file."""
         return self._state()
 
-    def _restore_record(self, fitted: Record, version: int) -> None:
-        self._restore(from_record(upgraded(fitted, version)))
-
-    def _restore(self, state: Record) -> None:
-        for name in self._SAVED:
-            setattr(self, name, state[name.strip("_")])
-        self._labels, self._unread = state.get("labels"), state.get("unread", ())
-        if state["feature_names"] is not None:
-            self.feature_names_in_ = state["feature_names"].reshape(self.n_features_in_)
-
     def _check_restored(self) -> None:
         """Raises if the parts of a model file do not fit together."""
         self.variance_index_.reshape(self.n_features_in_, self._n_features_out)
-
-    @property
-    def _schema(self) -> Schema:
-        return PLAIN
 
     def _projector(self) -> Projector:
         used = np.flatnonzero(self.variance_index_.any(axis=1))
@@ -226,58 +196,4 @@ class IndexEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def _table_to_predict(self, X: Any, y: Any = None, weight: Any = None) -> Table:
         check_is_fitted(self)
-        return self._matched(as_raw_table(X, y, weight, fitted=self._fitted_names))
-
-    @property
-    def _fitted_names(self) -> tuple[str, ...]:
-        return tuple(getattr(self, "feature_names_in_", ()))
-
-    def _matched(self, table: Table, *, watching: bool = False) -> Table:
-        """Checked against the fitted columns, and read as they were."""
-        known, me = self._fitted_names, type(self).__name__
-        if known and table.names and known != table.names:
-            raise InputError(_mismatch(known, table.names))
-        _require_same_places(self._labels or known, table.labels or table.names or ())
-        if table.n_columns != self.n_features_in_:
-            raise InputError(
-                f"X has {table.n_columns} features, but {me} is expecting {self.n_features_in_} features "
-                "as input."
-            )
-        if known and not table.names:
-            warnings.warn(
-                f"X does not have valid feature names, but {me} was fitted with feature names", stacklevel=4
-            )
-        if table.names and not known:
-            warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=4)
-        forms = self._schema.watched_forms if watching else self._schema.forms
-        if table.stand_in and "x" in table.frames:
-            dtypes = zip(table.columns_of_x, table.frames["x"].dtypes, strict=True)
-            words = [j for j, dtype in dtypes if not is_numeric(dtype)]
-            forms = dict.fromkeys(words, Form(Kind.UNUSED)) | {
-                j: form for j, form in forms.items() if form.kind is Kind.CATEGORY
-            }
-        return table.parsed(forms)
-
-
-def _require_same_places(known: Sequence[str], given: Sequence[str]) -> None:
-    """Columns whose labels are not all text go by place, so one that has moved would be taken for another."""
-    labels = set(known)
-    shifted = (new for j, new in enumerate(given) if new not in known[j : j + 1])
-    if moved := [label for label in shifted if label in labels]:
-        raise InputError(
-            f"The columns of X are in another order than in fit: {listed(moved)} moved. Put them in the "
-            f"order {listed(known)}, or pass an array to use them by place."
-        )
-
-
-def _mismatch(known: tuple[str, ...], given: tuple[str, ...]) -> str:
-    """How the names differ, in scikit-learn's words, which callers match on."""
-    message = "The feature names should match those that were passed during fit.\n"
-    unseen, absent = sorted(set(given) - set(known)), sorted(set(known) - set(given))
-    for heading, names in (("unseen at fit time", unseen), ("seen at fit time, yet now missing", absent)):
-        if names:
-            message += f"Feature names {heading}:\n" + "".join(f"- {name}\n" for name in names[:_NAMES_SHOWN])
-            message += "- ...\n" if len(names) > _NAMES_SHOWN else ""
-    if not unseen and not absent:
-        message += "Feature names must be in the same order as they were in fit.\n"
-    return message
+        return super()._table_to_predict(X, y, weight)

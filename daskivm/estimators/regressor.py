@@ -1,7 +1,7 @@
 """The estimator that needs no law of x and no tuning."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -13,25 +13,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from daskivm.designs import Design
 from daskivm.engine.checkpoint import Checkpoint
-from daskivm.engine.mapping import columns_to_read, framed, map_rows
+from daskivm.engine.mapping import columns_to_read, framed
 from daskivm.engine.passes import Passes
 from daskivm.engine.survey import Census, level_names
 from daskivm.errors import InputError, NoRows, require_choice, require_count, warn_user
 from daskivm.estimators.base import IndexEstimator, RandomState
+from daskivm.estimators.fitted_default import FittedDefault
 from daskivm.kinds import ADDED_COLUMNS
 from daskivm.links.bases import MOST_INDICES
-from daskivm.model.background import Background, SpeltOut
-from daskivm.model.baseline import Baseline
+from daskivm.model.background import SpeltOut
 from daskivm.model.cross_fitted import CrossFittedRegressor
-from daskivm.model.explanation import OTHER, Explanation
 from daskivm.model.findings import Findings, ReportedIndex
 from daskivm.model.memory import MOST_FILES, Memory
-from daskivm.model.novelty import Novelty
-from daskivm.model.predictions import COVERAGE, Predictions, central_levels, checked_levels
+from daskivm.model.predictions import central_levels, checked_levels
 from daskivm.model.predictor import Model
 from daskivm.model.projector import Projector
 from daskivm.model.records import Record
-from daskivm.model.schema import Schema
 from daskivm.sources.choice import places_of
 from daskivm.sources.table import Table
 from daskivm.stages.adaptive.driver import fit_default
@@ -43,7 +40,7 @@ from daskivm.stages.evaluation import Judged, ScoreSums, evaluate
 from daskivm.stages.limits import require_same_rows
 from daskivm.stages.moments import require_design
 from daskivm.stages.scan import scan
-from daskivm.summary.facts import column_names, describe, feature_names
+from daskivm.summary.facts import describe, feature_names
 from daskivm.summary.sections import Summary
 from daskivm.summary.tables import coef_table, driver_table, level_table
 from daskivm.summary.wording import summary_sections
@@ -52,7 +49,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
+class IndexVolatilityRegressor(RegressorMixin, FittedDefault, IndexEstimator):
     """Fits y = f(beta.x) + g(G'x) eps with f and g unknown, and predicts the mean and the spread of y.
 
     Parameters
@@ -117,15 +114,12 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
     ('varies', ['x3'])
     """
 
-    SAVED_AS = "default"
-    _SAVED = (*IndexEstimator._SAVED, "_model", "_findings", "_memory")
     LATER_ARGUMENTS: ClassVar[Record] = IndexEstimator.LATER_ARGUMENTS | {
         "spread": "index",
         "categorical": (),
         "serial": False,
     }
     _MISSING = ("raise", "drop", "keep")
-    _memory: Memory | None
 
     def __init__(
         self,
@@ -629,28 +623,6 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         places = places_of([j if isinstance(j, str) else known[j] for j in named], known, "X")
         return Census(table, places, self.missing)
 
-    @property
-    def _schema(self) -> Schema:
-        return self._model.functions.schema
-
-    @property
-    def _baseline(self) -> Baseline:
-        return self._findings.baseline_or(self._model.noise.rows)
-
-    def _explanation(self) -> tuple[list[str], Explanation]:
-        """The names of the factors, and the function that gives them."""
-        drivers, model, known = self._findings.drivers, self._model, column_names(self)
-        if drivers is None or model.stand_ins is None or self._memory is None:
-            raise InputError(
-                "This model was saved in format 1 or 2, which keep no typical values. Fit it again."
-            )
-        groups = drivers.as_one(self.n_features_in_)
-        places = np.searchsorted(self._memory.origin.scaling.columns, model.functions.scaling.columns)
-        covariance = self._memory.mean.covariance
-        assert covariance is not None
-        explanation = Explanation.of(model, groups, covariance[np.ix_(places, places)])
-        return [*(known[group[0]] for group in groups), OTHER], explanation
-
     def _projector(self) -> Projector:
         levels, index = self._model.functions.spread_levels, self._findings.variance_index
         projection = index.by_feature._replace(weights=index.by_feature.weights @ self._by_term(index).mixing)
@@ -711,38 +683,11 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
             )
         return self._state()
 
-    def _check_restored(self) -> None:
-        predict = Predictions(self._model, central_levels(COVERAGE))
-        if not np.isfinite(predict(np.full((1, len(self._model.columns)), np.nan), np.zeros(1))).all():
-            raise ValueError("it predicts NaN")
-
-    def _table_to_predict(self, X: Any, y: Any = None, weight: Any = None) -> Table:
-        """The command's table has only the columns that the model needs, which it has found by name."""
-        if not (isinstance(X, Table) and X.names and hasattr(self, "feature_names_in_")):
-            return super()._table_to_predict(X, y, weight)
-        forms = {self.feature_names_in_[j]: form for j, form in self._schema.watched_forms.items()}
-        return X.parsed({j: forms[name] for j, name in enumerate(X.names) if name in forms})
-
     def _table_with_target(self, X: Any, y: Any, weight: Any = None) -> Table:
         table = self._table_to_predict(X, y, weight)
         if table.y is None:
             raise InputError("This needs y, but the target y is None.")
         return table
-
-    def _present(self, table: Table) -> np.ndarray:
-        """The fitted columns that the table holds, and then those that a background adds."""
-        names = column_names(self)
-        if table.names and table.n_columns < self.n_features_in_:
-            return np.flatnonzero(np.isin(names, [*table.names, *ADDED_COLUMNS]))
-        return np.arange(len(names))
-
-    def _columns_in(self, table: Table) -> np.ndarray:
-        """The places of the model's columns among the table's."""
-        return np.searchsorted(self._present(table), self._model.columns)
-
-    def _background_for(self, table: Table) -> Background | None:
-        background = self._model.background
-        return background and background.over(self._present(table)[: table.n_columns])
 
     def _passes_to_read(self, table: Table, used: np.ndarray) -> Passes:
         columns = np.union1d(columns_to_read(table.n_columns, used), used)
@@ -750,39 +695,6 @@ class IndexVolatilityRegressor(RegressorMixin, IndexEstimator):
         return Passes(
             table, columns=columns, missing=self.missing, progress=self.progress, background=background
         )
-
-    def _map(
-        self,
-        title: str,
-        table: Table,
-        function: Callable[..., np.ndarray],
-        shape: tuple[int, ...],
-        *,
-        warns: bool = True,
-    ) -> Any:
-        known = column_names(self)
-        novelty = Novelty(self._model, [known[j] for j in self._model.columns]) if warns else None
-        return map_rows(
-            title,
-            table,
-            function,
-            self._columns_in(table),
-            shape,
-            self.missing,
-            novelty,
-            self._background_for(table),
-        )
-
-    def _predictions(
-        self, table: Table, levels: Sequence[float] | np.ndarray = (), explanation: Explanation | None = None
-    ) -> Any:
-        width = (
-            2
-            + len(levels)
-            + (0 if table.y is None else 2)
-            + (len(explanation.players) + 1 if explanation else 0)
-        )
-        return self._map("predict", table, Predictions(self._model, levels, explanation), (width,))
 
     def _judged(self, X: Any, y: Any, weight: Any = None, beside: Any = ()) -> Judged:
         """The rows to judge the model on. The passes also read the table's columns `beside` the model's."""

@@ -6,10 +6,12 @@ import sys
 import time
 from importlib.metadata import version
 
+import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
-from support import command_line, run_command, write_group
+from support import command_line, fit, run_command, write_group
 
 
 def test_the_demo_finds_the_true_columns():
@@ -28,6 +30,19 @@ def test_help_and_version_import_nothing_slow():
         result = subprocess.run(command, capture_output=True, text=True, check=True)
         assert not re.search(r"\| +(numpy|dask|pandas|sklearn)$", result.stderr, re.MULTILINE)
         assert version("daskivm") in result.stdout or "--holdout" in result.stdout
+
+
+def test_predict_imports_neither_the_fit_nor_a_cluster(tmp_path):
+    X = np.random.default_rng(0).normal(size=(300, 3))
+    model = fit(pd.DataFrame(X[:, 1:], columns=["a", "b"]), X.sum(axis=1))
+    model.save(tmp_path / "m.json")
+    (tmp_path / "new.csv").write_text("a,b\n0.5,1\n")
+    arguments = command_line("predict", "m.json", "new.csv", "--out", "p.csv")[1:]
+    command = [sys.executable, "-X", "importtime", *arguments]
+    result = subprocess.run(command, capture_output=True, text=True, check=True, cwd=tmp_path)
+    assert not re.search(r"\| +(sklearn|distributed|daskivm.stages.adaptive)$", result.stderr, re.MULTILINE)
+    expected = model.predict(pd.read_csv(tmp_path / "new.csv"))
+    assert pd.read_csv(tmp_path / "p.csv")["mean"].to_numpy() == pytest.approx(expected)
 
 
 def test_a_fault_on_a_worker_is_one_line(tmp_path, clean):
