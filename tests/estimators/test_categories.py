@@ -126,3 +126,15 @@ def test_intervals_pay_for_the_levels_of_small_categories():
         return {"share": y[200:].between(*fit(X[:200], y[:200]).predict_interval(X[200:]).T).mean()}
 
     assert over_runs(covered, 12)["share"] == pytest.approx(0.9, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_held_out_effects_agree_with_those_for_new_rows_where_columns_overlap(seed):
+    """The batch sets y. It also fixes the line and the dose, so a fit may share its effect with them."""
+    rng = np.random.default_rng(seed)
+    batch, effects, doses = rng.integers(12, size=500), *rng.normal(size=(2, 12))
+    X = pd.DataFrame({"batch": batch, "line": batch % 3, "dose": doses[batch]})
+    y = effects[batch] + batch % 3
+    model = fit(X[:250], y[:250] + 1e-6 * rng.normal(size=250), categorical=["batch", "line"])
+    mean, std = model.predict(X[250:], return_std=True)
+    assert np.mean(np.abs(y[250:] - mean) < 2 * std) > 0.9

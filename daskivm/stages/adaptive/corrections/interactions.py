@@ -41,9 +41,9 @@ def find_interactions(state: FitState) -> list[Places]:
 
 def fitted_interactions(state: FitState, model: MixedModel, terms: list[Places]) -> Interactions:
     """Those `terms` of the mixed model, as fitted without each fold."""
-    sample, found = state.sample, []
+    sample, held_out, found = state.sample, model.by_fold(state.fold), []
     for first, second in terms:
-        tables = model.by_fold((first, second), state.fold)
+        tables = held_out[first, second]
         if second in sample.factors:
             found.append(Interaction([first, second], [], tables))
         else:

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.model.levels import LevelEffects
-from daskivm.solvers.level_effects import held_out_where_few, rare_levels
+from daskivm.solvers.level_effects import held_out_where_few
 from daskivm.solvers.level_tests import LevelTest, level_test
 from daskivm.stages.adaptive.indices.mixed_model import MixedModel, Places
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
@@ -38,15 +38,14 @@ def with_levels(state: FitState, role: Role, model: MixedModel | None = None) ->
     model = model or mixed_model(state, role)
     fold = folds(plain.batch.position, FOLDS, seed, Purpose.CROSS_FIT)
     score, weight, _ = model.fit.derivatives
-    levels, barred = [], []
+    held_out, levels, barred = model.by_fold(fold), [], []
     for place in plain.factors:
         effects, code = model.effects((place,)), plain.level_codes(place)
         test = category_test(plain, code, score + weight * effects[code])
         if place not in plain.indicators and not passes_as_a_column(plain, test.pvalue):
             barred.append(place)
-        rows, by_fold = np.bincount(code, minlength=len(effects)), np.tile(effects, (FOLDS, 1))
-        if rare_levels(rows).any():
-            by_fold = held_out_where_few(effects, model.by_fold((place,), fold), rows)
+        by_fold = held_out.get((place,), np.tile(effects, (FOLDS, 1)))
+        by_fold = held_out_where_few(effects, by_fold, np.bincount(code, minlength=len(effects)))
         errors, inflation = model.errors(place, test.design_effect)
         feature, scale = int(plain.scaling.columns[place]), deviation(plain, by_fold[fold, code])
         levels.append(LevelEffects(feature, effects, errors, scale, by_fold, seed, inflation=inflation))

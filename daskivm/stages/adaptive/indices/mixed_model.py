@@ -7,7 +7,7 @@ import numpy as np
 
 from daskivm.kernels.losses import Loss
 from daskivm.solvers.blocks import Block, Columns, Design, Levels, without_folds
-from daskivm.solvers.level_effects import relaxed
+from daskivm.solvers.level_effects import rare_levels, relaxed
 from daskivm.solvers.penalties import FREE, RANDOM, SPARSE, solve_at
 from daskivm.solvers.regression import pilot_start, regress
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -22,14 +22,13 @@ class MixedModel:
 
     def __init__(self, sample: Sample, loss: Loss, terms: Sequence[Places]) -> None:
         self._sample, self._terms = sample, list(terms)
-        self._fold = np.empty(0)  # the last that `by_fold` was given
-        self._cells, blocks = zip(*map(self._block, terms), strict=True)
-        self._design = design = Design([*blocks, *_number_blocks(sample)])
+        self._cells, self._blocks = zip(*map(self._block, terms), strict=True)
+        self._design = design = Design([*self._blocks, _constant(sample), *_number_blocks(sample)])
         start, derivatives = pilot_start(loss)
         self.fit = fit = regress(loss, design, design.penalty, start, derivatives=derivatives)
 
         (score, weight, dispersion), strengths = fit.derivatives, fit.solution.strengths.copy()
-        for number, block in enumerate(blocks):
+        for number, block in enumerate(self._blocks):
             if block.charge == RANDOM:
                 own = design.penalty.block == number
                 partial = score + weight * fit.coefficients[own][block.code]
@@ -53,41 +52,61 @@ class MixedModel:
             times = sample.z[:, term[-1]] - level_centres(sample, *term)[codes[0]]
         return cells, Levels(code, len(cells), times, RANDOM if len(term) == 1 else SPARSE)
 
+    def _own(self, term: Places) -> np.ndarray:
+        """Whether each coefficient is the term's."""
+        return self._design.penalty.block == self._terms.index(term)
+
     def _table(self, term: Places, values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
-        """A term's table by code, from values by coefficient."""
-        number, shape = self._terms.index(term), self._shape(term)
+        """A term's table by code, from the values of its own coefficients."""
+        shape = self._shape(term)
         table = np.full(prod(shape), otherwise)
-        table[self._cells[number]] = values[self._design.penalty.block == number]
+        table[self._cells[self._terms.index(term)]] = values
         return table.reshape(shape)
 
     def effects(self, term: Places) -> np.ndarray:
-        return self._table(term, self.fit.coefficients)
+        return self._table(term, self.fit.coefficients[self._own(term)])
 
-    def by_fold(self, term: Places, fold: np.ndarray) -> np.ndarray:
-        """The term's effects without each fold of the rows, under the same penalties."""
-        design, strengths = self._design, self.fit.solution.strengths
-        if not np.array_equal(fold, self._fold):
-            sums = without_folds(design, self.fit, fold)
-            self._without = [solve_at(*own, design.penalty, strengths).coefficients for own in sums]
-            self._fold = fold
-        return np.array([self._table(term, theta) for theta in self._without])
+    def by_fold(self, fold: np.ndarray) -> dict[Places, np.ndarray]:
+        """The tables without each fold of the rows, for the interactions and the categories with rare levels.
+
+        The other blocks stay as fitted, as they do for new rows. If they moved too, a category that overlaps
+        one of them would make up for that move in the held-out rows alone.
+        """
+        blocks = {
+            term: block
+            for term, block in zip(self._terms, self._blocks, strict=True)
+            if len(term) > 1 or rare_levels(np.bincount(block.code)).any()
+        }
+        if not blocks:
+            return {}
+        design = Design([*blocks.values(), _constant(self._sample)])
+        owners = {term: design.penalty.block == number for number, term in enumerate(blocks)}
+        theta, strengths = np.zeros((2, len(design.penalty.block)))
+        for term, own in owners.items():
+            theta[own] = self.fit.coefficients[self._own(term)]
+            strengths[own] = self.fit.solution.strengths[self._own(term)]
+        part = self.fit._replace(values=design.value(theta), gram=design.gram(self.fit.derivatives.weight))
+        solutions = [solve_at(*sums, design.penalty, strengths) for sums in without_folds(design, part, fold)]
+        return {
+            term: np.array([self._table(term, solution.coefficients[own]) for solution in solutions])
+            for term, own in owners.items()
+        }
 
     def errors(self, place: int, design_effect: float) -> tuple[np.ndarray, np.ndarray]:
         """A category's errors if the other blocks were known, and the factor on their variance if not.
 
         That factor is for an effect less the mean of all, whose own variance is 1 / sum(lambda).
         """
-        solution, own = self.fit.solution, self._design.penalty.block == self._terms.index((place,))
+        solution, own = self.fit.solution, self._own((place,))
         information, ridge = self.fit.gram.diagonal()[own], solution.strengths[own]
-        variances, inflation = np.ones((2, len(own)))
-        variances[own] = 1 / (information / design_effect + ridge)
+        inflation = np.ones(len(ridge))
         if len(ridge) > 1:
             kept = information / (information + ridge)
             alone = 1 / (information + ridge) + kept**2 / (ridge @ kept) - 1 / ridge.sum()
             together = solution.inverse.diagonal()[own] - 1 / ridge.sum()
-            inflation[own] = np.divide(together, alone, out=np.ones(len(ridge)), where=alone > 0).clip(min=1)
-        variances = self.fit.derivatives.dispersion * self._table((place,), variances, 1 / ridge.max())
-        return np.sqrt(variances), self._table((place,), inflation, 1.0)
+            inflation = np.divide(together, alone, out=inflation, where=alone > 0).clip(min=1)
+        variances = self._table((place,), 1 / (information / design_effect + ridge), 1 / ridge.max())
+        return np.sqrt(self.fit.derivatives.dispersion * variances), self._table((place,), inflation, 1.0)
 
 
 def level_centres(sample: Sample, category: int, number: int) -> np.ndarray:
@@ -96,13 +115,16 @@ def level_centres(sample: Sample, category: int, number: int) -> np.ndarray:
     return np.bincount(code, sample.z[:, number], size) / np.maximum(np.bincount(code, minlength=size), 1)
 
 
+def _constant(sample: Sample) -> Columns:
+    return Columns(np.ones((1, len(sample))), FREE)
+
+
 def _number_blocks(sample: Sample) -> list[Block]:
-    """The constant, and a line and a small spline in each number."""
+    """A line and a small spline in each number."""
     numbers = sample.varying.tolist()
     count = max(min(_SPLINES // max(len(numbers), 1), round(np.cbrt(len(sample)) / 2)), 2)
     margins = [sample.margin(place, count) for place in numbers]
     return [
-        Columns(np.ones((1, len(sample))), FREE),
         *(Columns(sample.z[None, :, place]) for place in numbers),
         *(Columns(margin.basis(sample.z[:, margin.column])) for margin in margins if len(margin.knots) > 2),
     ]
