@@ -135,7 +135,10 @@ def _one_stream(seed, names, first_shares):
     try:
         with threadpool_limits(1):
             model, cautions, whole = streams.run(stream)
-            faults = streams.disagreements(model, whole, stream.X.iloc[stream.test], stream.y[stream.test])
+            test = stream.X.iloc[stream.test], stream.y[stream.test]
+            faults = streams.disagreements(model, whole, *test)
+            if faults and not cautions and streams.disagreements(streams.refitted(stream, 1), whole, *test):
+                faults.append("but so does a fresh fit with another seed")
     except InputError:
         return None
     except Exception as error:  # a crash is a fault like any other, and must not end the survey

@@ -108,21 +108,26 @@ def draw(rng, table=None, **sizes):
     return cut(rng, X, y, late, change, **sizes)
 
 
-def run(stream):
-    """The updated model, its cautions that the first fit did not have, and one fit to each row once."""
-
-    def taken(model, rows):
-        weight = None if stream.weight is None else stream.weight[rows]
-        return model.partial_fit(stream.X.iloc[rows], stream.y[rows], weight)
-
+def _taken(model, stream, rows):
+    weight = None if stream.weight is None else stream.weight[rows]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = taken(IndexVolatilityRegressor(missing="keep"), stream.batches[0])
-        at_first = list(model.cautions_)
-        for rows in stream.batches[1:]:
-            taken(model, rows)
-        whole = taken(IndexVolatilityRegressor(missing="keep"), np.unique(np.concatenate(stream.batches)))
-    return model, [caution for caution in model.cautions_ if caution not in at_first], whole
+        return model.partial_fit(stream.X.iloc[rows], stream.y[rows], weight)
+
+
+def refitted(stream, seed=0):
+    """One fit to each row once."""
+    rows = np.unique(np.concatenate(stream.batches))
+    return _taken(IndexVolatilityRegressor(missing="keep", random_state=seed), stream, rows)
+
+
+def run(stream):
+    """The updated model, its cautions that the first fit did not have, and the refitted model."""
+    model = _taken(IndexVolatilityRegressor(missing="keep"), stream, stream.batches[0])
+    at_first = list(model.cautions_)
+    for rows in stream.batches[1:]:
+        _taken(model, stream, rows)
+    return model, [caution for caution in model.cautions_ if caution not in at_first], refitted(stream)
 
 
 def disagreements(model, whole, X, y):

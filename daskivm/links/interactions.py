@@ -19,12 +19,20 @@ class Interaction:
     factors: Sequence[int]
     numbers: Sequence[int]
     tables: np.ndarray  # (folds, L + 1) or (folds, L + 1, M + 1), each fitted without one fold of the rows
+    whole: np.ndarray | None = None  # fitted to all the rows; None stands for the mean of the `tables`
 
     def by_fold(self, rows: Rows) -> np.ndarray:
         """The values of the fit without each fold, shape (folds, n)."""
+        return self._values(self.tables, rows)
+
+    def predict(self, rows: Rows) -> np.ndarray:
+        whole = self.tables.mean(axis=0) if self.whole is None else self.whole
+        return self._values(whole[None], rows)[0]
+
+    def _values(self, tables: np.ndarray, rows: Rows) -> np.ndarray:
         codes = rows.x[:, list(self.factors)].T.astype(int)
-        cell = np.ravel_multi_index(tuple(codes), self.tables.shape[1:], mode="clip")
-        return self.tables.reshape(len(self.tables), -1)[:, cell] * rows.z[:, list(self.numbers)].prod(axis=1)
+        cell = np.ravel_multi_index(tuple(codes), tables.shape[1:], mode="clip")
+        return tables.reshape(len(tables), -1)[:, cell] * rows.z[:, list(self.numbers)].prod(axis=1)
 
     def over(self, places: np.ndarray) -> "Interaction":
         factors, numbers = (np.searchsorted(places, own).tolist() for own in (self.factors, self.numbers))
@@ -46,7 +54,7 @@ class Interactions:
         return np.sum([term.by_fold(rows) for term in self.terms], axis=0)
 
     def predict(self, rows: Rows) -> np.ndarray:
-        return self.by_fold(rows).mean(axis=0)
+        return np.sum([term.predict(rows) for term in self.terms], axis=0)
 
     def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
         values = self.by_fold(rows)

@@ -111,7 +111,7 @@ _LAYOUTS = {
     "effect": _Layout(Effect, "columns part quiet loud ratio overall lower upper course depends_on"),
     "level-effects": _Layout(LevelEffects, "feature effects errors scale centre inflation"),
     "interactions": _Layout(Interactions, "terms seed"),
-    "interaction": _Layout(Interaction, "factors numbers tables"),
+    "interaction": _Layout(Interaction, "factors numbers tables whole"),
     "corrected-mean": _Layout(CorrectedMean, "indices stack"),
     "corrected-spread": _Layout(SpreadCorrection, "stack bounds shift"),
     "stack": _Layout(Stack, "shares terms coefficients bounds trees"),

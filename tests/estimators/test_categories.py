@@ -138,3 +138,31 @@ def test_held_out_effects_agree_with_those_for_new_rows_where_columns_overlap(se
     model = fit(X[:250], y[:250] + 1e-6 * rng.normal(size=250), categorical=["batch", "line"])
     mean, std = model.predict(X[250:], return_std=True)
     assert np.mean(np.abs(y[250:] - mean) < 2 * std) > 0.9
+
+
+def uneven_levels(rng, count, rows):
+    """Levels of very different sizes, some of which have only a row or two."""
+    return rng.choice(count, rows, p=rng.dirichlet(np.full(count, 0.7)))
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_new_rows_get_slopes_by_level_from_the_same_fit_as_the_levels_own_effects(seed):
+    rng = np.random.default_rng(seed)
+    site, x = uneven_levels(rng, 150, 3000), rng.normal(size=3000)
+    effects, slopes = rng.normal(size=(2, 150))
+    X = pd.DataFrame({"site": site, "region": site % 3, "code": site, "town": site // 2, "x": x})
+    y = effects[site] + site % 3 + (1 + slopes[site] / 2) * x + 1e-5 * rng.normal(size=3000)
+    model = fit(X[:1500], y[:1500], categorical=["site", "region", "code", "town"])
+    lower, upper = model.predict_quantiles(X[1500:], [0.05, 0.95]).T
+    assert np.mean((lower <= y[1500:]) & (y[1500:] <= upper)) > 0.85
+
+
+def test_the_errors_of_rare_levels_seldom_pass_for_spread():
+    verdicts = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        site = uneven_levels(rng, 150, 400)
+        X = pd.DataFrame({"site": site, "x": rng.normal(size=400)})
+        y = rng.normal(size=150)[site] + 0.1 * rng.normal(size=400)
+        verdicts.append(fit(X, y, categorical=["site"]).verdict_)
+    assert verdicts.count("varies") <= 1

@@ -40,13 +40,14 @@ def find_interactions(state: FitState) -> list[Places]:
 
 
 def fitted_interactions(state: FitState, model: MixedModel, terms: list[Places]) -> Interactions:
-    """Those `terms` of the mixed model, as fitted without each fold."""
-    sample, held_out, found = state.sample, model.by_fold(state.fold), []
+    """Those `terms` of the mixed model, as fitted without each fold and with all the rows."""
+    sample, cross_fitted, found = state.sample, model.cross_fitted(state.fold), []
     for first, second in terms:
-        tables = held_out[first, second]
+        tables = cross_fitted[first, second]
         if second in sample.factors:
-            found.append(Interaction([first, second], [], tables))
+            found.append(Interaction([first, second], [], tables[:-1], tables[-1]))
         else:
             intercepts = -tables * level_centres(sample, first, second)
-            found += [Interaction([first], [second], tables), Interaction([first], [], intercepts)]
+            found.append(Interaction([first], [second], tables[:-1], tables[-1]))
+            found.append(Interaction([first], [], intercepts[:-1], intercepts[-1]))
     return Interactions(found, state.settings.seed)

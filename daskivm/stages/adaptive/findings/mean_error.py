@@ -13,15 +13,15 @@ _JITTER = 1e-6  # deviations
 
 
 def error_of_levels(state: FitState) -> np.ndarray:
-    """The posterior variance of the effects that the mean uses."""
-    sample = state.sample
+    """The squared error of the effects in use: their posterior variance, and what holding out adds."""
+    sample, variance, shift = state.sample, 0.0, np.zeros(len(state.sample))
     used = {sample.scaling.columns[place]: place for place in state.functions().mean.columns}
-    variances = [
-        levels.errors[sample.level_codes(used[levels.feature])] ** 2
-        for levels in sample.levels
-        if levels.feature in used
-    ]
-    return sum(variances, np.zeros(len(sample)))
+    for levels in sample.levels:
+        if levels.feature in used:
+            codes = sample.level_codes(used[levels.feature])
+            variance += levels.errors[codes] ** 2
+            shift += levels.scale * (levels.at(codes, sample.batch.position) - levels.at(codes))
+    return variance + shift**2
 
 
 def sampling_variance(state: FitState, rows: np.ndarray) -> np.ndarray:

@@ -38,14 +38,14 @@ def with_levels(state: FitState, role: Role, model: MixedModel | None = None) ->
     model = model or mixed_model(state, role)
     fold = folds(plain.batch.position, FOLDS, seed, Purpose.CROSS_FIT)
     score, weight, _ = model.fit.derivatives
-    held_out, levels, barred = model.by_fold(fold), [], []
+    cross_fitted, levels, barred = model.cross_fitted(fold), [], []
     for place in plain.factors:
-        effects, code = model.effects((place,)), plain.level_codes(place)
+        tables = cross_fitted.get((place,), np.tile(model.effects((place,)), (FOLDS + 1, 1)))
+        effects, code = tables[-1], plain.level_codes(place)
         test = category_test(plain, code, score + weight * effects[code])
         if place not in plain.indicators and not passes_as_a_column(plain, test.pvalue):
             barred.append(place)
-        by_fold = held_out.get((place,), np.tile(effects, (FOLDS, 1)))
-        by_fold = held_out_where_few(effects, by_fold, np.bincount(code, minlength=len(effects)))
+        by_fold = held_out_where_few(effects, tables[:-1], np.bincount(code, minlength=len(effects)))
         errors, inflation = model.errors(place, test.design_effect)
         feature, scale = int(plain.scaling.columns[place]), deviation(plain, by_fold[fold, code])
         levels.append(LevelEffects(feature, effects, errors, scale, by_fold, seed, inflation=inflation))

@@ -6,9 +6,9 @@ from math import prod
 import numpy as np
 
 from daskivm.kernels.losses import Loss
-from daskivm.solvers.blocks import Block, Columns, Design, Levels, without_folds
+from daskivm.solvers.blocks import Block, Columns, Design, Levels
 from daskivm.solvers.level_effects import rare_levels, relaxed
-from daskivm.solvers.penalties import FREE, RANDOM, SPARSE, solve_at
+from daskivm.solvers.penalties import FREE, RANDOM, SPARSE
 from daskivm.solvers.regression import pilot_start, regress
 from daskivm.stages.adaptive.sample.rows import Sample
 
@@ -66,11 +66,11 @@ class MixedModel:
     def effects(self, term: Places) -> np.ndarray:
         return self._table(term, self.fit.coefficients[self._own(term)])
 
-    def by_fold(self, fold: np.ndarray) -> dict[Places, np.ndarray]:
-        """The tables without each fold of the rows, for the interactions and the categories with rare levels.
+    def cross_fitted(self, fold: np.ndarray) -> dict[Places, np.ndarray]:
+        """The tables of the interactions and the categories with rare levels: without each fold, then whole.
 
-        The other blocks stay as fitted, as they do for new rows. If they moved too, a category that overlaps
-        one of them would make up for that move in the held-out rows alone.
+        Each is a Newton step from the fit, so they differ by the fold's rows alone. The other blocks stay as
+        fitted. If they moved, a category that overlaps them would make up for that, but not at new rows.
         """
         blocks = {
             term: block
@@ -85,11 +85,12 @@ class MixedModel:
         for term, own in owners.items():
             theta[own] = self.fit.coefficients[self._own(term)]
             strengths[own] = self.fit.solution.strengths[self._own(term)]
-        part = self.fit._replace(values=design.value(theta), gram=design.gram(self.fit.derivatives.weight))
-        solutions = [solve_at(*sums, design.penalty, strengths) for sums in without_folds(design, part, fold)]
+        (score, weight, _), thetas = self.fit.derivatives, []
+        for rows in [*(fold != number for number in range(fold.max() + 1)), True]:
+            inverse = design.penalty.inverse(design.gram(weight * rows), strengths)
+            thetas.append(theta + inverse @ (design.cross(score * rows) - strengths * theta))
         return {
-            term: np.array([self._table(term, solution.coefficients[own]) for solution in solutions])
-            for term, own in owners.items()
+            term: np.array([self._table(term, row[own]) for row in thetas]) for term, own in owners.items()
         }
 
     def errors(self, place: int, design_effect: float) -> tuple[np.ndarray, np.ndarray]:
