@@ -166,3 +166,13 @@ def test_the_errors_of_rare_levels_seldom_pass_for_spread():
         y = rng.normal(size=150)[site] + 0.1 * rng.normal(size=400)
         verdicts.append(fit(X, y, categorical=["site"]).verdict_)
     assert verdicts.count("varies") <= 1
+
+
+def test_a_nearly_exact_mean_keeps_its_levels_when_it_is_weighted_by_the_spread():
+    """The day of the month is the day of the year less the month's effect. Neither tells it alone."""
+    rng = np.random.default_rng(0)
+    day, x = rng.integers(360, size=1200), rng.normal(size=1200)
+    X = pd.DataFrame({"month": day // 30, "day": day, "x": x})
+    y = day % 30 + 1e-4 * np.exp(x / 2) * rng.normal(size=1200)
+    model = fit(X[:600], y[:600], categorical=["month"])
+    assert np.median(np.abs(model.predict(X[600:]) - y[600:])) < 0.01

@@ -22,7 +22,8 @@ def mixed_model(state: FitState, role: Role, interactions: Sequence[Places] = ()
     plain = state.plain.sample
     loss = state.mean_loss if role is MEAN else state.first_spread_loss.unfloored()
     terms = [*((place,) for place in plain.factors), *interactions]
-    return MixedModel(plain, loss, terms)
+    start = state.mean.fit.values if role is MEAN and state.mean.varies else None
+    return MixedModel(plain, loss, terms, start)
 
 
 def with_levels(state: FitState, role: Role, model: MixedModel | None = None) -> FitState:

@@ -20,11 +20,14 @@ Places = tuple[int, ...]  # of a category; or of it and another, or a number, th
 class MixedModel:
     """A model with a block for each of the `terms`. Their tables go by code, and end with a new level."""
 
-    def __init__(self, sample: Sample, loss: Loss, terms: Sequence[Places]) -> None:
+    def __init__(
+        self, sample: Sample, loss: Loss, terms: Sequence[Places], values: np.ndarray | None
+    ) -> None:
+        """The fit starts at any earlier `values`. Under a loss tuned to them, it would crawl from afar."""
         self._sample, self._terms = sample, list(terms)
         self._cells, self._blocks = zip(*map(self._block, terms), strict=True)
         self._design = design = Design([*self._blocks, _constant(sample), *_number_blocks(sample)])
-        start, derivatives = pilot_start(loss)
+        start, derivatives = pilot_start(loss) if values is None else (values, None)
         self.fit = fit = regress(loss, design, design.penalty, start, derivatives=derivatives)
 
         (score, weight, dispersion), strengths = fit.derivatives, fit.solution.strengths.copy()
@@ -32,7 +35,7 @@ class MixedModel:
             if block.charge == RANDOM:
                 own = design.penalty.block == number
                 partial = score + weight * fit.coefficients[own][block.code]
-                sums = (np.bincount(block.code, values) for values in (weight, partial, partial**2))
+                sums = (np.bincount(block.code, terms) for terms in (weight, partial, partial**2))
                 strengths[own] = relaxed(strengths[own], dispersion, *sums)
         if np.any(strengths != fit.solution.strengths):
             self.fit = regress(
