@@ -11,7 +11,7 @@ _GROUPED_FROM = 10_000  # so a year has no comma
 
 
 def spelled(value: float, span: float | None = None) -> str:
-    """To three digits; or to as many as tell it from values within `span` of it."""
+    """The value to three digits; or to as many as tell it from values within `span` of it."""
     size = span or abs(value)
     if not (value and _PLAIN[0] <= size < _PLAIN[1]):
         extra = max(round(math.log10(abs(value) / size)), 0) if value and math.isfinite(value) else 0

@@ -46,7 +46,7 @@ def echo_sections(sections: "Sequence[Section]") -> None:
 
 
 def echo_message(message: str) -> None:
-    """To standard error. In a log it stays one line."""
+    """Writes a message to standard error. In a log it stays one line."""
     if sys.stderr.isatty():
         wrapper = textwrap.TextWrapper(
             shutil.get_terminal_size().columns, break_long_words=False, break_on_hyphens=False

@@ -139,7 +139,7 @@ def cleared_on_success() -> Iterator[list[Checkpoint]]:
 
 
 def resumable(folder: str | os.PathLike[str], identity: object, work: Callable[[Checkpoint], T]) -> T:
-    """If the saved work proves to be of other data, the `work` starts again without it."""
+    """Runs the `work`; and again from the start, if the saved work proves to be of other data."""
     with cleared_on_success() as finished:
         checkpoint = Checkpoint(folder, identity)
         try:

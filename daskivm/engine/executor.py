@@ -219,7 +219,7 @@ def _memory_of_this_task() -> float:
 
 
 def _require_installed(client: Any) -> None:
-    """Else the first graph would fail with an error of unpickling."""
+    """Checks that the cluster has the package, or the first graph would fail with an error of unpickling."""
 
     def is_installed() -> bool:  # local, so that it travels as code
         from importlib.util import find_spec

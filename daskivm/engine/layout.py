@@ -74,7 +74,7 @@ class Parts:
 
     @staticmethod
     def read(streams: list[Iterator[np.ndarray]]) -> Iterator[np.ndarray]:
-        """Each stream is cut in its own way, so a slab ends where any of them does."""
+        """Reads the streams in slabs. Each is cut in its own way, so a slab ends where any of them does."""
         held = [next(stream, None) for stream in streams]
         while len(slabs := [slab for slab in held if slab is not None]) == len(held):
             rows = min(slab.shape[0] for slab in slabs)

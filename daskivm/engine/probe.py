@@ -38,7 +38,7 @@ def can_probe(table: Table) -> bool:
 
 
 def probe_of(batch: Batch) -> np.ndarray:
-    """Shape (2, d + 3): for each column, its arcsinh summed under random weights by position, and squared."""
+    """Each column's arcsinh, summed under random weights by position and squared; shape (2, d + 3)."""
     some = batch.take(slice(-int(batch.position[0]) % _EVERY, None, _EVERY))
     absent = np.zeros(len(some))
     weight = absent if some.weight is None else some.weight

@@ -95,7 +95,7 @@ class Sampling:
         return self.cluster[0] if self.dependent and self.cluster is not None else position
 
     def spread_out(self, scores: np.ndarray) -> sparse.csr_array:
-        """Shape (n, ways * G): each row's score, in the column of each of its clusters."""
+        """Each row's score in the column of each of its clusters, shape (n, ways * G)."""
         assert self.cluster is not None
         ways, n = self.cluster.shape
         columns = (self.cluster.T + self.count * np.arange(ways)).ravel()

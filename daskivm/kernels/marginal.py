@@ -23,7 +23,7 @@ _LEAST_SKEW = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """Each of shape (d,), and NaN for a column that does not vary."""
+    """The columns' own tests: each of shape (d,), and NaN for a column that does not vary."""
 
     change: np.ndarray  # of w's line, from the column's low value to its high one
     pvalue: np.ndarray

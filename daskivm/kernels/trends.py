@@ -50,7 +50,7 @@ class Trends(Sums):
 
     @property
     def z_values(self) -> np.ndarray:
-        """Each variance is raised as if by one extreme row, to keep a rare feature's roughly normal."""
+        """The trends' z-values. Each variance gains one extreme row, to keep a rare feature's normal."""
         (weight, f, _), _, (squares, with_f, with_f_squared) = self.moments
         centre = f / weight
         noise = with_f_squared - 2 * centre * with_f + centre**2 * squares

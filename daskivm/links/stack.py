@@ -33,11 +33,11 @@ class Stack:
         ).astype(int)
 
     def smooth(self, z: np.ndarray, base: np.ndarray) -> np.ndarray:
-        """All but the trees."""
+        """The stack's values without its trees."""
         return base @ self.shares + np.clip(evaluate(self.terms, self.coefficients, z, base), *self.bounds)
 
     def predict(self, rows: Rows, base: np.ndarray, unit: np.ndarray | None = None) -> np.ndarray:
-        """Training rows give their `unit`, for held-out trees."""
+        """The stack's values. Training rows give their `unit`, for held-out trees."""
         return self.smooth(rows.z, base) + (self.trees.predict(rows, base, unit) if self.trees else 0)
 
     def weighted(self, constant: float, of_base: float, of_terms: float, of_trees: float) -> "Stack":
@@ -66,7 +66,7 @@ class CorrectedMean:
         return np.unique(np.concatenate([index.columns for index in self.indices] + [self.stack.columns]))
 
     def base(self, rows: Rows, unit: np.ndarray | None = None) -> np.ndarray:
-        """Training rows give their `unit`, for held-out values."""
+        """The indices' values, shape (n, m). Training rows give their `unit`, for held-out ones."""
         if unit is None:
             return np.column_stack([function.predict(rows) for function in self.indices])
         return np.column_stack([function.held_out(rows, unit) for function in self.indices])

@@ -89,7 +89,7 @@ def owners(terms: Sequence[Term]) -> np.ndarray:
 
 
 def column_of(column: int, z: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """`base` holds the values of m fitted functions, shape (n, m)."""
+    """A column of z; or of `base`, which holds the values of m fitted functions, shape (n, m)."""
     return z[:, column] if column >= 0 else base[:, BASE - column]
 
 

@@ -144,7 +144,7 @@ class CrossFittedTrees:
         return self._mean(features) if unit is None else by_own_fold(self.forests, features, unit, self.seed)
 
     def _features(self, rows: Rows, fitted: np.ndarray) -> np.ndarray:
-        """A level that an update added is still unknown here."""
+        """The trees' features. A level that an update added is still unknown here."""
         features = tree_features(rows, self.columns, self.coded, fitted)
         codes = features[:, len(self.columns) :][:, : len(self.coded)]
         np.minimum(codes, self.unknown, out=codes)

@@ -72,7 +72,7 @@ class Background:
 
     @np.errstate(over="ignore", invalid="ignore")
     def products(self, x: np.ndarray | sparse.csr_array) -> np.ndarray:
-        """Shape (n, 3): the two scores, and h. Those of panels of columns add up."""
+        """The two scores and h, shape (n, 3). Those of panels of columns add up."""
         scores, leverage = Centred(x, self.centre).times(self.weights, self.leverages[:, None])
         return np.hstack([scores + self.centre @ self.weights, leverage])
 

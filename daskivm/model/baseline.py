@@ -110,7 +110,7 @@ class CellSums(Sums):
         departures: np.ndarray,
         sampling: Sampling,
     ) -> "CellSums":
-        """The `departures` have shape (m, n). A column that has no `values` gets no rows."""
+        """The sums of `departures` of shape (m, n). A column that has no `values` gets no rows."""
         n, size = departures.shape[1], 1 + sum(split.size for split in splits)
         by_split = [
             cells.start + split.cells(values[split.column], schema)
@@ -133,7 +133,7 @@ class CellSums(Sums):
         return CellSums(factor * self.plain, factor**2 * self.squares, by_pool)
 
     def means(self, design_effects: np.ndarray | None = None) -> "CellMeans":
-        """The `design_effects` serve for a cell within a few clusters. By default they are of all rows."""
+        """The cells' means. One within a few clusters takes the `design_effects`, by default all rows'."""
         weight = np.where(self.plain[:, :1] > 0, self.plain[:, :1], np.inf)
         rows = self.plain[:, 0] ** 2 / np.maximum(self.squares[:, 0], np.finfo(float).tiny)
         means = self.plain[:, 1:] / weight

@@ -47,7 +47,7 @@ class Forecast(NamedTuple):
         return Forecast(*(field[rows] for field in self))
 
     def base(self, support: Support) -> np.ndarray:
-        """Shape (n, 4): the fitted values, then the log of the room to each bound."""
+        """The fitted values, then the log of the room to each bound; shape (n, 4)."""
         low, high = support.bounds
         rooms = np.clip(np.column_stack([self.mean - low, high - self.mean]) / self.std[:, None], *_ROOM)
         return np.hstack([self.fitted, np.log(rooms)])
@@ -259,7 +259,7 @@ class Mixture:
 
     @cached_property
     def _bends(self) -> np.ndarray:
-        """Shape (2 K + 1, n): w at the anchors."""
+        """The values of w at the anchors, shape (2 K + 1, n)."""
         return _bends_of(self.noise.spacings(self.forecast.z, self._base))
 
     @property

@@ -85,7 +85,7 @@ class Explanation:
         )
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Shape (n, players + 1): factors, whose product is the deviation over the `typical` one."""
+        """The factors whose product is the deviation over the `typical` one, shape (n, players + 1)."""
         functions, logs = self.model.functions, np.zeros((len(x), len(self.players) + 1))
         for some in batches(len(x)):
             rows = functions.rows(x[some])

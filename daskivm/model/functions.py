@@ -46,7 +46,7 @@ class Functions:
         return np.unique(self.schema.column_of(self.scaling.columns[places]))
 
     def features(self, x: np.ndarray) -> np.ndarray:
-        """A gap in a column that had none in the sample gets the column's mean."""
+        """The features of rows x. A gap in a column that had none in the sample gets the column's mean."""
         features = self._encoder(x)
         return (
             features

@@ -185,7 +185,7 @@ class Model:
         return np.sqrt(squares)
 
     def _std_of(self, rows: Rows, mean: np.ndarray | None = None) -> np.ndarray:
-        """The standardised `mean`, if it is in hand, saves predicting it for a correction."""
+        """The fitted deviation. The standardised `mean`, if it is in hand, saves predicting it again."""
         functions = self.functions
         own = functions.for_spread(rows)
         h = self.calibration.at(functions.spread_index, functions.spread_index.index(own.z))

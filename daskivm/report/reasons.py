@@ -99,7 +99,7 @@ def _ends(curve: Curve) -> list[tuple[str, np.ndarray]]:
 def _table(
     dependence: PartialDependence, pair: tuple[int, int], ends: dict[int, list[tuple[str, np.ndarray]]]
 ) -> np.ndarray:
-    """Shape (2, 2): the mean log deviation, by the first's end and the second's."""
+    """The mean log deviation by the first's end and the second's, shape (2, 2)."""
     (first, second), h = pair, []
     with_second = [second, *dependence.twins(second)]
     for (_, own), (_, other) in product(ends[first], ends[second]):

@@ -67,7 +67,7 @@ class Design:
         return sums if self._indicators is None else np.append(sums, self._indicators.T @ values)
 
     def gram(self, weights: np.ndarray) -> Gram:
-        """Rows of no weight cost nothing."""
+        """D' diag(weights) D. Rows of no weight cost nothing."""
         used, levels, width = np.flatnonzero(weights), self._indicators, len(self._columns)
         dense, cross = np.zeros((width, width)), np.zeros((len(self.penalty.block) - width, width))
         for part in batches(len(used)):

@@ -71,7 +71,7 @@ class Linearisation:
         return np.hstack([self._basis.cross(np.eye(n)).T, by_direction])
 
     def entry_scores(self) -> EntryScores:
-        """O(d) a row."""
+        """The score sums for all d columns, at a cost of O(d) a row."""
         scores = self.index_scores
         return EntryScores(self.z.T @ scores, scores.T @ scores)
 
@@ -96,7 +96,7 @@ class Linearisation:
         return np.vstack([self._basis.cross(parts), (parts.T @ jacobian).T])
 
     def sums(self, columns: np.ndarray, *, sandwich: bool = False) -> FisherSums:
-        """O(k^2 v^2) a row, for the k `columns`."""
+        """The sums over the k `columns`, at a cost of O(k^2 v^2) a row."""
         (score, weight, dispersion), sampling = self.derivatives, self.loss.sampling
         chosen = self.z[:, columns, None]
         in_place = chosen if self.function.n_indices == 1 else None  # fresh memory is dear on a worker

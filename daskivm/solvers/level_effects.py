@@ -52,7 +52,7 @@ def held_out_where_few(effects: np.ndarray, by_fold: np.ndarray, rows: np.ndarra
 
 
 class ShrunkMeans(NamedTuple):
-    """Each has shape (L,)."""
+    """A category's effects, their errors and their ridge; each of shape (L,)."""
 
     effects: np.ndarray
     errors: np.ndarray

@@ -60,7 +60,7 @@ class Penalty:
         return np.diag(strengths) if self.roughness is None else self.roughness.T * strengths @ self.roughness
 
     def inverse(self, gram: Gram, strengths: np.ndarray) -> Inverse:
-        """A block whose ridge has reached its greatest has vanished, and is left out."""
+        """(G + P)^-1. A block whose ridge has reached its greatest has vanished, and is left out."""
         information = gram.diagonal()
         jitter, kept = _JITTER * information.mean() + TINY_VARIANCE, np.ones(len(information), dtype=bool)
         if self.roughness is None:

@@ -156,7 +156,7 @@ def _log_density(residual: np.ndarray, std: np.ndarray | float) -> np.ndarray:
 
 
 def _interval_scores(y: np.ndarray, ends: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    """Shape (3, n): covered or not; the width plus 2 / alpha times any miss; twice the mean pinball loss."""
+    """The scores (3, n): covered or not; the width plus 2 / alpha times any miss; twice the pinball loss."""
     (lower, upper), errors = ends.T, y[:, None] - quantiles
     miss = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
     crps = 2 * (errors * (_LEVELS - (errors < 0))) @ _SHARES

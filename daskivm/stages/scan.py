@@ -29,7 +29,7 @@ _LEAST_PVALUE = 1e-300
 
 
 class Scan(NamedTuple):
-    """Each of shape (d,), and NaN for a column that cannot be tested."""
+    """A scan's results: each of shape (d,), and NaN for a column that cannot be tested."""
 
     std_ratio: np.ndarray
     z: np.ndarray

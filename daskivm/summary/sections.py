@@ -78,7 +78,7 @@ def _wrapped(text: str, width: int) -> list[str]:
 
 
 def _aligned(grid: Grid, width: int) -> list[str]:
-    """If it is too wide, the columns with the most to spare wrap, and headings of numbers do so first."""
+    """A table's lines. If it is too wide, the roomiest columns wrap, and headings of numbers do so first."""
     rows = [list(map(printable, row)) for row in (grid.header, *grid.rows)]
     columns = list(zip(*rows, strict=True))
     widths = [max(map(cells, column)) for column in columns]

@@ -110,7 +110,7 @@ def may_start_with_year(text: pd.Series) -> bool:
 
 
 def spelled_seconds(text: pd.Series) -> np.ndarray:
-    """Shape (2, n): with the day first in 01/02/2024, and with the month first. NaN where that is no date."""
+    """The seconds with the day first in 01/02/2024, and with the month first: (2, n), NaN for no date."""
     import pyarrow.compute as pc
 
     found = _fields(text)

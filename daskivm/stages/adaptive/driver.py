@@ -77,7 +77,7 @@ def _on_all_columns(passes: Passes, settings: Settings, steps: list[Step]) -> Fi
 
 
 def _screened(passes: Passes, settings: Settings) -> FitState:
-    """Only a refined fit of our own can tell which columns it lacks. Trees wait for the last working set."""
+    """The fit to a screened table. Only our own refined mean can tell which columns it lacks."""
     flexible = settings.corrects_mean or settings.regressor is not None
     own = replace(settings, regressor=None, refine=True, corrects_mean=flexible)
     first = partial(first_fit, passes, own, _index_steps(passes, own, measure_sample))

@@ -44,7 +44,7 @@ def first_fit(passes: Passes, settings: Settings, steps: Sequence[Step], sample:
 
 
 def without_codes_in_y(passes: Passes, batch: Batch) -> Batch:
-    """Later passes drop such rows too."""
+    """The rows whose y is no missing-value code. Later passes drop the others too."""
     codes = find_codes(batch.y[:, None], np.array([IN_Y]), passes.n_rows / len(batch))
     passes.leave_out(codes, sum(code.rows for code in codes))
     return batch.where(~np.isin(batch.y, [code.value for code in codes]))
@@ -86,7 +86,7 @@ def draw_of(passes: Passes, batch: Batch, working: WorkingSet, schema: Schema) -
 
 
 def _without_codes(passes: Passes, state: FitState) -> Draw | None:
-    """A typical value in place of a code leaves an error in the mean, which would pass for spread."""
+    """The draw without rows that hold a code, whose error in the mean would pass for spread; or None."""
     draw = state.sample.draw
     codes = [code for code in state.sample.codes if code not in draw.dropped_codes]
     if sum(code.rows for code in codes) > _CHEAP_TO_DROP * passes.n_rows:

@@ -57,7 +57,7 @@ class LevelStep:
         return cls(slopes, outlier_threshold(sizes), square_noise(sizes), state.settings.seed, size)
 
     def sums(self, at: Linearised, places: np.ndarray, position: np.ndarray) -> LevelTotals:
-        """`places` are those of the factors in the rows `at`."""
+        """The sums by level of the factors at these `places`."""
         fold = folds(position, FOLDS, self.seed, Purpose.CROSS_FIT)
         weight = at.sampling.weigh(np.ones(len(fold)))
         damping = (self.cutoff / np.maximum(np.abs(at.standardised_residual), self.cutoff)) ** 2
@@ -134,7 +134,7 @@ class _Move(NamedTuple):
 
 
 def new_effects(state: FitState, step: LevelStep, totals: LevelTotals) -> LevelUpdate:
-    """`state` is the one that the sums were taken at."""
+    """The effects from all rows, given the `state` at which the sums were taken."""
     found: list[dict[Role, Shrunk]] = []
     for factor, sums in zip(state.sample.factors.values(), totals.by_factor, strict=True):
         table = sums.at(np.arange(len(factor.seen) + 1))

@@ -35,7 +35,7 @@ class Folding:
 
     @classmethod
     def of(cls, sample: Batch, length: int, settings: Settings) -> "Folding":
-        """A ridge could learn from a row's neighbours, and so hide that they are serial. So y decides."""
+        """The folding, in runs if y is serial. A ridge could learn from neighbours, and so hide that."""
         in_runs = settings.serial or (settings.serial is None and _follows_neighbours(sample))
         clustering = Clustering.of(sample.group)
         if in_runs:
@@ -44,7 +44,7 @@ class Folding:
         return cls(clustering, values, counts > max(_COMMON_VALUE * len(sample), FOLDS), settings.seed)
 
     def held_out(self, batch: Batch) -> np.ndarray:
-        """Shape (F, n): whether each row is in each fold."""
+        """Whether each row is in each fold, shape (F, n)."""
         if self.clustering.count:
             units = self.clustering.fold_units(batch)
         else:
@@ -53,7 +53,7 @@ class Folding:
         return folds(units, FOLDS, self.seed, Purpose.BACKGROUND) == np.arange(FOLDS)[:, None]
 
     def split(self, values: np.ndarray, batch: Batch) -> np.ndarray:
-        """Shape (n, F): the weighted values, each in the column of its row's fold."""
+        """The weighted values, each in the column of its row's fold; shape (n, F)."""
         return weighted((self.held_out(batch) * values).T, batch.weight)
 
 

@@ -102,7 +102,7 @@ class Multiplier:
         return _factors(sums.rows), sums.columns
 
     def _by_panels(self, products: Products) -> tuple[np.ndarray, FactorSums]:
-        """C v must be summed over the panels before it is used, so this takes two passes."""
+        """The products in two passes, as C v must be summed over the panels before it is used."""
         n, forward, sweep = len(products.position), products.forward, self._passes.sweep
         rows, shared = Batch(np.empty((n, 0)), np.zeros(n), products.position), len(products.weights) + 1
         parts = list(map(_factors, sweep("many small effects", NO_FACTORS, forward, rows)))

@@ -29,7 +29,7 @@ def open_tests(state: FitState) -> dict[Role, Transform]:
 
 
 def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
-    """All rows can show an effect too weak for the sample, point it better, or undo its false alarm."""
+    """The state after the test on all rows, which may start an index, turn it, or drop a false one."""
     of_levels, index = state.effects[role].pvalues if role in state.effects else {}, state[role]
     pvalue = independence_pvalue(
         state.plain, evidence, state.mean.function, min(of_levels.values(), default=1.0)

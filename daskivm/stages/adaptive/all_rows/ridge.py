@@ -91,7 +91,7 @@ class RidgeSearch:
         self._wanted = self._outliers(self._coefficient_statistics())
 
     def _tests(self) -> np.ndarray:
-        """Shape (n, 2): the two roles' bounded scores, at the present standardised residuals."""
+        """The two roles' bounded scores at the present standardised residuals, shape (n, 2)."""
         u = self.residual
         if self._problem.role is SPREAD:
             u = u * np.exp(-self.ridge.held_out_values / 2)
@@ -165,7 +165,7 @@ class RidgeSearch:
         return (self._problem.response - self.ridge.held_out_values) / widening
 
     def added_to(self, background: Background) -> Background:
-        """New rows get the mean of the folds' coefficients."""
+        """The background with this block. New rows get the mean of the folds' coefficients."""
         assert background.held_out is not None
         ridge, position = self.ridge, self._problem.rows.position
         coefficients = ridge.coefficients.mean(axis=0) * self._scale

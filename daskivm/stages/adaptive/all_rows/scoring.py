@@ -79,7 +79,7 @@ class Progress:
 
 
 def _candidates(sample: Sample, function: IndexFunction, entry: EntryScores) -> Candidates:
-    """A column whose entries are all in the sample has been judged there, by its exact likelihood."""
+    """The columns that may enter, but for those whose entries are all in the sample and were judged there."""
     found = sample.candidates(function, entry)
     if sample.draw.exhausted is None:
         return found
@@ -187,7 +187,7 @@ def scoring_of(state: FitState, progress: dict[Role, Progress], tests: dict[Role
 
 
 def _after_pilot(passes: Passes, state: FitState) -> FitState:
-    """The sample's sums are added, since a few runs of a sorted table may leave a column constant."""
+    """A step on some of the rows, and on the sample: a few runs of a sorted table may not vary enough."""
     progress = {role: Progress.starting(state, role) for role in Role}
     rows = isqrt(passes.n_rows * len(state.sample)) * passes.length // passes.n_rows
     sums = passes.reduce_part("pilot step", scoring_of(state, progress, {}), rows)

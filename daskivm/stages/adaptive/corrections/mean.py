@@ -97,7 +97,7 @@ def _interleaves(state: FitState) -> bool:
 
 
 def _described(state: FitState, stein: Stein) -> FitState:
-    """The index that describes a stack takes the stack's effects of the levels, but not its weights."""
+    """Refits the index that describes a stack, with the stack's effects of the levels but no weights."""
     if stein is state.mean.stein:
         return state
     state = replace(state, mean=replace(state.mean, stein=stein))
@@ -106,7 +106,7 @@ def _described(state: FitState, stein: Stein) -> FitState:
 
 
 def _with_interactions(state: FitState, pairs: list[Places]) -> tuple[FitState, list[FittedFunction]]:
-    """The levels' own effects are fitted again beside them, so that slopes no longer count as their noise."""
+    """Fits the interactions, and the levels' own effects again, so that slopes no longer count as noise."""
     if not pairs:
         return state, []
     model = mixed_model(state, MEAN, pairs)

@@ -11,7 +11,7 @@ from daskivm.stages.adaptive.indices.stein import Stein
 
 
 def pursue(stein: Stein, loss: HuberLoss, first: Fit) -> list[Fit]:
-    """The second index is fitted to what the first leaves, as that was to y. Then both are refined."""
+    """One index or two. The second is fitted to what the first leaves, and then both are refined."""
     sample, left = stein.sample, replace(loss, y=loss.y - first.values)
     flat = constant_fit(sample, left)
     moments = stein.on_sample(standardised_scores(sample, left.derivatives(flat.values))).start

@@ -63,7 +63,7 @@ def _untrained(sample: Sample, seed: int, given: str) -> CrossFittedRegressor:
 def _trained(
     regressor: BaseEstimator, mean: CrossFittedRegressor, sample: Sample, chosen: np.ndarray
 ) -> BaseEstimator:
-    """A regressor that takes no weights gets the rows repeated by weight."""
+    """The regressor fitted to the `chosen` rows. One that takes no weights gets them repeated by weight."""
     batch, rows, weights = sample.batch, np.arange(len(sample)), {}
     if batch.weight is not None and has_fit_parameter(regressor, "sample_weight"):
         weights = {"sample_weight": batch.weight[chosen]}

@@ -96,7 +96,7 @@ class SmoothTerms:
         return list(dict.fromkeys(shapes))
 
     def _fitting(self, column: int, count: int) -> tuple[int, int]:
-        """A column with few values gets fewer knots, and so does time."""
+        """The column and its count of knots, which is lower for few values and for time."""
         count = min(count, _KNOTS_IN_TIME) if column in self._stein.sample.clocks else count
         return column, len(self._margin(column, count).knots)
 

@@ -29,7 +29,7 @@ _LEAST_SQUARE = 1e-3  # of the indices' variance: the Gamma loss needs positive 
 
 
 def finish_spread(state: FitState) -> FitState:
-    """Data that the indices fit leaves after the check. After a mean in doubt, the stack is always tried."""
+    """Corrects the spread with a stack, if the check finds a lead or the mean is in doubt."""
     if state.is_exact or not state.settings.corrects_spread:
         return state
     leads = check_spread(state)

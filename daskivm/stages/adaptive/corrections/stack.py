@@ -66,7 +66,7 @@ class _Tried(NamedTuple):
 def fit_stack(
     state: FitState, role: Role, loss: Loss, base: np.ndarray, leads: list[Lead], members: Members
 ) -> Stacked:
-    """`base`, shape (n, m), holds the mean's indices; or the mean, then the indices' log-variance."""
+    """The stack on a `base` (n, m): the mean's indices; or the mean, then the indices' log-variance."""
     problem, fold = StackProblem(state.sample_for(role).rows, base, loss), state.fold
     start = _smooth_member(state, role, problem, leads, members.rounds)
     stack, held_out = start.stack, [base @ start.stack.shares, start.by_fold[fold, np.arange(len(fold))]]

@@ -78,7 +78,7 @@ class _TreeInputs:
         return Examples(features, targets, loss.information, fold)
 
     def fitting(self, how: Boosting, state: FitState) -> Boosting:
-        """No held-out spell can support a finer split of time, and the last would rule every forecast."""
+        """The settings for these features. Time gets few bins, or its last would rule every forecast."""
         count, clocks = len(self.columns), np.flatnonzero(np.isin(self.columns, state.sample.clocks)).tolist()
         return replace(how, coded=range(count, count + len(self.coded)), bins=dict.fromkeys(clocks, SPELLS))
 

@@ -134,7 +134,7 @@ def _free_numbers(sample: Sample, spline: np.ndarray, score: np.ndarray) -> list
 def _drivers(
     sample: Sample, spline: np.ndarray, terms: list[_Term], fit: Regression, doubt: float
 ) -> Drivers:
-    """A column of several features, such as a date, has all their importance and the leader's ratio."""
+    """The terms as drivers. A column of several features has all their importance, and the leader's ratio."""
     columns = np.vstack([spline.T, *(term.values for term in terms)])
     places = sorted({term.place for term in terms})
     parts = [_part(sample, columns, terms, fit, doubt, place) for place in places]

@@ -27,7 +27,7 @@ _SLIGHT_WEIGHT = 1e-4  # in an index of unit deviation; far above what rounding 
 def cautions(
     state: FitState, judgement: Judgement, moving: dict[Role, np.ndarray], pockets: Sequence[Pocket]
 ) -> list[str]:
-    """`moving` holds, for each index that predicts, the columns that moved between parts of the rows."""
+    """All the cautions. `moving` holds each index's columns that moved between parts of the rows."""
     return [
         *_of_verdict(state, judgement),
         *_of_pockets(state.sample, pockets),

@@ -29,7 +29,7 @@ class Measured(NamedTuple):
 
 
 def measure(dependence: PartialDependence, ranges: Ranges, place: int, log_variance: np.ndarray) -> Measured:
-    """`log_variance` is the fitted one at the rows of the `dependence`."""
+    """One column's effect. `log_variance` is the fitted one at the rows of the `dependence`."""
     encoding, rows, rows_a_point = dependence.encoding(place), ROWS, _ROWS_A_POINT
     if isinstance(encoding, Factor):  # the same rows for all its levels, so that `level_table` agrees
         rows = rows_a_point = int(np.clip(_LEVEL_ROWS // len(encoding.seen), _ROWS_A_POINT, ROWS))

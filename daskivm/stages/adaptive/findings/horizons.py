@@ -29,7 +29,7 @@ def find_horizons(model: Model, x: np.ndarray) -> Iterator[Horizon]:
 
 
 def _course(model: Model, x: np.ndarray, place: int, years: np.ndarray) -> np.ndarray:
-    """Shape (2, T, n): the mean and the log deviation of some rows, with the trend at each of T `years`."""
+    """The mean and the log deviation of n rows with the trend at each of T `years`, shape (2, T, n)."""
     rows = np.tile(x[evenly(len(x), _ROWS)], (len(years), 1, 1))
     rows[:, :, place] = years[:, None]
     mean, std = model.fitted(model.functions.rows_of(np.concatenate(rows)))

@@ -29,7 +29,7 @@ _TAIL_ROWS = (2, 200)  # the root of the rows, within these, set its scale
 def fit_noise(
     y: np.ndarray, forecast: Forecast, scale: float, support: Support, sampling: Sampling, penalty: float
 ) -> Noise:
-    """The residuals are divided by `scale`, to be those of new rows. A trait must earn the `penalty`."""
+    """The law of the residuals over `scale`, which are like new rows'. A trait must earn the `penalty`."""
     traits, typical = Traits(forecast.z, forecast.base(support), sampling, penalty), y[sampling.resample]
     widened = support.held(forecast.mean + (y - forecast.mean) / scale)  # no new row can pass a bound
     steps, atoms, none = find_steps(typical, support), find_atoms(typical, support), np.empty(0)

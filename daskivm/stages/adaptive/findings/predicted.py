@@ -31,7 +31,7 @@ class Predicted:
 
     @classmethod
     def of(cls, state: FitState, model: Model, fitted: np.ndarray) -> "Predicted":
-        """`fitted` is the log-variance of the indices and their correction."""
+        """The predictions, from the `fitted` log-variance of the indices and their correction."""
         sample, forecast = state.sample, _forecast(state, model, fitted)
         mean, std = np.hstack([model.moments(forecast.take(rows)) for rows in batches(len(sample))])
         residual = (sample.batch.y - mean) / sample.y_scale / sample.widening

@@ -1,4 +1,4 @@
-"""A sandwich describes one optimum. Where the model is only roughly true there can be many, far apart."""
+"""Checks an index's stability. A sandwich describes one optimum, and a rough model can have several."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -53,7 +53,7 @@ def checked_index(state: FitState, role: Role, values: np.ndarray) -> Checked:
 
 
 def _at(index: ReportedIndex, rows: np.ndarray) -> np.ndarray:
-    """Shape (2, 2, k): coefficients and their errors at these terms or columns, plain and standardised."""
+    """The coefficients and errors at k terms or columns, plain and standardised; shape (2, 2, k)."""
     fields = [index.coefficients, index.errors, index.standardised, index.standardised_errors]
     return ((rows[:, None] == index.columns) @ np.hstack(fields)).T.reshape(2, 2, -1)
 

@@ -19,7 +19,7 @@ _MOST_STEPS = 200
 
 
 def find_support(sample: Sample) -> Support:
-    """An end of y that many rows share is a bound. So is 0, or 1 for a share, if y presses against it."""
+    """The bounds of y: an end that many rows share; or 0, or 1 for a share, if y presses against it."""
     y = sample.resampled(sample.batch.y)
     least = float(sample.batch.y.min())
     greatest = float(sample.batch.y.max())

@@ -27,7 +27,7 @@ class Strata:
 
     @classmethod
     def of(cls, state: FitState, link: Calibration, log_variance: np.ndarray) -> "Strata":
-        """`log_variance` is the fitted spread on the sample, and `link` gives that of the indices alone."""
+        """The strata, under the sample's fitted `log_variance`. `link` gives that of the indices alone."""
         assert state.surprises is not None
         (loud, calm), snapshot, sample = state.surprises, Snapshot.of(state), state.sample
         functions = snapshot.functions
@@ -83,7 +83,7 @@ def recalibrated(model: Model, state: FitState, strata: Strata, scale: float) ->
 
 
 def _retabled(model: Model, strata: Strata, rms: float) -> Noise:
-    """A discrete y keeps the sample's table: its far steps hold too few rows to matter."""
+    """The noise with all rows' quantiles. A discrete y keeps its own, as its far steps hold few rows."""
     noise, y = model.noise, np.append(strata.sample.batch.y, strata.loud.y)
     assert isinstance(noise, Noise)
     rows = (strata.weight > 0) & ~np.isin(y, noise.atoms)

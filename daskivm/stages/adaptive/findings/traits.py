@@ -79,7 +79,7 @@ class Traits:
         score: np.ndarray,
         ridge: float,
     ) -> np.ndarray:
-        """`score` is that of a constant. If it nominates nothing, the regression is spared."""
+        """A forward regression's coefficients. It is spared if a constant's `score` nominates nothing."""
         found, by_row = np.zeros(self.size), np.bincount(rows, score, len(self._z))
         bar = _NOMINATING_SHARE * self._penalty * (score @ score + TINY_VARIANCE)
         strengths = (by_row @ self._z) ** 2 / self._variances
@@ -109,7 +109,7 @@ def _ramps_at(z: np.ndarray, numbers: np.ndarray, rows: np.ndarray | slice = sli
 
 
 def _ramp(number: int | np.integer) -> Margin:
-    """The line has a slope of 1, and a step runs from -1 to 1."""
+    """The ramp of this number: a line with a slope of 1, or a step from -1 to 1."""
     column, kind = divmod(int(number), len(_RAMPS))
     return Margin(column, _RAMPS[kind], np.array([[-1.0], [1.0]]) * (1 if kind else BOUND))
 

@@ -1,4 +1,4 @@
-"""Twins move together as drivers, and the data may not say which of them belongs in an index."""
+"""Finds twins: columns so correlated that they move as one driver, and either could be in an index."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ def twin_columns(sample: Sample) -> dict[int, list[int]]:
 
 
 def find_twins(state: FitState, role: Role) -> list[Twins]:
-    """A column of correlation rho in place of z_j adds noise of variance (1 - rho^2) b_j^2 to the index."""
+    """The twins that the data cannot tell apart. A swap adds noise of variance (1 - rho^2) b_j^2."""
     sample, function = state.sample_for(role), state[role].function
     deviations = sample.deviations
     others = np.setdiff1d(sample.eligible, function.columns)

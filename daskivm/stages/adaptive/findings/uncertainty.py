@@ -125,13 +125,13 @@ def _polar_mixing(directions: np.ndarray) -> np.ndarray:
 
 
 def information(state: FitState, role: Role) -> np.ndarray:
-    """Shape (v, v): the chi-squared that all rows set against adding unit noise to the indices."""
+    """The chi-squared that all rows set against adding unit noise to the indices, shape (v, v)."""
     point, sample = state.linearised(role), state.sample
     _, weight, dispersion = point.derivatives
     return point.slope.T * weight @ point.slope / dispersion * sample.n_rows / len(sample)
 
 
 def _anchored(directions: np.ndarray) -> np.ndarray:
-    """Only the span is identified. This turn gives each index its own column, to keep groups apart."""
+    """The rotation of the span that gives each index a column of its own, to keep groups apart."""
     anchors = np.sort(linalg.qr(directions.T, pivoting=True, mode="r")[1][: directions.shape[1]])
     return np.linalg.inv(directions[anchors])

@@ -74,7 +74,7 @@ class _Ranked(NamedTuple):
 
 
 def judge(state: FitState, log_variance: np.ndarray, predicted: Predicted, drivers: Drivers) -> Judgement:
-    """`log_variance` is the fitted spread, on the sample."""
+    """The verdict on the fitted `log_variance` of the sample's rows."""
     if state.is_exact:
         return Judgement("unclear")
     sample, variance = state.sample, np.exp(log_variance)
@@ -111,7 +111,7 @@ def _is_steady(state: FitState) -> bool:
 
 
 def _only_shape_changes(state: FitState, predicted: Predicted) -> bool:
-    """The shape changes, while the variance's slope in the link is neither clear nor possibly large."""
+    """Whether the shape changes while the variance's slope in the link is neither clear nor large."""
     size, error = abs(predicted.slope), predicted.slope_error
     if state.corrected_spread or not (predicted.changes_shape or state.jumps):
         return False
@@ -154,7 +154,7 @@ def _ranked(state: FitState, drivers: Drivers, variance: np.ndarray, error: np.n
 
 
 def _shared_along(state: FitState, drivers: Drivers, variance: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """An error that passes for spread is a function of the drivers, so neighbours are sought along those."""
+    """What residuals share with their neighbours along the drivers, where a mean's error would show."""
     sample = state.sample_for(SPREAD)
     owners, h = sample.draw.schema.column_of(sample.scaling.columns), np.log(variance[rows])
     along = []
@@ -178,7 +178,7 @@ def overlap(state: FitState, drivers: Drivers) -> float:
 
 
 def _real_in_bulk(ranked: _Ranked) -> bool:
-    """A real effect moves even the typical residual of ordinary rows. An error moves a few, by much."""
+    """Whether the typical residual of ordinary rows moves too. An error of the mean moves only a few."""
     excess, error, shared = ranked.excesses(0, _BULK[0])
     if error + abs(shared) > excess / 2:  # errors that rule the loudest rows also reach into the bulk
         return False
@@ -190,7 +190,7 @@ def _real_in_bulk(ranked: _Ranked) -> bool:
 
 
 def _real_in_loudest(ranked: _Ranked, in_mean: float) -> bool:
-    """A slight or a narrow effect is real only in other columns than the mean's, or if the mean is sure."""
+    """Whether a slight or narrow effect is real: it must lie in other columns, or the mean be sure."""
     for share in _LOUDEST:
         (_, error, shared), groups = ranked.excesses(0, share), ranked.groups(0, share)
         excess = np.subtract(*(np.median(ranked.variance[rows]) for rows in groups))  # no few rows decide

@@ -47,7 +47,7 @@ def _of_number(sample: Sample, place: int, term: int) -> View:
 
 
 def _of_levels(factor: Factor, levels: LevelEffects, first_term: int) -> View:
-    """A common level's coefficient is its category's, times its effect less that of the reference level."""
+    """A category's view: a level's coefficient is the category's, times its effect over the reference."""
     shown, reference = factor.shown, factor.shares.argmax()
     effects, variances = factor.by_label(levels.effects), factor.by_label(levels.errors**2, power=2)
     steps, variances = effects[shown] - effects[reference], variances[shown] + variances[reference]

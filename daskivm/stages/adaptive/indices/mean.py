@@ -34,7 +34,7 @@ def fit_mean_index(state: FitState, measure: Measure = measure_sample) -> FitSta
 
 
 def weigh_mean(state: FitState) -> FitState:
-    """Levels and index under the spread. A flat mean is sought again: loud rows may have drowned it."""
+    """Refits the mean with the spread's weights. A flat one is tested again, as noise may have hidden it."""
     if not state.spread.varies:
         return state
     if state.sample.factors:
@@ -52,7 +52,7 @@ def mean_directions(state: FitState) -> list[np.ndarray]:
 
 
 def _with_mean_index(state: FitState, evidence: Evidence) -> FitState:
-    """The mean stays flat unless the index is clearly better."""
+    """The state with a mean index, or with a flat mean unless the index is clearly better."""
     sample, loss = state.sample, state.mean_loss
     candidates = stein_directions(state.mean.stein, evidence.start, 1)
     fit = improved(state, MEAN, required(best_start(sample, loss, candidates), 1))

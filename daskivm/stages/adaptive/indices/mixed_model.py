@@ -46,7 +46,7 @@ class MixedModel:
         return [len(self._sample.factors[place].seen) + 1 for place in term if place in self._sample.factors]
 
     def _block(self, term: Places) -> tuple[np.ndarray, Levels]:
-        """Only the cells that hold rows get a column."""
+        """A term's cells that hold rows, and the block with a column for each."""
         sample = self._sample
         codes = [sample.level_codes(place) for place in term if place in sample.factors]
         cells, code = np.unique(np.ravel_multi_index(codes, self._shape(term)), return_inverse=True)

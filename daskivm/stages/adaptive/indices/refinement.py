@@ -40,13 +40,13 @@ class Move(NamedTuple):
 
 
 def improved(state: FitState, role: Role, start: Fit) -> Fit:
-    """A start made good, under the loss that its own residuals call for."""
+    """The fit from a start, under the loss that its own residuals call for."""
     sample, loss = state.sample_for(role), state.with_fit(role, start).loss(role)
     return polished(sample, loss, start) if state.settings.refine else relinked(sample, loss, start)
 
 
 def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
-    """Refined, and then set against a straight link and against a dense index."""
+    """The fit refined, and then set against a straight link and against a dense index."""
     fit = refined(sample, loss, start, ROUGH_TOLERANCE)[0]
     # Too large a coefficient on an indicator parts the index in two ranges, and a link that is free on each
     # hides the fault. Scoring cannot come back from there, but a straight link never goes there.
@@ -72,7 +72,7 @@ def calls_for_all(sample: Sample, function: IndexFunction, sums: FisherSums) -> 
 
 
 def alternate(state: FitState) -> FitState:
-    """Better residuals sharpen the spread, whose better weights sharpen the mean."""
+    """Refines the spread and the mean in turn: each one's residuals or weights sharpen the other."""
     for _ in range(ROUNDS_TO_CONVERGE):
         fit, gain = refined(state.sample_for(SPREAD), state.spread_loss, state.spread.fit)
         state = state.with_fit(SPREAD, fit)

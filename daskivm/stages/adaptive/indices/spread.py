@@ -30,7 +30,7 @@ def fit_variance_indices(state: FitState, measure: Measure = measure_sample) -> 
 
 
 def search_variance_indices(state: FitState, measure: Measure = measure_sample) -> FitState:
-    """The spread stays constant unless the test finds that it depends on x."""
+    """Fits the variance indices. The spread stays constant unless the test finds that it depends on x."""
     wanted = state.settings.n_indices
     stein, transform = state.spread.stein, state.transform(SPREAD, state.residual)
     sample, evidence = stein.sample, measure(state, SPREAD, transform)
@@ -104,7 +104,7 @@ def _leftover(state: FitState, stein: Stein) -> Evidence:
 
 
 def _with_one_more(state: FitState, evidence: Evidence, leftover: Evidence) -> Fit | None:
-    """Started afresh, or from the present indices and one of the `leftover`. None if there is no room."""
+    """A fit with one more index, started afresh or from the `leftover`. None if there is no room."""
     present = state.spread.function.directions_over(state.sample.places)
     candidates = stein_directions(state.spread.stein, evidence.start, present.shape[1] + 1)
     if state.settings.refine:

@@ -189,7 +189,7 @@ class FitState:
 
     @cached_property
     def mean_loss(self) -> HuberLoss:
-        """The spread of other residuals than the index's own is no weight for it."""
+        """The mean index's loss. It is weighted by the spread only if the residuals are the index's own."""
         if self.index_is_mean:
             return self.correction_loss
         return self._huber_loss(
@@ -215,7 +215,7 @@ class FitState:
         return self.scale_loss(self.residual, self.spread.fit.values)
 
     def scale_loss(self, residual: np.ndarray, log_variance: np.ndarray) -> StudentLoss:
-        """A bounded loss follows the typical residual, which jumps or a point mass part from the variance."""
+        """The spread's loss: Student's, or nearly normal where jumps or a point mass rule the variance."""
         if self.jumps or self.plain.sample.point_mass:
             return StudentLoss.nearly_normal(
                 residual**2, self.sample.sampling, mass=self.plain.sample.point_mass

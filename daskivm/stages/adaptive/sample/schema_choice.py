@@ -57,7 +57,7 @@ def fit_schema(table: Table, x: np.ndarray, columns: np.ndarray, counts: Mapping
 
 
 def _is_id(name: str, values: np.ndarray) -> bool:
-    """Whole numbers that never repeat could also be a time or an amount, so the name must say so too."""
+    """Whether these are whole numbers that never repeat, under an id's name: else they may be amounts."""
     return bool(_ID.fullmatch(name) and np.all(values == values.round()) and np.diff(np.sort(values)).all())
 
 

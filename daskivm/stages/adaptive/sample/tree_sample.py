@@ -38,7 +38,7 @@ class Packing:
     seed: int
 
     def keeps(self, batch: Batch) -> np.ndarray:
-        """A larger rate keeps the same rows, and more."""
+        """Whether each row is kept. A larger rate keeps the same rows, and more."""
         return uniform(batch.position, self.seed, Purpose.TREE_SAMPLE) < self.rate
 
     def __call__(self, batch: Batch, features: np.ndarray) -> list[Batch]:
@@ -53,7 +53,7 @@ class Packing:
 
 
 def affordable_rows(executor: Executor, width: int, *, lone: bool) -> float:
-    """Each of several forests holds its own copy of the other folds."""
+    """How many rows fit in a worker's memory. Each of several forests holds a copy of the other folds."""
     a_forest = _FOREST_BYTES_A_ROW + _FOREST_BYTES_A_COLUMN * width
     a_row = _BYTES_A_ROW + _BYTES_A_COLUMN * width + a_forest * (1 if lone else FOLDS - 1)
     # A resumed fit must choose the same rows, on any cluster.

@@ -13,7 +13,7 @@ _SHARE_FOR_RARE = 0.5  # of the sample's size
 
 
 class WorkingSet(NamedTuple):
-    """The model is of y given x, so rows may be drawn by their x with no bias to the fit."""
+    """The columns, and how to draw their rows. The model is of y given x, so a draw by x is no bias."""
 
     columns: np.ndarray
     most_rows: int | None = None

@@ -85,7 +85,7 @@ class Arrival:
         return own / (self.memory.weight + own)
 
     def reduce(self, title: str, statistic: Statistic[T]) -> T:
-        """Rows that the sample holds are not read again."""
+        """The statistic of the new rows. If the sample holds them all, they are not read again."""
         if not self.draw.complete:
             return self.passes.reduce(title, statistic)
         assert statistic.columns is not None

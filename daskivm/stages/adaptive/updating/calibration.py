@@ -108,7 +108,7 @@ def _extended(state: FitState, old: Model) -> Calibration:
 def _shifted(
     state: FitState, link: Calibration, shift: float, loudest: float
 ) -> tuple[FitState, Calibration]:
-    """The shift goes to the log-variance's last layer. As in a fit, no variance exceeds every square seen."""
+    """Adds the shift to the log-variance's last layer. As in a fit, no variance exceeds every square seen."""
     most = max(loudest, np.log(TINY_VARIANCE + np.max(state.residual**2)))
     if (corrected := state.corrected_spread) is None:
         return state, replace(link, log_variance=np.minimum(link.log_variance + shift, most))

@@ -18,7 +18,7 @@ from daskivm.stages.adaptive.updating.watching import Watched, fits_worse
 
 @one_blas_thread()
 def update_default(arrival: Arrival, model: Model, findings: Findings) -> tuple[Model, Findings, Memory]:
-    """Nothing that it is given is changed, so a failure loses nothing."""
+    """The updated model, findings and memory. The old ones are not changed, so a failure loses nothing."""
     memory, known = arrival.memory, {MEAN: arrival.memory.mean, SPREAD: arrival.memory.spread}
     watched = Watched.of(arrival, model, findings)
 

@@ -39,7 +39,7 @@ def updated_findings(
     memory: Memory,
     is_typical: bool,
 ) -> Findings:
-    """The `memory` is the updated one. Only a large batch that `is_typical` can stand for all the rows."""
+    """The findings under the updated `memory`. Only a large batch that `is_typical` redraws the drivers."""
     sample, share, predicted = state.sample, arrival.share, Predicted.of(state, model, log_variance)
     squares = (predicted.residual * sample.widening) ** 2
     old_variance = (old.constant_std / sample.y_scale) ** 2
@@ -79,7 +79,7 @@ def updated_findings(
 
 
 def _reported(state: FitState, role: Role, old: ReportedIndex) -> ReportedIndex:
-    """Each index keeps its sign, and any that was asked for but is not in use keeps its place."""
+    """The indices as reported, with their old signs. One that was asked for but is idle keeps its place."""
     sample, index = state.sample_for(role), state[role]
     if index.sums is None or (not index.varies and old.errors.max(initial=1) == 1):
         return old

@@ -41,7 +41,7 @@ def column_trends(sample: Sample, w: np.ndarray) -> Trends:
 def retested(
     arrival: Arrival, state: FitState, role: Role, known: IndexMemory, fitted: np.ndarray
 ) -> tuple[FitState, IndexMemory]:
-    """`fitted` is the log-variance that the model predicted, before it had seen these rows."""
+    """The role after its test on all rows so far. `fitted` is the log-variance from before the update."""
     sample, w = state.sample_for(role), known.transform(state.residual)
     memory, has_enough = arrival.memory, len(sample) >= FEWEST_TO_START
     if is_flat(state, role):
@@ -94,7 +94,7 @@ def _started(state: FitState, role: Role, known: IndexMemory, trends: Trends) ->
 def _restarted(
     state: FitState, role: Role, function: IndexFunction, old_weight: float, known: IndexMemory
 ) -> tuple[FitState, IndexMemory]:
-    """The old rows are taken to be like the new, and to be fitted best by this function."""
+    """The role with a new function. The old rows are taken to be like the new, and best fitted by it."""
     sample = state.sample_for(role)
     state = state.with_fit(role, Fit(function, function.predict(sample.rows), 0.0))
     times = old_weight / len(sample)

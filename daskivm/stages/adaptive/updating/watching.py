@@ -104,7 +104,7 @@ def _still_true(arrival: Arrival) -> Sequence[str]:
 
 
 def _with_new(old: Sequence[str], new: list[str]) -> list[str]:
-    """The words before a colon name the cause, and each cause is told once."""
+    """The cautions with each new cause added once. The words before a colon name the cause."""
     cautions = list(old)
     for caution in new:
         cause = caution.partition(":")[0]
