@@ -1,6 +1,6 @@
 """What levels add to the mean beyond their own effects: slopes by level, and products of two categories."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,9 +25,26 @@ class Interaction:
         """The values of the fit without each fold, shape (folds, n)."""
         return self._values(self.tables, rows)
 
+    @property
+    def _table(self) -> np.ndarray:
+        return self.tables.mean(axis=0) if self.whole is None else self.whole
+
     def predict(self, rows: Rows) -> np.ndarray:
-        whole = self.tables.mean(axis=0) if self.whole is None else self.whole
-        return self._values(whole[None], rows)[0]
+        return self._values(self._table[None], rows)[0]
+
+    def by_level(self, factor: int, counts: Mapping[int, np.ndarray]) -> np.ndarray:
+        """Its mean at each level of a `factor`, over all rows. The factors' levels have these `counts`.
+
+        A slope has none, as z is centred.
+        """
+        if self.numbers or factor not in self.factors:
+            return np.zeros(len(counts[factor]))
+        table = self._table
+        for axis, place in enumerate(self.factors):
+            table = table.take(np.arange(len(counts[place])), axis, mode="clip")
+            if place != factor:
+                table = np.average(table, axis, counts[place], keepdims=True)
+        return table.ravel()
 
     def _values(self, tables: np.ndarray, rows: Rows) -> np.ndarray:
         codes = rows.x[:, list(self.factors)].T.astype(int)

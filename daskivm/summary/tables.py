@@ -7,7 +7,10 @@ import numpy as np
 
 from daskivm.errors import InputError, require_choice, suggestion
 from daskivm.kernels.robust import Z_90, Z_95
+from daskivm.links.interactions import Interactions
+from daskivm.links.stack import CorrectedMean
 from daskivm.model.findings import Drivers, ReportedIndex
+from daskivm.model.functions import Functions
 from daskivm.model.levels import LevelEffects
 from daskivm.model.schema import Schema
 from daskivm.summary.facts import (
@@ -92,7 +95,7 @@ def level_table(estimator: Any, column: str | int) -> "pd.DataFrame":
     table = pd.DataFrame(
         {
             "rows": factor.rows,
-            "mean_effect": functions.y_scale * mean.effects[:-1],
+            "mean_effect": functions.y_scale * _mean_effects(functions, mean),
             "std_ratio": np.exp(h / 2),
             "lower": np.exp((np.minimum(h, own) - reach) / 2),
             "upper": np.exp((np.maximum(h, own) + reach) / 2),
@@ -100,6 +103,20 @@ def level_table(estimator: Any, column: str | int) -> "pd.DataFrame":
         pd.Index(factor.spellings, name="level", dtype=object),
     )
     return table[table.rows > 0].sort_values("std_ratio", ascending=False, kind="stable")
+
+
+def _mean_effects(functions: Functions, levels: LevelEffects) -> np.ndarray:
+    """Each level's effect on the mean at the typical row: its own, and its interactions' mean there."""
+    mean, own, features = functions.mean, levels.effects[:-1], functions.scaling.columns.tolist()
+    interactions = mean.indices[-1] if isinstance(mean, CorrectedMean) else None
+    if not isinstance(interactions, Interactions) or levels.feature not in features:
+        return own
+    counts = {
+        features.index(k): factor.rows for k, factor in functions.schema.factors.items() if k in features
+    }
+    place = features.index(levels.feature)
+    added = np.sum([term.by_level(place, counts) for term in interactions.terms], axis=0)
+    return own + added - added[counts[place] > 0].mean()
 
 
 def _predicted_effects(drivers: Drivers, mean: LevelEffects, spread: LevelEffects) -> np.ndarray:

@@ -176,3 +176,14 @@ def test_a_nearly_exact_mean_keeps_its_levels_when_it_is_weighted_by_the_spread(
     y = day % 30 + 1e-4 * np.exp(x / 2) * rng.normal(size=1200)
     model = fit(X[:600], y[:600], categorical=["month"])
     assert np.median(np.abs(model.predict(X[600:]) - y[600:])) < 0.01
+
+
+def test_a_levels_mean_effect_is_at_the_typical_row_even_where_its_slope_and_its_rows_differ():
+    rng = np.random.default_rng(0)
+    grade, shop = rng.integers(4, size=(2, 3000))
+    size = rng.normal(size=3000) + 1.5 - grade  # the best grades are the smallest, and gain most by size
+    y = (1 + grade) * (size + 3) + 2 * ((grade == 0) & (shop == 0)) + rng.normal(size=3000)
+    model = fit(pd.DataFrame({"grade": grade, "shop": shop, "size": size}), y, categorical=["grade", "shop"])
+    truth = np.arange(4) * (size.mean() + 3) + [0.5, 0, 0, 0]
+    found = model.level_table("grade").mean_effect.sort_index()
+    assert found.to_numpy() == pytest.approx(truth - truth.mean(), abs=0.3)
