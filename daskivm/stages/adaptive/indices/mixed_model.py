@@ -35,7 +35,7 @@ class MixedModel:
             if block.charge == RANDOM:
                 own = design.penalty.block == number
                 partial = score + weight * fit.coefficients[own][block.code]
-                sums = (np.bincount(block.code, terms) for terms in (weight, partial, partial**2))
+                sums = (np.bincount(block.code, by_row) for by_row in (weight, partial, partial**2))
                 strengths[own] = relaxed(strengths[own], dispersion, *sums)
         if np.any(strengths != fit.solution.strengths):
             self.fit = regress(
