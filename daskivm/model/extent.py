@@ -18,20 +18,19 @@ class Extent:
     low: np.ndarray
     high: np.ndarray
     rows: int  # that they were measured on
+    ends: np.ndarray | None = None  # (2, k), the columns' least and greatest values; None before format 4
 
     @classmethod
     def of(cls, x: np.ndarray, scaling: Scaling, directions: np.ndarray) -> "Extent":
         """The range of training rows x, and of their `directions` in the standardised columns."""
-        for code in scaling.codes:
-            j = np.searchsorted(scaling.columns, code.column)
-            x = np.where((x == code.value) & (np.arange(x.shape[1]) == j), scaling.centre, x)
+        x = scaling.without_codes(x)
         directions, coded = directions / scaling.scale[:, None], scaling.factor_places
         directions[coded] = 0.0
         values = np.vstack([x.T, directions.T @ x.T])
         low, high = values.min(axis=1), values.max(axis=1)
         low[coded], high[coded] = scaling.low[coded], scaling.high[coded]  # a new level has its own warning
         margin = TREND_MARGIN * (high - low)
-        return cls(directions, low - margin, high + margin, len(x))
+        return cls(directions, low - margin, high + margin, len(x), np.array([low, high])[:, : x.shape[1]])
 
     def joined(self, x: np.ndarray, scaling: Scaling, known: np.ndarray) -> "Extent":
         """The range with more rows x. Columns that are not `known` go by their fences."""
@@ -41,7 +40,11 @@ class Extent:
         kept = np.pad(known, (0, directions.shape[1]), constant_values=True)
         low, high = (np.pad(fence, (0, directions.shape[1])) for fence in (scaling.low, scaling.high))
         low[kept], high[kept] = self.low, self.high
-        return Extent(directions, np.minimum(low, new.low), np.maximum(high, new.high), self.rows + new.rows)
+        ends = np.array([scaling.low, scaling.high])
+        if self.ends is not None and new.ends is not None:
+            ends[:, known] = np.sort([*self.ends, *new.ends[:, known]], axis=0)[[0, -1]]
+        low, high = np.minimum(low, new.low), np.maximum(high, new.high)
+        return Extent(directions, low, high, self.rows + new.rows, ends)
 
     def outside(self, x: np.ndarray) -> np.ndarray:
         values = np.vstack([x.T, self.directions.T @ x.T])

@@ -144,27 +144,33 @@ class Model:
         return std * np.maximum(self.doubt(rows), self._ignorance(x, rows))
 
     def doubt(self, rows: Rows) -> np.ndarray:
-        """A factor on the deviation. A value beyond a fence is an error, or lies where all is held flat.
-
-        Either way the prediction may be as far off as that for the reflected row x' is from it. So the
-        variance is max(std(x), std(x'))^2 + (mean(x) - mean(x'))^2, up to the loudest in training.
-        """
-        functions, loudest, factors = self.functions, self.calibration.loudest, np.ones(len(rows.x))
-        dates = np.isin(
-            functions.scaling.columns, [horizon.feature for horizon in self.horizons]
-        )  # those widen it
-        if (
-            loudest is None
-            or not (far := functions.scaling.clips(rows.x, ~dates if dates.any() else slice(None))).any()
-        ):
+        """A factor on the deviation, for a value beyond those fitted. A date has its horizon instead."""
+        scaling, loudest, factors = self.functions.scaling, self.calibration.loudest, np.ones(len(rows.x))
+        if loudest is None or self.extent is None:
             return factors
-        mean, std = self.fitted(Rows(rows.x[far], rows.z[far]))
-        inside, its_std = self.fitted(
-            functions.rows_of(np.where(dates, rows.x[far], functions.scaling.reflected(rows.x[far])))
-        )
-        doubt = np.hypot(np.maximum(std, its_std), mean - inside)
-        factors[far] = np.maximum(np.minimum(doubt, functions.y_scale * np.exp(loudest / 2)) / std, 1)
-        return factors
+        dates = np.isin(scaling.columns, [horizon.feature for horizon in self.horizons])
+        fences = np.where(dates, [[-np.inf], [np.inf]], [scaling.low, scaling.high])
+        ends = fences if self.extent.ends is None else np.where(dates, fences, self.extent.ends.clip(*fences))
+        x = scaling.without_codes(rows.x)
+        if len(far := np.flatnonzero(np.any((x < ends[0]) | (x > ends[1]), axis=1))):
+            x = x[far]
+            mean, std = self._fitted_at(x)
+            # A slip: the row x' that is reflected in the fence may be the true one. So the variance is
+            # max(std(x), std(x'))^2 + (mean(x) - mean(x'))^2, up to the loudest in training.
+            inner_mean, inner_std = self._fitted_at(scaling.reflected(x, fences))
+            of_slip = np.hypot(np.maximum(std, inner_std), mean - inner_mean)
+            factors[far] = np.minimum(of_slip, self.functions.y_scale * np.exp(loudest / 2)) / std
+            # A real value: the functions go flat past an end e, but the mean may go on as it came. With x'
+            # reflected in e, it then reaches 2 mean(e) - mean(x').
+            if self.extent.ends is not None:
+                continued = (
+                    2 * self._fitted_at(x.clip(*ends))[0] - self._fitted_at(scaling.reflected(x, ends))[0]
+                )
+                factors[far] = np.maximum(factors[far], np.abs(continued - mean) / std)
+        return np.maximum(factors, 1)
+
+    def _fitted_at(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.fitted(self.functions.rows_of(features))
 
     def _ignorance(self, x: np.ndarray, rows: Rows) -> np.ndarray:
         """A factor on the deviation, for a gap or a new level, by the law of total variance.
@@ -178,7 +184,7 @@ class Model:
             mean, std = self.fitted(Rows(rows.x[unknown], rows.z[unknown]))
             tried = np.tile(rows.x[unknown], (len(self.stand_ins), 1))
             tried[:, place] = np.repeat(self.stand_ins[:, place], len(mean))
-            means, stds = np.reshape(self.fitted(self.functions.rows_of(tried)), (2, -1, len(mean)))
+            means, stds = np.reshape(self._fitted_at(tried), (2, -1, len(mean)))
             squares[unknown] += np.maximum(
                 np.mean((stds / std) ** 2 + ((means - mean) / std) ** 2, axis=0) - 1, 0
             )

@@ -128,7 +128,7 @@ _LAYOUTS = {
     "calibration": _Layout(Calibration, "reach=index_bounds fitted log_variance loudest"),
     "shape": _Layout(Shape, "columns coefficients knots quantiles"),
     "support": _Layout(Support, "low high codes"),
-    "extent": _Layout(Extent, "directions low high rows"),
+    "extent": _Layout(Extent, "directions low high rows ends"),
     "schema": _Layout(Schema, "encoded encodings"),
     "number": _Layout(Number, "fill marked"),
     "factor": _Layout(Factor, "keys labels shares seen spellings rows"),

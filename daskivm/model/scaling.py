@@ -97,9 +97,15 @@ class Scaling:
         some = x[:, places]
         return np.logical_or.reduce((some < self.low[places]) | (some > self.high[places]), axis=1)
 
-    def reflected(self, x: np.ndarray) -> np.ndarray:
-        """Each value beyond a fence is moved as far inside it, but not past the centre."""
-        held = np.clip(x, self.low, self.high)
+    def without_codes(self, x: np.ndarray) -> np.ndarray:
+        """x with the centre in place of each missing-value code."""
+        for code in self.codes:
+            x = np.where((x == code.value) & (self.columns == code.column), self.centre, x)
+        return x
+
+    def reflected(self, x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """Each value beyond the `bounds`, shape (2, d), is moved as far inside, but not past the centre."""
+        held = np.clip(x, *bounds)
         return np.clip(held - (x - held), np.minimum(held, self.centre), np.maximum(held, self.centre))
 
     def only(self, places: np.ndarray) -> "Scaling":

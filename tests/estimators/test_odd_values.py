@@ -256,6 +256,20 @@ def test_a_slipped_decimal_point_widens_the_spread_as_far_as_it_could_move_the_m
     assert daskivm.load(tmp_path / "model.json").predict_std([slipped]) == pytest.approx(std[1], rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*well outside")
+def test_past_a_columns_range_the_interval_holds_a_trend_that_goes_on(tmp_path):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.uniform(0, 14, 6000), rng.normal(size=6000)])
+    y = 2 * X[:, 0] + X[:, 1] + 0.1 * rng.normal(size=6000)
+    seen, far = X[:, 0] < 10, X[:, 0] > 12
+    fit(X[seen], y[seen]).save(tmp_path / "model.json")
+    model = daskivm.load(tmp_path / "model.json")
+    lower, upper = model.predict_interval(X[far]).T
+    assert np.mean((lower < y[far]) & (y[far] < upper)) > 0.95
+    assert model.predict_std(X[far]) == pytest.approx(y[far] - model.predict(X[far]), abs=0.5)
+    assert np.ptp(model.predict_std(X[seen])) == 0 and model.verdict_ == "constant"
+
+
 def test_a_run_of_equal_ratings_does_not_make_the_spread_vanish():
     """Were one row in twenty a step away there, these 50 would still all agree once in 13 tables."""
     rng = np.random.default_rng(0)
