@@ -15,7 +15,7 @@ from daskivm.cli.config import config_option
 from daskivm.cli.terminal import echo_message
 from daskivm.errors import InputError, is_about_access, redacted
 
-_OBJECTS_A_COLLECTION = 100_000
+_OBJECTS_A_COLLECTION = 1_000_000  # more than the imports make
 
 
 def _options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:

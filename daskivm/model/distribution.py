@@ -22,7 +22,7 @@ from daskivm.model.support import Support
 SCORES = np.linspace(-6, 6, 481)
 _BINS = 20  # of those scores, for the moments
 # Of the fitted deviation. A row may seem sure of one value, but the rows cannot show that it never differs.
-_LEAST_SHARE = 0.5
+LEAST_SHARE = 0.5
 _SHIFTS = 4  # of the hazards; each ends most of the error that is left
 _LEAST_CHANCE = 1e-4  # of an atom, so that its log odds stay finite
 _ROOM = (0.1, 8.0)  # deviations from the mean to a bound; from further off, it no longer shapes the noise
@@ -37,11 +37,12 @@ class Forecast(NamedTuple):
     std: np.ndarray
     z: np.ndarray  # (n, k)
     fitted: np.ndarray  # (n, 2): the mean and the log-variance of the standardised y
+    novelty: np.ndarray  # the factor that `std` holds for what no fitted row had
 
     @classmethod
     def of(cls, functions: Functions, z: np.ndarray, m: np.ndarray, h: np.ndarray) -> "Forecast":
         mean, std = functions.y_centre + functions.y_scale * m, functions.y_scale * np.exp(h / 2)
-        return cls(mean, std, z, np.column_stack([m, h]))
+        return cls(mean, std, z, np.column_stack([m, h]), np.ones(len(m)))
 
     def take(self, rows: np.ndarray | slice) -> "Forecast":
         return Forecast(*(field[rows] for field in self))
@@ -96,8 +97,9 @@ class Noise:
     # Whether the distribution's own moments are predicted. If not, the forecast's serve for them.
     gives_mean: bool = False
     gives_std: bool = False
-    least_std: float = 0.0  # of a discrete y: the quietest that its rows can support
+    least_std: float = 0.0  # the quietest that the rows can support, even for a mean beyond a bound
     stray_size: float = np.inf  # of e; a larger one is taken for a slip, and does not count in the moments
+    most_novelty: float = np.inf  # with more, a row's error is mostly the mean's, and its law is normal
 
     @property
     def changes_shape(self) -> bool:
@@ -173,9 +175,8 @@ class Mixture:
                 taken.append((atom, (start < levels) & (levels <= stop)))
             inner = np.clip(inner / np.maximum(rest, np.finfo(float).eps), 0, 1)
         e = np.interp(ndtri(inner), SCORES, noise.residuals)
-        values = self.support.held(
-            mean + std * (_broken(e, self._anchors, self._bends) if len(noise.anchors) else e)
-        )
+        u = _broken(e, self._anchors, self._bends) if len(noise.anchors) else e
+        values = self.support.held(mean + std * np.where(self._is_normal, ndtri(levels), u))
         if len(noise.steps):
             values = noise.steps[np.searchsorted(self._edges[1:-1], values)]
         for atom, where in taken:
@@ -193,8 +194,8 @@ class Mixture:
             else y
         )
         u = (edge - self.forecast.mean) / self.forecast.std
-        inner = ndtr(np.interp(self.unbent(u), noise.residuals, SCORES, -np.inf, np.inf))
-        chance = inner * reached(low, y)
+        score = np.interp(self.unbent(u), noise.residuals, SCORES, -np.inf, np.inf)
+        chance = ndtr(np.where(self._is_normal, u, score)) * reached(low, y)
         if len(noise.atoms):
             chance = chance * self.chances[-1] + np.sum(
                 self.chances[:-1] * reached(noise.atoms[:, None], y), axis=0
@@ -217,7 +218,8 @@ class Mixture:
             rest = self.chances[-1]
             first = rest * first + np.sum(masses * u, axis=0)
             second = rest * second + np.sum(masses * u**2, axis=0)
-        least = _LEAST_SHARE if len(self.noise.atoms) or len(self.noise.steps) else TINY_DEVIATION
+        first, second = np.where(self._is_normal, 0, first), np.where(self._is_normal, 1, second)
+        least = LEAST_SHARE if len(self.noise.atoms) or len(self.noise.steps) else TINY_DEVIATION
         own = std * np.sqrt(np.maximum(second - first**2, least**2))
         return centre + std * first, np.maximum(own, self.noise.least_std)
 
@@ -247,6 +249,10 @@ class Mixture:
         return _broken(u, self._bends, self._anchors) if len(self.noise.anchors) else u
 
     @cached_property
+    def _is_normal(self) -> np.ndarray:
+        return self.forecast.novelty > self.noise.most_novelty
+
+    @cached_property
     def _base(self) -> np.ndarray:
         return self.forecast.base(self.noise.support or self.support)
 
@@ -254,6 +260,7 @@ class Mixture:
     def chances(self) -> np.ndarray:
         """The chance of each atom, and of none; shape (A + 1, n)."""
         hazards = expit(self.noise.hazards(self.forecast.z, self._base))
+        hazards[:, self._is_normal] = 0
         left = np.cumprod(np.vstack([np.ones(hazards.shape[1]), 1 - hazards]), axis=0)
         return np.vstack([left[:-1] * hazards, left[-1]])
 

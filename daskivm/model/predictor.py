@@ -87,7 +87,7 @@ class Model:
         if self.noise.gives_std:
             return self.predict(x)[1]
         rows = self.functions.rows(x)
-        return self._widened(x, rows, self._std_of(rows))
+        return self._std_of(rows) * self._own_widening(rows) * self._novel_widening(x, rows)
 
     def fitted_mean(self, x: np.ndarray) -> np.ndarray:
         """The robust mean, about which the spread is fitted."""
@@ -108,8 +108,9 @@ class Model:
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Distribution]:
         """The mean, the standard deviation, and the whole distribution."""
         rows = self.functions.rows(x)
-        m = self.functions.mean.predict(rows)
-        forecast = self._forecast(rows, m, self._widened(x, rows, self._std_of(rows, m)))
+        m, novelty = self.functions.mean.predict(rows), self._novel_widening(x, rows)
+        std = self._std_of(rows, m) * self._own_widening(rows) * novelty
+        forecast = self._forecast(rows, m, std)._replace(novelty=novelty)
         distribution = self.noise.at(forecast, self.support)
         return *self.moments(forecast, distribution), distribution
 
@@ -137,11 +138,16 @@ class Model:
     def _in_units(self, mean: np.ndarray) -> np.ndarray:
         return self.functions.y_centre + self.functions.y_scale * mean
 
-    def _widened(self, x: np.ndarray, rows: Rows, std: np.ndarray) -> np.ndarray:
-        for widener in self.wideners:
-            std = std * widener.widening(rows.x, self.functions.scaling.columns)
-        std = std * self.functions.scaling.widening_at(rows.x)
-        return std * np.maximum(self.doubt(rows), self._ignorance(x, rows))
+    def _own_widening(self, rows: Rows) -> np.ndarray:
+        """The factor on the deviation that fitted rows had too: for pockets, and a wide table's mean."""
+        scaling = self.functions.scaling
+        pockets = [pocket.widening(rows.x, scaling.columns) for pocket in self.pockets]
+        return np.prod([scaling.widening_at(rows.x), *pockets], axis=0)
+
+    def _novel_widening(self, x: np.ndarray, rows: Rows) -> np.ndarray:
+        """The factor for what no fitted row had: a far value, an unknown one, or a later date."""
+        horizons = [horizon.widening(rows.x, self.functions.scaling.columns) for horizon in self.horizons]
+        return np.prod([np.maximum(self.doubt(rows), self._ignorance(x, rows)), *horizons], axis=0)
 
     def doubt(self, rows: Rows) -> np.ndarray:
         """A factor on the deviation, for a value beyond those fitted. A date has its horizon instead."""

@@ -80,7 +80,7 @@ _LAYOUTS = {
     "noise": _Layout(
         Noise,
         "residuals rows atoms hazards steps anchors spacings support "
-        "gives_mean gives_std least_std stray_size",
+        "gives_mean gives_std least_std stray_size most_novelty",
     ),
     "additive": _Layout(Additive, "constants margins"),
     "tables": _Layout(Tables, "levels quantiles shape means masses rows"),

@@ -270,6 +270,33 @@ def test_past_a_columns_range_the_interval_holds_a_trend_that_goes_on(tmp_path):
     assert np.ptp(model.predict_std(X[seen])) == 0 and model.verdict_ == "constant"
 
 
+@pytest.mark.filterwarnings("ignore:.*unseen level")
+@pytest.mark.parametrize("unknown", [{"shop": "new"}, {"size": np.nan}], ids=str)
+def test_a_row_that_lacks_its_main_column_gets_an_interval_for_that_and_not_for_the_noise(unknown):
+    """Nine residuals in ten are tiny, so the noise's own 90% interval is a small part of its deviation."""
+    rng, n = np.random.default_rng(0), 4000
+    shop, size = rng.integers(40, size=n), rng.normal(size=n)
+    X = pd.DataFrame({"shop": [f"shop {k}" for k in shop], "size": size})
+    y = rng.normal(size=40)[shop] + size + np.where(rng.random(n) < 0.08, 0.1, 0.005) * rng.normal(size=n)
+    model, new = fit(X, y, missing="keep"), X.assign(**unknown)
+    lower, upper = model.predict_interval(new).T
+    assert np.mean((lower < y) & (y < upper)) == pytest.approx(0.9, abs=0.06)
+    assert model.predict_cdf(new, upper) == pytest.approx(0.95)
+    assert model.predict_std(new) == pytest.approx(np.std(y - model.predict(new)), rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*well outside")
+def test_a_mean_beyond_a_bound_does_not_make_the_spread_vanish():
+    """No real row has a small `a` and a large `b`, which would put the gap between them below zero."""
+    rng = np.random.default_rng(0)
+    gap, b = rng.gamma(2, size=3000), rng.uniform(0, 30, 3000)
+    X, y = np.column_stack([b + gap, b]), gap * rng.gamma(20, 1 / 20, 3000) ** (1 + b / 10)
+    model = fit(X, y)
+    assert model._model.noise.gives_std
+    assert model.predict_std([[5, 25]]) > model.predict_std(X).min() / 10
+    assert model.drivers().abs_ratio.max() < 1000
+
+
 def test_a_run_of_equal_ratings_does_not_make_the_spread_vanish():
     """Were one row in twenty a step away there, these 50 would still all agree once in 13 tables."""
     rng = np.random.default_rng(0)

@@ -40,7 +40,7 @@ class _Tabled:
     support: Support
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        tables, shape, (mean, std, z, fitted) = self.tables, self.tables.shape, self.forecast
+        tables, shape, (mean, std, z, fitted, _) = self.tables, self.tables.shape, self.forecast
         u = np.interp(levels, tables.levels, tables.quantiles)
         if shape:
             index = np.hstack([z[:, shape.columns], fitted]) @ shape.coefficients

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from daskivm.kernels.batch import evenly
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.robust import TINY_DEVIATION, Z_90, outlier_threshold
-from daskivm.model.distribution import SCORES, Additive, Forecast, Noise, spacing
+from daskivm.model.distribution import LEAST_SHARE, SCORES, Additive, Forecast, Noise, spacing
 from daskivm.model.support import Support
 from daskivm.stages.adaptive.findings.moment_check import MomentCheck
 from daskivm.stages.adaptive.findings.support import find_atoms, find_steps, jittered
@@ -21,6 +21,7 @@ _MOST_ROWS = 8000  # to fit or judge one step of the shape; more only take time
 _MOST_BALANCING = 0.6  # a factor; more would spoil the outer quantiles
 _LEAST_LEVER = 0.01  # deviations by which that must move the mean, or scaling is no remedy
 _LEAST_STRAY = 1.0  # deviations, in case nearly all residuals are zero
+_MOST_NOVELTY = 2.0  # the residuals are then a quarter of the variance, too little to set its shape
 _CERTAIN = 50.0  # log odds
 _TAIL_SHAPE = 0.2  # of a generalised Pareto law: between an exponential tail's 0 and t(3)'s 1 / 3
 _TAIL_ROWS = (2, 200)  # the root of the rows, within these, set its scale
@@ -102,7 +103,8 @@ def _fitted(
         steps=np.setdiff1d(steps, atoms),
         anchors=np.empty(0),
         spacings=Additive(np.empty(0), []),
-        least_std=float(forecast.std.min()) if len(steps) else 0.0,
+        least_std=float(forecast.std.min()) * (1 if len(steps) else LEAST_SHARE),
+        most_novelty=_MOST_NOVELTY,
     )
     anchors, spacings = _spacings(traits, rows, u)
     if not len(anchors):
