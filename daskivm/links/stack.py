@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskivm.links.function import FittedFunction, Rows
+from daskivm.links.interactions import Interactions
 from daskivm.links.terms import Term, evaluate
 from daskivm.links.trees import CrossFittedTrees
 
@@ -64,6 +65,10 @@ class CorrectedMean:
     @property
     def columns(self) -> np.ndarray:
         return np.unique(np.concatenate([index.columns for index in self.indices] + [self.stack.columns]))
+
+    @property
+    def interactions(self) -> Interactions | None:
+        return self.indices[-1] if isinstance(self.indices[-1], Interactions) else None
 
     def base(self, rows: Rows, unit: np.ndarray | None = None) -> np.ndarray:
         """The indices' values, shape (n, m). Training rows give their `unit`, for held-out ones."""

@@ -109,13 +109,13 @@ def plain_regression(
     return regress(loss, design, design.penalty, start, coefficients=coefficients, strengths=strengths)
 
 
-def without_folds(design: Design, fit: Regression, fold: np.ndarray) -> Iterator[tuple[Gram, np.ndarray]]:
-    """The Gram matrix and the moment of one more step of the `fit`, from the rows outside each fold."""
-    score, weight, _ = fit.derivatives
-    response = weight * fit.values + score
+def without_folds(
+    design: Design, gram: Gram, weight: np.ndarray, response: np.ndarray, fold: np.ndarray
+) -> Iterator[tuple[Gram, np.ndarray]]:
+    """D' diag(weight) D and D' response, over the rows outside each fold. `gram` is that of all the rows."""
     for number in range(fold.max() + 1):
         own: Any = design.gram(weight * (fold == number))
-        yield fit.gram - own, design.cross(response * (fold != number))
+        yield gram - own, design.cross(response * (fold != number))
 
 
 def sandwich_variance(

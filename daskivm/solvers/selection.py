@@ -27,13 +27,15 @@ def first_seen(values: np.ndarray) -> np.ndarray:
 
 
 @cache
-def selection_penalty(n_rows: int, n_columns: int, n_indices: int) -> float:
+def selection_penalty(n_rows: int, n_columns: int, n_indices: int, *, sparse: bool = True) -> float:
     """The chi-squared that a column must earn: the larger of RIC's 2 log d and BIC's log n.
 
-    The first pays for the search, and the second lets false columns die out as n grows. For several indices
-    it is the chi-squared, on that many degrees of freedom, that is as rare by chance.
+    The first pays for the search, and the second lets false columns die out as n grows. If the effects are
+    `sparse`, chance would still bring a column into one index in five, so Zhang and Shen add 2 log log d to
+    RIC. For several indices it is the chi-squared, on that many degrees of freedom, that is as rare.
     """
-    single = max(2 * np.log(n_columns), np.log(n_rows))
+    correction = max(np.log(n_columns), 1) if sparse else 1
+    single = max(2 * np.log(n_columns * correction), np.log(n_rows))
     return float(special.chdtri(n_indices, special.chdtrc(1, single))) if n_indices else 0.0
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from daskivm.errors import InputError, require_choice, suggestion
 from daskivm.kernels.robust import Z_90, Z_95
-from daskivm.links.interactions import Interactions
 from daskivm.links.stack import CorrectedMean
 from daskivm.model.findings import Drivers, ReportedIndex
 from daskivm.model.functions import Functions
@@ -108,14 +107,13 @@ def level_table(estimator: Any, column: str | int) -> "pd.DataFrame":
 def _mean_effects(functions: Functions, levels: LevelEffects) -> np.ndarray:
     """Each level's effect on the mean at the typical row: its own, and its interactions' mean there."""
     mean, own, features = functions.mean, levels.effects[:-1], functions.scaling.columns.tolist()
-    interactions = mean.indices[-1] if isinstance(mean, CorrectedMean) else None
-    if not isinstance(interactions, Interactions) or levels.feature not in features:
+    if not (isinstance(mean, CorrectedMean) and mean.interactions) or levels.feature not in features:
         return own
     counts = {
         features.index(k): factor.rows for k, factor in functions.schema.factors.items() if k in features
     }
     place = features.index(levels.feature)
-    added = np.sum([term.by_level(place, counts) for term in interactions.terms], axis=0)
+    added = np.sum([term.by_level(place, counts) for term in mean.interactions.terms], axis=0)
     return own + added - added[counts[place] > 0].mean()
 
 

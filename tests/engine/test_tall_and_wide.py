@@ -119,6 +119,16 @@ def test_wide_data_is_screened_with_correlated_columns(wide):
     assert cosine_distance(model.mean_index_, truth.mean_index) < 1e-3
 
 
+def test_chance_seldom_brings_an_idle_column_into_an_index():
+    def idle_in_use(seed):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(1000, 60))
+        model = fit(X, X[:, 0] + np.exp(X[:, 1] / 2) * rng.normal(size=1000))
+        return model.mean_index_[2:].any() or model.variance_index_[2:].any()
+
+    assert sum(map(idle_in_use, range(30))) <= 6
+
+
 def test_wide_data_with_a_common_factor_needs_more_rounds():
     X, _, truth = simulated(4000, 1500, sparsity=5)
     rng = np.random.default_rng(0)

@@ -108,7 +108,9 @@ def test_the_sums_without_a_fold_are_those_of_the_other_rows(size):
     code, fold = rng.integers(0, size, 3000), rng.integers(0, 3, 3000)
     y = rng.normal(size=size)[code] + rng.normal(size=3000)
     design, fit = fitted(y, [Levels(code, size)])
-    for number, (gram, moment) in enumerate(without_folds(design, fit, fold)):
+    score, weight, _ = fit.derivatives
+    folds = without_folds(design, fit.gram, weight, weight * fit.values + score, fold)
+    for number, (gram, moment) in enumerate(folds):
         rest = fold != number
         _, alone = fitted(y[rest], [Levels(code[rest], size)], strengths=fit.solution.strengths)
         assert_close(

@@ -20,6 +20,7 @@ from daskivm.stages.adaptive.findings.conclusion import conclude
 from daskivm.stages.adaptive.indices.jumps import follow_jumps
 from daskivm.stages.adaptive.indices.levels import with_levels
 from daskivm.stages.adaptive.indices.mean import Measure, fit_mean_index, measure_sample
+from daskivm.stages.adaptive.indices.sandwich import with_sums
 from daskivm.stages.adaptive.indices.spread import drop_unsupported, fit_variance_indices
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Settings, Step, run
 from daskivm.stages.adaptive.sample.working_set import WORKING_COLUMNS, WorkingSet
@@ -52,6 +53,7 @@ def fit_default(passes: Passes, settings: Settings) -> tuple[Model, Findings, Me
             state = refine_on_all_rows(passes, state, partial(run, steps=steps + finish + settle))
     state = _named(progress, "correct the spread", finish_spread)(state)
     with progress.stage("weigh the findings"):
+        state = run(state, [with_sums])
         model, findings = conclude(state)
         return model, findings, remember(state, findings, passes.mean_weight)
 

@@ -14,7 +14,6 @@ from daskivm.kernels.twins import centred_ranks
 from daskivm.stages.adaptive.indices.state import Role, Settings
 from daskivm.stages.adaptive.sample.rows import Sample
 
-MARGIN = 4.0  # above the selection penalty, so that chance alone seldom buys another round
 _COMMON_VALUE = 0.01  # of the rows; those that share such a y are spread over the folds
 _SERIAL = 0.5  # a correlation; with less, the row before tells under a quarter of the variance
 _FOLD_CLIP = 2.0  # a fold's z-value; no few columns can then pass for many
@@ -115,5 +114,5 @@ def standing_out(statistics: np.ndarray, bulk: np.ndarray, penalty: float) -> np
     A dense background inflates all the chi-squareds in the `bulk`, by a factor that their median tells.
     """
     inflation = max(np.median(bulk[bulk > 0]) / chdtri(1, 1 / 2), 1) if bulk.any() else 1
-    passing = np.flatnonzero(statistics > (penalty + MARGIN) * inflation)
+    passing = np.flatnonzero(statistics > penalty * inflation)
     return passing[np.argsort(-statistics[passing], kind="stable")]

@@ -13,7 +13,7 @@ from daskivm.engine.passes import Passes
 from daskivm.engine.sample import capacity
 from daskivm.errors import DataWarning
 from daskivm.stages.adaptive.all_rows.background import Blocks
-from daskivm.stages.adaptive.all_rows.looks import MARGIN, Look
+from daskivm.stages.adaptive.all_rows.looks import Look
 from daskivm.stages.adaptive.all_rows.sweeps import NO_COLUMNS, Sweeps
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role, Settings
 from daskivm.stages.adaptive.sample.working_set import WorkingSet, leading
@@ -49,7 +49,7 @@ def screen(passes: Passes, settings: Settings, fit: Callable[[WorkingSet], FitSt
         if role and (found := blocks.added(role, looks[role], state)):
             wanted = np.concatenate([in_use, found.named, _best(found.looks, _NEWCOMERS)])
             continue
-        threshold = (sweeps.penalty + MARGIN) * _design_effects(state)
+        threshold = sweeps.penalty * _design_effects(state)
         missed = np.setdiff1d(np.flatnonzero((_statistics(looks) > threshold).any(axis=0)), chosen.columns)
         # The mean hides the spread from the first look, and pairs of columns can show what none does alone.
         if not len(missed) and (done or state.spread.varies or passes.background):

@@ -126,11 +126,11 @@ class SmoothTerms:
         the `staying` columns and of any other in use.
         """
         assert self._design is not None
-        design, penalty, (score, _, dispersion) = self._design, self._penalty, fit.derivatives
+        design, penalty, (score, weight, dispersion) = self._design, self._penalty, fit.derivatives
         by_cluster = cluster_sums(design, score, self._clusters)
         solutions = [
             solve(gram, moment, penalty, dispersion, by_cluster, fit.solution)
-            for gram, moment in without_folds(design, fit, fold)
+            for gram, moment in without_folds(design, fit.gram, weight, weight * fit.values + score, fold)
         ]
         degrees = [penalty.by_block(solution.degrees) for solution in solutions]
         in_use = np.median(degrees, axis=0) > _LEAST_DEGREES

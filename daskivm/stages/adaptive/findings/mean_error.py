@@ -5,7 +5,6 @@ from scipy.spatial import KDTree
 
 from daskivm.kernels.robust import winsorized
 from daskivm.links.function import Rows
-from daskivm.links.interactions import Interactions
 from daskivm.stages.adaptive.indices.state import FitState
 
 _NEIGHBOURS = 2  # more would lie too far off to share an error at an edge
@@ -31,8 +30,8 @@ def sampling_variance(state: FitState, rows: np.ndarray) -> np.ndarray:
         return np.zeros(len(rows))
     values, trees = found.terms_by_fold[:, rows], mean.stack.trees
     some = Rows(sample.batch.x[rows], sample.z[rows])
-    if isinstance(interactions := mean.indices[-1], Interactions):
-        values = values + interactions.by_fold(some)
+    if mean.interactions:
+        values = values + mean.interactions.by_fold(some)
     if trees and len(trees.forests) > 1:
         values = values + trees.by_fold(some, mean.base(some))
     # The fit that did not see a row differs from the others by that row's own noise, so it is left out.

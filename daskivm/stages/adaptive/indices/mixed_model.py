@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from daskivm.kernels.losses import Loss
-from daskivm.solvers.blocks import Block, Columns, Design, Levels
+from daskivm.solvers.blocks import Block, Columns, Design, Levels, without_folds
 from daskivm.solvers.level_effects import rare_levels, relaxed
 from daskivm.solvers.penalties import FREE, RANDOM, SPARSE
 from daskivm.solvers.regression import pilot_start, regress
@@ -88,10 +88,15 @@ class MixedModel:
         for term, own in owners.items():
             theta[own] = self.fit.coefficients[self._own(term)]
             strengths[own] = self.fit.solution.strengths[self._own(term)]
-        (score, weight, _), thetas = self.fit.derivatives, []
-        for rows in [*(fold != number for number in range(fold.max() + 1)), True]:
-            inverse = design.penalty.inverse(design.gram(weight * rows), strengths)
-            thetas.append(theta + inverse @ (design.cross(score * rows) - strengths * theta))
+        score, weight, _ = self.fit.derivatives
+        whole = design.gram(weight)
+        thetas = [
+            theta + design.penalty.inverse(gram, strengths) @ (gradient - strengths * theta)
+            for gram, gradient in [
+                *without_folds(design, whole, weight, score, fold),
+                (whole, design.cross(score)),
+            ]
+        ]
         return {
             term: np.array([self._table(term, row[own]) for row in thetas]) for term, own in owners.items()
         }

@@ -1,5 +1,7 @@
 """The sampling covariance of an index's directions."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from daskivm.solvers.renewal import Renewable
@@ -15,13 +17,20 @@ def sums_of(state: FitState, role: Role) -> Renewable:
     return Renewable(columns, point.sums(columns, sandwich=True), point.entry_scores())
 
 
+def with_sums(state: FitState) -> FitState:
+    """The state with both roles' sums, which the errors and the memory share."""
+    for role in Role:
+        state = state.with_index(role, replace(state[role], sums=sums_of(state, role)))
+    return state
+
+
 def covariance(state: FitState, role: Role) -> np.ndarray:
     """The covariance of the flattened directions: the last pass's sandwich, or else the sample's."""
     index = state[role]
     if index.covariance is not None:
         return index.covariance
     function, columns = index.function, index.function.columns
-    sums = state.linearised(role).sums(columns, sandwich=True)
+    sums = sums_of(state, role).fisher
     model = QuadraticModel(function, sums, columns, state.sample_for(role).covariance, index.fit.dense)
     # The sandwich describes the optimum; a Stein estimate is also as far from that as the next step goes.
     step = None if state.settings.refine else model.step(penalty=0.0)

@@ -331,7 +331,7 @@ class Sample:
         return candidate_columns(function.columns, entry, self.covariance, penalty, eligible)
 
     def selection_penalty(self, n_indices: int) -> float:
-        return selection_penalty(self.n_rows, self.n_columns, n_indices)
+        return selection_penalty(self.n_rows, self.n_columns, n_indices, sparse=self.draw.background is None)
 
 
 def normalised(batch: Batch) -> Batch:
