@@ -147,33 +147,49 @@ class Model:
     def _novel_widening(self, x: np.ndarray, rows: Rows) -> np.ndarray:
         """The factor for what no fitted row had: a far value, an unknown one, or a later date."""
         horizons = [horizon.widening(rows.x, self.functions.scaling.columns) for horizon in self.horizons]
-        return np.prod([np.maximum(self.doubt(rows), self._ignorance(x, rows)), *horizons], axis=0)
+        largest = np.max([self.doubt(rows), self._extrapolation(rows), self._ignorance(x, rows)], axis=0)
+        return np.prod([largest, *horizons], axis=0)
 
     def doubt(self, rows: Rows) -> np.ndarray:
-        """A factor on the deviation, for a value beyond those fitted. A date has its horizon instead."""
+        """A factor on the deviation. A value beyond a fence is an error, or lies where all is held flat.
+
+        Either way the prediction may be as far off as that for the reflected row x' is from it. So the
+        variance is max(std(x), std(x'))^2 + (mean(x) - mean(x'))^2, up to the loudest in training.
+        """
         scaling, loudest, factors = self.functions.scaling, self.calibration.loudest, np.ones(len(rows.x))
-        if loudest is None or self.extent is None:
+        fences = self._unless_date(np.array([scaling.low, scaling.high]))
+        if loudest is None or not (far := _beyond(rows.x, fences)).any():
             return factors
-        dates = np.isin(scaling.columns, [horizon.feature for horizon in self.horizons])
-        fences = np.where(dates, [[-np.inf], [np.inf]], [scaling.low, scaling.high])
-        ends = fences if self.extent.ends is None else np.where(dates, fences, self.extent.ends.clip(*fences))
-        x = scaling.without_codes(rows.x)
-        if len(far := np.flatnonzero(np.any((x < ends[0]) | (x > ends[1]), axis=1))):
-            x = x[far]
-            mean, std = self._fitted_at(x)
-            # A slip: the row x' that is reflected in the fence may be the true one. So the variance is
-            # max(std(x), std(x'))^2 + (mean(x) - mean(x'))^2, up to the loudest in training.
-            inner_mean, inner_std = self._fitted_at(scaling.reflected(x, fences))
-            of_slip = np.hypot(np.maximum(std, inner_std), mean - inner_mean)
-            factors[far] = np.minimum(of_slip, self.functions.y_scale * np.exp(loudest / 2)) / std
-            # A real value: the functions go flat past an end e, but the mean may go on as it came. With x'
-            # reflected in e, it then reaches 2 mean(e) - mean(x').
-            if self.extent.ends is not None:
-                continued = (
-                    2 * self._fitted_at(x.clip(*ends))[0] - self._fitted_at(scaling.reflected(x, ends))[0]
-                )
-                factors[far] = np.maximum(factors[far], np.abs(continued - mean) / std)
-        return np.maximum(factors, 1)
+        mean, std = self._fitted_at(rows.x[far])
+        inner_mean, inner_std = self._fitted_at(scaling.reflected(rows.x[far], fences))
+        doubt = np.hypot(np.maximum(std, inner_std), mean - inner_mean)
+        factors[far] = np.maximum(np.minimum(doubt, self.functions.y_scale * np.exp(loudest / 2)) / std, 1)
+        return factors
+
+    def _extrapolation(self, rows: Rows) -> np.ndarray:
+        """A factor on the deviation. Past a column's end e the fit goes flat, but the true mean may go on.
+
+        With x' reflected in e, it would reach 2 mean(e) - mean(x'), and the deviation is at least the gap to
+        that. A value further off than the column's whole range is more likely an error.
+        """
+        scaling, factors = self.functions.scaling, np.ones(len(rows.x))
+        if self.extent is None or self.extent.ends is None:
+            return factors
+        x, ends = scaling.without_codes(rows.x), self.extent.ends.clip(scaling.low, scaling.high)
+        reach = self._unless_date(self.extent.ends + np.outer([-1, 1], np.ptp(self.extent.ends, axis=0)))
+        ends = self._unless_date(ends)
+        if (far := _beyond(x, ends) & ~_beyond(x, reach)).any():
+            mean, std = self._fitted_at(x[far])
+            at_end, inner = (
+                self._fitted_at(v)[0] for v in (x[far].clip(*ends), scaling.reflected(x[far], ends))
+            )
+            factors[far] = np.maximum(np.abs(2 * at_end - inner - mean) / std, 1)
+        return factors
+
+    def _unless_date(self, bounds: np.ndarray) -> np.ndarray:
+        """Bounds of shape (2, k), with none on a date's trend. Its horizon widens a row instead."""
+        dates = np.isin(self.functions.scaling.columns, [horizon.feature for horizon in self.horizons])
+        return np.where(dates, [[-np.inf], [np.inf]], bounds)
 
     def _fitted_at(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.fitted(self.functions.rows_of(features))
@@ -205,3 +221,8 @@ class Model:
             mean = functions.mean.predict(rows) if mean is None else mean
             h = functions.spread_correction.log_variance(own, mean, h)
         return functions.y_scale * np.exp(h / 2)
+
+
+def _beyond(x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Whether each row has a value outside the `bounds`, shape (2, k)."""
+    return np.any((x < bounds[0]) | (x > bounds[1]), axis=1)

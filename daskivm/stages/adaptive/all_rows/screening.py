@@ -30,7 +30,7 @@ def screen(passes: Passes, settings: Settings, fit: Callable[[WorkingSet], FitSt
     """The `fit` to a working set that no other column improves."""
     sweeps = Sweeps(passes, settings)
     blocks = Blocks(passes, sweeps, settings)
-    wanted, done = _first_choice(sweeps, blocks), 0
+    wanted, done, missed = _first_choice(sweeps, blocks), 0, NO_COLUMNS
     while done < _MOST_ROUNDS:  # a block comes or goes at most once, and does not count as a round
         chosen = WorkingSet.of(np.append(sweeps.not_numbers, wanted), sweeps.sums.entries, passes.n_rows)
         if passes.background:  # it leaves few columns to work on, so there is room for more rows
@@ -46,7 +46,8 @@ def screen(passes: Passes, settings: Settings, fit: Callable[[WorkingSet], FitSt
             return state
         looks = sweeps.against_fit(state)
         role = next((role for role in Role if blocks.is_called_for(role, looks[role])), None)
-        if role and (found := blocks.added(role, looks[role], state)):
+        is_repeat = done and not len(missed)  # a second try at the same test would only add false alarms
+        if role and not is_repeat and (found := blocks.added(role, looks[role], state)):
             wanted = np.concatenate([in_use, found.named, _best(found.looks, _NEWCOMERS)])
             continue
         threshold = sweeps.penalty * _design_effects(state)
