@@ -10,6 +10,7 @@ from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.model.pockets import RARE, Pocket
 from daskivm.model.predictions import COVERAGE
 from daskivm.model.predictor import Model
+from daskivm.model.unfamiliar import slip_factor
 from daskivm.stages.adaptive.findings.tails import Strata
 
 _FALSE_ALARMS = 1e-3  # the chance of one in a whole search, by Chernoff's and Bonferroni's bounds
@@ -21,9 +22,9 @@ def find_pockets(strata: Strata, model: Model) -> tuple[list[Pocket], Strata]:
     """The pockets, the strongest first; and the strata, with each pocket's residuals scaled down."""
     places = np.searchsorted(strata.sample.scaling.columns, model.functions.scaling.columns)
     x = np.vstack([strata.sample.batch.x[:, places], strata.loud.x[:, places]])
-    doubt, pockets = model.doubt(model.functions.rows_of(x)), list[Pocket]()
+    of_slips, pockets = slip_factor(model, x), list[Pocket]()
     while len(pockets) < _MOST_POCKETS:
-        sizes = np.abs(strata.u) / doubt
+        sizes = np.abs(strata.u) / of_slips
         usual = np.maximum(_scales(strata, sizes, slice(None)), TINY_DEVIATION)
         measured = (
             suspect._replace(factor=float(np.min(_scales(strata, sizes, strata.within(suspect)) / usual)))
