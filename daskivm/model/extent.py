@@ -40,9 +40,11 @@ class Extent:
         kept = np.pad(known, (0, directions.shape[1]), constant_values=True)
         low, high = (np.pad(fence, (0, directions.shape[1])) for fence in (scaling.low, scaling.high))
         low[kept], high[kept] = self.low, self.high
-        ends = np.array([scaling.low, scaling.high])
-        if self.ends is not None and new.ends is not None:
-            ends[:, known] = np.sort([*self.ends, *new.ends[:, known]], axis=0)[[0, -1]]
+        # An update adds levels but no knots, so the fit is still flat past the first rows' ends.
+        ends, coded = np.array([scaling.low, scaling.high]), scaling.factor_places
+        if self.ends is not None:
+            ends[:, known] = self.ends
+            ends[1, coded] = scaling.high[coded]
         low, high = np.minimum(low, new.low), np.maximum(high, new.high)
         return Extent(directions, low, high, self.rows + new.rows, ends)
 

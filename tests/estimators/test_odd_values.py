@@ -268,6 +268,17 @@ def test_past_a_columns_range_the_interval_holds_a_trend_that_goes_on(tmp_path):
     assert np.mean((lower < y[far]) & (y[far] < upper)) > 0.95
     assert model.predict_std(X[far]) == pytest.approx(y[far] - model.predict(X[far]), abs=0.5)
     assert np.ptp(model.predict_std(X[seen])) == 0 and model.verdict_ == "constant"
+    model.partial_fit(X[far][:3], y[far][:3])
+    assert model.predict_std([[14, 2]]) > 10 * model.predict_std([[5, 2]])
+
+
+def test_a_level_that_an_update_added_is_no_value_beyond_the_range():
+    rng = np.random.default_rng(0)
+    shop = np.sort(rng.integers(14, size=2800))
+    X = pd.DataFrame({"shop": [f"shop {k}" for k in shop]})
+    y, old = 3 * rng.normal(size=14)[shop] + 0.3 * rng.normal(size=2800), shop < 10
+    model = fit(X[old], y[old], serial=False).partial_fit(X[~old], y[~old])
+    assert model.predict_std(X) == pytest.approx(model.predict_std(X[:1])[0], rel=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:.*unseen level")
