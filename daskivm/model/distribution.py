@@ -203,10 +203,11 @@ class Mixture:
         return np.where(np.isnan(y), np.nan, np.where(reached(high, y), 1.0, np.minimum(chance, 1)))
 
     def atom_residuals(self, y: np.ndarray) -> np.ndarray:
-        """Whether y is an atom, less the chance of that."""
+        """Whether y is an atom, less the chance of that. A row with a normal law has no atoms to miss."""
         if not len(atoms := self.noise.atoms):
             return np.zeros(len(y))
-        return np.isin(_snapped(y, atoms.tolist()), atoms) - (1 - self.chances[-1])
+        residuals = np.isin(_snapped(y, atoms.tolist()), atoms) - (1 - self.chances[-1])
+        return np.where(self._is_normal, 0, residuals)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation."""
