@@ -92,7 +92,7 @@ class Scaling:
             [self(x[i : i + step]).T @ values[i : i + step] for i in range(0, len(x), step)], axis=0
         )
 
-    def clips(self, x: np.ndarray, places: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def clips(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Whether each row lies beyond a fence in one of the columns at `places`."""
         some = x[:, places]
         return np.logical_or.reduce((some < self.low[places]) | (some > self.high[places]), axis=1)
