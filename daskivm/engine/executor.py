@@ -75,7 +75,7 @@ class Executor:
 
     def threads(self) -> int:
         if self.client is None:
-            return 1 if self._in_task else int(dask.config.get("num_workers", None) or CPU_COUNT)
+            return own_threads()
         return max(sum(self._workers().values()), 1)
 
     def _workers(self) -> dict[str, int]:
@@ -205,7 +205,7 @@ def _nothing(_: object) -> None:
 
 def own_threads() -> int:
     """The threads for work in this process. A task has its one slot of the worker."""
-    return 1 if _in_task() else CPU_COUNT
+    return 1 if _in_task() else int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 def _memory_of_this_task() -> float:

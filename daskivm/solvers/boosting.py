@@ -1,5 +1,6 @@
 """Gradient-boosted trees by LightGBM, grown on folds in step and stopped by their joint held-out loss."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -70,8 +71,14 @@ class Examples(NamedTuple):
         return whole if rows.all() else Examples(*(values[rows] for values in whole))
 
 
+def _let_idle_threads_sleep() -> None:
+    """OpenMP reads this as LightGBM loads. Its threads spin by default, which stalls a busy machine."""
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+
 def loading_error() -> str | None:
     """Why LightGBM cannot be used, if it cannot. Its wheel needs the system's OpenMP library."""
+    _let_idle_threads_sleep()
     try:
         import lightgbm  # noqa: F401
     except (ImportError, OSError) as error:
@@ -83,6 +90,7 @@ def boost(
     training: list[Examples], judging: Examples, how: Boosting, seed: int, threads: int
 ) -> list[Forest]:
     """A forest for each fold of the `judging` rows, grown on the other folds; none if they cannot gain."""
+    _let_idle_threads_sleep()
     import lightgbm
 
     if not judging.features.size:

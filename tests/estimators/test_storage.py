@@ -125,6 +125,13 @@ def test_a_file_and_a_pickle_of_format_4_open_whole():
         assert model.partial_fit(rows, model.predict(rows)).n_samples_ == 1500 + len(rows)
 
 
+def test_a_file_of_format_4_widens_a_far_value_a_new_level_and_a_gap_as_it_did():
+    expected = json.loads((DATA / "format-4-unfamiliar-expected.json").read_text())
+    with pytest.warns(UserWarning, match="unseen level|well outside"):
+        intervals = load(DATA / "format-4-unfamiliar.json").predict_interval(pd.DataFrame(expected["rows"]))
+    np.testing.assert_allclose(intervals, expected["intervals"], rtol=1e-9)
+
+
 def test_an_updated_file_of_format_4_keeps_its_cautions_and_its_sums():
     expected = json.loads((DATA / "format-4-updated-expected.json").read_text())
     rows, model = pd.DataFrame(expected["rows"]), load(DATA / "format-4-updated.json")

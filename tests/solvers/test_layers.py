@@ -1,3 +1,9 @@
+import os
+import subprocess
+import sys
+import threading
+
+import dask
 import lightgbm
 import numpy as np
 import pytest
@@ -8,7 +14,7 @@ from daskivm.links.trees import Forest
 from daskivm.solvers.boosting import Boosting, Examples, as_forest, boost
 from daskivm.stages.adaptive.findings.mean_error import shared_with_neighbours
 
-from support import assert_close
+from support import assert_close, fit
 
 
 @pytest.mark.parametrize("leaves", [2, 8, 9, 33, 64])
@@ -42,6 +48,31 @@ def test_a_forest_splits_levels_by_sets_as_lightgbm_does():
     assert_close(Forest.mean_of([short, forest])(new), (short(new) + forest(new)) / 2)
     sevens = X[X[:, 0] == 7]
     assert_close(forest.with_alias(0, 40, like=7)(sevens + np.array([33, 0, 0])), forest(sevens))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the settings of GNU's OpenMP")
+@pytest.mark.parametrize(("chosen", "spins"), [({}, False), ({"OMP_WAIT_POLICY": "active"}, True)])
+def test_idle_threads_of_the_trees_sleep_unless_the_user_chose_otherwise(chosen, spins):
+    script = "from daskivm.solvers.boosting import loading_error; loading_error()"
+    others = {name: value for name, value in os.environ.items() if "OMP_" not in name}
+    environment = others | chosen | {"OMP_DISPLAY_ENV": "verbose"}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    counts = [line.split("'")[1] for line in done.stderr.splitlines() if "GOMP_SPINCOUNT" in line]
+    assert {int(count) > 0 for count in counts} == {spins}
+
+
+def test_trees_keep_to_the_threads_that_dask_is_given(monkeypatch):
+    used, update = set(), lightgbm.Booster.update
+
+    def watched(booster):
+        used.add(threading.get_ident())
+        return update(booster)
+
+    monkeypatch.setattr(lightgbm.Booster, "update", watched)
+    X = np.random.default_rng(0).normal(size=(1500, 4))
+    with dask.config.set(num_workers=1):
+        fit(X[:, :3], 3 * (X[:, 0] * X[:, 1] > 0) + 0.3 * X[:, 3], spread="index")
+    assert len(used) == 1
 
 
 def test_lines_and_bends_span_the_natural_splines_and_their_products():
