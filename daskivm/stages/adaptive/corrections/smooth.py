@@ -16,6 +16,7 @@ from daskivm.solvers.blocks import Columns, Design, without_folds
 from daskivm.solvers.penalties import Penalty, solve
 from daskivm.solvers.regression import Regression, cluster_sums, regress
 from daskivm.stages.adaptive.corrections.check import find_leads, standardised_scores
+from daskivm.stages.adaptive.indices.link import MOST_SPENT
 from daskivm.stages.adaptive.indices.stein import Stein
 
 Shape = tuple[tuple[int, int], ...]  # a term, as the column and the count of knots of each margin
@@ -76,6 +77,7 @@ class SmoothTerms:
             u = standardised_scores(self._stein.sample, self._loss.derivatives(values))
             leads = find_leads(self._stein, u, self._base[:, 0], suspects, _NOMINATING_LEVEL)
             fresh = self._shapes([lead.columns for lead in leads])
+            fresh += map(self._finer, compress(shapes, degrees > MOST_SPENT * np.bincount(penalty.block)))
             shapes = self._grown(kept, [shape for shape in fresh if shape not in offered], room)
             if offered.issuperset(shapes):
                 break
@@ -95,19 +97,24 @@ class SmoothTerms:
             shapes += product(*([(j, 2), self._fitting(j, count)] for j in columns))
         return list(dict.fromkeys(shapes))
 
+    def _finer(self, shape: Shape) -> Shape:
+        """The same term with half as many knots again. A line stays a line."""
+        return tuple(self._fitting(j, count if count == 2 else count * 3 // 2) for j, count in shape)
+
     def _fitting(self, column: int, count: int) -> tuple[int, int]:
         """The column and its count of knots, which is lower for few values and for time."""
         count = min(count, _KNOTS_IN_TIME) if column in self._stein.sample.clocks else count
         return column, len(self._margin(column, count).knots)
 
     def _grown(self, shapes: list[Shape], wanted: list[Shape], room: int) -> list[Shape]:
-        """The shapes, with each wanted one added in turn if there is room."""
-        shapes, room = list(shapes), room - sum(size(self._term(shape)) for shape in shapes)
+        """The shapes, with each wanted one added in turn if there is room. It replaces a coarser one."""
+        by_kind = {_kind(shape): shape for shape in shapes}
+        sizes = {_kind(shape): size(self._term(shape)) for shape in shapes}
         for shape in wanted:
-            if shape not in shapes and (more := size(self._term(shape))) <= room:
-                shapes.append(shape)
-                room -= more
-        return shapes
+            kind, needed = _kind(shape), size(self._term(shape))
+            if 0 < needed - sizes.get(kind, 0) <= room - sum(sizes.values()):
+                by_kind[kind], sizes[kind] = shape, needed
+        return list(by_kind.values())
 
     def _term(self, shape: Shape) -> Term:
         return [self._margin(*margin) for margin in shape]
@@ -140,3 +147,8 @@ class SmoothTerms:
         terms, places = [self._terms[k] for k in np.flatnonzero(in_use)], in_use[penalty.block]
         thetas = np.array([solution.coefficients for solution in solutions]) * places
         return SmoothFit(terms, thetas.mean(axis=0)[places], design.value(thetas))
+
+
+def _kind(shape: Shape) -> tuple[tuple[int, bool], ...]:
+    """A term's columns and whether each bends, whatever its knots."""
+    return tuple((j, count > 2) for j, count in shape)

@@ -20,7 +20,9 @@ CLEAR = 10.0  # the chi-squared by which an index must pay for itself: chance gi
 AIC = 2.0  # the charge for each degree of freedom of a link
 _ALIKE = 0.98  # a cosine; starts this close are refined to the same optimum
 _TIE = 1e-3  # a chi-squared; so that rounding cannot decide between starts
-_KNOT_FACTOR = 1.4  # times the cube root of the rows: ample, so that the penalty sets the fit
+_KNOT_FACTOR = 1.4  # times the cube root of the rows: ample for most links
+MOST_SPENT = 0.7  # degrees of freedom a coefficient; beyond it, the knots limit a spline (Wood's check of k)
+_MOST_KNOTS = 160  # a step costs their cube
 ROWS_A_PARAMETER = 10  # the usual least for a regression
 _ROUNDS_TO_COMPARE = 2  # of IRLS: enough to rank starts, which are refined afterwards
 ROUNDS_TO_CONVERGE = 4
@@ -113,15 +115,29 @@ def required(fit: Fit | None, v: int) -> Fit:
 def relinked(sample: Sample, loss: Loss, fit: Fit, rounds: int = _ROUNDS_TO_COMPARE) -> Fit:
     """The same directions, with the link fitted again on a basis laid over the present indices."""
     function = fit.function
-    return replace(
-        smoothed(sample.z, loss, function.columns, function.directions, fit.values, rounds), dense=fit.dense
-    )
+    knots = len(function.basis.knots) if isinstance(function.basis, SplineBasis) else None
+    if knots and needs_more_knots(sample, loss, fit):
+        knots = min(2 * knots, _most_knots(sample))
+    fresh = smoothed(sample.z, loss, function.columns, function.directions, fit.values, rounds, knots)
+    return replace(fresh, dense=fit.dense)
 
 
-def _basis(index: np.ndarray, loss: Loss) -> Basis:
+def needs_more_knots(sample: Sample, loss: Loss, fit: Fit) -> bool:
+    """Whether the knots, not the penalty, may limit the mean link. What it misses would pass for spread."""
+    basis = fit.function.basis
+    if not (isinstance(loss, HuberLoss) and isinstance(basis, SplineBasis)):
+        return False
+    return len(basis.knots) < min(fit.link_degrees / MOST_SPENT, _most_knots(sample))
+
+
+def _most_knots(sample: Sample) -> int:
+    return min(len(sample) // ROWS_A_PARAMETER, _MOST_KNOTS)
+
+
+def _basis(index: np.ndarray, loss: Loss, knots: int | None) -> Basis:
     n, v = index.shape
     if v == 1:
-        knots = max(int(_KNOT_FACTOR * np.cbrt(n)), 4)
+        knots = knots or max(int(_KNOT_FACTOR * np.cbrt(n)), 4)
         # The spread runs on too if a level lies at an end. A step could else take all its rows to where the
         # link is flat, and leave its coefficient free.
         tied = any(np.count_nonzero(index == end) > 1 for end in (index.min(), index.max()))
@@ -136,10 +152,11 @@ def smoothed(
     directions: np.ndarray,
     values: np.ndarray | None,
     rounds: int,
+    knots: int | None = None,
 ) -> Fit:
     """The link at these directions, after some `rounds` of scoring from any earlier `values`."""
     index = z[:, columns] @ directions
-    basis = _basis(index, loss)
+    basis = _basis(index, loss, knots)
     start, derivatives = pilot_start(loss) if values is None else (values, None)
     penalty = Penalty.on_roughness(basis.roughness)
     fit = regress(

@@ -18,6 +18,7 @@ from daskivm.stages.adaptive.indices.link import (
     Fit,
     advantage,
     from_straight_link,
+    needs_more_knots,
     relinked,
 )
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
@@ -100,7 +101,7 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
         fit = Fit(point.function, point.values, model.link_degrees, fit.dense)
         directions = fit.function.directions_over(sample.places)
         most_last_gain = tolerance * (_MOST_LAST_GAIN if np.array_equal(fit.function.columns, active) else 1)
-        if has_turned(sample, knots_laid_for, directions):
+        if has_turned(sample, knots_laid_for, directions) or needs_more_knots(sample, loss, fit):
             fit, knots_laid_for = relinked(sample, loss, fit, rounds=1), directions
             point = Linearisation(fit.function, sample.z, loss)
         elif left_to_gain(gain, last_gain) < tolerance and gain < most_last_gain:
