@@ -57,15 +57,15 @@ def by_weight(function: IndexFunction) -> np.ndarray:
 
 
 def suspects(state: FitState, role: Role) -> np.ndarray:
-    """Where an interaction may hide: in an index's columns, or in those whose tails hold large residuals."""
+    """Where an interaction may hide: in an index's columns, or where the residuals' size bends most."""
     stein, sizes = state[role].stein, np.abs(state.residual)
     w = np.minimum(sizes, BOUND * median(sizes))
     w = state.sample.sampling.weigh(w / max(state.sample.mean(w), TINY_DEVIATION) - 1)
     curvature = np.einsum("ji,ji,i->j", stein.by_column, stein.by_column, w.astype(np.float32))
-    in_tails = ranked(curvature / (np.diagonal(stein.covariance) + 1 / len(w)))
+    by_bend = ranked(np.abs(curvature) / (np.diagonal(stein.covariance) + 1 / len(w)))
     in_index = by_weight(state[role].function)
-    turns = np.argsort(np.r_[np.arange(len(in_tails)), np.arange(len(in_index))], kind="stable")
-    return first_seen(np.r_[in_tails, in_index][turns])[:_SUSPECTS]
+    turns = np.argsort(np.r_[np.arange(len(by_bend)), np.arange(len(in_index))], kind="stable")
+    return first_seen(np.r_[by_bend, in_index][turns])[:_SUSPECTS]
 
 
 def find_leads(

@@ -22,7 +22,7 @@ from daskivm.stages.adaptive.findings.mean_error import (
 )
 from daskivm.stages.adaptive.findings.predicted import Predicted
 from daskivm.stages.adaptive.indices.dependence import LEVEL, first_order_threshold
-from daskivm.stages.adaptive.indices.link import CLEAR
+from daskivm.stages.adaptive.indices.link import CLEAR, is_sharp
 from daskivm.stages.adaptive.indices.state import SPREAD, FitState
 
 _CLEAR_MISS = 0.03  # of the residual variance; a smaller miss is weighed like any other error
@@ -92,7 +92,8 @@ def judge(state: FitState, log_variance: np.ndarray, predicted: Predicted, drive
     if _only_shape_changes(state, predicted):
         return Judgement("unclear", only_shape=True)
     error = error + error_of_levels(state)
-    if state.index_is_mean and not in_doubt and variance.std() > _SAFETY * error.std():
+    is_plain = state.index_is_mean and not in_doubt and not is_sharp(sample, state.mean.fit)
+    if is_plain and variance.std() > _SAFETY * error.std():
         # Rows beyond the sample can show the spread of an error that is too small for the check.
         unseen = _UNSEEN * (1 / len(sample) - 1 / sample.n_rows) * variance.mean()
         # But an error that grew steadily along other columns would have brought those into the mean.

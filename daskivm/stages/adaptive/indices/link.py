@@ -130,6 +130,15 @@ def needs_more_knots(sample: Sample, loss: Loss, fit: Fit) -> bool:
     return len(basis.knots) < min(fit.link_degrees / MOST_SPENT, _most_knots(sample))
 
 
+def is_sharp(sample: Sample, fit: Fit) -> bool:
+    """Whether a link outgrew its first knots. Its errors then crowd at its edges, where few rows lie."""
+    return fit.link_degrees > MOST_SPENT * _first_knots(len(sample))
+
+
+def _first_knots(n: int) -> int:
+    return max(int(_KNOT_FACTOR * np.cbrt(n)), 4)
+
+
 def _most_knots(sample: Sample) -> int:
     return min(len(sample) // ROWS_A_PARAMETER, _MOST_KNOTS)
 
@@ -137,7 +146,7 @@ def _most_knots(sample: Sample) -> int:
 def _basis(index: np.ndarray, loss: Loss, knots: int | None) -> Basis:
     n, v = index.shape
     if v == 1:
-        knots = knots or max(int(_KNOT_FACTOR * np.cbrt(n)), 4)
+        knots = knots or _first_knots(n)
         # The spread runs on too if a level lies at an end. A step could else take all its rows to where the
         # link is flat, and leave its coefficient free.
         tied = any(np.count_nonzero(index == end) > 1 for end in (index.min(), index.max()))
