@@ -4,7 +4,7 @@ If a function is right, its standardised scores u have mean zero wherever x lies
 independent, so they err toward finding something. They only point the way, and held-out rows then judge.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -56,16 +56,17 @@ def by_weight(function: IndexFunction) -> np.ndarray:
     return function.columns[ranked(np.linalg.norm(function.directions, axis=1))]
 
 
-def suspects(state: FitState, role: Role) -> np.ndarray:
-    """Where an interaction may hide: in an index's columns, or where the residuals' size bends most."""
+def suspects(state: FitState, role: Role, leads: Sequence[Lead] = ()) -> np.ndarray:
+    """Where an interaction may hide: in a known one, in an index, or where the residuals' size bends most."""
     stein, sizes = state[role].stein, np.abs(state.residual)
     w = np.minimum(sizes, BOUND * median(sizes))
     w = state.sample.sampling.weigh(w / max(state.sample.mean(w), TINY_DEVIATION) - 1)
     curvature = np.einsum("ji,ji,i->j", stein.by_column, stein.by_column, w.astype(np.float32))
     by_bend = ranked(np.abs(curvature) / (np.diagonal(stein.covariance) + 1 / len(w)))
-    in_index = by_weight(state[role].function)
-    turns = np.argsort(np.r_[np.arange(len(by_bend)), np.arange(len(in_index))], kind="stable")
-    return first_seen(np.r_[by_bend, in_index][turns])[:_SUSPECTS]
+    in_products = first_seen(np.array(columns_of([lead for lead in leads if len(lead.columns) > 1]), int))
+    rankings = [in_products, by_bend, by_weight(state[role].function)]
+    turns = np.argsort(np.concatenate([np.arange(len(ranking)) for ranking in rankings]), kind="stable")
+    return first_seen(np.concatenate(rankings)[turns])[:_SUSPECTS]
 
 
 def find_leads(

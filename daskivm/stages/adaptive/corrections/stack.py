@@ -114,7 +114,7 @@ def _smooth_member(
     bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
     clusters = INDEPENDENT if state.interleaved else sample.sampling
     terms = SmoothTerms(stein, bounded, base, clusters)
-    fit = terms.choose(index, columns, wanted, suspects(state, role), rounds)
+    fit = terms.choose(index, columns, wanted, suspects(state, role, leads), rounds)
     staying = None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
     smooth = terms.cross_fit(fit, state.fold, staying)
     bounds = value_bounds(smooth.by_fold.mean(axis=0))
