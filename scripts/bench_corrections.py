@@ -68,6 +68,15 @@ def fit_mean(name, seed, *, n=20_000, deviation=2, correlation=0.0, varying=Fals
     return model.verdict_, cosine_distance(model.variance_index_, SPREAD_INDEX), seconds
 
 
+def detailed_mean(rng):
+    """One of the means under little noise, where too few knots or a missed product would show."""
+    mean, x, new = MEANS[rng.choice(list(MEANS))], columns(rng, 4000), columns(rng, 4000)
+    scale = 6 / mean(x).std()
+    model = IndexVolatilityRegressor().fit(x.T, scale * mean(x) + rng.normal(size=4000))
+    error = np.std(model.predict(new.T) - scale * mean(new))
+    return {"log of the mean's error": np.log(error), 'false "varies"': model.verdict_ == "varies"}
+
+
 def fit_spread(name, seed):
     """The errors on new rows of the default, of the indices alone and of the peer; then the findings."""
     log_std, true_columns, shown = SPREADS[name]

@@ -20,6 +20,7 @@ from daskivm import IndexVolatilityRegressor
 from daskivm.errors import InputError
 
 import bench_categories
+import bench_corrections
 import bench_drivers
 import bench_survey
 import bench_uncertainty
@@ -72,6 +73,7 @@ def _trials():
     simulations = {
         "real columns, constant noise": partial(bench_drivers.constant_noise, folder=""),
         "real columns, known spread": partial(bench_drivers.known_index, folder=""),
+        "a detailed mean": bench_corrections.detailed_mean,
         "serial rows": partial(bench_uncertainty.serial, kind="AR(0.9)"),
         "grouped rows": partial(bench_uncertainty.grouped, kind="scale"),
     }

@@ -32,9 +32,9 @@ def ranks(rng):
 def test_both_tables_give_the_true_factor_within_their_ranges(case, factor):
     found = over_runs(case, 10)
     assert (
-        found["level_table's factor"] == pytest.approx(factor, rel=0.15) and found["its ranges hold"] >= 0.8
+        found["level_table's factor"] == pytest.approx(factor, rel=0.12) and found["its ranges hold"] >= 0.8
     )
-    assert found["drivers' factor"] == pytest.approx(factor, rel=0.15)
+    assert found["drivers' factor"] == pytest.approx(factor, rel=0.12)
     assert found["its range holds"] >= 0.8 and found.get("gap", 47) == pytest.approx(47, abs=3)
 
 

@@ -265,6 +265,39 @@ def test_without_openmp_the_fit_goes_on_and_saved_trees_still_predict(corrected,
     )
 
 
+@pytest.mark.parametrize(
+    ("mean", "n", "most_error"),
+    [
+        (lambda x: 4 * np.sin(10 * x[0]) + x[1] ** 2, 1500, 0.3),
+        (lambda x: 30 * np.exp(-2 * x[:4].sum(axis=0) ** 2), 600, 0.35),
+        (lambda x: 10 * x[0] * np.exp(-8 * x[1] ** 2) + 3 * x[2], 1500, 0.3),
+        (lambda x: 3 * x[0] * np.tanh(2 * x[1] - 2 * x[2]) + 3 * x[3], 1500, 0.4),
+    ],
+    ids=["a wavy term", "a sharp link", "a product in a column's middle", "a third column"],
+)
+def test_a_mean_with_fine_detail_is_learnt_and_makes_no_spread(mean, n, most_error):
+    rng = np.random.default_rng(0)
+    X, new = rng.uniform(-1.8, 1.8, (2, n, 30))
+    model = fit(X, mean(X.T) + rng.normal(size=n), spread="index")
+    assert rms(model.predict(new) - mean(new.T)) < most_error and model.verdict_ == "constant"
+
+
+def test_the_errors_at_a_step_in_the_mean_link_do_not_pass_for_spread():
+    verdicts = []
+    for rng in map(np.random.default_rng, range(6)):
+        X = rng.normal(size=(2500, 4))
+        verdicts.append(fit(X, 10 * (X[:, 0] > 0.4) + rng.normal(size=2500), spread="index").verdict_)
+    assert "varies" not in verdicts and "unclear" in verdicts
+
+
+def test_a_nearly_exact_link_does_not_swing_between_its_few_far_rows():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.normal(size=1500), -8, -6.5, -5][:, None]
+    model = fit(x, np.exp(x[:, 0]) + 1e-6 * rng.normal(size=len(x)), mean="index", spread="index")
+    gaps = np.linspace(-8, -3, 100)
+    assert model.predict(gaps[:, None]) == pytest.approx(np.exp(gaps), abs=0.1)
+
+
 def test_faint_products_of_columns_outside_the_index_enter_the_mean():
     errors = []
     for rng in map(np.random.default_rng, range(3)):

@@ -115,9 +115,9 @@ def required(fit: Fit | None, v: int) -> Fit:
 def relinked(sample: Sample, loss: Loss, fit: Fit, rounds: int = _ROUNDS_TO_COMPARE) -> Fit:
     """The same directions, with the link fitted again on a basis laid over the present indices."""
     function = fit.function
-    knots = len(function.basis.knots) if isinstance(function.basis, SplineBasis) else None
-    if knots and needs_more_knots(sample, loss, fit):
-        knots = min(2 * knots, _most_knots(sample))
+    knots = len(function.basis.knots) if isinstance(function.basis, SplineBasis) else 0
+    if needs_more_knots(sample, loss, fit):
+        knots = min(2 * knots, _MOST_KNOTS)
     fresh = smoothed(sample.z, loss, function.columns, function.directions, fit.values, rounds, knots)
     return replace(fresh, dense=fit.dense)
 
@@ -127,7 +127,9 @@ def needs_more_knots(sample: Sample, loss: Loss, fit: Fit) -> bool:
     basis = fit.function.basis
     if not (isinstance(loss, HuberLoss) and isinstance(basis, SplineBasis)):
         return False
-    return len(basis.knots) < min(fit.link_degrees / MOST_SPENT, _most_knots(sample))
+    if len(basis.knots) >= min(fit.link_degrees / MOST_SPENT, _MOST_KNOTS):
+        return False
+    return len(_split(basis.knots, fit.function.index(sample.z), len(basis.knots) + 1)) > len(basis.knots)
 
 
 def is_sharp(sample: Sample, fit: Fit) -> bool:
@@ -139,18 +141,28 @@ def _first_knots(n: int) -> int:
     return max(int(_KNOT_FACTOR * np.cbrt(n)), 4)
 
 
-def _most_knots(sample: Sample) -> int:
-    return min(len(sample) // ROWS_A_PARAMETER, _MOST_KNOTS)
+def _split(knots: np.ndarray, index: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` knots, each new one halving the fullest interval. Among few rows a link would swing."""
+    values = np.unique(index)
+    while len(knots) < count:
+        starts = np.searchsorted(values, knots)
+        fullest = np.diff(starts).argmax()
+        start, stop = starts[fullest : fullest + 2]
+        if stop - start < 2 * ROWS_A_PARAMETER:
+            break
+        knots = np.insert(knots, fullest + 1, values[(start + stop) // 2])
+    return knots
 
 
-def _basis(index: np.ndarray, loss: Loss, knots: int | None) -> Basis:
+def _basis(index: np.ndarray, loss: Loss, knots: int) -> Basis:
     n, v = index.shape
     if v == 1:
-        knots = knots or _first_knots(n)
         # The spread runs on too if a level lies at an end. A step could else take all its rows to where the
         # link is flat, and leave its coefficient free.
         tied = any(np.count_nonzero(index == end) > 1 for end in (index.min(), index.max()))
-        return SplineBasis.over(index, knots, TREND_MARGIN if isinstance(loss, HuberLoss) or tied else 0.0)
+        margin = TREND_MARGIN if isinstance(loss, HuberLoss) or tied else 0.0
+        basis = SplineBasis.over(index, _first_knots(n), margin)
+        return SplineBasis(_split(basis.knots, index, knots)) if knots > len(basis.knots) else basis
     return RadialBasis.over(index) if v else RadialBasis.constant()
 
 
@@ -161,7 +173,7 @@ def smoothed(
     directions: np.ndarray,
     values: np.ndarray | None,
     rounds: int,
-    knots: int | None = None,
+    knots: int = 0,
 ) -> Fit:
     """The link at these directions, after some `rounds` of scoring from any earlier `values`."""
     index = z[:, columns] @ directions
