@@ -181,12 +181,58 @@ def test_what_sets_the_relative_size_of_the_noise_leads_beyond_the_mean(
     assert load(tmp_path / "m.json").drivers(beyond_mean=True).equals(beyond)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_loud_kind_of_row_does_not_distort_a_category_that_holds_it(seed):
+    X, rng = normal_table(6000, seed, names="a")
+    shop = rng.choice(5, 6000, p=[0.03, 0.25, 0.24, 0.24, 0.24])
+    X["shop"], X["faulty"] = np.array(list("pqrst"))[shop], (shop == 0) & (rng.random(6000) < 0.95)
+    relative = 0.1 * np.exp(1.5 * X.faulty + np.array([0, 0.15, -0.15, 0.15, -0.15])[shop])
+    beyond = fit(X, np.exp(X.a) * (1 + relative * rng.normal(size=6000))).drivers(beyond_mean=True)
+    assert set(beyond.index) == {"faulty", "shop"}
+    assert np.log(beyond.std_ratio["shop"]) == pytest.approx(0.3, abs=0.1)
+
+
+def test_a_number_that_goes_with_a_category_does_not_stand_in_for_it_beyond_the_mean():
+    X, rng = normal_table(6000, names="ab")
+    shop, effects = rng.integers(0, 5, 6000), np.array([-0.3, -0.15, 0, 0.1, 0.35])
+    X["shop"], X["b"] = np.array(list("pqrst"))[shop], np.array([-1, -2, 1, 0, 2])[shop] + 0.6 * X.b
+    y = np.exp(X.a) * (1 + 0.1 * np.exp(effects[shop]) * rng.normal(size=6000))
+    beyond = fit(X, y).drivers(beyond_mean=True)
+    assert list(beyond.index) == ["shop"]
+    assert np.log(beyond.std_ratio["shop"]) == pytest.approx(np.ptp(effects), abs=0.08)
+
+
+def test_shops_do_not_stand_in_for_their_region_beyond_the_mean():
+    X, rng = normal_table(6000, names="a")
+    shop = rng.integers(0, 40, 6000)
+    X["shop"], X["region"] = [f"shop {k}" for k in shop], np.array(list("NESW"))[shop // 10]
+    y = np.exp(X.a) * (1 + 0.1 * np.exp(0.2 * (shop // 10)) * rng.normal(size=6000))
+    assert list(fit(X, y).drivers(beyond_mean=True).index) == ["region"]
+
+
+def test_levels_that_set_the_mean_do_not_take_its_place():
+    X, rng = normal_table(6000, names="a")
+    shop = rng.integers(0, 30, 6000)
+    X["shop"], mean = [f"shop {k}" for k in shop], np.exp(np.linspace(2, 7, 30)[shop] + 0.03 * X.a)
+    model = fit(X, mean + np.sqrt(mean) * np.exp(0.3 * (shop % 3 == 0)) * rng.normal(size=6000))
+    assert model.drivers(beyond_mean=True).std_ratio["shop"] < 2
+    assert "about as its square root" in words(model)
+
+
 def test_an_hour_is_told_by_the_clock_in_both_tables():
     X, rng = normal_table(6000, names="a")
     X["at"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(0, 24 * 60, 6000), "h")
     relative = 0.1 * np.where(X["at"].dt.hour == 7, 3, 1)
     model = fit(X, np.exp(X.a / 2) * (1 + relative * rng.normal(size=6000)))
     assert words(model).count("where the hour is 07:00 as") == 2
+
+
+def test_a_trend_beyond_the_mean_is_told_by_plain_dates():
+    X, rng = normal_table(6000, names="a")
+    days = rng.integers(0, 3000, 6000)
+    X["day"] = pd.Timestamp("2010-01-01") + pd.to_timedelta(days, "D")
+    model = fit(X, np.exp(X.a) * (1 + 0.1 * np.exp(days / 4000) * rng.normal(size=6000)))
+    assert re.search(r"where day is 2017-\d\d-\d\d as where it is 2010-\d\d-\d\d ", words(model))
 
 
 def test_a_spread_that_only_follows_the_mean_has_nothing_beyond_it():

@@ -4,6 +4,7 @@ The log-variance is fitted again, as a spline of the predicted mean plus the col
 selection adds to it.
 """
 
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.robust import TINY_VARIANCE
 from daskivm.kernels.twins import ALIKE
 from daskivm.model.findings import RANGE_LEVELS, Course, Drivers, Effect, Following, Ratio
-from daskivm.solvers.blocks import sandwich_variance
+from daskivm.solvers.blocks import Columns, Design, Levels, sandwich_variance
 from daskivm.solvers.level_effects import shrunk_means
-from daskivm.solvers.regression import Regression
+from daskivm.solvers.penalties import FREE
+from daskivm.solvers.regression import Regression, regress
 from daskivm.solvers.selection import ranked
 from daskivm.solvers.stepwise import select_groups
 from daskivm.stages.adaptive.findings.combinations import course_of, smoothed, spline_of
@@ -30,7 +32,7 @@ from daskivm.stages.adaptive.sample.rows import Sample
 _LEAST_SHARE = 0.1  # of the log-variance's variance; if the mean explains less, the drivers stand as they are
 _POWER_LAW = 0.9  # the share of the curve that a power of the mean must explain
 _LEAST_RATIO = 1.1  # errors of the fitted mean make smaller effects, at any number of rows
-_ROUNDS = 3  # numbers; categories beside them; and both again, at the scores that those leave
+_LEAST_TURNS = 2  # selection sees a quadratic model of the loss, which is poor at the first scores
 
 
 class _Term(NamedTuple):
@@ -83,41 +85,66 @@ def _with_columns(
     """The terms that stepwise selection adds to the spline, and the fit with both."""
     sample, weight, k = state.sample_for(SPREAD), loss.information, spline.shape[1]
     fit = scale_regression(loss, spline.T, log_variance)
-    terms = _candidates(state, spline, fit)
+    terms, used = _number_terms(state, spline, fit), np.arange(k)
     design = np.column_stack([spline, *(term.values for term in terms)])
-    gram, used, most = design.T * weight @ design, np.arange(k), k + len(sample) // ROWS_A_PARAMETER
-    # A category's effects were fitted to these scores, so it must pass a test on what numbers leave.
-    barred = {i for i, term in enumerate(terms, k) if term.errors is not None}
-    for _ in range(_ROUNDS):
+    gram, most = design.T * weight @ design, k + len(sample) // ROWS_A_PARAMETER
+    for turn in count(1):
         penalties = sample.sampling.design_effects(fit.derivatives.score, design, np.arange(len(gram)))
         penalties *= fit.derivatives.dispersion * _penalty(sample)
-        penalties[:k], penalties[list(barred)] = 0, np.inf
+        penalties[:k] = 0
         target = gram[:, used] @ fit.coefficients + fit.derivatives.score @ design
         used = np.union1d(used[:k], np.flatnonzero(select_groups(gram, target, 1, used, penalties, most)))
         fit = scale_regression(loss, design.T[used], log_variance)
-        tests = {
-            i: category_test(sample, sample.level_codes(terms[i - k].place), fit.derivatives.score).pvalue
-            for i in barred
-        }
-        barred = {i for i, pvalue in tests.items() if not passes_as_a_column(sample, pvalue)}
+        if (place := _next_category(sample, fit, tried={term.place for term in terms})) is not None:
+            terms.append(_category_term(sample, loss, place, design.T[used[k:]], fit))
+            design = np.column_stack([design, terms[-1].values])
+            products = weight * terms[-1].values @ design
+            gram = np.block([[gram, products[:-1, None]], [products]])
+        elif turn >= _LEAST_TURNS:
+            break
     return [terms[i - k] for i in used[k:]], fit
 
 
-def _candidates(state: FitState, spline: np.ndarray, fit: Regression) -> list[_Term]:
-    """A line in each number, a bend in those that the spread reads, and each category's effects."""
+def _number_terms(state: FitState, spline: np.ndarray, fit: Regression) -> list[_Term]:
+    """A line in each number, and a bend in those that the spread reads."""
     sample, bent = state.sample_for(SPREAD), state.functions().spread_places
-    score, weight, dispersion = fit.derivatives
-    numbers = _free_numbers(sample, spline, score)
+    numbers = _free_numbers(sample, spline, fit.derivatives.score)
     terms = [_Term(j, sample.z[:, j]) for j in numbers]
     for j in np.intersect1d(numbers, bent).tolist():
         if len((margin := state.plain.sample.margin(j, 3)).knots) > 2:
             terms.append(_Term(j, margin.basis(sample.z[:, j])[0]))
-    for place in sample.factors:
-        code = np.unique(sample.level_codes(place), return_inverse=True)[1]
-        sums = (np.bincount(code, values) for values in (weight, score, score**2))
-        effects, errors = shrunk_means(dispersion, *sums)[:2]
-        terms.append(_Term(place, effects[code], errors[code]))
     return terms
+
+
+def _next_category(sample: Sample, fit: Regression, tried: set[int]) -> int | None:
+    """The new category that is clearest in the scores of the `fit`, and then has the fewest levels.
+
+    It must pass this test, since selection would flatter effects that were fitted to those scores.
+    """
+    codes = {place: sample.level_codes(place) for place in sample.factors if place not in tried}
+    pvalues = {place: category_test(sample, codes[place], fit.derivatives.score).pvalue for place in codes}
+    passing = [place for place in codes if passes_as_a_column(sample, pvalues[place])]
+    return min(passing, key=lambda place: (pvalues[place], codes[place].max()), default=None)
+
+
+def _category_term(
+    sample: Sample, loss: StudentLoss, place: int, selected: np.ndarray, fit: Regression
+) -> _Term:
+    """A category's effects, in a mixed model with the columns (p, n) `selected` last in the `fit`.
+
+    A column that only stood in for the category must vanish: a charge c drops a chi-squared under about 4 c.
+    The spline is held fixed, or levels that set the mean would take its place.
+    """
+    level = np.unique(sample.level_codes(place), return_inverse=True)[1]
+    columns, size = [Columns(column[None], _penalty(sample) / 4) for column in selected], level.max() + 1
+    design = Design([Columns(np.ones((1, len(level))), FREE), *columns, Levels(level, size)])
+    start = np.r_[0, fit.coefficients[len(fit.coefficients) - len(selected) :], np.zeros(size)]
+    mixed = regress(loss, design, design.penalty, fit.values, coefficients=start)
+    score, weight, dispersion = mixed.derivatives
+    partial = score + weight * mixed.coefficients[-size:][level]
+    sums = (np.bincount(level, values) for values in (weight, partial, partial**2))
+    effects, errors = shrunk_means(dispersion, *sums)[:2]
+    return _Term(place, effects[level], errors[level])
 
 
 def _free_numbers(sample: Sample, spline: np.ndarray, score: np.ndarray) -> list[int]:

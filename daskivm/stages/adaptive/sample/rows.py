@@ -316,7 +316,7 @@ class Sample:
         if schema.column_of(feature) >= self.draw.table.n_columns:
             return spoken_rank(float(np.mean(self.batch.x[:, place] <= value)))
         if feature in schema.trends:
-            return str(date_of(np.array(value)))
+            return str(date_of(np.array(value))).removesuffix("T00:00:00")
         if feature > schema.first_feature(schema.column_of(feature)):
             return MISSING if value else "given"
         return spelled(value, self.scaling.scale[place])
