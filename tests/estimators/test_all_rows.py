@@ -194,6 +194,18 @@ def test_a_rare_loud_pocket_is_fitted(kind, seed, tmp_path):
     assert kind == "level" or re.search(r"where 'd' is at most -(2\.9|3\.[0-3])", " ".join(model.cautions_))
 
 
+@pytest.mark.parametrize("seed", [7, 22, 23])
+def test_steps_on_all_rows_do_not_carry_a_rare_loud_level_away(seed, monkeypatch):
+    """The sample holds some 15 of its 300 rows, far out along the index."""
+    monkeypatch.setattr("daskivm.engine.sample._MOST_ROWS", 10_000)
+    rng, n = np.random.default_rng(seed), 200_000
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
+    X["site"] = np.where(rng.random(n) < 0.06, rng.integers(0, 40, n), rng.integers(40, 45, n))
+    std = np.exp(0.3 * X.c) * np.where(X.site == 7, 10, 1)
+    model = fit(X, X.a + std * rng.normal(size=n), categorical=["site"])
+    assert np.median((model.predict_std(X) / std)[X.site == 7]) == pytest.approx(1, abs=0.2)
+
+
 @pytest.mark.parametrize("df", [3, 8, 1000])
 def test_the_far_tails_are_those_of_all_rows_and_make_no_pocket(df):
     X, _ = with_pocket("none", 180_000, df)

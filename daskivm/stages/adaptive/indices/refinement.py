@@ -121,11 +121,17 @@ def left_to_gain(gain: float, last_gain: float) -> float:
 
 
 def line_search(
-    point: Linearisation, model: QuadraticModel, penalty: float | None, allowance: float = 0.0
+    point: Linearisation,
+    model: QuadraticModel,
+    penalty: float | None,
+    allowance: float = 0.0,
+    *,
+    sampled: bool = False,
 ) -> Move:
     """The longest step that lowers (2 loss + theta' P theta) / dispersion + the charge for the columns.
 
     That criterion, at the point's rows, may rise by `allowance`. If no step passes, the result holds `point`.
+    If those rows were `sampled` from the model's, each step is corrected by them.
     """
 
     def criterion(at: Linearisation) -> float:
@@ -134,9 +140,10 @@ def line_search(
         return deviance + model.charge(at.function, penalty)
 
     for length in STEP_LENGTHS:
-        step = model.step(penalty, length)
-        if step is not None:
-            moved = Linearisation(step.function, point.z, point.loss)
+        if (step := model.step(penalty, length)) is None:
+            continue
+        moved = model.corrected(point, step) if sampled else Linearisation(step.function, point.z, point.loss)
+        if moved is not None:
             gain = criterion(point) - criterion(moved)
             if gain > -allowance and point.loss.safe_share(moved.values - point.values) == 1:
                 return Move(moved, length, step.gain, gain)
