@@ -51,14 +51,22 @@ def test_a_forest_splits_levels_by_sets_as_lightgbm_does():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the settings of GNU's OpenMP")
-@pytest.mark.parametrize(("chosen", "spins"), [({}, False), ({"OMP_WAIT_POLICY": "active"}, True)])
-def test_idle_threads_of_the_trees_sleep_unless_the_user_chose_otherwise(chosen, spins):
+@pytest.mark.parametrize(
+    ("chosen", "spins"),
+    [
+        ({}, 300),
+        ({"OMP_WAIT_POLICY": "active"}, 30_000_000_000),
+        ({"OMP_WAIT_POLICY": "passive"}, 0),
+        ({"GOMP_SPINCOUNT": "7"}, 7),
+    ],
+)
+def test_idle_threads_of_the_trees_soon_sleep_unless_the_user_chose_otherwise(chosen, spins):
     script = "from daskivm.solvers.boosting import loading_error; loading_error()"
     others = {name: value for name, value in os.environ.items() if "OMP_" not in name}
     environment = others | chosen | {"OMP_DISPLAY_ENV": "verbose"}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     counts = [line.split("'")[1] for line in done.stderr.splitlines() if "GOMP_SPINCOUNT" in line]
-    assert {int(count) > 0 for count in counts} == {spins}
+    assert {int(count) for count in counts} == {spins}
 
 
 def test_trees_keep_to_the_threads_that_dask_is_given(monkeypatch):
