@@ -535,6 +535,7 @@ class IndexVolatilityRegressor(RegressorMixin, FittedDefault, IndexEstimator):
         DataFrame
             `coefficient` is in the units of X, with its `se` and a 95% interval from `lower` to `upper`.
             `standardised` is for columns of unit deviation. Both have unit length: they are not slopes.
+            They leave out the corrections, such as interactions; `level_table` has a level's whole effect.
 
         Examples
         --------
