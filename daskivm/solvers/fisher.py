@@ -81,14 +81,13 @@ class Linearisation:
         It is the sum of s_i(new) J_i(new) - (s_i - w_i J_i'delta) J_i, which the next step must undo. The
         shape is (p, G), for G interleaved parts of the rows.
         """
-        z = self.z[:, columns]
-        expected = self.derivatives.score - self.derivatives.weight * self.linear_change(moved.function)
+        z, (old, new) = self.z[:, columns], (self.function, moved.function)
+        turn = new.directions_over(columns) - old.directions_over(columns)
+        change = self._basis.value(new.coefficients - old.coefficients) + np.sum(
+            z @ turn * self.slope, axis=1
+        )
+        expected = self.derivatives.score - self.derivatives.weight * change
         return moved._by_part(moved.derivatives.score, z) - self._by_part(expected, z)
-
-    def linear_change(self, new: IndexFunction) -> np.ndarray:
-        """J delta, shape (n,), for the move delta of the parameters to those of `new`."""
-        of_indices = np.sum((new.index(self.z) - self.function.index(self.z)) * self.slope, axis=1)
-        return self._basis.value(new.coefficients - self.function.coefficients) + of_indices
 
     def _by_part(self, scores: np.ndarray, z: np.ndarray) -> np.ndarray:
         n = len(scores)

@@ -7,7 +7,6 @@ Near the present link coefficients theta and directions B, the penalised loss is
 where s and I are the score and the information of `solvers/fisher.py`, and P is the smoothing penalty.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from daskivm.kernels.robust import TIE_DECIMALS, Z_95
 from daskivm.links.index_function import IndexFunction
-from daskivm.solvers.fisher import FisherSums, Linearisation
+from daskivm.solvers.fisher import FisherSums
 from daskivm.solvers.penalties import Penalty, solve
 from daskivm.solvers.stepwise import select_groups
 
@@ -25,7 +24,6 @@ _CONSTANT = 1e-12  # or this share of the directions' squared length
 _TIE_OVER_INFORMATION = 100  # stiff enough to hold the constraint to 1%, and not so stiff as to cost digits
 _TIE_OVER_DISPERSION = 1e3  # holds it when the link is flat, and the information is zero
 _PINV_TOLERANCE = 1e-13
-_SMALL_LOSS = 0.1  # of a step's gain; the next step makes up for so little
 _HIDDEN_BY_NOISE = 0.2  # a gain below this share of its estimate's noise cannot be ruled out
 
 
@@ -176,25 +174,6 @@ class QuadraticModel:
         used = white.any(axis=1)
         coefficients = start.coefficients + link_move - self._link_response @ move
         return Step(IndexFunction(self._columns[used], white[used], start.basis, coefficients), float(gain))
-
-    def corrected(self, point: Linearisation, step: Step) -> Linearisation | None:
-        """The step with a second-order correction, at a `point` whose rows are a sample of the model's.
-
-        A turn carries far rows to other parts of the link, which a sample's loss shows too faintly. So the
-        link is refitted to the values f + J delta that this model expects. None if it cannot reach them.
-        """
-        moved, scale = Linearisation(step.function, point.z, point.loss), self._sums.rows / len(point.z)
-        expected, weight = point.values + point.linear_change(step.function), scale * point.derivatives.weight
-
-        def loses(at: Linearisation, share: float) -> bool:
-            return weight @ (at.values - expected) ** 2 / self.dispersion > share * step.gain + 1
-
-        if loses(moved, _SMALL_LOSS):
-            basis = step.function.basis
-            design, penalty = basis.at(step.function.index(point.z)), Penalty.on_roughness(basis.roughness)
-            link = solve(design.gram(weight), design.cross(weight * expected), penalty, self.dispersion)
-            moved = Linearisation(replace(step.function, coefficients=link.coefficients), point.z, point.loss)
-        return None if loses(moved, 1) else moved
 
     def sandwich(self, columns: np.ndarray) -> np.ndarray:
         """The Huber-White covariance of the flattened directions at `columns`, a subset of the model's.

@@ -195,15 +195,25 @@ def test_a_rare_loud_pocket_is_fitted(kind, seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", [7, 22, 23])
-def test_steps_on_all_rows_do_not_carry_a_rare_loud_level_away(seed, monkeypatch):
+@pytest.mark.parametrize(("shift", "factor"), [(0, 10), (6, 1)])
+def test_a_rare_level_that_stands_apart_is_as_right_as_all_rows_allow(shift, factor, seed, monkeypatch):
     """The sample holds some 15 of its 300 rows, far out along the index."""
     monkeypatch.setattr("daskivm.engine.sample._MOST_ROWS", 10_000)
     rng, n = np.random.default_rng(seed), 200_000
     X = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
     X["site"] = np.where(rng.random(n) < 0.06, rng.integers(0, 40, n), rng.integers(40, 45, n))
-    std = np.exp(0.3 * X.c) * np.where(X.site == 7, 10, 1)
-    model = fit(X, X.a + std * rng.normal(size=n), categorical=["site"])
-    assert np.median((model.predict_std(X) / std)[X.site == 7]) == pytest.approx(1, abs=0.2)
+    rare = X.site == 7
+    mean, std = X.a + shift * rare, np.exp(0.3 * X.c) * np.where(rare, factor, 1)
+    model = fit(X, mean + std * rng.normal(size=n), categorical=["site"])
+    assert np.median((model.predict_std(X) / std)[rare]) == pytest.approx(1, abs=0.2)
+    assert np.median(((model.predict(X) - mean) / std)[rare]) == pytest.approx(0, abs=0.3)
+
+
+@pytest.mark.parametrize("seed", [8, 16])
+def test_a_category_may_qualify_while_all_columns_are_being_tried(seed):
+    X, y = with_pocket("none", 60_000, seed)
+    table = fit(X, y + 2 * (X.site == 7), categorical=["site"]).drivers()
+    assert table.index[0] == "c"
 
 
 @pytest.mark.parametrize("df", [3, 8, 1000])

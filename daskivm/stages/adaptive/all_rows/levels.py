@@ -26,6 +26,7 @@ from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, Effects, FitStat
 from daskivm.stages.adaptive.sample.rows import Sample
 
 LEVELS_MOVED = 0.005  # in log-likelihood a row; the sample leaves about that much of 500 levels
+_SMALL_MOVE = 0.1  # a row's chi-squared: a third of a deviation in its mean, or a quarter more spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +160,7 @@ def _moved(state: FitState, role: Role, moves: list[_Move], lengths: np.ndarray)
         place
         for place, _, slope, new in moves
         if (place in sample.barred and not passes_as_a_column(sample, pvalues.get(place, 1.0)))
-        or (not slope and _is_pocket(new.effects, new.information))
+        or (role is SPREAD and not slope and _is_pocket(new.effects, new.information))
     ]
     levels = [move.taken(sample, length, score) for move, length in zip(moves, lengths, strict=True)]
     return Effects(levels, barred, pvalues)
@@ -170,7 +171,7 @@ def _at_rows(sample: Sample, place: int, levels: LevelEffects) -> np.ndarray:
 
 
 def _is_pocket(effects: np.ndarray, weight: np.ndarray) -> bool:
-    """Whether rare levels have nearly all of the effect. A link fitted to the sample could not follow it."""
+    """Whether rare levels have nearly all of the effect. A pocket follows that better than a link would."""
     squares = (effects - np.average(effects, weights=weight)) ** 2
     return bool(np.average(squares, weights=weight) ** 2 < RARE * np.average(squares**2, weights=weight))
 
@@ -203,7 +204,7 @@ def _step_lengths(sample: Sample, moves: list[_Move]) -> np.ndarray:
 def swapped(state: FitState, role: Role, effects: Effects) -> FitState | None:
     """The same functions, of the new effects, each scaled to stand where the old one did.
 
-    None if the sample then fits clearly worse: a function may use an effect as a mere label for its level.
+    None if that moves any row far. A Fisher step from the same sums would make up the same error again.
     """
     sample, levels, before = state.sample_for(role), [], state
     in_use = np.union1d(state.predicting(role).columns, state[role].function.columns)
@@ -222,5 +223,6 @@ def swapped(state: FitState, role: Role, effects: Effects) -> FitState | None:
             state, flexible_mean=mean._replace(values=mean.function.held_out(rows, state.fold_units))
         )
     loss, values = _judged(before, role)
-    rise = (loss.total(_judged(state, role)[1]) - loss.total(values)) / loss.derivatives(values).dispersion
-    return state if rise < LEVELS_MOVED * len(sample) else None
+    _, weight, dispersion = loss.derivatives(values)
+    chi_squareds = weight * (_judged(state, role)[1] - values) ** 2 / dispersion
+    return state if chi_squareds.max() < _SMALL_MOVE else None

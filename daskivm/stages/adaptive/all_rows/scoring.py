@@ -200,22 +200,16 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
 
 
 @one_blas_thread()
-def fisher_step(
-    state: FitState, role: Role, sums: RoleSums, progress: Progress, *, sampled: bool = True
-) -> tuple[FitState, Progress]:
-    """The step that all rows call for, shortened if the state's rows show it to overshoot, and its sandwich.
-
-    Those rows are `sampled` from all, except in an update, which has only the new ones.
-    """
+def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress) -> tuple[FitState, Progress]:
+    """The step that all rows call for, shortened if the sample shows it to overshoot, and its sandwich."""
     sample, point, columns = state.sample_for(role), state.linearised(role), progress.candidates
     penalty = sample.selection_penalty(point.function.n_indices)
     dense = state[role].fit.dense or (
-        progress.phase is Phase.ALL_COLUMNS and calls_for_all(sample, point.function, sums.fisher)
+        progress.phase is Phase.ALL_COLUMNS and calls_for_all(sample, point.function, sums.fisher, columns)
     )
     model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
-    price = None if progress.phase is Phase.LINK else penalty
-    move = line_search(point, model, price, allowance, sampled=sampled)
+    move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance)
     fit = Fit(move.point.function, move.point.values, model.link_degrees, dense)
     kept = Renewable(columns, sums.fisher, sums.entry).moved(point.function, fit.function, sample.covariance)
     index = replace(state[role], fit=fit, covariance=model.sandwich(fit.function.columns), sums=kept)

@@ -59,17 +59,15 @@ def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
         not (fit.dense or sample.draw.screened or sample.draw.background)
         and sample.candidates(fit.function, point.entry_scores()).diffuse
     )
-    if hint and calls_for_all(sample, point.function, point.sums(sample.eligible)):
+    if hint and calls_for_all(sample, point.function, point.sums(sample.eligible), sample.eligible):
         return refined(sample, loss, replace(fit, dense=True), ROUGH_TOLERANCE)[0]
     return fit
 
 
-def calls_for_all(sample: Sample, function: IndexFunction, sums: FisherSums) -> bool:
-    """Whether the columns that the function lacks matter together. The `sums` are over all that vary."""
-    statistic = QuadraticModel(function, sums, sample.eligible, sample.covariance).left_out()
-    return (
-        diffuse_gain(statistic, (len(sample.eligible) - len(function.columns)) * function.n_indices) > CLEAR
-    )
+def calls_for_all(sample: Sample, function: IndexFunction, sums: FisherSums, columns: np.ndarray) -> bool:
+    """Whether those of the `columns` that the function lacks matter together."""
+    statistic = QuadraticModel(function, sums, columns, sample.covariance).left_out()
+    return diffuse_gain(statistic, (len(columns) - len(function.columns)) * function.n_indices) > CLEAR
 
 
 def alternate(state: FitState) -> FitState:
@@ -121,17 +119,11 @@ def left_to_gain(gain: float, last_gain: float) -> float:
 
 
 def line_search(
-    point: Linearisation,
-    model: QuadraticModel,
-    penalty: float | None,
-    allowance: float = 0.0,
-    *,
-    sampled: bool = False,
+    point: Linearisation, model: QuadraticModel, penalty: float | None, allowance: float = 0.0
 ) -> Move:
     """The longest step that lowers (2 loss + theta' P theta) / dispersion + the charge for the columns.
 
     That criterion, at the point's rows, may rise by `allowance`. If no step passes, the result holds `point`.
-    If those rows were `sampled` from the model's, each step is corrected by them.
     """
 
     def criterion(at: Linearisation) -> float:
@@ -140,10 +132,9 @@ def line_search(
         return deviance + model.charge(at.function, penalty)
 
     for length in STEP_LENGTHS:
-        if (step := model.step(penalty, length)) is None:
-            continue
-        moved = model.corrected(point, step) if sampled else Linearisation(step.function, point.z, point.loss)
-        if moved is not None:
+        step = model.step(penalty, length)
+        if step is not None:
+            moved = Linearisation(step.function, point.z, point.loss)
             gain = criterion(point) - criterion(moved)
             if gain > -allowance and point.loss.safe_share(moved.values - point.values) == 1:
                 return Move(moved, length, step.gain, gain)

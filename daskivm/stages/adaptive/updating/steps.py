@@ -36,7 +36,7 @@ def stepped(
             old[role] = old[role].over(columns, sample.covariance)
             total = old[role] + new.scaled(weight, weight**2, new.fisher.rows)
             of_all = RoleSums(total.fisher, total.entry, None)
-            state, progress[role] = fisher_step(state, role, of_all, progress[role], sampled=False)
+            state, progress[role] = fisher_step(state, role, of_all, progress[role])
             old[role] = old[role].moved(before, state[role].function, sample.covariance)
             progress[role] = replace(progress[role], candidates=columns)
         if sums.terms and information is not None:
