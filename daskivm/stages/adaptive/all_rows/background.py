@@ -112,9 +112,8 @@ class Blocks:
 
 def _fitted_values(snapshot: Snapshot, batch: Batch) -> np.ndarray:
     """The fit's held-out mean, and its residual."""
-    rows = snapshot.functions.rows(batch.x, batch.position)
-    mean = snapshot.functions.mean.held_out(rows, snapshot.folding.fold_units(batch))
-    return np.column_stack([mean, snapshot.residuals(batch, rows)[1]])
+    at = snapshot.at(batch, snapshot.functions.rows(batch.x, batch.position))
+    return np.column_stack([at.mean_values, at.residual])
 
 
 def _no_fit(batch: Batch) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,47 +19,25 @@ from daskivm.stages.adaptive.sample.tree_sample import Packing, TreeSample, affo
 _SAMPLES_TO_SPARE_ONE = 3  # a lone forest then sees two thirds of the rows, and each of five only 80%
 
 
-class TreeSamplePlan(NamedTuple):
-    """Which extra rows to keep for the trees."""
-
-    packing: Packing
-    rates: list[float]
-    lone: bool
-
-    @classmethod
-    def of(cls, passes: Passes, state: FitState) -> "TreeSamplePlan | None":
-        """The plan; None if both checks pass, or beside a user's regressor, which needs all the columns."""
-        settings, sample, suspected = state.settings, state.sample, state.awaiting_trees
-        if (
-            suspected is None
-            and settings.corrects_spread
-            and settings.regressor is None
-            and not state.is_exact
-        ):
-            suspected = columns_of(leads) if (leads := check_spread(state)) else None
-        if suspected is None or loading_error():
-            return None
-        functions, places = state.functions(), sample.places
-        if len(sample.varying) > FEW_COLUMNS:
-            places = np.unique([*functions.places_read, *sample.factors, *suspected]).astype(int)
-        # A sample drawn by weight, or by its rare entries, holds rows that have no like in the rest.
-        even = sample.batch.weight is None and sample.draw.exhausted is None
-        lone = even and not state.folding.count and sample.n_rows >= _SAMPLES_TO_SPARE_ONE * len(sample)
-        most = affordable_rows(passes.executor, len(places), lone=lone) / sample.n_rows
-        rates, first = rates_to_try(len(sample) / sample.n_rows, min(most, 1))
-        packing = Packing(
-            functions.scaling.only(places),
-            places,
-            functions.y_centre,
-            functions.y_scale,
-            first,
-            settings.seed,
-        )
-        return cls(packing, rates, lone)
-
-    def filled(self, passes: Passes, state: FitState, batches: list[Batch]) -> TreeSample:
-        gather = partial(_gather, passes, state.functions())
-        return TreeSample(passes.executor, self.packing, batches, self.rates, gather, lone=self.lone)
+def plan_tree_sample(passes: Passes, state: FitState) -> TreeSample | None:
+    """An empty one; None if both checks pass, or beside a user's regressor, which needs all the columns."""
+    settings, sample, suspected = state.settings, state.sample, state.awaiting_trees
+    if suspected is None and settings.corrects_spread and settings.regressor is None and not state.is_exact:
+        suspected = columns_of(leads) if (leads := check_spread(state)) else None
+    if suspected is None or loading_error():
+        return None
+    functions, places = state.functions(), sample.places
+    if len(sample.varying) > FEW_COLUMNS:
+        places = np.unique([*functions.places_read, *sample.factors, *suspected]).astype(int)
+    # A sample drawn by weight, or by its rare entries, holds rows that have no like in the rest.
+    even = sample.batch.weight is None and sample.draw.exhausted is None
+    lone = even and not state.folding.count and sample.n_rows >= _SAMPLES_TO_SPARE_ONE * len(sample)
+    most = affordable_rows(passes.executor, len(places), lone=lone) / sample.n_rows
+    rates, first = rates_to_try(len(sample) / sample.n_rows, min(most, 1))
+    packing = Packing(
+        sample.scaling.only(places), places, sample.y_centre, sample.y_scale, first, settings.seed
+    )
+    return TreeSample(passes.executor, packing, rates, partial(_gather, passes, functions), lone=lone)
 
 
 @dataclass(frozen=True, eq=False)

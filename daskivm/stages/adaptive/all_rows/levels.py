@@ -206,7 +206,7 @@ def swapped(state: FitState, role: Role, effects: Effects) -> FitState | None:
 
     None if that moves any row far. A Fisher step from the same sums would make up the same error again.
     """
-    sample, levels, before = state.sample_for(role), [], state
+    sample, levels, (loss, before) = state.sample_for(role), [], _judged(state, role)
     in_use = np.union1d(state.predicting(role).columns, state[role].function.columns)
     for place, new in zip(sample.factors, effects.levels, strict=True):
         values, old = _at_rows(sample, place, new), sample.z[:, place]
@@ -217,12 +217,9 @@ def swapped(state: FitState, role: Role, effects: Effects) -> FitState | None:
         levels.append(new)
     state = with_effects_of(state, role, levels, effects.barred)
     rows, fit = state.sample_for(role).rows, state[role].fit
-    state = state.with_fit(role, replace(fit, values=fit.function.predict(rows)))
+    state = state.with_fit(role, replace(fit, values=(after := fit.function.predict(rows))))
     if role is MEAN and (mean := state.flexible_mean):
-        state = replace(
-            state, flexible_mean=mean._replace(values=mean.function.held_out(rows, state.fold_units))
-        )
-    loss, values = _judged(before, role)
-    _, weight, dispersion = loss.derivatives(values)
-    chi_squareds = weight * (_judged(state, role)[1] - values) ** 2 / dispersion
-    return state if chi_squareds.max() < _SMALL_MOVE else None
+        after = mean.function.held_out(rows, state.fold_units)
+        state = replace(state, flexible_mean=mean._replace(values=after))
+    _, weight, dispersion = loss.derivatives(before)
+    return state if np.max(weight * (after - before) ** 2) < _SMALL_MOVE * dispersion else None

@@ -56,11 +56,9 @@ class ResidualMoments(_OfFit[SteinSums]):
     transform: Transform
 
     def compute(self, batch: Batch) -> SteinSums:
-        functions, sampling = self.snapshot.functions, self.snapshot.clustering.sampling(batch)
-        rows = functions.rows(batch.x, batch.position)
-        w = self.transform(self.snapshot.residuals(batch, rows)[1])
-        z = (rows if self.role is MEAN else functions.for_spread(rows, batch.position)).z
-        return self.stein.sums(batch, sampling, self.stein.truncated(z), w)
+        at = self.snapshot.at(batch, self.snapshot.functions.rows(batch.x, batch.position))
+        t = self.stein.truncated((at.mean if self.role is MEAN else at.spread).z)
+        return self.stein.sums(batch, at.sampling, t, self.transform(at.residual))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +75,7 @@ class TermStep:
             return None
         rough = mean.stack.trees or check_mean(state, strict=True)
         every = state.sample.n_rows // (_BESIDE_TREES * len(state.sample)) if rough else 1
-        return cls.without_trees(mean, state, max(every, 1))
-
-    @classmethod
-    def without_trees(cls, mean: CorrectedMean, state: FitState, every: int) -> "TermStep":
-        return cls(replace(mean, stack=replace(mean.stack, trees=None)), state.correction_loss.tuning, every)
+        return cls(mean, state.correction_loss.tuning, max(every, 1))
 
     def over(self, places: np.ndarray) -> "TermStep":
         return replace(self, mean=self.mean.over(places))

@@ -16,7 +16,7 @@ from daskivm.solvers.fisher import EntryScores, Linearisation
 from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import Candidates
-from daskivm.stages.adaptive.all_rows.gathering import TreeSamplePlan
+from daskivm.stages.adaptive.all_rows.gathering import plan_tree_sample
 from daskivm.stages.adaptive.all_rows.levels import LEVELS_MOVED, LevelStep, LevelUpdate, new_effects, swapped
 from daskivm.stages.adaptive.all_rows.retesting import open_tests, retested
 from daskivm.stages.adaptive.all_rows.row_sums import (
@@ -40,6 +40,7 @@ from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role, Step
 from daskivm.stages.adaptive.indices.stein import Evidence
 from daskivm.stages.adaptive.sample.rows import Sample
+from daskivm.stages.adaptive.sample.tree_sample import TreeSample
 
 _MOST_PASSES = 4  # one step suffices from a good start; this bounds the cost of a link that zigzags
 # Chi-squareds: far below the sampling error, of 1 a coefficient.
@@ -111,9 +112,8 @@ def refine_on_all_rows(passes: Passes, state: FitState, refit: Step) -> FitState
 
     If either changes the picture, `refit` starts afresh from them on the sample, and the passes begin again.
     """
-    plan, own_mean = TreeSamplePlan.of(passes, state), state.settings.regressor is None
-    first = _first_pass(passes, state, 1, [MEAN, SPREAD] if own_mean else [SPREAD], plan)
-    tree_sample = plan and plan.filled(passes, state, first.sums.tree_sample)
+    tree_sample, own_mean = plan_tree_sample(passes, state), state.settings.regressor is None
+    first = _first_pass(passes, state, 1, [MEAN, SPREAD] if own_mean else [SPREAD], tree_sample)
     effects, gain = first.levels
     moved = gain > LEVELS_MOVED or any(
         swapped(first.state, *role_effects) is None for role_effects in effects.items()
@@ -129,7 +129,7 @@ def refine_on_all_rows(passes: Passes, state: FitState, refit: Step) -> FitState
 
 
 def _first_pass(
-    passes: Passes, state: FitState, number: int, movable: list[Role], plan: TreeSamplePlan | None = None
+    passes: Passes, state: FitState, number: int, movable: list[Role], to_fill: TreeSample | None = None
 ) -> _Pass:
     if passes.n_rows > _LONGEST_LEAP * len(state.sample):
         state = _after_pilot(passes, state)
@@ -138,9 +138,11 @@ def _first_pass(
         scoring_of(state, progress, open_tests(state)),
         terms=TermStep.of(state),
         levels=step,
-        packing=plan.packing if plan else None,
+        packing=to_fill.packing if to_fill else None,
     )
     sums = passes.reduce(f"refine indices {number}", scoring)
+    if to_fill:
+        to_fill.fill(sums.tree_sample)
     levels = new_effects(state, step, sums.levels) if step and sums.levels else LevelUpdate({}, 0.0)
     return _Pass(state, progress, replace(sums, levels=None), levels)
 
@@ -151,7 +153,7 @@ def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
     state = replace(state, effects={**state.effects, **effects})
     most = number - 1 + _MOST_PASSES
     for done in count(number):
-        state = replace(state, n_clipped=sums.clipped, surprises=sums.loudest.beside(state))
+        state = replace(state, n_clipped=sums.clipped, loudest=sums.loudest.batch)
         for role in Role:
             state, progress[role] = fisher_step(state, role, sums[role], progress[role])
         if sums.terms:

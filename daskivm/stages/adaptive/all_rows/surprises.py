@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskivm.kernels.batch import Batch
-from daskivm.stages.adaptive.indices.state import FitState, Surprises
+from daskivm.stages.adaptive.indices.state import FitState
 
 _MOST_ROWS = 4096  # a pocket needs some dozens of them to stand out
 _MOST_SHARE = 0.02  # of the rows; the sample tells well enough of commoner sizes
@@ -29,9 +29,6 @@ class Loudest:
     def __add__(self, other: "Loudest") -> "Loudest":
         batch, sizes = Batch.concatenate([self.batch, other.batch]), np.append(self.sizes, other.sizes)
         return self.of(batch, sizes, max(self.bar, other.bar))
-
-    def beside(self, state: FitState) -> Surprises:
-        return Surprises(self.batch, ~np.isin(state.sample.batch.position, self.batch.position))
 
 
 def first_bar(state: FitState) -> float:

@@ -4,6 +4,7 @@ It is a generalised additive model. A term is a product of lines and bends, with
 likelihood chooses that, so a term that explains nothing shrinks away.
 """
 
+from functools import cache
 from itertools import compress, product
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ class SmoothTerms:
 
     def __init__(self, stein: Stein, loss: Loss, base: np.ndarray, clusters: Sampling) -> None:
         self._stein, self._loss, self._base, self._clusters = stein, loss, base, clusters
-        self._margins: dict[tuple[int, int], Margin] = {}
+        self._margin = cache(lambda j, count: Margin.over(j, column_of(j, stein.sample.z, base), count))
         self._design: Design | None = None
 
     def choose(
@@ -118,13 +119,6 @@ class SmoothTerms:
 
     def _term(self, shape: Shape) -> Term:
         return [self._margin(*margin) for margin in shape]
-
-    def _margin(self, column: int, count: int) -> Margin:
-        if (column, count) not in self._margins:
-            self._margins[column, count] = Margin.over(
-                column, column_of(column, self._stein.sample.z, self._base), count
-            )
-        return self._margins[column, count]
 
     def cross_fit(self, fit: Regression, fold: np.ndarray, staying: list[int] | None) -> SmoothFit:
         """One more step without each fold. The penalties too are chosen without it.

@@ -159,7 +159,7 @@ def grow(
         return
 
     # With many rows a level, splits by sets of levels can tell what their effects do not.
-    columns = columns[np.isin(columns, tree_sample.places)]
+    columns = columns[np.isin(columns, tree_sample.packing.places)]
     coded = [j for j in columns.tolist() if j in sample.factors and len(sample.factors[j].seen) < MOST_BINS]
     columns = columns[~np.isin(columns, coded)]
     fold = np.zeros_like(fold) if tree_sample.lone else fold
@@ -171,7 +171,7 @@ def grow(
         inputs,
         problem_at,
         stack,
-        tree_sample.places,
+        tree_sample.packing.places,
         len(sample.places),
         state.folding,
         seed,

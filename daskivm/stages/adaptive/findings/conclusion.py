@@ -11,7 +11,7 @@ from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.model.background import MEAN_SCORE
 from daskivm.model.distribution import Forecast, Noise
 from daskivm.model.extent import Extent
-from daskivm.model.findings import RANGE_LEVELS, Findings
+from daskivm.model.findings import Findings
 from daskivm.model.pockets import Pocket
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.corrections.calibration import IndexCalibration, calibrate_index, inlier_rms
@@ -19,7 +19,7 @@ from daskivm.stages.adaptive.findings.beyond_mean import follow_mean
 from daskivm.stages.adaptive.findings.cautions import cautions
 from daskivm.stages.adaptive.findings.combinations import find_combinations
 from daskivm.stages.adaptive.findings.drivers import find_drivers
-from daskivm.stages.adaptive.findings.held_out import HeldOut, fingerprint
+from daskivm.stages.adaptive.findings.held_out import fingerprint, on_held_out_rows
 from daskivm.stages.adaptive.findings.horizons import find_horizons
 from daskivm.stages.adaptive.findings.noise import fit_noise
 from daskivm.stages.adaptive.findings.pockets import find_pockets
@@ -29,7 +29,6 @@ from daskivm.stages.adaptive.findings.support import find_support
 from daskivm.stages.adaptive.findings.tails import Strata, recalibrated
 from daskivm.stages.adaptive.findings.verdict import judge, unseen_ratio
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState
-from daskivm.stages.adaptive.sample.rows import Sample
 
 _STAND_INS = 12  # each costs a prediction; so many quantiles hold nine tenths of a normal column's variance
 FOLLOWS = 0.7  # the share of the log deviation's variance that the mean must explain
@@ -41,16 +40,16 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
     log_variance = state.corrected_spread.values if state.corrected_spread else by_index.log_variance
     widened = log_variance + 2 * np.log(sample.widening)
     forecast = Forecast.of(state.functions(), sample.z, state.mean_values, widened)
-    scale, penalty = inlier_rms(state, log_variance), sample.selection_penalty(1)
-    noise = fit_noise(sample.batch.y, forecast, scale, find_support(sample), sample.sampling, penalty)
+    scale, support = inlier_rms(state, log_variance), find_support(sample)
+    noise = fit_noise(sample.batch.y, forecast, scale, support, sample.sampling, sample.selection_penalty(1))
     # With jumps the indices follow the variance itself, which one law for all rows cannot. And a spread that
     # is reported as constant must be predicted so.
     if state.jumps or not (state.spread.varies or state.corrected_spread):
         noise = replace(noise, gives_std=False)
     model = _model(state, by_index, log_variance, noise)
     predicted = Predicted.of(state, model, log_variance)
-    held_out = HeldOut.of(state, noise, forecast, predicted, model.support, scale)
-    if state.surprises and not state.is_exact:
+    coverages, baseline = on_held_out_rows(sample, noise, forecast, support, predicted.std(sample), scale)
+    if state.loudest is not None and not state.is_exact:
         pockets, strata = find_pockets(Strata.of(state, by_index.link, log_variance), model)
         if pockets:
             model = _model(state, by_index, log_variance, noise, pockets)
@@ -78,7 +77,7 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         mean_index=mean_index.reported,
         variance_index=variance_index.reported,
         n_clipped=round(clipped_share * sample.n_rows) if state.n_clipped is None else state.n_clipped,
-        std_range=std_range(sample, predicted.log_variance),
+        std_range=predicted.std_range(sample),
         constant_std=sample.y_scale * float(np.sqrt(variance)),
         by_group=bool(sample.clustering.edges),
         by_run=sample.clustering.serial_rows is not None,
@@ -91,9 +90,9 @@ def conclude(state: FitState) -> tuple[Model, Findings]:
         exact=state.is_exact,
         small_effects=_share_of_small_effects(state),
         only_shape=judgement.only_shape,
-        coverages=() if state.is_exact else held_out.coverages(sample),
+        coverages=() if state.is_exact else coverages,
         fingerprint=fingerprint(sample, model.columns),
-        baseline=held_out.baseline(sample),
+        baseline=baseline,
     )
 
 
@@ -105,11 +104,6 @@ def _share_of_small_effects(state: FitState) -> float | None:
         return None
     score = sample.inputs[:, np.searchsorted(sample.draw.columns, column)]
     return float(np.corrcoef(sample.resampled(score), sample.resampled(state.mean_values))[0, 1] ** 2)
-
-
-def std_range(sample: Sample, log_variance: np.ndarray) -> np.ndarray:
-    std = sample.y_scale * np.exp(log_variance / 2) * sample.widening
-    return np.quantile(sample.resampled(std), RANGE_LEVELS)
 
 
 def _model(

@@ -40,7 +40,7 @@ def find_pockets(strata: Strata, model: Model) -> tuple[list[Pocket], Strata]:
 def _scales(strata: Strata, sizes: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
     """A quantile, which slips cannot move; and the root mean square, which a point mass cannot."""
     square = np.average(sizes[rows] ** 2, weights=strata.weight[rows])
-    return np.array([strata.quantiles(sizes, COVERAGE, rows), np.sqrt(square)])
+    return np.array([strata.quantile(sizes, COVERAGE, rows), np.sqrt(square)])
 
 
 def _suspects(strata: Strata, sizes: np.ndarray) -> list[Pocket]:
@@ -51,7 +51,7 @@ def _suspects(strata: Strata, sizes: np.ndarray) -> list[Pocket]:
     """
     sample, loud = strata.sample, strata.loud
     m, share = len(sample), len(loud) / sample.n_rows
-    misses = np.flatnonzero(sizes[m:] > strata.quantiles(sizes, 1 - share))
+    misses = np.flatnonzero(sizes[m:] > strata.quantile(sizes, 1 - share))
     if sample.sampling.dependent:  # a burst within one cluster is one event
         misses = misses[np.argsort(-sizes[m:][misses])]
         units = sample.clustering.sampling(loud).units(loud.position)

@@ -8,6 +8,7 @@ from daskivm.kernels.batch import batches
 from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.robust import Z_90, winsorized
 from daskivm.model.distribution import Forecast, Noise
+from daskivm.model.findings import RANGE_LEVELS
 from daskivm.model.predictor import Model
 from daskivm.solvers.blocks import plain_regression, sandwich_variance
 from daskivm.solvers.regression import Regression
@@ -51,6 +52,13 @@ class Predicted:
     @property
     def standardised(self) -> np.ndarray:
         return winsorized(self.residual * np.exp(-self.log_variance / 2))
+
+    def std(self, sample: Sample) -> np.ndarray:
+        """The deviation in the units of y, with a background's error."""
+        return sample.y_scale * np.exp(self.log_variance / 2) * sample.widening
+
+    def std_range(self, sample: Sample) -> np.ndarray:
+        return np.quantile(sample.resampled(self.std(sample)), RANGE_LEVELS)
 
     def loss(self, state: FitState) -> StudentLoss:
         """The loss for a change in the log-variance.

@@ -28,30 +28,21 @@ class Strata:
     @classmethod
     def of(cls, state: FitState, link: Calibration, log_variance: np.ndarray) -> "Strata":
         """The strata, under the sample's fitted `log_variance`. `link` gives that of the indices alone."""
-        assert state.surprises is not None
-        (loud, calm), snapshot, sample = state.surprises, Snapshot.of(state), state.sample
-        functions = snapshot.functions
-        rows = functions.rows(loud.x, loud.position)
-        y, residual = snapshot.residuals(loud, rows)
-        widening = functions.scaling.widening_at(rows.x)
-        mean = y - residual * widening
-        z, h = rows.z, snapshot.log_variance(loud, rows, mean, link)
-        u = np.append(state.residual * np.exp(-log_variance / 2), residual * np.exp(-h / 2))
-        of_calm = sample.sampling.weigh(1.0 * calm)
+        loud, snapshot, sample = state.loudest, Snapshot.of(state), state.sample
+        assert loud is not None
+        at = snapshot.at(loud, rows := snapshot.functions.rows(loud.x, loud.position))
+        h = snapshot.log_variance(loud, rows, at.mean_values, link)
+        u = np.append(state.residual * np.exp(-log_variance / 2), at.residual * np.exp(-h / 2))
+        of_calm = sample.sampling.weigh(1.0 * ~np.isin(sample.batch.position, loud.position))
         of_loud = np.ones(len(loud)) if loud.weight is None else loud.weight
         weight = np.append(of_calm * (sample.n_rows - of_loud.sum()) / of_calm.sum(), of_loud)
-        widened = np.append(log_variance, h) + 2 * np.log(np.append(sample.widening, widening))
-        forecast = Forecast.of(functions, z, np.append(state.mean_values, mean), widened)
+        widening = np.append(sample.widening, sample.scaling.widening_at(rows.x))
+        mean, fitted = np.append(state.mean_values, at.mean_values), np.append(log_variance, h)
+        forecast = Forecast.of(snapshot.functions, rows.z, mean, fitted + 2 * np.log(widening))
         return cls(sample, replace(loud, x=rows.x), forecast, u, weight)
 
-    def quantiles(
-        self, values: np.ndarray, levels: np.ndarray | float, rows: np.ndarray | slice = slice(None)
-    ) -> np.ndarray:
-        values, weight = values[rows], self.weight[rows]
-        order = np.argsort(values)
-        order = order[weight[order] > 0]
-        reached = np.cumsum(weight[order])
-        return np.interp(levels, (reached - weight[order] / 2) / reached[-1], values[order])
+    def quantile(self, values: np.ndarray, level: float, rows: np.ndarray | slice = slice(None)) -> float:
+        return float(np.quantile(values[rows], level, weights=self.weight[rows], method="inverted_cdf"))
 
     def within(self, pocket: Pocket) -> np.ndarray:
         return np.concatenate(

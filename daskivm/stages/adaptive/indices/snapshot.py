@@ -22,7 +22,8 @@ class Linearised(NamedTuple):
     mean: Linearisation
     spread: Linearisation
     rows: Rows
-    residual: np.ndarray
+    mean_values: np.ndarray  # held out
+    residual: np.ndarray  # studentised
     sampling: Sampling
     units: np.ndarray  # that the folds keep together
 
@@ -48,12 +49,6 @@ class Snapshot:
     def over(self, places: np.ndarray) -> "Snapshot":
         return replace(self, functions=self.functions.over(places))
 
-    def residuals(self, batch: Batch, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The standardised y, and its held-out, studentised residual."""
-        y = standardise(batch.y, self.functions.y_centre, self.functions.y_scale)
-        mean = self.functions.mean.held_out(rows, self.folding.fold_units(batch))
-        return y, (y - mean) / self.functions.scaling.widening_at(rows.x)
-
     def log_variance(self, batch: Batch, rows: Rows, mean: np.ndarray, link: Calibration) -> np.ndarray:
         """The held-out log-variance, with all its layers. `link` gives that of the indices alone."""
         functions, rows = self.functions, self.functions.for_spread(rows, batch.position)
@@ -62,15 +57,15 @@ class Snapshot:
         return correction.log_variance(rows, mean, h, self.folding.fold_units(batch)) if correction else h
 
     def at(self, batch: Batch, rows: Rows) -> Linearised:
-        sampling = self.clustering.sampling(batch)
-        y, residual = self.residuals(batch, rows)
+        functions, sampling = self.functions, self.clustering.sampling(batch)
+        y, units = standardise(batch.y, functions.y_centre, functions.y_scale), self.folding.fold_units(batch)
+        fitted = functions.mean.held_out(rows, units)
+        residual = (y - fitted) / functions.scaling.widening_at(rows.x)
         spread = Linearisation(
-            self.functions.spread_index,
-            self.functions.for_spread(rows, batch.position).z,
+            functions.spread_index,
+            functions.for_spread(rows, batch.position).z,
             StudentLoss(residual**2, self.spread_tuning, sampling),
         )
         variance = np.exp(spread.values) if self.index_is_mean else np.ones(len(y))
-        mean = Linearisation(
-            self.functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning, sampling)
-        )
-        return Linearised(mean, spread, rows, residual, sampling, self.folding.fold_units(batch))
+        mean = Linearisation(functions.mean_index, rows.z, HuberLoss(y, variance, self.mean_tuning, sampling))
+        return Linearised(mean, spread, rows, fitted, residual, sampling, units)

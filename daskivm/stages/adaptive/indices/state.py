@@ -101,13 +101,6 @@ class Effects(NamedTuple):
     pvalues: dict[int, float]  # by place; none if the rows are dependent
 
 
-class Surprises(NamedTuple):
-    """The table's rows with the largest standardised residuals, and which of the sample's are not such."""
-
-    batch: Batch
-    calm: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class FitState:
     settings: Settings
@@ -126,7 +119,7 @@ class FitState:
     n_clipped: int | None = None  # rows beyond a fence
     effects: Mapping[Role, Effects] = field(default_factory=dict)
     tree_sample: TreeSample | None = None
-    surprises: Surprises | None = None
+    loudest: Batch | None = None  # the rows with the largest standardised residuals
     tunings: Tunings | None = None  # in an update, those of the first fit
 
     @classmethod

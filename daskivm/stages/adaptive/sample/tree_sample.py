@@ -1,6 +1,6 @@
 """Many more rows than the sample's, in few columns and single precision, for trees to learn from."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -81,21 +81,25 @@ class TreeSample:
         self,
         executor: Executor,
         packing: Packing,
-        batches: list[Batch],
         rates: list[float],
         gather: Callable[[Packing], list[Batch]],
         *,
         lone: bool,
     ) -> None:
-        self.rates, self.lone, self.places = rates, lone, packing.places
-        self._executor, self._gather = executor, gather
-        self._packing, self._pieces = packing, list(_joined(batches))
+        self.packing, self.rates, self.lone = packing, rates, lone
+        self._executor, self._gather, self._pieces = executor, gather, list[Batch]()
+
+    def fill(self, batches: list[Batch]) -> None:
+        """Keeps the batches in pieces worth a task. The list is emptied, so that no row is held twice."""
+        pieces = np.cumsum(list(map(len, batches))) // _PIECE_ROWS
+        self._pieces = [Batch.concatenate([batches.pop(0) for _ in same]) for _, same in groupby(pieces)]
 
     def run(self, title: str, rate: float, prepare: Callable[[Batch], Any], train: Callable[..., T]) -> T:
         """train([prepare(rows), ...], threads=...) on one worker, for a `rate` of the table's rows."""
-        packing, executor = replace(self._packing, rate=rate), self._executor
-        if rate > self._packing.rate:
-            self._packing, self._pieces = packing, list(_joined(self._gather(packing)))
+        packing, executor = replace(self.packing, rate=rate), self._executor
+        if rate > self.packing.rate:
+            self.fill(self._gather(packing))
+            self.packing = packing
         label, threads = title.replace(" ", "-"), min(worker.threads for worker in executor.capacities())
 
         def plan() -> Plan:
@@ -110,13 +114,6 @@ class TreeSample:
             return Plan(graph, [f"{label}-{token}"], [])
 
         return executor.remember((title, packing, prepare, train), lambda: executor.run(title, plan)[0])
-
-
-def _joined(batches: list[Batch]) -> Iterator[Batch]:
-    """The batches in order, in pieces worth a task. The list is emptied, so that no row is held twice."""
-    pieces = np.cumsum(list(map(len, batches))) // _PIECE_ROWS
-    for _, same in groupby(pieces):
-        yield Batch.concatenate([batches.pop(0) for _ in same])
 
 
 def _call(function: Callable[[Any], T], argument: Any) -> T:

@@ -12,7 +12,7 @@ from daskivm.model.memory import Memory
 from daskivm.model.predictor import Model
 from daskivm.stages.adaptive.findings.beyond_mean import follow_mean
 from daskivm.stages.adaptive.findings.combinations import find_combinations
-from daskivm.stages.adaptive.findings.conclusion import FOLLOWS, std_range
+from daskivm.stages.adaptive.findings.conclusion import FOLLOWS
 from daskivm.stages.adaptive.findings.drivers import find_drivers
 from daskivm.stages.adaptive.findings.predicted import Predicted
 from daskivm.stages.adaptive.findings.uncertainty import report_index, rise_of
@@ -106,7 +106,7 @@ def _described(
         combinations=find_combinations(state, old.variance_index, predicted.log_variance, ranges),
         following=following,
         follows_mean=following is not None and following.share > FOLLOWS,
-        std_range=std_range(sample, predicted.log_variance),
+        std_range=predicted.std_range(sample),
         unseen_ratio=None if len(drivers.columns) or old.exact else old.unseen_ratio or unseen_ratio(state),
     )
 

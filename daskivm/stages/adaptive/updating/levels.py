@@ -35,11 +35,10 @@ class _LevelSums(Statistic[LevelTotals]):
 
     def compute(self, batch: Batch) -> LevelTotals:
         functions = self.snapshot.functions
-        rows = functions.rows(batch.x)
-        y, residual = self.snapshot.residuals(batch, rows)
-        std = np.exp(self.snapshot.log_variance(batch, rows, y - residual, self.link) / 2)
-        held = np.clip(residual / std, -self.cutoff, self.cutoff) * std
-        weight = weighted(np.ones(len(y)), batch.weight)
+        at = self.snapshot.at(batch, rows := functions.rows(batch.x))
+        std = np.exp(self.snapshot.log_variance(batch, rows, at.mean_values, self.link) / 2)
+        held = np.clip(at.residual / std, -self.cutoff, self.cutoff) * std
+        weight = weighted(np.ones(len(batch)), batch.weight)
         fold = folds(batch.position, FOLDS, self.seed, Purpose.CROSS_FIT)
         factors = rows.x[:, functions.scaling.factor_places].T.astype(int)
         return LevelTotals([level_sums(codes, fold, weight, std**-2, held) for codes in factors])

@@ -8,15 +8,14 @@ from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.batch import evenly
 from daskivm.kernels.losses import Tunings
 from daskivm.kernels.robust import TINY_VARIANCE, outlier_threshold, winsorized_rms
+from daskivm.links.terms import term_columns
 from daskivm.model.findings import Findings
 from daskivm.model.memory import IndexMemory, Memory, Origin
 from daskivm.solvers.renewal import Renewable
 from daskivm.stages.adaptive.all_rows.levels import square_noise
-from daskivm.stages.adaptive.all_rows.row_sums import TermStep
 from daskivm.stages.adaptive.findings.held_out import fingerprint
 from daskivm.stages.adaptive.indices.sandwich import sums_of
-from daskivm.stages.adaptive.indices.snapshot import Linearised
-from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
+from daskivm.stages.adaptive.indices.state import SPREAD, FitState, Role
 from daskivm.stages.adaptive.updating.retesting import column_trends, is_flat
 
 _HASHED_COLUMNS = 32  # enough to tell rows apart
@@ -81,15 +80,7 @@ def _of_index(state: FitState, role: Role) -> IndexMemory:
 def _term_information(state: FitState) -> np.ndarray | None:
     if (mean := state.corrected_mean) is None:
         return None
-    sample, every = state.sample, -(-len(state.sample) // _TERM_ROWS)
-    at = Linearised(
-        state.linearised(MEAN),
-        state.linearised(SPREAD),
-        sample.rows,
-        state.residual,
-        sample.sampling,
-        state.fold_units,
-    )
-    sums = TermStep.without_trees(mean, state, every).sums(at, sample.batch.position)
-    assert sums is not None
-    return sums.gram * every * sample.n_rows / len(sample)
+    sample, some = state.sample, evenly(len(state.sample), _TERM_ROWS)
+    matrix = term_columns(mean.stack.terms, sample.z[some], mean.base(sample.rows, state.fold_units)[some])
+    matrix *= np.sqrt(state.correction_loss.information[some])
+    return matrix @ matrix.T * sample.n_rows / matrix.shape[1]

@@ -25,7 +25,7 @@ def stepped(
     old = {role: known[role].sums for role in Role}
     progress = {role: _starting(arrival, state, role, old[role]) for role in Role}
     mean, information, weight = state.corrected_mean, arrival.memory.terms, arrival.row_weight
-    terms = TermStep.without_trees(mean, state, every=1) if mean else None
+    terms = TermStep(mean, state.correction_loss.tuning, every=1) if mean else None
     for number in range(1, _MOST_STEPS + 1):
         scoring = replace(scoring_of(state, progress, {}), terms=terms)
         sums = arrival.reduce(f"refine indices {number}", scoring)
