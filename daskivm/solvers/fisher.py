@@ -9,15 +9,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from daskivm.kernels.clusters import ClusterSums
 from daskivm.kernels.losses import Derivatives, Loss
 from daskivm.kernels.statistic import Sums
 from daskivm.links.index_function import IndexFunction
 from daskivm.solvers.regression import cluster_sums
-
-_PARTS = 16  # enough that products of different parts keep nearly all of a sum's square
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,26 +71,6 @@ class Linearisation:
         """The score sums for all d columns, at a cost of O(d) a row."""
         scores = self.index_scores
         return EntryScores(self.z.T @ scores, scores.T @ scores)
-
-    def remainders(self, moved: "Linearisation", columns: np.ndarray) -> np.ndarray:
-        """What a move delta does to the score, beyond the -information @ delta that a step expects.
-
-        It is the sum of s_i(new) J_i(new) - (s_i - w_i J_i'delta) J_i, which the next step must undo. The
-        shape is (p, G), for G interleaved parts of the rows.
-        """
-        z, (old, new) = self.z[:, columns], (self.function, moved.function)
-        turn = new.directions_over(columns) - old.directions_over(columns)
-        change = self._basis.value(new.coefficients - old.coefficients) + np.sum(
-            z @ turn * self.slope, axis=1
-        )
-        expected = self.derivatives.score - self.derivatives.weight * change
-        return moved._by_part(moved.derivatives.score, z) - self._by_part(expected, z)
-
-    def _by_part(self, scores: np.ndarray, z: np.ndarray) -> np.ndarray:
-        n = len(scores)
-        parts = sparse.csr_array((scores, np.arange(n) % _PARTS, np.arange(n + 1)), (n, _PARTS))
-        jacobian = (z[:, :, None] * self.slope[:, None, :]).reshape(n, -1)
-        return np.vstack([self._basis.cross(parts), (parts.T @ jacobian).T])
 
     def sums(self, columns: np.ndarray, *, sandwich: bool = False) -> FisherSums:
         """The sums over the k `columns`, at a cost of O(k^2 v^2) a row."""

@@ -24,7 +24,6 @@ _CONSTANT = 1e-12  # or this share of the directions' squared length
 _TIE_OVER_INFORMATION = 100  # stiff enough to hold the constraint to 1%, and not so stiff as to cost digits
 _TIE_OVER_DISPERSION = 1e3  # holds it when the link is flat, and the information is zero
 _PINV_TOLERANCE = 1e-13
-_HIDDEN_BY_NOISE = 0.2  # a gain below this share of its estimate's noise cannot be ruled out
 
 
 def whitened(directions: np.ndarray, covariance: np.ndarray) -> np.ndarray | None:
@@ -130,21 +129,8 @@ class QuadraticModel:
 
     def left_out(self) -> float:
         """Rao's score statistic for all the columns that the present function lacks, at once."""
-        return self._rao(self._score)
-
-    def gain_from(self, parts: np.ndarray) -> float:
-        """The chi-squared that the directions would gain from another score, the sum of `parts`, (p, G).
-
-        Each part's product with itself is left out, which takes the noise of the sum out of it.
-        """
-        efficient = self._efficient @ parts
-        noise = sum(map(self._rao, efficient.T))
-        return max(self._rao(efficient.sum(axis=1)) - noise, _HIDDEN_BY_NOISE * noise)
-
-    def _rao(self, efficient: np.ndarray) -> float:
-        return float(
-            efficient @ self._inverse @ efficient / self.dispersion / self.design_effects.max(initial=1)
-        )
+        statistic = self._score @ self._inverse @ self._score
+        return float(statistic / self.dispersion / self.design_effects.max(initial=1))
 
     def step(self, penalty: float | None, length: float = 1.0) -> Step | None:
         """The optimum when each column in use pays `penalty`, a chi-squared; with None, only the link moves.

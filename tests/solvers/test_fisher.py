@@ -58,17 +58,3 @@ def test_sums_of_two_batches_merge_to_the_literal_matrices(role, v):
     assert_close(total.information, jacobian.T * weight @ jacobian, 1e-5)
     assert_close(total.meat, jacobian.T * score**2 @ jacobian, 1e-5)
     assert total.rows == len(z) and total.pearson == pytest.approx(dispersion * len(z))
-
-
-@problems
-def test_the_remainder_is_the_change_in_the_score_that_the_information_does_not_foresee(role, v):
-    function, z, loss = index_problem(role, v)
-    rng = np.random.default_rng(0)
-    link_move, turn = (0.01 * rng.normal(size=a.shape) for a in (function.coefficients, function.directions))
-    moved = replace(
-        function, coefficients=function.coefficients + link_move, directions=function.directions + turn
-    )
-    old, new = (Linearisation(one, z, loss) for one in (function, moved))
-    before, after = old.sums(function.columns), new.sums(function.columns)
-    expected = after.score - before.score + before.information @ np.append(link_move, turn)
-    assert_close(old.remainders(new, function.columns).sum(axis=1), expected, 1e-8)

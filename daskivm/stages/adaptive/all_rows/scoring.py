@@ -216,14 +216,11 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     kept = Renewable(columns, sums.fisher, sums.entry).moved(point.function, fit.function, sample.covariance)
     index = replace(state[role], fit=fit, covariance=model.sandwich(fit.function.columns), sums=kept)
 
-    # The sample forecasts the next step, unless this one was too long for that.
+    # After a whole step and a slight turn, what is left is of the second order.
     before, after = (at.function.directions_over(sample.places) for at in (point, move.point))
-    if role is MEAN and state.corrected_mean:
-        left = 0.0  # that index only describes, and is worth no further pass
-    elif move.length < 1 or has_turned(sample, before, after):
-        left = left_to_gain(move.predicted_gain, progress.last_gain)
-    else:
-        left = model.gain_from(point.remainders(move.point, columns) * sums.fisher.rows / len(sample))
+    is_far = move.length < 1 or has_turned(sample, before, after)
+    only_describes = role is MEAN and state.corrected_mean
+    left = left_to_gain(move.predicted_gain, progress.last_gain) if is_far and not only_describes else 0.0
     following = _following(sample, fit, progress, left, _next_candidates(sample, point, sums.entry))
     return state.with_index(role, index), replace(following, last_gain=move.predicted_gain)
 
