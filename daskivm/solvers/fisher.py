@@ -61,12 +61,6 @@ class Linearisation:
         """s_i f'_i, shape (n, v): minus the loss's derivative with respect to each row's indices."""
         return self.derivatives.score[:, None] * self.slope
 
-    def gradients(self, columns: np.ndarray) -> np.ndarray:
-        """J, shape (n, p). It is dense, so only for few rows."""
-        n = len(self.z)
-        by_direction = (self.z[:, columns, None] * self.slope[:, None, :]).reshape(n, -1)
-        return np.hstack([self._basis.cross(np.eye(n)).T, by_direction])
-
     def entry_scores(self) -> EntryScores:
         """The score sums for all d columns, at a cost of O(d) a row."""
         scores = self.index_scores

@@ -120,13 +120,6 @@ class QuadraticModel:
             return self._ridge * float(np.sum(function.directions**2)) / self.dispersion
         return (penalty or 0.0) * float(self.design_effects[np.isin(self._columns, function.columns)].sum())
 
-    def variances(self, gradients: np.ndarray) -> np.ndarray:
-        """The variances of the fitted values with these gradients, shape (n, p), over the dispersion."""
-        link, efficient = gradients[:, : len(self._link_score)], gradients @ self._efficient.T
-        return np.sum(link.T * (self._link_inverse @ link.T), axis=0) + np.sum(
-            efficient @ self._inverse * efficient, axis=1
-        )
-
     def left_out(self) -> float:
         """Rao's score statistic for all the columns that the present function lacks, at once."""
         statistic = self._score @ self._inverse @ self._score

@@ -55,9 +55,7 @@ def retested(state: FitState, role: Role, evidence: Evidence) -> FitState:
         fit = next(filter(None, (link_fit(sample, loss, start) for start in starts)), index.fit)
         if index.varies and _is_clearly_better(sample, loss, index.fit, fit):
             return state
-    return state.with_index(
-        role, replace(index, fit=fit, guess=index.guess or index.function, covariance=None, sums=None)
-    )
+    return state.with_index(role, replace(index, fit=fit, guess=index.guess or index.function, sums=None))
 
 
 def _is_astray(state: FitState, function: IndexFunction, starts: list[np.ndarray]) -> bool:

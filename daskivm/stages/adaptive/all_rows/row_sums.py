@@ -15,8 +15,9 @@ from daskivm.kernels.statistic import FLOAT_BYTES, Footprint, Statistic, Sums, T
 from daskivm.links.function import Rows
 from daskivm.links.stack import CorrectedMean
 from daskivm.links.terms import term_columns
-from daskivm.solvers.fisher import EntryScores, FisherSums
+from daskivm.solvers.fisher import EntryScores
 from daskivm.solvers.penalties import RegressionSums
+from daskivm.solvers.renewal import Renewable
 from daskivm.stages.adaptive.all_rows.levels import LevelStep, LevelTotals
 from daskivm.stages.adaptive.all_rows.surprises import Loudest
 from daskivm.stages.adaptive.corrections.mean import check_mean
@@ -101,23 +102,18 @@ class TermStep:
 
 
 @dataclass(frozen=True, eq=False)
-class RoleSums(Sums):
-    fisher: FisherSums
-    entry: EntryScores
-    moments: SteinSums | None  # if this pass tests the role
-
-
-@dataclass(frozen=True, eq=False)
 class ScoringSums(Sums):
-    mean: RoleSums
-    spread: RoleSums
+    mean: Renewable
+    spread: Renewable
+    mean_moments: SteinSums | None  # if this pass tests the role
+    spread_moments: SteinSums | None
     clipped: int  # rows beyond a fence, in a column of an index
     loudest: Loudest
     terms: RegressionSums | None
     levels: LevelTotals | None
     tree_sample: list[Batch]
 
-    def __getitem__(self, role: Role) -> RoleSums:
+    def __getitem__(self, role: Role) -> Renewable:
         return self.mean if role is MEAN else self.spread
 
 
@@ -164,16 +160,18 @@ class Scoring(_OfFit[ScoringSums]):
         for point, own, with_columns in zip(at[:2], scores, products, strict=True):
             with_columns[functions.scaling.factor_places] = point.z[:, narrow.scaling.factor_places].T @ own
         mean, spread = (
-            RoleSums(
+            Renewable(
+                self.candidates[role],
                 point.sums(np.searchsorted(places, self.candidates[role]), sandwich=True),
                 EntryScores(with_columns, own.T @ own),
-                moments.get(role),
             )
             for role, point, own, with_columns in zip(Role, at[:2], scores, products, strict=True)
         )
         return ScoringSums(
             mean,
             spread,
+            moments.get(MEAN),
+            moments.get(SPREAD),
             clipped=int(narrow.scaling.clips(few, narrow.index_places).sum()),
             loudest=Loudest.of(batch, np.abs(at.standardised_residual), self.bar),
             terms=terms.sums(at, batch.position) if terms else None,

@@ -19,13 +19,7 @@ from daskivm.solvers.selection import Candidates
 from daskivm.stages.adaptive.all_rows.gathering import plan_tree_sample
 from daskivm.stages.adaptive.all_rows.levels import LEVELS_MOVED, LevelStep, LevelUpdate, new_effects, swapped
 from daskivm.stages.adaptive.all_rows.retesting import open_tests, retested
-from daskivm.stages.adaptive.all_rows.row_sums import (
-    ResidualMoments,
-    RoleSums,
-    Scoring,
-    ScoringSums,
-    TermStep,
-)
+from daskivm.stages.adaptive.all_rows.row_sums import ResidualMoments, Scoring, ScoringSums, TermStep
 from daskivm.stages.adaptive.all_rows.surprises import first_bar
 from daskivm.stages.adaptive.corrections.mean import finish_terms
 from daskivm.stages.adaptive.indices.link import Fit
@@ -163,8 +157,8 @@ def _stepped(passes: Passes, first: _Pass, number: int) -> FitState:
             for role in effects:
                 state = swapped(state, role, effects[role]) or state
         tested = state
-        for role in (SPREAD, MEAN):
-            if moments := sums[role].moments:
+        for role, moments in ((SPREAD, sums.spread_moments), (MEAN, sums.mean_moments)):
+            if moments:
                 tested = retested(tested, role, state.plain.evidence(moments))
         if state.has_trees:  # they make a pass dear, and their errors outweigh what another step could gain
             return tested
@@ -202,9 +196,11 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
 
 
 @one_blas_thread()
-def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress) -> tuple[FitState, Progress]:
-    """The step that all rows call for, shortened if the sample shows it to overshoot, and its sandwich."""
-    sample, point, columns = state.sample_for(role), state.linearised(role), progress.candidates
+def fisher_step(
+    state: FitState, role: Role, sums: Renewable, progress: Progress
+) -> tuple[FitState, Progress]:
+    """The step that all rows call for, shortened if the sample shows it to overshoot."""
+    sample, point, columns = state.sample_for(role), state.linearised(role), sums.columns
     penalty = sample.selection_penalty(point.function.n_indices)
     dense = state[role].fit.dense or (
         progress.phase is Phase.ALL_COLUMNS and calls_for_all(sample, point.function, sums.fisher, columns)
@@ -213,8 +209,8 @@ def fisher_step(state: FitState, role: Role, sums: RoleSums, progress: Progress)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
     move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance)
     fit = Fit(move.point.function, move.point.values, model.link_degrees, dense)
-    kept = Renewable(columns, sums.fisher, sums.entry).moved(point.function, fit.function, sample.covariance)
-    index = replace(state[role], fit=fit, covariance=model.sandwich(fit.function.columns), sums=kept)
+    kept = sums.moved(point.function, fit.function, sample.covariance)
+    index = replace(state[role], fit=fit, sums=kept)
 
     # After a whole step and a slight turn, what is left is of the second order.
     before, after = (at.function.directions_over(sample.places) for at in (point, move.point))

@@ -1,12 +1,12 @@
 """Glejser's test, for rows too few to show more than a trend, where the joint test wastes its level."""
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.special import fdtrc
 
 from daskivm.kernels.robust import BOUND, TINY_DEVIATION
-from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import COLLINEAR
-from daskivm.stages.adaptive.indices.state import MEAN, FitState
+from daskivm.stages.adaptive.indices.state import FitState
 
 _FEW_ROWS = 400  # beyond this, the joint test is about as strong
 _ROWS_A_LEVEL = 4  # on average; a finer category would only dilute the test
@@ -42,9 +42,9 @@ def glejser_pvalue(state: FitState) -> float:
 
 
 def _leverages(state: FitState) -> np.ndarray | float:
-    """The rows' leverages in the mean index. Any other mean is held out."""
+    """The rows' leverages in the mean index, with its link as a polynomial. Any other mean is held out."""
     if not (state.index_is_mean and state.mean.varies):
         return 0.0
-    point, columns = state.linearised(MEAN), state.mean.function.columns
-    model = QuadraticModel(point.function, point.sums(columns), columns, state.sample.covariance)
-    return point.derivatives.weight * model.variances(point.gradients(columns))
+    fit, z = state.mean.fit, state.sample.z
+    powers = np.vander(fit.function.index(z)[:, 0], round(fit.link_degrees))
+    return np.sum(orth(np.hstack([powers, z[:, fit.function.columns]])) ** 2, axis=1)

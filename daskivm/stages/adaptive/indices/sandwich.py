@@ -25,13 +25,10 @@ def with_sums(state: FitState) -> FitState:
 
 
 def covariance(state: FitState, role: Role) -> np.ndarray:
-    """The covariance of the flattened directions: the last pass's sandwich, or else the sample's."""
-    index = state[role]
-    if index.covariance is not None:
-        return index.covariance
-    function, columns = index.function, index.function.columns
-    sums = sums_of(state, role).fisher
-    model = QuadraticModel(function, sums, columns, state.sample_for(role).covariance, index.fit.dense)
+    """The covariance of the flattened directions, by the sandwich."""
+    fit, sums = state[role].fit, sums_of(state, role)
+    function, columns = fit.function, fit.function.columns
+    model = QuadraticModel(function, sums.fisher, sums.columns, state.sample_for(role).covariance, fit.dense)
     # The sandwich describes the optimum; a Stein estimate is also as far from that as the next step goes.
     step = None if state.settings.refine else model.step(penalty=0.0)
     if step is None:

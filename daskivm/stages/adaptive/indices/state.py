@@ -66,8 +66,7 @@ class IndexState:
     stein: Stein  # its sample holds the levels' effects on this role
     fit: Fit
     guess: IndexFunction | None = None  # the best directions found, to report where the fit has fewer
-    covariance: np.ndarray | None = None  # of the directions, once a pass over all rows has given one
-    sums: Renewable | None = None  # at this fit: of that pass, or else of the sample
+    sums: Renewable | None = None  # at this fit: of the last pass, or else of the sample
 
     @property
     def function(self) -> IndexFunction:

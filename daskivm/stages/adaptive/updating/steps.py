@@ -8,7 +8,7 @@ from daskivm.model.memory import IndexMemory
 from daskivm.solvers.fisher import EntryScores
 from daskivm.solvers.penalties import RegressionSums
 from daskivm.solvers.renewal import Renewable
-from daskivm.stages.adaptive.all_rows.row_sums import RoleSums, TermStep
+from daskivm.stages.adaptive.all_rows.row_sums import TermStep
 from daskivm.stages.adaptive.all_rows.scoring import Phase, Progress, fisher_step, scoring_of
 from daskivm.stages.adaptive.indices.state import FitState, HeldOutFit, Role
 from daskivm.stages.adaptive.updating.arrival import Arrival
@@ -32,11 +32,9 @@ def stepped(
         state = replace(state, n_clipped=sums.clipped)
         for role in Role:
             sample, before, columns = state.sample_for(role), state[role].function, progress[role].candidates
-            new = plainly(Renewable(columns, sums[role].fisher, sums[role].entry), sample)
-            old[role] = old[role].over(columns, sample.covariance)
+            new, old[role] = plainly(sums[role], sample), old[role].over(columns, sample.covariance)
             total = old[role] + new.scaled(weight, weight**2, new.fisher.rows)
-            of_all = RoleSums(total.fisher, total.entry, None)
-            state, progress[role] = fisher_step(state, role, of_all, progress[role])
+            state, progress[role] = fisher_step(state, role, total, progress[role])
             old[role] = old[role].moved(before, state[role].function, sample.covariance)
             progress[role] = replace(progress[role], candidates=columns)
         if sums.terms and information is not None:
