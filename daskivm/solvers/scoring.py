@@ -8,7 +8,6 @@ where s and I are the score and the information of `solvers/fisher.py`, and P is
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,11 +31,6 @@ def whitened(directions: np.ndarray, covariance: np.ndarray) -> np.ndarray | Non
     if len(values) and not values[0] > max(_DEPENDENT * values[-1], _CONSTANT * np.sum(directions**2)):
         return None
     return directions @ (vectors / np.sqrt(values)) @ vectors.T
-
-
-class Step(NamedTuple):
-    function: IndexFunction
-    gain: float  # the fall in the loss that the quadratic model predicts, as a chi-squared
 
 
 class QuadraticModel:
@@ -125,7 +119,7 @@ class QuadraticModel:
         statistic = self._score @ self._inverse @ self._score
         return float(statistic / self.dispersion / self.design_effects.max(initial=1))
 
-    def step(self, penalty: float | None, length: float = 1.0) -> Step | None:
+    def step(self, penalty: float | None, length: float = 1.0) -> IndexFunction | None:
         """The optimum when each column in use pays `penalty`, a chi-squared; with None, only the link moves.
 
         A shorter `length` stiffens the model, so that it too gives exact zeros. None if indices collapse.
@@ -148,11 +142,10 @@ class QuadraticModel:
         if white is None:
             return None
         # The present directions lie in the null space of T, so the new ones serve as the move.
-        move, link_move = directions.ravel(), length * (self._link_inverse @ self._link_score)
-        gain = (link_move @ self._link_score + move @ self._information @ move) / self.dispersion
+        link_move = length * (self._link_inverse @ self._link_score)
+        coefficients = start.coefficients + link_move - self._link_response @ directions.ravel()
         used = white.any(axis=1)
-        coefficients = start.coefficients + link_move - self._link_response @ move
-        return Step(IndexFunction(self._columns[used], white[used], start.basis, coefficients), float(gain))
+        return IndexFunction(self._columns[used], white[used], start.basis, coefficients)
 
     def sandwich(self, columns: np.ndarray) -> np.ndarray:
         """The Huber-White covariance of the flattened directions at `columns`, a subset of the model's.

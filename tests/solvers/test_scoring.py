@@ -50,9 +50,7 @@ def test_a_step_without_a_penalty_is_newtons(role, v):
     _, model = model_at(function, z, loss)
     moved = function.directions + literal(function, z, loss, model.link_penalty)[0]
     expected = whitened(moved, np.cov(z[:, function.columns].T, bias=True))
-    assert_close(
-        model.step(0.0).function.directions - function.directions, expected - function.directions, 1e-3
-    )
+    assert_close(model.step(0.0).directions - function.directions, expected - function.directions, 1e-3)
 
 
 @problems
@@ -87,7 +85,7 @@ def test_the_line_search_shortens_a_step_that_overshoots_and_refuses_one_that_cl
     eager = QuadraticModel(
         function, replace(sums, information=sums.information / 8), function.columns, covariance
     )
-    assert Linearisation(eager.step(0.0).function, z, loss).total > point.total
+    assert Linearisation(eager.step(0.0), z, loss).total > point.total
     assert line_search(point, eager, 0.0).point.total < point.total
 
     uphill = QuadraticModel(function, replace(sums, score=-sums.score), function.columns, covariance)

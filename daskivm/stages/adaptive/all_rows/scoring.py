@@ -27,7 +27,6 @@ from daskivm.stages.adaptive.indices.mean import measure_sample
 from daskivm.stages.adaptive.indices.refinement import (
     calls_for_all,
     has_turned,
-    left_to_gain,
     line_search,
 )
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
@@ -37,8 +36,6 @@ from daskivm.stages.adaptive.sample.rows import Sample
 from daskivm.stages.adaptive.sample.tree_sample import TreeSample
 
 _MOST_PASSES = 4  # one step suffices from a good start; this bounds the cost of a link that zigzags
-# Chi-squareds: far below the sampling error, of 1 a coefficient.
-_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT = 2.0, 0.1
 # A step from m rows to n leaves a chi-squared in proportion to n / m^2. Beyond this n / m, a pilot step on
 # sqrt(n m) rows comes first, after which that is the same for any n.
 _LONGEST_LEAP = 64
@@ -62,7 +59,6 @@ class Progress:
 
     candidates: np.ndarray  # the columns that the next pass takes sums for
     phase: Phase = Phase.STEP
-    last_gain: float = 0.0
     tried_all: bool = False
 
     @classmethod
@@ -214,19 +210,19 @@ def fisher_step(
 
     # After a whole step and a slight turn, what is left is of the second order.
     before, after = (at.function.directions_over(sample.places) for at in (point, move.point))
-    is_far = move.length < 1 or has_turned(sample, before, after)
-    only_describes = role is MEAN and state.corrected_mean
-    left = left_to_gain(move.predicted_gain, progress.last_gain) if is_far and not only_describes else 0.0
-    following = _following(sample, fit, progress, left, _next_candidates(sample, point, sums.entry))
-    return state.with_index(role, index), replace(following, last_gain=move.predicted_gain)
+    is_long = 0 < move.length < 1 or has_turned(sample, before, after)
+    is_near = not is_long or (role is MEAN and bool(state.corrected_mean))  # that index only describes
+    found = _next_candidates(sample, point, sums.entry)
+    return state.with_index(role, index), _following(sample, fit, progress, found, is_near=is_near)
 
 
-def _following(sample: Sample, fit: Fit, progress: Progress, left: float, found: Candidates) -> Progress:
-    """What the next pass must do after a step to `fit`, with a chi-squared `left` to gain."""
+def _following(sample: Sample, fit: Fit, progress: Progress, found: Candidates, *, is_near: bool) -> Progress:
+    """What the next pass must do after a step to `fit`."""
     if found.diffuse and not (fit.dense or sample.draw.screened or progress.tried_all):
         return Progress(sample.eligible, Phase.ALL_COLUMNS, tried_all=True)
-    near = left < max(_LEFT_TO_GAIN, _LEFT_A_COEFFICIENT * fit.function.directions.size)
-    settled = near and progress.phase is not Phase.LINK and set(found.significant) <= set(progress.candidates)
+    settled = (
+        is_near and progress.phase is not Phase.LINK and set(found.significant) <= set(progress.candidates)
+    )
     candidates = sample.eligible if fit.dense else np.union1d(found.columns, fit.function.columns)
     return Progress(candidates, Phase.SETTLED if settled else Phase.STEP, tried_all=progress.tried_all)
 

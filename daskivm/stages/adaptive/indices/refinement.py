@@ -36,7 +36,6 @@ _SPREAD_SETTLED = 20  # a smaller gain changes the mean's weights too little to 
 class Move(NamedTuple):
     point: Linearisation
     length: float
-    predicted_gain: float
     gain: float
 
 
@@ -92,7 +91,7 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
             sample.eligible if fit.dense else sample.candidates(point.function, point.entry_scores()).columns
         )
         model = QuadraticModel(point.function, point.sums(columns), columns, sample.covariance, fit.dense)
-        moved, *_, gain = line_search(point, model, penalty)
+        moved, _, gain = line_search(point, model, penalty)
         if moved is point:
             break
         point, gained = moved, gained + gain
@@ -102,7 +101,7 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
         if has_turned(sample, knots_laid_for, directions) or needs_more_knots(sample, loss, fit):
             fit, knots_laid_for = relinked(sample, loss, fit, rounds=1), directions
             point = Linearisation(fit.function, sample.z, loss)
-        elif left_to_gain(gain, last_gain) < tolerance and gain < most_last_gain:
+        elif _left_to_gain(gain, last_gain) < tolerance and gain < most_last_gain:
             break
         last_gain = gain
     return fit, gained
@@ -113,7 +112,7 @@ def has_turned(sample: Sample, before: np.ndarray, after: np.ndarray) -> bool:
     return bool(len(after.T) - np.trace(before.T @ sample.covariance @ after) > _DRIFT)
 
 
-def left_to_gain(gain: float, last_gain: float) -> float:
+def _left_to_gain(gain: float, last_gain: float) -> float:
     """Fisher scoring converges linearly, so two gains tell the next."""
     return gain * (min(gain / last_gain, 1.0) if last_gain > 0 else _FIRST_RATE)
 
@@ -132,10 +131,9 @@ def line_search(
         return deviance + model.charge(at.function, penalty)
 
     for length in STEP_LENGTHS:
-        step = model.step(penalty, length)
-        if step is not None:
-            moved = Linearisation(step.function, point.z, point.loss)
+        if function := model.step(penalty, length):
+            moved = Linearisation(function, point.z, point.loss)
             gain = criterion(point) - criterion(moved)
             if gain > -allowance and point.loss.safe_share(moved.values - point.values) == 1:
-                return Move(moved, length, step.gain, gain)
-    return Move(point, 0.0, 0.0, 0.0)
+                return Move(moved, length, gain)
+    return Move(point, 0.0, 0.0)

@@ -33,5 +33,5 @@ def covariance(state: FitState, role: Role) -> np.ndarray:
     step = None if state.settings.refine else model.step(penalty=0.0)
     if step is None:
         return model.sandwich(columns)
-    distance = (step.function.directions_over(columns) - function.directions).ravel()
+    distance = (step.directions_over(columns) - function.directions).ravel()
     return model.sandwich(columns) + np.outer(distance, distance)
