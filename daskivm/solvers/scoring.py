@@ -114,8 +114,8 @@ class QuadraticModel:
             return self._ridge * float(np.sum(function.directions**2)) / self.dispersion
         return (penalty or 0.0) * float(self.design_effects[np.isin(self._columns, function.columns)].sum())
 
-    def left_out(self) -> float:
-        """Rao's score statistic for all the columns that the present function lacks, at once."""
+    def score_statistic(self) -> float:
+        """Rao's statistic for the present directions, against any others in the model's columns."""
         statistic = self._score @ self._inverse @ self._score
         return float(statistic / self.dispersion / self.design_effects.max(initial=1))
 

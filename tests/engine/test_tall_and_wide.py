@@ -45,8 +45,8 @@ def test_a_clear_answer_takes_two_passes_and_a_third_would_change_little(monkeyp
     X, y, _ = simulated(200_000, link=link)
     model = fit(X, y)
     assert (model.n_passes_, model.verdict_) == (2, "constant" if link == "constant" else "varies")
-    monkeypatch.setattr("daskivm.stages.adaptive.all_rows.scoring._LEFT_TO_GAIN", -1)
-    monkeypatch.setattr("daskivm.stages.adaptive.all_rows.scoring._LEFT_A_COEFFICIENT", -1)
+    monkeypatch.setattr("daskivm.stages.adaptive.all_rows.scoring.has_turned", lambda *_: True)
+    monkeypatch.setattr("daskivm.stages.adaptive.all_rows.scoring._SLIGHT_STEP", -1)
     longer = fit(X, y)
     assert longer.n_passes_ > 2
     assert np.all(np.abs(model.mean_index_ - longer.mean_index_) <= 0.3 * longer.mean_index_se_)

@@ -24,11 +24,7 @@ from daskivm.stages.adaptive.all_rows.surprises import first_bar
 from daskivm.stages.adaptive.corrections.mean import finish_terms
 from daskivm.stages.adaptive.indices.link import Fit
 from daskivm.stages.adaptive.indices.mean import measure_sample
-from daskivm.stages.adaptive.indices.refinement import (
-    calls_for_all,
-    has_turned,
-    line_search,
-)
+from daskivm.stages.adaptive.indices.refinement import calls_for_all, has_turned, line_search
 from daskivm.stages.adaptive.indices.snapshot import Snapshot
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role, Step
 from daskivm.stages.adaptive.indices.stein import Evidence
@@ -36,6 +32,7 @@ from daskivm.stages.adaptive.sample.rows import Sample
 from daskivm.stages.adaptive.sample.tree_sample import TreeSample
 
 _MOST_PASSES = 4  # one step suffices from a good start; this bounds the cost of a link that zigzags
+_SLIGHT_STEP = 20  # a chi-squared; a step leaves about a tenth, and that is within the sampling error
 # A step from m rows to n leaves a chi-squared in proportion to n / m^2. Beyond this n / m, a pilot step on
 # sqrt(n m) rows comes first, after which that is the same for any n.
 _LONGEST_LEAP = 64
@@ -211,7 +208,8 @@ def fisher_step(
     # After a whole step and a slight turn, what is left is of the second order.
     before, after = (at.function.directions_over(sample.places) for at in (point, move.point))
     is_long = 0 < move.length < 1 or has_turned(sample, before, after)
-    is_near = not is_long or (role is MEAN and bool(state.corrected_mean))  # that index only describes
+    only_describes = role is MEAN and state.corrected_mean is not None
+    is_near = not is_long or only_describes or model.score_statistic() < _SLIGHT_STEP
     found = _next_candidates(sample, point, sums.entry)
     return state.with_index(role, index), _following(sample, fit, progress, found, is_near=is_near)
 

@@ -65,7 +65,7 @@ def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
 
 def calls_for_all(sample: Sample, function: IndexFunction, sums: FisherSums, columns: np.ndarray) -> bool:
     """Whether those of the `columns` that the function lacks matter together."""
-    statistic = QuadraticModel(function, sums, columns, sample.covariance).left_out()
+    statistic = QuadraticModel(function, sums, columns, sample.covariance).score_statistic()
     return diffuse_gain(statistic, (len(columns) - len(function.columns)) * function.n_indices) > CLEAR
 
 
