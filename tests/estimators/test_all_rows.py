@@ -209,6 +209,20 @@ def test_a_rare_level_that_stands_apart_is_as_right_as_all_rows_allow(shift, fac
     assert np.median(((model.predict(X) - mean) / std)[rare]) == pytest.approx(0, abs=0.3)
 
 
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_a_level_too_rare_for_the_samples_test_moves_the_mean_and_not_the_spread(seed, monkeypatch):
+    """The sample holds some 9 of its 90 rows, and no other level matters."""
+    monkeypatch.setattr("daskivm.engine.sample._MOST_ROWS", 30_000)
+    rng, n = np.random.default_rng(seed), 300_000
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
+    X["site"] = np.where(rng.permutation(n) < 90, 0, rng.integers(1, 30, n))
+    rare = X.site == 0
+    mean, std = X.a + 3 * rare, np.exp(0.3 * X.c)
+    model = fit(X, mean + std * rng.normal(size=n), categorical=["site"])
+    assert np.sqrt(np.mean((model.predict(X[rare]) - mean[rare]) ** 2)) < 0.3
+    np.testing.assert_allclose(model.predict_std(X[rare]), std[rare], rtol=0.1)
+
+
 @pytest.mark.parametrize("seed", [8, 16])
 def test_a_category_may_qualify_while_all_columns_are_being_tried(seed):
     X, y = with_pocket("none", 60_000, seed)

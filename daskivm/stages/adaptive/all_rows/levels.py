@@ -25,7 +25,7 @@ from daskivm.stages.adaptive.indices.snapshot import Linearised
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, Effects, FitState, Role
 from daskivm.stages.adaptive.sample.rows import Sample
 
-LEVELS_MOVED = 0.005  # in log-likelihood a row; the sample leaves about that much of 500 levels
+_LEVELS_MOVED = 0.005  # in log-likelihood a row; the sample leaves about that much of 500 levels
 _SMALL_MOVE = 0.1  # a row's chi-squared: a third of a deviation in its mean, or a quarter more spread
 
 
@@ -97,7 +97,7 @@ def _slope(state: FitState, role: Role, place: int) -> float:
 
 class LevelUpdate(NamedTuple):
     effects: dict[Role, Effects]
-    gain: float  # in log-likelihood a row
+    is_large: bool = False  # they gain much, or a category that was not in use has become worth a column
 
 
 class _Move(NamedTuple):
@@ -142,14 +142,17 @@ def new_effects(state: FitState, step: LevelStep, totals: LevelTotals) -> LevelU
         table[-1] = 0  # the pooled levels count as the typical one
         layout = OneWay(table, step.square_noise)
         found.append({SPREAD: (spread := layout.spread()), MEAN: layout.mean(spread.effects)})
-    effects, gain = {}, 0.0
+    effects, gain, enters = {}, 0.0, False
     for role, slopes in step.slopes.items():
         sample = state.sample_for(role)
         moves = list(map(_Move, sample.factors, sample.levels, slopes, (by_role[role] for by_role in found)))
         lengths = _step_lengths(sample, moves)
         effects[role] = _moved(state, role, moves, lengths)
-        gain += lengths @ [move.size**2 for move in moves] / 2
-    return LevelUpdate(effects, gain)
+        for move, length in zip(moves, lengths, strict=True):
+            gain += length * move.size**2 / 2
+            if move.place not in (*state[role].function.columns, *effects[role].barred):
+                enters |= len(sample) * length * move.size**2 > sample.selection_penalty(1)
+    return LevelUpdate(effects, enters or gain > _LEVELS_MOVED)
 
 
 def _moved(state: FitState, role: Role, moves: list[_Move], lengths: np.ndarray) -> Effects:

@@ -17,7 +17,7 @@ from daskivm.solvers.renewal import Renewable
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import Candidates
 from daskivm.stages.adaptive.all_rows.gathering import plan_tree_sample
-from daskivm.stages.adaptive.all_rows.levels import LEVELS_MOVED, LevelStep, LevelUpdate, new_effects, swapped
+from daskivm.stages.adaptive.all_rows.levels import LevelStep, LevelUpdate, new_effects, swapped
 from daskivm.stages.adaptive.all_rows.retesting import open_tests, retested
 from daskivm.stages.adaptive.all_rows.row_sums import ResidualMoments, Scoring, ScoringSums, TermStep
 from daskivm.stages.adaptive.all_rows.surprises import first_bar
@@ -101,10 +101,8 @@ def refine_on_all_rows(passes: Passes, state: FitState, refit: Step) -> FitState
     """
     tree_sample, own_mean = plan_tree_sample(passes, state), state.settings.regressor is None
     first = _first_pass(passes, state, 1, [MEAN, SPREAD] if own_mean else [SPREAD], tree_sample)
-    effects, gain = first.levels
-    moved = gain > LEVELS_MOVED or any(
-        swapped(first.state, *role_effects) is None for role_effects in effects.items()
-    )
+    effects, is_large = first.levels
+    moved = is_large or any(swapped(first.state, role, effects[role]) is None for role in effects)
     number = 1
     if moved or (tree_sample and state.awaiting_trees is not None):
         blank = FitState.blank(state.plain.sample, state.settings)
@@ -130,7 +128,7 @@ def _first_pass(
     sums = passes.reduce(f"refine indices {number}", scoring)
     if to_fill:
         to_fill.fill(sums.tree_sample)
-    levels = new_effects(state, step, sums.levels) if step and sums.levels else LevelUpdate({}, 0.0)
+    levels = new_effects(state, step, sums.levels) if step and sums.levels else LevelUpdate({})
     return _Pass(state, progress, replace(sums, levels=None), levels)
 
 

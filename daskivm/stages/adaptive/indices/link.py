@@ -89,12 +89,12 @@ def best_start(sample: Sample, loss: Loss, candidates: list[np.ndarray]) -> Fit 
 
 
 def from_straight_link(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
-    """The link along the generalised linear fit to a lone index's columns, if one of them is lumpy."""
+    """The link along the generalised linear fit to a lone index's columns, if one has levels or ties."""
     columns = fit.function.columns
     if fit.function.n_indices > 1 or len(columns) < 2:
         return None
     deciles = np.sort(sample.z.T[columns])[:, np.arange(11) * (len(sample) - 1) // 10]
-    if np.diff(deciles).all():
+    if np.diff(deciles).all() and sample.factors.keys().isdisjoint(columns):
         return None
     design = np.vstack([sample.z.T[columns], np.ones(len(sample))])
     directions = np.zeros((len(sample.places), 1))

@@ -48,7 +48,7 @@ def improved(state: FitState, role: Role, start: Fit) -> Fit:
 def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
     """The fit refined, and then set against a straight link and against a dense index."""
     fit = refined(sample, loss, start, ROUGH_TOLERANCE)[0]
-    # Too large a coefficient on an indicator parts the index in two ranges, and a link that is free on each
+    # Too large a coefficient on a level parts the index in two ranges, and a link that is free on each
     # hides the fault. Scoring cannot come back from there, but a straight link never goes there.
     line = from_straight_link(sample, loss, fit)
     if line and advantage(sample, loss, fit, line) < CLEAR:
