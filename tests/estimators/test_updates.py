@@ -71,12 +71,24 @@ def test_batches_may_be_of_any_size(sizes):
     assert model.predict_std(X) == pytest.approx(fit(X, y).predict_std(X), rel=0.35)
 
 
+def claims(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(9000, 4))
+    return X, rng.gamma(2 * rng.poisson(0.08 * np.exp(X[:, 0] / 2)), np.exp(0.4 * X[:, 1]))
+
+
+@pytest.mark.parametrize("seed", [4, 14, 24])
+def test_a_single_row_cannot_drop_a_column(seed):
+    X, y = claims(seed)
+    model = streamed(X, y, [700, 700])
+    in_use = model.variance_index_ != 0
+    assert np.all(model.partial_fit(X[1400:1401], y[1400:1401]).variance_index_[in_use])
+
+
 def test_a_single_row_cannot_throw_a_shaky_model_off():
     """Claims, from too few rows to show their spread at first."""
     gains = []
-    for rng in map(np.random.default_rng, range(4)):
-        X = rng.normal(size=(9000, 4))
-        y = rng.gamma(2 * rng.poisson(0.08 * np.exp(X[:, 0] / 2)), np.exp(0.4 * X[:, 1]))
+    for X, y in map(claims, range(4)):
         model, new = streamed(X, y, [700]), (X[5000:], y[5000:])
         scores = [model.log_likelihood(*new)]
         for rows in np.split(np.arange(700, 2104), [700, 701, 704]):

@@ -188,9 +188,9 @@ def _after_pilot(passes: Passes, state: FitState) -> FitState:
 
 @one_blas_thread()
 def fisher_step(
-    state: FitState, role: Role, sums: Renewable, progress: Progress
+    state: FitState, role: Role, sums: Renewable, progress: Progress, reach: float = 1.0
 ) -> tuple[FitState, Progress]:
-    """The step that all rows call for, shortened if the sample shows it to overshoot."""
+    """A share `reach` of the step that all rows call for, shortened if the sample shows it to overshoot."""
     sample, point, columns = state.sample_for(role), state.linearised(role), sums.columns
     penalty = sample.selection_penalty(point.function.n_indices)
     dense = state[role].fit.dense or (
@@ -198,7 +198,8 @@ def fisher_step(
     )
     model = QuadraticModel(point.function, sums.fisher, columns, sample.covariance, dense)
     allowance = _ALLOWANCE + (_ALLOWANCE_A_PARAMETER + penalty) * len(sums.fisher.score)
-    move = line_search(point, model, None if progress.phase is Phase.LINK else penalty, allowance)
+    price = None if progress.phase is Phase.LINK else reach * penalty  # a column gains by that share too
+    move = line_search(point, model, price, allowance, reach)
     fit = Fit(move.point.function, move.point.values, model.link_degrees, dense)
     kept = sums.moved(point.function, fit.function, sample.covariance)
     index = replace(state[role], fit=fit, sums=kept)

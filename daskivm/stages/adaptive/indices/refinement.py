@@ -118,11 +118,16 @@ def _left_to_gain(gain: float, last_gain: float) -> float:
 
 
 def line_search(
-    point: Linearisation, model: QuadraticModel, penalty: float | None, allowance: float = 0.0
+    point: Linearisation,
+    model: QuadraticModel,
+    penalty: float | None,
+    allowance: float = 0.0,
+    reach: float = 1.0,
 ) -> Move:
     """The longest step that lowers (2 loss + theta' P theta) / dispersion + the charge for the columns.
 
     That criterion, at the point's rows, may rise by `allowance`. If no step passes, the result holds `point`.
+    Lengths are shares of the `reach`, which is 1 for Fisher's whole step.
     """
 
     def criterion(at: Linearisation) -> float:
@@ -131,7 +136,7 @@ def line_search(
         return deviance + model.charge(at.function, penalty)
 
     for length in STEP_LENGTHS:
-        if function := model.step(penalty, length):
+        if function := model.step(penalty, length * reach):
             moved = Linearisation(function, point.z, point.loss)
             gain = criterion(point) - criterion(moved)
             if gain > -allowance and point.loss.safe_share(moved.values - point.values) == 1:

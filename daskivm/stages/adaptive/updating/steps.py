@@ -12,7 +12,7 @@ from daskivm.stages.adaptive.all_rows.row_sums import TermStep
 from daskivm.stages.adaptive.all_rows.scoring import Phase, Progress, fisher_step, scoring_of
 from daskivm.stages.adaptive.indices.state import FitState, HeldOutFit, Role
 from daskivm.stages.adaptive.updating.arrival import Arrival
-from daskivm.stages.adaptive.updating.retesting import plainly
+from daskivm.stages.adaptive.updating.retesting import FEWEST_TO_START, plainly
 
 _MOST_STEPS = 3  # a batch that outweighs the old rows may need more than one
 _PRIOR_ROWS = 10  # a ridge on the smooth terms' step; each has about unit variance
@@ -26,6 +26,8 @@ def stepped(
     progress = {role: _starting(arrival, state, role, old[role]) for role in Role}
     mean, information, weight = state.corrected_mean, arrival.memory.terms, arrival.row_weight
     terms = TermStep(mean, state.correction_loss.tuning, every=1) if mean else None
+    # The old sums may call for a long step, which a few rows cannot check. The rest of it stays in the sums.
+    reach = min(len(state.sample) / FEWEST_TO_START, 1)
     for number in range(1, _MOST_STEPS + 1):
         scoring = replace(scoring_of(state, progress, {}), terms=terms)
         sums = arrival.reduce(f"refine indices {number}", scoring)
@@ -34,7 +36,7 @@ def stepped(
             sample, before, columns = state.sample_for(role), state[role].function, progress[role].candidates
             new, old[role] = plainly(sums[role], sample), old[role].over(columns, sample.covariance)
             total = old[role] + new.scaled(weight, weight**2, new.fisher.rows)
-            state, progress[role] = fisher_step(state, role, total, progress[role])
+            state, progress[role] = fisher_step(state, role, total, progress[role], reach)
             old[role] = old[role].moved(before, state[role].function, sample.covariance)
             progress[role] = replace(progress[role], candidates=columns)
         if sums.terms and information is not None:
