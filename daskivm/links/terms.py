@@ -36,7 +36,7 @@ class Margin:
         ordered = np.sort(values)
         distinct = ordered[np.diff(ordered, prepend=-np.inf) > 0]
         knots = distinct if 2 <= len(distinct) <= count else spread_knots(ordered, count)
-        line = (knots - values.mean()) / (values.std() or 1.0)
+        line = (knots - values.mean()) / (values.std() if len(distinct) > 1 else 1.0)
         if len(knots) == 2:
             return cls(column, knots, line[:, None])
         heights = np.column_stack([np.ones(len(knots)), line, np.maximum(knots[:, None] - knots[1:-1], 0)])

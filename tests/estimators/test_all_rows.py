@@ -223,6 +223,16 @@ def test_a_level_too_rare_for_the_samples_test_moves_the_mean_and_not_the_spread
     np.testing.assert_allclose(model.predict_std(X[rare]), std[rare], rtol=0.1)
 
 
+@pytest.mark.parametrize("seed", [0, 3, 6])
+def test_a_category_that_is_constant_in_the_sample_spoils_no_other_row(seed):
+    rng, n = np.random.default_rng(seed), 30_000
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
+    X["store"], X["kind"] = rng.integers(0, 300, n), np.where(rng.permutation(n) < 4, "odd", "usual")
+    mean = X.a + np.sin(2 * X.b) + rng.normal(size=300)[X.store] + 3 * (X.kind == "odd")
+    model = fit(X, mean + np.exp(0.3 * X.c) * rng.normal(size=n), categorical=["store"])
+    assert np.std(model.predict(X) - mean) < 0.15
+
+
 @pytest.mark.parametrize("seed", [8, 16])
 def test_a_category_may_qualify_while_all_columns_are_being_tried(seed):
     X, y = with_pocket("none", 60_000, seed)

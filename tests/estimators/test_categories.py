@@ -187,3 +187,14 @@ def test_a_levels_mean_effect_is_at_the_typical_row_even_where_its_slope_and_its
     truth = np.arange(4) * (size.mean() + 3) + [0.5, 0, 0, 0]
     found = model.level_table("grade").mean_effect.sort_index()
     assert found.to_numpy() == pytest.approx(truth - truth.mean(), abs=0.3)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_dense_mean_may_hold_a_category_that_the_weighted_test_then_bars(seed):
+    """The sites differ only among loud rows."""
+    rng, n = np.random.default_rng(seed), 2000
+    X = pd.DataFrame(rng.normal(size=(n, 40))).add_prefix("x").iloc[:, [*range(2, 40), 0, 1]]
+    X = X.assign(site=rng.integers(0, 6, n))
+    mean = X.x0 + 0.06 * X.iloc[:, :38].sum(axis=1) + (X.site % 2) * np.maximum(X.x1, 0) ** 2 / 2
+    model = fit(X, mean + np.exp(0.6 * X.x1) * rng.normal(size=n), categorical=["site"])
+    assert np.std(model.predict(X) - mean) < 0.5 and model.drivers().index[0] == "x1"

@@ -62,7 +62,7 @@ class Progress:
     def starting(cls, state: FitState, role: Role, phase: Phase = Phase.STEP) -> "Progress":
         function, sample = state[role].function, state.sample_for(role)
         if state[role].fit.dense:
-            return cls(sample.eligible, phase)
+            return cls(sample.open_to(function), phase)
         return cls(_candidates(sample, function, state.linearised(role).entry_scores()).columns, phase)
 
 
@@ -216,11 +216,11 @@ def fisher_step(
 def _following(sample: Sample, fit: Fit, progress: Progress, found: Candidates, *, is_near: bool) -> Progress:
     """What the next pass must do after a step to `fit`."""
     if found.diffuse and not (fit.dense or sample.draw.screened or progress.tried_all):
-        return Progress(sample.eligible, Phase.ALL_COLUMNS, tried_all=True)
+        return Progress(sample.open_to(fit.function), Phase.ALL_COLUMNS, tried_all=True)
     settled = (
         is_near and progress.phase is not Phase.LINK and set(found.significant) <= set(progress.candidates)
     )
-    candidates = sample.eligible if fit.dense else np.union1d(found.columns, fit.function.columns)
+    candidates = np.union1d(sample.eligible if fit.dense else found.columns, fit.function.columns)
     return Progress(candidates, Phase.SETTLED if settled else Phase.STEP, tried_all=progress.tried_all)
 
 

@@ -69,7 +69,9 @@ def passes_as_a_column(sample: Sample, pvalue: float) -> bool:
 
 
 def deviation(sample: Sample, values: np.ndarray) -> float:
-    return max(float(np.sqrt(sample.mean((values - sample.mean(values)) ** 2))), TINY_DEVIATION)
+    """A scale for effects: their deviation, or 1 if all the sample's rows have the same."""
+    found = float(np.sqrt(sample.mean((values - sample.mean(values)) ** 2)))
+    return found if found > TINY_DEVIATION else 1.0
 
 
 def least_pvalue(sample: Sample, w: np.ndarray) -> float:

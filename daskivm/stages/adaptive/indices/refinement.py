@@ -58,7 +58,8 @@ def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
         not (fit.dense or sample.draw.screened or sample.draw.background)
         and sample.candidates(fit.function, point.entry_scores()).diffuse
     )
-    if hint and calls_for_all(sample, point.function, point.sums(sample.eligible), sample.eligible):
+    columns = sample.open_to(fit.function)
+    if hint and calls_for_all(sample, fit.function, point.sums(columns), columns):
         return refined(sample, loss, replace(fit, dense=True), ROUGH_TOLERANCE)[0]
     return fit
 
@@ -87,9 +88,10 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
     knots_laid_for, gained, last_gain = fit.function.directions_over(sample.places), 0.0, 0.0
     for _ in range(MOST_STEPS):
         active = point.function.columns
-        columns = (
-            sample.eligible if fit.dense else sample.candidates(point.function, point.entry_scores()).columns
-        )
+        if fit.dense:
+            columns = sample.open_to(point.function)
+        else:
+            columns = sample.candidates(point.function, point.entry_scores()).columns
         model = QuadraticModel(point.function, point.sums(columns), columns, sample.covariance, fit.dense)
         moved, _, gain = line_search(point, model, penalty)
         if moved is point:

@@ -290,6 +290,10 @@ class Sample:
         free = np.setdiff1d(self.varying, self.barred)
         return free if len(free) else self.varying
 
+    def open_to(self, function: IndexFunction) -> np.ndarray:
+        """The eligible places, and the function's own: one of its categories may have been barred since."""
+        return np.union1d(self.eligible, function.columns)
+
     @cached_property
     def twin_groups(self) -> np.ndarray:
         """For each column, a label that it shares with its twins."""

@@ -53,7 +53,7 @@ def _starting(arrival: Arrival, state: FitState, role: Role, old: Renewable) -> 
     """The columns that all the rows so far point to."""
     sample, function = state.sample_for(role), state[role].function
     if state[role].fit.dense:
-        return Progress(sample.eligible, tried_all=True)
+        return Progress(sample.open_to(function), tried_all=True)
     new, times = state.linearised(role).entry_scores(), arrival.row_weight * arrival.draw.n_rows / len(sample)
     entry = old.entry + EntryScores(times * new.scores, times * arrival.row_weight * new.variance)
     return Progress(np.union1d(old.columns, sample.candidates(function, entry).significant), tried_all=True)
