@@ -98,6 +98,25 @@ def test_a_single_row_cannot_throw_a_shaky_model_off():
     assert np.mean(gains) > 0.1
 
 
+@pytest.mark.parametrize("seed", [29, 44, 138])
+def test_an_idle_rare_level_in_the_mean_does_not_throw_an_update_off(seed):
+    """Its effects are tiny, so the mean magnifies any move of theirs."""
+    rng, n = np.random.default_rng(seed), 2000
+    X = pd.DataFrame(rng.normal(size=(n, 2)), columns=list("ab"))
+    X["kind"] = np.where(rng.random(n) < 0.004, "odd", "usual")
+    mean = X.a + np.sin(3 * X.b)
+    model = streamed(X, mean + rng.normal(size=n) / 2, [1000, 1000])
+    assert np.std(model.predict(X) - mean) < 0.15
+
+
+def test_an_unrefined_fit_is_updated_when_a_column_is_tried_and_left_out():
+    rng = np.random.default_rng(11)
+    X = rng.normal(size=(2000, 30))
+    y = X[:, 0] + np.exp(0.3 * X[:, 2]) * rng.normal(size=2000)
+    model = streamed(X, y, [400, 200], IndexVolatilityRegressor(refine=False))
+    assert model.drivers().index[0] == "x2" and np.isfinite(model.variance_index_se_).all()
+
+
 def test_a_faint_column_enters_later():
     X, y = table(60_000, slopes=(0.3, -0.2, 0.025))
     model = streamed(X, y, [1500])

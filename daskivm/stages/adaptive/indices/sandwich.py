@@ -33,5 +33,6 @@ def covariance(state: FitState, role: Role) -> np.ndarray:
     step = None if state.settings.refine else model.step(penalty=0.0)
     if step is None:
         return model.sandwich(columns)
-    distance = (step.directions_over(columns) - function.directions).ravel()
+    aim = step.directions_over(sums.columns)[np.isin(sums.columns, columns)]
+    distance = (aim - function.directions).ravel()
     return model.sandwich(columns) + np.outer(distance, distance)

@@ -141,4 +141,8 @@ def _lengths(sample: Sample, moves: list[_Move], residual: np.ndarray, response:
         old = new / np.sqrt(np.where(growth > 0, growth, np.inf))
         target = np.append(residual, np.zeros(len(residual)))
         lengths[used] = lsq_linear(np.hstack([new, old]).T, target, (0, 1), "bvls").x
+        # J is a secant. Where a link or a tree levels off, a small share may do as much as the whole.
+        left = residual - response(list(map(_Move.made, moves, lengths)))
+        if left @ left > residual @ residual:
+            lengths[used] = 0
     return lengths
