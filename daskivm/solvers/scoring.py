@@ -130,7 +130,8 @@ class QuadraticModel:
             information = self._tied_information(length)
             target = self._score + self._stiffness * self._constraint @ np.eye(v).ravel()
             if self.dense:
-                shrunk = np.linalg.solve(information + self._ridge * np.eye(len(target)), target)
+                ridge = max(self._ridge, _PINV_TOLERANCE * self._stiffness)  # rounding would swallow less
+                shrunk = np.linalg.solve(information + ridge * np.eye(len(target)), target)
                 directions = shrunk.reshape(-1, v)
             else:
                 sizes = np.linalg.norm(directions, axis=1).round(TIE_DECIMALS)

@@ -91,3 +91,13 @@ def test_the_line_search_shortens_a_step_that_overshoots_and_refuses_one_that_cl
     uphill = QuadraticModel(function, replace(sums, score=-sums.score), function.columns, covariance)
     assert line_search(point, uphill, 0.0).point is point
     assert line_search(point, uphill, 0.0, allowance=np.inf).point.total > point.total
+
+
+def test_a_dense_step_shares_a_coefficient_between_copies_even_without_noise():
+    function, z, loss = index_problem("mean", 1)
+    z = np.column_stack([z, z[:, function.columns[0]]])
+    columns = np.append(function.columns, z.shape[1] - 1)
+    sums = Linearisation(function, z, loss).sums(columns)
+    exact = replace(sums, pearson=1e-22 * sums.pearson)
+    step = QuadraticModel(function, exact, columns, np.cov(z.T, bias=True), dense=True).step(0.0)
+    assert step.directions[0] == pytest.approx(step.directions[-1], rel=0.01)
