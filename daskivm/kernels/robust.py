@@ -7,6 +7,7 @@ TINY_DEVIATION = 1e-12  # the same, for a predicted deviation
 BOUND = 4.0  # deviations: it clips one normal value in 16,000, and makes sums nearly normal under any tails
 Z_90, Z_95 = 1.6448536269514722, 1.959963984540054  # standard errors on each side of such an interval
 TIE_DECIMALS = 6  # sizes are compared to so many, so that rounding cannot break a tie
+MOST_LEVERAGE = 0.9  # a residual that was fitted more closely tells too little to be scaled up further
 _ROWS_AN_OUTLIER = 500  # more errors than one in this many rows cannot be told from a heavy tail
 _OUTLIER_FACTOR = 5  # t(3) noise passes five times its 99.8% quantile about once in 60,000 rows
 _LEAST_MEDIAN_SHARE = 1e-3  # of the mean square; the median is zero when most residuals are

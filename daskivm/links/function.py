@@ -13,6 +13,7 @@ class Rows(NamedTuple):
 
     x: np.ndarray  # in the user's units, with a level as its code
     z: np.ndarray  # clipped and standardised, with a level as its effect
+    position: np.ndarray | None = None  # of training rows, by which what their levels add is held out
 
 
 class FittedFunction(Protocol):

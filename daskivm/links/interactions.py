@@ -62,6 +62,7 @@ class Interactions:
 
     terms: Sequence[Interaction]
     seed: int
+    by_row: bool = False  # their folds go by row, not by cluster, as those of the levels' effects do
 
     @property
     def columns(self) -> np.ndarray:
@@ -75,6 +76,8 @@ class Interactions:
 
     def held_out(self, rows: Rows, unit: np.ndarray) -> np.ndarray:
         values = self.by_fold(rows)
+        if self.by_row and rows.position is not None:
+            unit = rows.position
         return values[folds(unit, len(values), self.seed, Purpose.CROSS_FIT), np.arange(len(unit))]
 
     def over(self, places: np.ndarray) -> "Interactions":

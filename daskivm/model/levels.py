@@ -63,4 +63,4 @@ def with_effects(
     for effects in present:
         place = np.searchsorted(features, effects.feature)
         z[:, place] = effects.at(rows.x[:, place], position)
-    return Rows(rows.x, z)
+    return Rows(rows.x, z, position)

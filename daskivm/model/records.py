@@ -110,7 +110,7 @@ _LAYOUTS = {
     "following": _Layout(Following, "share course power beyond"),
     "effect": _Layout(Effect, "columns part quiet loud ratio overall lower upper course depends_on"),
     "level-effects": _Layout(LevelEffects, "feature effects errors scale centre inflation"),
-    "interactions": _Layout(Interactions, "terms seed"),
+    "interactions": _Layout(Interactions, "terms seed by_row"),
     "interaction": _Layout(Interaction, "factors numbers tables whole"),
     "corrected-mean": _Layout(CorrectedMean, "indices stack"),
     "corrected-spread": _Layout(SpreadCorrection, "stack bounds shift"),

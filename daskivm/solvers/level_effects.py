@@ -23,7 +23,7 @@ _MANY_ROWS = 100  # a row is then too small a part of its level's effect to need
 FEW_LEVELS = 8  # so few cost no more than as many numbers, and holding them out would only add noise
 _FALSE_OUTLIERS = 0.05  # the chance that a category's normal effects show one
 _BY_CHANCE = 3  # the scatter between five folds seldom passes so many times the noise
-_ROUNDING = 1e-9  # of one row's weight: what a subtraction leaves of a level with no rows
+ROUNDING = 1e-9  # of a weight: what a subtraction leaves of a level with no rows
 
 
 def relaxed(
@@ -102,7 +102,7 @@ class _Moments(NamedTuple):
 
     @property
     def mean(self) -> np.ndarray:
-        return _ratio(self.wr, self.w * (self.size > _ROUNDING * self.unit))
+        return _ratio(self.wr, self.w * (self.size > ROUNDING * self.unit))
 
     @property
     def within(self) -> np.ndarray:
@@ -111,7 +111,7 @@ class _Moments(NamedTuple):
     @property
     def degrees(self) -> np.ndarray:
         """The degrees of freedom of `within`, in units of weight."""
-        return np.where(self.size > (1 + _ROUNDING) * self.unit, self.size - self.unit, 0.0)
+        return np.where(self.size > (1 + ROUNDING) * self.unit, self.size - self.unit, 0.0)
 
 
 class Shrunk(NamedTuple):
@@ -160,7 +160,7 @@ class OneWay:
         variance = self._dispersion * relative * whole.unit
 
         def means(some: _Moments) -> _Means:
-            return some.mean, some.w * (some.size > _ROUNDING * some.unit) / variance
+            return some.mean, some.w * (some.size > ROUNDING * some.unit) / variance
 
         centre = np.average(whole.mean, weights=whole.w / relative)
         pvalue = _agreement([fold.wr - centre * fold.w for fold in self._folds], variance * whole.w)

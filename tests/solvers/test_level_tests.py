@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from daskivm.solvers.level_tests import cluster_optimism, level_test
+from daskivm.solvers.level_tests import cluster_optimism, level_test, stretches
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -36,3 +36,20 @@ def test_the_optimism_is_that_of_refitting_each_level_without_a_cluster():
     assert cluster_optimism(code, cluster, residual) == pytest.approx(
         np.mean(apart**2) / np.mean(residual**2), rel=0.01
     )
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_walds_form_sees_one_small_level_that_dwarfs_the_rest(noise):
+    code = np.repeat(np.arange(40), 4)
+    left = noise * np.random.default_rng(0).normal(size=len(code))
+    y = 10.0 * (code == 0) + left
+    assert level_test(code, y - y.mean(), noise=left).pvalue < 1e-9 < level_test(code, y - y.mean()).pvalue
+
+
+def test_stretches_cut_each_level_evenly_in_the_order_of_its_rows():
+    rng = np.random.default_rng(0)
+    code, position = rng.permutation(np.repeat([0, 2, 3], [4, 36, 100])), rng.permutation(140)
+    found = stretches(code, position)
+    for level, count, rows in (0, 2, 2), (2, 3, 12), (3, 5, 20):
+        in_order = found[code == level][np.argsort(position[code == level])]
+        np.testing.assert_array_equal(in_order, np.repeat(np.arange(count), rows))

@@ -85,7 +85,7 @@ class TermStep:
         some = np.flatnonzero(uniform(position, 0, Purpose.TERMS) * self.every < 1)
         if not len(some):
             return None
-        rows, zero = Rows(*(values[some] for values in at.rows)), np.zeros(len(some))
+        rows, zero = Rows(at.rows.x[some], at.rows.z[some], position[some]), np.zeros(len(some))
         weight = None if at.sampling.weight is None else at.sampling.weight[some]
         variance = np.exp(np.clip(at.spread.values[some], -LARGEST_LOG_VARIANCE, LARGEST_LOG_VARIANCE))
         loss = HuberLoss(at.residual[some], variance, self.tuning, Sampling(weight))

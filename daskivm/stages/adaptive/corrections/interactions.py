@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
+from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.links.interactions import Interaction, Interactions
 from daskivm.solvers.level_tests import level_test
 from daskivm.stages.adaptive.corrections.check import STRICT_LEVEL, standardised_scores, suspects
@@ -27,6 +28,8 @@ def find_interactions(state: FitState) -> list[Places]:
         standardised_scores(sample, state.correction_loss.derivatives(state.mean_values))
     )
     times = [*plain.clocks, *np.searchsorted(sample.scaling.columns, sample.draw.schema.trends)]
+    if sample.nested:  # folds by row cannot tell a slope along a cluster's rows from their dependence
+        times += [j for j in plain.varying if plain.is_sorted(plain.z[:, j])]
     numbers = [j for j in suspects(state, MEAN).tolist() if j in plain.varying and j not in times]
     codes, pvalues = {place: sample.level_codes(place) for place in sizes}, dict[Places, float]()
     for number in numbers:
@@ -40,8 +43,15 @@ def find_interactions(state: FitState) -> list[Places]:
 
 
 def fitted_interactions(state: FitState, model: MixedModel, terms: list[Places]) -> Interactions:
-    """Those `terms` of the mixed model, as fitted without each fold and with all the rows."""
-    sample, cross_fitted, found = state.sample, model.cross_fitted(state.fold), []
+    """Those `terms` of the mixed model, as fitted without each fold and with all the rows.
+
+    Where a category's levels lie within clusters, as a store's do among groups by store, a fold by cluster
+    would leave a level no rows to learn from. Then the folds go by row.
+    """
+    sample, seed, found = state.sample, state.settings.seed, []
+    by_row = any(place in sample.nested for term in terms for place in term)
+    fold = folds(sample.batch.position, FOLDS, seed, Purpose.CROSS_FIT) if by_row else state.fold
+    cross_fitted = model.cross_fitted(fold)
     for first, second in terms:
         tables = cross_fitted[first, second]
         if second in sample.factors:
@@ -50,4 +60,4 @@ def fitted_interactions(state: FitState, model: MixedModel, terms: list[Places])
             intercepts = -tables * level_centres(sample, first, second)
             found.append(Interaction([first], [second], tables[:-1], tables[-1]))
             found.append(Interaction([first], [], intercepts[:-1], intercepts[-1]))
-    return Interactions(found, state.settings.seed)
+    return Interactions(found, seed, by_row)

@@ -22,6 +22,7 @@ from daskivm.stages.adaptive.corrections.trees import StackProblem
 from daskivm.stages.adaptive.indices.dependence import LEVEL, SIDE_SHARE
 from daskivm.stages.adaptive.indices.refinement import refined
 from daskivm.stages.adaptive.indices.state import SPREAD, CorrectedSpread, FitState
+from daskivm.stages.adaptive.indices.stein import Stein
 
 # A squared residual is a noisy target, so the terms are additive, and the trees small with large leaves.
 _TREES = Boosting("gamma", leaves=8, most_rounds=300, fewest_rows=20)
@@ -43,7 +44,8 @@ def finish_spread(state: FitState) -> FitState:
     # The gain is a test too, unless a member learnt a cluster's spread from its level or its neighbours. The
     # folds keep only one way of grouping whole.
     is_test = not (state.spread.varies or state.interleaved or len(state.sample.clustering.edges) > 1)
-    tried = state.with_index(SPREAD, replace(state.spread, stein=state.plain)) if is_test else state
+    stein = state.plain if is_test else _without_leaks(state)
+    tried = state.with_index(SPREAD, replace(state.spread, stein=stein))
     loss = _loss(state.residual, by_index, cap, state.sample.sampling)
     found = fit_stack(tried, SPREAD, loss, base, leads, members)
     pvalue = min(state.pvalue, ndtr(-found.z_value) / SIDE_SHARE) if is_test else state.pvalue
@@ -54,6 +56,16 @@ def finish_spread(state: FitState) -> FitState:
     function = SpreadCorrection(found.stack, np.array([total.min(), total.max()]), shift)
     corrected = CorrectedSpread(function, total + shift, _index_share(state, by_index, total))
     return replace(state, pvalue=float(pvalue), corrected_spread=corrected)
+
+
+def _without_leaks(state: FitState) -> Stein:
+    """The spread's columns, less any barred category: folds by cluster do not hold its effects out."""
+    sample, plain = state.sample_for(SPREAD), state.plain.sample
+    rejected = set(sample.barred) - set(state.spread.function.columns)
+    if not (state.folding.count and rejected):
+        return state.spread.stein
+    levels = [own for j, own in zip(sample.factors, sample.levels, strict=True) if j not in rejected]
+    return Stein(plain.with_levels(levels, sample.barred), None, state.settings.seed)
 
 
 def check_spread(state: FitState) -> list[Lead]:

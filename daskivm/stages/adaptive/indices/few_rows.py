@@ -4,14 +4,13 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.special import fdtrc
 
-from daskivm.kernels.robust import BOUND, TINY_DEVIATION
+from daskivm.kernels.robust import BOUND, MOST_LEVERAGE, TINY_DEVIATION
 from daskivm.solvers.selection import COLLINEAR
 from daskivm.stages.adaptive.indices.state import FitState
 
 _FEW_ROWS = 400  # beyond this, the joint test is about as strong
 _ROWS_A_LEVEL = 4  # on average; a finer category would only dilute the test
 _CLIP = 2.0  # deviations of a column, so that no one row decides
-_MOST_LEVERAGE = 0.9  # a residual that was fitted more closely tells too little to be scaled up further
 
 
 def glejser_pvalue(state: FitState) -> float:
@@ -31,7 +30,7 @@ def glejser_pvalue(state: FitState) -> float:
     if not 0 < t.shape[1] < n / 2:
         return 1.0
     t = np.clip(t, -_CLIP, _CLIP)
-    r = state.residual / np.sqrt(1 - np.minimum(_leverages(state), _MOST_LEVERAGE))
+    r = state.residual / np.sqrt(1 - np.minimum(_leverages(state), MOST_LEVERAGE))
     w = np.abs(r) - r * np.sign(r).mean()
     w, t = np.minimum((w - w.mean()) / max(w.std(), TINY_DEVIATION), BOUND), t - t.mean(axis=0)
     values, vectors = np.linalg.eigh(t.T @ t)

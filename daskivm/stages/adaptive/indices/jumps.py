@@ -54,6 +54,6 @@ def _tail_test(state: FitState) -> tuple[float, int]:
         w @ w * variances + (_CLIP * max(np.abs(w).max(), 1)) ** 2
     )
     statistics /= sample.sampling.design_effects(w, t.T, sample.places)
-    statistics[list(state.sample_for(SPREAD).barred)] = 0
+    statistics[[*state.sample_for(SPREAD).barred, *state.plain.sample.nested]] = 0
     column = int(statistics.argmax())
     return float(sample.n_columns * chdtrc(1, statistics[column]) / SIDE_SHARE), column

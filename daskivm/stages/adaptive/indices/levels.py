@@ -10,7 +10,7 @@ from daskivm.kernels.robust import TINY_DEVIATION
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.model.levels import LevelEffects
 from daskivm.solvers.level_effects import held_out_where_few
-from daskivm.solvers.level_tests import LevelTest, level_test
+from daskivm.solvers.level_tests import LevelTest, level_test, stretches
 from daskivm.stages.adaptive.indices.mixed_model import MixedModel, Places
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 from daskivm.stages.adaptive.indices.stein import Stein
@@ -30,6 +30,8 @@ def with_levels(state: FitState, role: Role, model: MixedModel | None = None) ->
     """The role's sample gets the effects from all rows if they are known, or else the mixed model's.
 
     A category may enter an index only if it passes a test as a whole, at the level of a single column.
+    One that is nested in the clusters cannot be tested by them. A cluster's own mean serves its later rows
+    even if it is chance, so that goes by row; its spread must at least last from one stretch to the next.
     """
     plain, seed = state.plain.sample, state.settings.seed
     if not plain.factors:
@@ -43,7 +45,11 @@ def with_levels(state: FitState, role: Role, model: MixedModel | None = None) ->
     for place in plain.factors:
         tables = cross_fitted.get((place,), np.tile(model.effects((place,)), (FOLDS + 1, 1)))
         effects, code = tables[-1], plain.level_codes(place)
-        test = category_test(plain, code, score + weight * effects[code])
+        cluster = None
+        if place in plain.nested:
+            cluster = plain.place_in_file if role is MEAN else stretches(code, plain.place_in_file)
+        noise = model.deleted_scores(place) if role is MEAN else None  # effects on a log seldom dwarf others
+        test = category_test(plain, code, score + weight * effects[code], cluster, noise)
         if place not in plain.indicators and not passes_as_a_column(plain, test.pvalue):
             barred.append(place)
         by_fold = held_out_where_few(effects, tables[:-1], np.bincount(code, minlength=len(effects)))
@@ -82,9 +88,16 @@ def least_pvalue(sample: Sample, w: np.ndarray) -> float:
     )
 
 
-def category_test(sample: Sample, code: np.ndarray, score: np.ndarray) -> LevelTest:
-    """The test of a category's scores. With two ways to cluster the rows, the warier one counts."""
-    sampling = sample.sampling
-    ways = list(sampling.cluster) if sampling.dependent and sampling.cluster is not None else [None]
+def category_test(
+    sample: Sample,
+    code: np.ndarray,
+    score: np.ndarray,
+    cluster: np.ndarray | None = None,
+    noise: np.ndarray | None = None,
+) -> LevelTest:
+    """The `level_test` by this `cluster`, or else the sample's. Of two ways, the warier one counts."""
+    sampling, ways = sample.sampling, [cluster]
+    if cluster is None and sampling.dependent and sampling.cluster is not None:
+        ways = list(sampling.cluster)
     centred = score - sampling.weigh(np.full(len(score), score.mean()))
-    return max(level_test(code, centred, way) for way in ways)
+    return max(level_test(code, centred, way, noise) for way in ways)

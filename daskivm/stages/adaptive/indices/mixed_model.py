@@ -6,8 +6,9 @@ from math import prod
 import numpy as np
 
 from daskivm.kernels.losses import Loss
+from daskivm.kernels.robust import MOST_LEVERAGE
 from daskivm.solvers.blocks import Block, Columns, Design, Levels, without_folds
-from daskivm.solvers.level_effects import rare_levels, relaxed
+from daskivm.solvers.level_effects import ROUNDING, rare_levels, relaxed
 from daskivm.solvers.penalties import FREE, RANDOM, SPARSE
 from daskivm.solvers.regression import pilot_start, regress
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -90,16 +91,28 @@ class MixedModel:
             strengths[own] = self.fit.solution.strengths[self._own(term)]
         score, weight, _ = self.fit.derivatives
         whole = design.gram(weight)
-        thetas = [
-            theta + design.penalty.inverse(gram, strengths) @ (gradient - strengths * theta)
-            for gram, gradient in [
-                *without_folds(design, whole, weight, score, fold),
-                (whole, design.cross(score)),
-            ]
-        ]
+        thetas = []
+        for gram, gradient in (
+            *without_folds(design, whole, weight, score, fold),
+            (whole, design.cross(score)),
+        ):
+            step = design.penalty.inverse(gram, strengths) @ (gradient - strengths * theta)
+            # A cell with no row left keeps a trace of its value, which a stack would scale back up.
+            thetas.append(np.where(gram.diagonal() > ROUNDING * whole.diagonal(), theta + step, 0))
         return {
             term: np.array([self._table(term, row[own]) for row in thetas]) for term, own in owners.items()
         }
+
+    def deleted_scores(self, place: int) -> np.ndarray:
+        """Each row's score without that row in the fit: s / (1 - h), for the row's leverage h.
+
+        That is its share of its level's precision, plus the other blocks' mean leverage.
+        """
+        (score, weight, _), solution, own = self.fit.derivatives, self.fit.solution, self._own((place,))
+        code = self._blocks[self._terms.index((place,))].code
+        leverage = weight / (np.bincount(code, weight) + solution.strengths[own])[code]
+        of_others = (solution.degrees_of_freedom - solution.degrees[own].sum()) / len(score)
+        return score / (1 - np.minimum(leverage + of_others, MOST_LEVERAGE))
 
     def errors(self, place: int, design_effect: float) -> tuple[np.ndarray, np.ndarray]:
         """A category's errors if the other blocks were known, and the factor on their variance if not.

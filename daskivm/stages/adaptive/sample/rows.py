@@ -22,6 +22,7 @@ from daskivm.model.levels import LevelEffects, with_effects
 from daskivm.model.scaling import Scaling, standardise
 from daskivm.model.schema import Encoder, Schema
 from daskivm.solvers.fisher import EntryScores
+from daskivm.solvers.level_tests import is_nested
 from daskivm.solvers.selection import Candidates, candidate_columns, selection_penalty
 from daskivm.sources.table import Table
 from daskivm.spelling import MISSING, spelled, spoken, spoken_rank
@@ -205,6 +206,18 @@ class Sample:
         """The places of the factors of two levels. Whatever their effects, z holds them as 0 and 1."""
         return [place for place, factor in self.factors.items() if len(factor.seen) == 2]
 
+    @cached_property
+    def nested(self) -> list[int]:
+        """The places of the categories whose levels lie within clusters, as the stores of a panel do.
+
+        No test or fold by cluster can tell such a level's effect from its cluster's chance.
+        """
+        if not self.clustering.count:
+            return []
+        assert self.sampling.cluster is not None
+        ways = [*self.sampling.cluster, self.clustering.fold_units(self.to_cluster)]
+        return [j for j in self.factors if any(is_nested(self.level_codes(j), way) for way in ways)]
+
     def is_sorted(self, values: np.ndarray) -> bool:
         """Whether values at the rows rise or fall through the file, but for a few steps between blocks."""
         steps = np.diff(values[self.file_order])
@@ -237,7 +250,7 @@ class Sample:
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.batch.x, self.z)
+        return Rows(self.batch.x, self.z, self.batch.position)
 
     @cached_property
     def widening(self) -> np.ndarray:

@@ -125,7 +125,7 @@ class _Move(NamedTuple):
         shares = np.append(sample.factors[self.place].rows, 0)
         centre = float(np.average(new.effects, weights=shares))
         deviation = np.sqrt(np.average((new.effects - centre) ** 2, weights=shares))
-        return replace(new, centre=centre, scale=max(float(deviation), TINY_DEVIATION))
+        return replace(new, centre=centre, scale=float(deviation) if deviation > TINY_DEVIATION else 1.0)
 
 
 def _lengths(sample: Sample, moves: list[_Move], residual: np.ndarray, response: _Response) -> np.ndarray:
