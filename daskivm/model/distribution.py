@@ -134,12 +134,12 @@ class Noise:
             return e
         return _broken(e, self.anchors[:, None], _bends_of(self.spacings.constants[:, None]))
 
-    def scaled(self, factor: float) -> "Noise":
-        """The noise with w(e) so many times as large."""
+    def scaled(self, factor: float, shift: float) -> "Noise":
+        """The noise with factor * w(e) + shift in place of w(e)."""
         if not len(self.anchors):
-            return replace(self, residuals=factor * self.residuals)
+            return replace(self, residuals=factor * self.residuals + shift)
         is_middle = np.arange(len(self.anchors)) == len(self.anchors) // 2
-        times, plus = np.where(is_middle, factor, 1), np.where(is_middle, 0, np.log(factor))
+        times, plus = np.where(is_middle, factor, 1), np.where(is_middle, shift, np.log(factor))
         margins = [replace(margin, heights=times * margin.heights) for margin in self.spacings.margins]
         return replace(self, spacings=Additive(times * self.spacings.constants + plus, margins))
 

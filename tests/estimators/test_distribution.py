@@ -241,10 +241,11 @@ def test_a_scaled_law_has_its_quantiles_so_many_times_as_far_from_the_mean(law):
     X, y = drawn(law, 3000)
     model = fit(X, y)._model
     assert bool(len(model.noise.anchors)) == (law != "normal")
-    x, scaled = X[:, model.columns], replace(model, noise=model.noise.scaled(1.5))
+    x, scaled = X[:, model.columns], replace(model, noise=model.noise.scaled(1.5, 0.2))
     mean, before, after = model.fitted_mean(x), model.predict(x)[2], scaled.predict(x)[2]
+    shift = 0.2 * before.forecast.std
     np.testing.assert_allclose(
-        after.quantiles(LEVELS).T - mean, 1.5 * (before.quantiles(LEVELS).T - mean), atol=1e-9
+        after.quantiles(LEVELS).T - mean, 1.5 * (before.quantiles(LEVELS).T - mean) + shift, atol=1e-9
     )
 
 

@@ -254,3 +254,17 @@ def test_rows_that_were_just_learnt_may_lie_near_their_predictions():
     shop = np.random.default_rng(1).integers(1000, size=3000)
     X["shop"], y = pd.Categorical(shop), y + np.random.default_rng(2).normal(size=1000)[shop]
     assert "moved" not in said(fit(X[:2200], y[:2200]).partial_fit(X[2200:], y[2200:]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mean_that_moves_leaves_the_quantiles_that_crowd_near_a_bound(seed):
+    """Sizes of claims: the mean of so skewed a target moves by more than its whole lower half spans."""
+    rng = np.random.default_rng(seed)
+    X, y = rng.normal(size=(3000, 3)), 500 + rng.lognormal(7, 2.2, 3000)
+    levels = np.array([0.1, 0.25, 0.5])
+
+    def miss(model):
+        return np.abs(np.mean(y[1000:, None] <= model.predict_quantiles(X[1000:], levels), axis=0) - levels)
+
+    at_first = miss(model := fit(X[:500], y[:500]))
+    assert np.all(miss(model.partial_fit(X[500:1000], y[500:1000])) < at_first + 0.04)

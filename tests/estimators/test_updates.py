@@ -376,7 +376,7 @@ def test_atoms_that_were_placed_by_a_bound_stay_right_when_rows_pass_it(tmp_path
 
 
 def test_atoms_that_no_longer_suit_the_model_get_their_chances_back(monkeypatch):
-    def spoilt(noise, factor):
+    def spoilt(noise, factor, shift):
         return replace(noise, hazards=replace(noise.hazards, constants=noise.hazards.constants + 3))
 
     monkeypatch.setattr("daskivm.model.distribution.Noise.scaled", spoilt)

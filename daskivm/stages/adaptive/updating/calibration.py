@@ -49,7 +49,7 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     unshifted = model_of(state, link)
     rows = unshifted.reference_rows(_REFERENCE_COPIES)
     like_old = old.forecast(old.functions.rows_of(rows[:, was_read]))
-    std = unshifted.fitted(unshifted.functions.rows_of(rows))[1]
+    mean, std = unshifted.fitted(unshifted.functions.rows_of(rows))
     old_square = np.exp(2 * np.mean(np.log(like_old.std / std)))
     shift = np.log(old_square + arrival.share * (new_square - old_square))
     state, link = _shifted(state, link, shift, old.calibration.loudest)
@@ -57,8 +57,10 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     model = model_of(state, replace(link, loudest=max(old.calibration.loudest, float(log_variance.max()))))
 
     noise = replace(old.noise.over(widening(was_read)), support=old.noise.support or old.support)
-    # The old rows' residuals shrink as the scale grows. Else one far row would widen every quantile.
-    noise = noise.scaled(float(np.sqrt(old_square / np.exp(shift))))
+    # The old rows' residuals shrink as the scale grows, and fall as the mean rises. Else one far row would
+    # widen every quantile, or carry off those that crowd near a bound.
+    rise = _rise(arrival, state, old, log_variance, (mean - like_old.mean) / std * np.exp(-shift / 2))
+    noise = noise.scaled(float(np.sqrt(old_square / np.exp(shift))), -rise)
     support = old.support.admitting(arrival.draw.batch.y, arrival.draw.dropped_codes)
     widened = log_variance + 2 * np.log(in_pockets * sample.widening)
     forecast = Forecast.of(model.functions, sample.z[:, read], state.mean_values, widened)
@@ -67,6 +69,18 @@ def updated_model(arrival: Arrival, state: FitState, old: Model) -> tuple[Model,
     noise = _mixed(arrival, state, noise, forecast, support)
     model = replace(model, noise=noise, support=support, extent=extent, horizons=horizons)
     return _with_atoms_mixed(arrival, old, model, like_old), log_variance
+
+
+def _rise(
+    arrival: Arrival, state: FitState, old: Model, log_variance: np.ndarray, at_references: np.ndarray
+) -> float:
+    """How many deviations the mean has risen at the old rows, as far as two stand-ins for those agree.
+
+    Reference rows may combine values that no row had, and the new rows may be unlike the old.
+    """
+    before = old.functions.mean.predict(old.functions.rows(arrival.rows_of(old.columns).x))
+    at_new = (state.mean_values - before) * np.exp(-log_variance / 2)
+    return float(np.median([0, np.median(at_references), np.median(at_new)]))
 
 
 def _with_atoms_mixed(arrival: Arrival, old: Model, new: Model, like_old: Forecast) -> Model:
