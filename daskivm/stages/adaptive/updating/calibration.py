@@ -76,8 +76,12 @@ def _rise(
 ) -> float:
     """How many deviations the mean has risen at the old rows, as far as two stand-ins for those agree.
 
-    Reference rows may combine values that no row had, and the new rows may be unlike the old.
+    Reference rows may combine values that no row had, and the new rows may be unlike the old. A coarse y
+    gets none: its quantiles are its steps, between which one shift for all rows would only move some wrongly.
     """
+    assert isinstance(old.noise, Noise)
+    if len(old.noise.steps):
+        return 0.0
     before = old.functions.mean.predict(old.functions.rows(arrival.rows_of(old.columns).x))
     at_new = (state.mean_values - before) * np.exp(-log_variance / 2)
     return float(np.median([0, np.median(at_references), np.median(at_new)]))
