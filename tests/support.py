@@ -70,8 +70,8 @@ class LeastSquares(RegressorMixin, BaseEstimator):
         return np.column_stack([X, np.ones(len(X))]) @ self.coef_
 
 
-def fit(X, y, **parameters):
-    return IndexVolatilityRegressor(**parameters).fit(X, y)
+def fit(X, y, sample_weight=None, groups=None, **parameters):
+    return IndexVolatilityRegressor(**parameters).fit(X, y, sample_weight, groups)
 
 
 def assert_same_fit(found, expected):

@@ -77,14 +77,14 @@ class Functions:
         return self.rows_of(self.features(x), position)
 
     def rows_of(self, features: np.ndarray, position: np.ndarray | None = None) -> Rows:
-        return self.for_mean(Rows(features, self.scaling(features, order="F")), position)
+        return self.for_mean(Rows(features, self.scaling(features, order="F"), position))
 
-    def for_mean(self, rows: Rows, position: np.ndarray | None = None) -> Rows:
-        return with_effects(rows, self.scaling.columns, self.mean_levels, position)
+    def for_mean(self, rows: Rows) -> Rows:
+        return with_effects(rows, self.scaling.columns, self.mean_levels)
 
-    def for_spread(self, rows: Rows, position: np.ndarray | None = None) -> Rows:
+    def for_spread(self, rows: Rows) -> Rows:
         """The same rows, with the levels' effects on the log-variance."""
-        return with_effects(rows, self.scaling.columns, self.spread_levels, position)
+        return with_effects(rows, self.scaling.columns, self.spread_levels)
 
     @property
     def index_places(self) -> np.ndarray:

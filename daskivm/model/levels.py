@@ -52,9 +52,7 @@ class LevelEffects:
         return (self.by_fold[fold, codes.astype(int)] - self.centre) / self.scale
 
 
-def with_effects(
-    rows: Rows, features: np.ndarray, levels: Sequence[LevelEffects], position: np.ndarray | None = None
-) -> Rows:
+def with_effects(rows: Rows, features: np.ndarray, levels: Sequence[LevelEffects]) -> Rows:
     """Rows of the sorted `features`, with these effects in z."""
     present = [effects for effects in levels if effects.feature in features]
     if not present:
@@ -62,5 +60,5 @@ def with_effects(
     z = rows.z.copy(order="K")
     for effects in present:
         place = np.searchsorted(features, effects.feature)
-        z[:, place] = effects.at(rows.x[:, place], position)
-    return Rows(rows.x, z, position)
+        z[:, place] = effects.at(rows.x[:, place], rows.position)
+    return rows._replace(z=z)

@@ -10,9 +10,16 @@ from daskivm.kernels.robust import TINY_VARIANCE
 _PRIOR_ROWS = 10  # what shrinkage is worth to a typical category
 
 
+def _cells(code: np.ndarray, cluster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The level of each cell of the table of levels by clusters that has rows, and each row's cell."""
+    clusters = cluster.max() + 1
+    cells, cell = np.unique(code * clusters + cluster, return_inverse=True)
+    return cells // clusters, cell
+
+
 def is_nested(code: np.ndarray, cluster: np.ndarray) -> bool:
     """Whether the levels have rows in fewer than two clusters each, on average."""
-    return len(np.unique(code * (cluster.max() + 1) + cluster)) < 2 * len(np.unique(code))
+    return len(_cells(code, cluster)[0]) < 2 * len(np.unique(code))
 
 
 def stretches(code: np.ndarray, position: np.ndarray) -> np.ndarray:
@@ -24,8 +31,7 @@ def stretches(code: np.ndarray, position: np.ndarray) -> np.ndarray:
 
 def cluster_optimism(code: np.ndarray, cluster: np.ndarray, residual: np.ndarray) -> float:
     """How far the mean square grows if each level's effect is fitted without the rest of a row's cluster."""
-    cell = np.unique(code * (cluster.max() + 1) + cluster, return_inverse=True)[1]
-    rows = np.bincount(code)[code]
+    cell, rows = _cells(code, cluster)[1], np.bincount(code)[code]
     centred = residual - (np.bincount(code, residual) / np.maximum(np.bincount(code), 1))[code]
     shift = (np.bincount(cell, centred)[cell] - centred) / (rows - np.bincount(cell)[cell] + _PRIOR_ROWS)
     return max(float(np.mean((residual + shift) ** 2) / (np.mean(residual**2) + TINY_VARIANCE)), 1.0)
@@ -51,8 +57,8 @@ def level_test(
     rows, noise = np.maximum(np.bincount(code), 1), score if noise is None else noise
     plain = max(noise @ noise, TINY_VARIANCE)
     if cluster is not None:
-        cells, cell = np.unique(code * (cluster.max() + 1) + cluster, return_inverse=True)
-        code, score, noise = cells // (cluster.max() + 1), np.bincount(cell, score), np.bincount(cell, noise)
+        code, cell = _cells(code, cluster)
+        score, noise = np.bincount(cell, score), np.bincount(cell, noise)
     products = np.bincount(code, score) ** 2 - np.bincount(code, score**2)
     squares, fourths = np.bincount(code, noise**2), np.bincount(code, (noise**2) ** 2)
     sizes = np.sqrt(np.maximum(squares**2 - fourths, 0)) / rows

@@ -45,10 +45,6 @@ def series(seed, spread=0, n=5000, volatile=False):
     return X, X @ MEAN + np.exp(X @ SPREAD * spread) * noise
 
 
-def fit_with(X, y, sample_weight=None, groups=None, **parameters):
-    return IndexVolatilityRegressor(**parameters).fit(X, y, sample_weight, groups)
-
-
 def assert_same_errors(found, expected):
     assert_same_fit(found, expected)
     assert_close(found.variance_index_se_, expected.variance_index_se_, 1e-5)
@@ -57,7 +53,7 @@ def assert_same_errors(found, expected):
 def test_groups_end_the_false_findings():
     tables = [panel(seed) for seed in range(8)]
     assert sum(fit(X, y, mean="index").heteroscedasticity_pvalue_ < 0.01 for X, y, _ in tables) >= 4
-    assert [fit_with(X, y, groups=groups).verdict_ for X, y, groups in tables] == ["constant"] * 8
+    assert [fit(X, y, groups=groups).verdict_ for X, y, groups in tables] == ["constant"] * 8
 
 
 def test_cluster_robust_errors_are_statsmodels():
@@ -68,7 +64,7 @@ def test_cluster_robust_errors_are_statsmodels():
     length = np.linalg.norm(peer.params[1:])
     jacobian = (np.eye(3) - np.outer(peer.params[1:], peer.params[1:]) / length**2) / length
     errors = np.sqrt(np.diagonal(jacobian @ peer.cov_params()[1:, 1:] @ jacobian))
-    model = fit_with(X, y, groups=groups)
+    model = fit(X, y, groups=groups)
     np.testing.assert_allclose(model.mean_index_[:3], peer.params[1:] / length, atol=0.005)
     np.testing.assert_allclose(model.mean_index_se_[:3], errors, rtol=0.04)
     assert np.all(errors > 2 * fit(X, y, mean="index").mean_index_se_[:3])
@@ -97,7 +93,7 @@ def test_an_effect_that_swells_the_sums_by_run_is_still_found():
 def test_errors_match_the_spread_over_simulations(kind):
     plain = {"mean": "index", "spread": "index"}  # as the truth is; trying trees would take most of the time
     models = [
-        fit_with(*panel(seed, 1)[:2], groups=panel(seed)[2], **plain)
+        fit(*panel(seed, 1)[:2], groups=panel(seed)[2], **plain)
         if kind == "groups"
         else fit(*series(seed, 1), serial=True, **plain)
         for seed in range(25)
@@ -125,7 +121,7 @@ def test_groups_and_time_can_both_hold():
     X, y, groups = panel(0)
     slow, in_time = series(0)
     X[:, 1], y = slow[:, 1], y + MEAN[1] * (slow[:, 1] - X[:, 1]) + 2 * (in_time - slow @ MEAN)
-    one, both = (fit_with(X, y, groups=groups, serial=serial) for serial in ("auto", True))
+    one, both = (fit(X, y, groups=groups, serial=serial) for serial in ("auto", True))
     assert both.mean_index_se_[1] > 1.3 * one.mean_index_se_[1]
     assert "within groups and between neighbouring rows" in both.summary()
 
@@ -137,9 +133,9 @@ def test_tall_data_gives_one_fit_in_any_chunks_and_the_same_passes(kind, small_s
     beside = {"groups": groups} if "groups" in kind else {}
     if kind == "weights":
         X, y, beside = *panel(0, 1, 30_000, 1)[:2], {"sample_weight": np.exp(X[:, 0])}
-    whole = fit_with(X, y, **beside)
+    whole = fit(X, y, **beside)
     lazy = {name: da.from_array(values, 1700) for name, values in beside.items()}
-    assert_same_errors(fit_with(da.from_array(X, (1100, 4)), da.from_array(y, 4000), **lazy), whole)
+    assert_same_errors(fit(da.from_array(X, (1100, 4)), da.from_array(y, 4000), **lazy), whole)
     assert whole.n_passes_ <= fit(X, y, serial=False, mean="index").n_passes_ + (kind == "weights")
     assert bool(whole.cautions_) == (kind == "serial")
 
@@ -149,9 +145,9 @@ def test_errors_from_passes_are_those_from_memory(kind, request):
     X, y, groups = panel(1, 1, 30_000, 1 if kind == "weights" else 100)
     X, y = series(1, 1, 30_000) if kind == "serial" else (X, y)
     beside = {"groups": {"groups": groups}, "weights": {"sample_weight": np.exp(X[:, 4])}}.get(kind, {})
-    in_memory = fit_with(X, y, **beside)
+    in_memory = fit(X, y, **beside)
     request.getfixturevalue("small_sample")
-    tall = fit_with(X, y, **beside)
+    tall = fit(X, y, **beside)
     assert tall.n_passes_ > 1
     np.testing.assert_allclose(tall.variance_index_se_, in_memory.variance_index_se_, rtol=0.2)
     assert np.all(np.abs(tall.variance_index_ - in_memory.variance_index_) <= in_memory.variance_index_se_)
@@ -160,7 +156,7 @@ def test_errors_from_passes_are_those_from_memory(kind, request):
 def test_wide_data_with_groups_settles_and_finds_nothing():
     X, y, groups = panel(0, n=2000, size=20)
     X = np.hstack([X, np.random.default_rng(1).normal(size=(100, 700))[groups]])
-    model = fit_with(X, y, groups=groups)
+    model = fit(X, y, groups=groups)
     assert model.verdict_ == "constant" and model.n_passes_ <= 5 and np.count_nonzero(model.mean_index_) < 8
 
 
@@ -194,17 +190,17 @@ def test_folds_keep_a_group_together():
 
     X, y, groups = panel(0)
     X = X[:, ::2]
-    by_row, by_group = (fit_with(X, y, groups=g, mean=KNeighborsRegressor(20)) for g in (None, groups))
+    by_row, by_group = (fit(X, y, groups=g, mean=KNeighborsRegressor(20)) for g in (None, groups))
     assert np.median(by_group.predict_std(X)) > 1.3 * np.median(by_row.predict_std(X))
 
 
 def test_labels_are_the_same_in_any_type(tmp_path):
     X, y, groups = panel(0, 1, 2000, 20)
-    expected, text = fit_with(X, y, groups=groups), pd.Series(groups).astype(str)
+    expected, text = fit(X, y, groups=groups), pd.Series(groups).astype(str)
     stored = zarr.create_array(tmp_path / "g.zarr", shape=len(y), dtype=str, chunks=300)
     stored[:] = text.to_numpy(object)
     for labels in (groups * 1.0, text.tolist(), dd.from_pandas(text.astype("category"), 3), stored):
-        assert_same_errors(fit_with(X, y, groups=labels), expected)
+        assert_same_errors(fit(X, y, groups=labels), expected)
     keys = label_keys(["7", "007", " 7 ", "a", "NA", str(2**62), str(2**62 + 1)])
     assert len(set(keys)) == 6 and keys[-1] == label_keys(np.array([2**62 + 1]))[0]
     assert len(set(label_keys(pd.Series(pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-01"]))))) == 2
@@ -227,13 +223,13 @@ def test_labels_are_the_same_in_any_type(tmp_path):
 )
 def test_bad_groups_and_weights_are_refused(beside, message):
     with pytest.raises(InputError, match=message):
-        fit_with(*panel(0, n=200)[:2], **beside)
+        fit(*panel(0, n=200)[:2], **beside)
 
 
 @pytest.mark.parametrize("count", [2, 6])
 def test_few_groups_get_a_caution(count):
     X, y, _ = panel(0, 1, size=1)
-    model = fit_with(X, y + X[:, 5] ** 2, groups=np.arange(len(y)) % count)
+    model = fit(X, y + X[:, 5] ** 2, groups=np.arange(len(y)) % count)
     assert any(f"only {count} groups" in caution for caution in model.cautions_)
     assert model.score(X, y + X[:, 5] ** 2) > 0.15
 
@@ -242,10 +238,10 @@ def test_a_weight_of_zero_leaves_the_row_out_and_the_scale_is_free():
     X, y, _ = panel(0, 1, size=1)
     weight = np.random.default_rng(0).integers(0, 4, len(y))
     kept = weight > 0
-    model = fit_with(X, np.where(kept, y, np.nan), 1e200 * weight)
-    assert_same_errors(model, fit_with(X[kept], y[kept], weight[kept]))
+    model = fit(X, np.where(kept, y, np.nan), 1e200 * weight)
+    assert_same_errors(model, fit(X[kept], y[kept], weight[kept]))
     assert (model.n_samples_, model.n_dropped_) == (kept.sum(), (~kept).sum())
-    assert_same_errors(fit_with(X, y, 0.1 * kept), fit(X[kept], y[kept]))
+    assert_same_errors(fit(X, y, 0.1 * kept), fit(X[kept], y[kept]))
 
 
 @pytest.mark.parametrize("route", ["memory", "tall", "wide", "regressor", "corrected"])
@@ -262,7 +258,7 @@ def test_the_heavy_rows_decide(route, request):
         3 * X[:, 1] + 4 * np.exp(X[:, 4] / 2) * rng.normal(size=8000),
     )
     weight = np.where(heavy, 1, 1e-5)
-    model = fit_with(X, y, weight, mean=LeastSquares() if route == "regressor" else "auto")
+    model = fit(X, y, weight, mean=LeastSquares() if route == "regressor" else "auto")
     assert model.verdict_ == "varies" and model.variance_index_[3, 0] > 0.99 and not model.cautions_
     assert np.std(model.predict(X) - mean) < 0.15
     assert np.median(model.predict_std(X) / std) == pytest.approx(1, abs=0.06)
@@ -285,7 +281,7 @@ def test_scores_take_weights(clean):
 
 def test_weights_raise_no_false_finding():
     tables = [panel(seed, size=1)[:2] for seed in range(10)]
-    assert [fit_with(X, y, np.exp(X[:, 3])).verdict_ for X, y in tables] == ["constant"] * 10
+    assert [fit(X, y, np.exp(X[:, 3])).verdict_ for X, y in tables] == ["constant"] * 10
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "zarr"])
@@ -303,7 +299,7 @@ def test_the_command_takes_groups_and_weights(suffix, daskivm):
     else:
         getattr(frame, f"to_{suffix}")(f"data.{suffix}", index=False)
     facts = json.loads(daskivm("fit", f"data.{suffix}", "--group", "firm", "--weight", "w", "--json").out)
-    expected = fit_with(X, y, frame.w, frame.firm)
+    expected = fit(X, y, frame.w, frame.firm)
     assert facts["n_features"] == 6 and facts["by_group"]
     for term in facts["variance_indices"][0]:
         assert term["se"] == pytest.approx(expected.variance_index_se_[term["column"], 0], rel=1e-5)

@@ -112,7 +112,7 @@ class Blocks:
 
 def _fitted_values(snapshot: Snapshot, batch: Batch) -> np.ndarray:
     """The fit's held-out mean, and its residual."""
-    at = snapshot.at(batch, snapshot.functions.rows(batch.x, batch.position))
+    at = snapshot.at(batch)
     return np.column_stack([at.mean_values, at.residual])
 
 

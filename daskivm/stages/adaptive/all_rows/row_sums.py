@@ -57,7 +57,7 @@ class ResidualMoments(_OfFit[SteinSums]):
     transform: Transform
 
     def compute(self, batch: Batch) -> SteinSums:
-        at = self.snapshot.at(batch, self.snapshot.functions.rows(batch.x, batch.position))
+        at = self.snapshot.at(batch)
         t = self.stein.truncated((at.mean if self.role is MEAN else at.spread).z)
         return self.stein.sums(batch, at.sampling, t, self.transform(at.residual))
 
@@ -145,7 +145,7 @@ class Scoring(_OfFit[ScoringSums]):
         (places, snapshot, terms), functions = self._narrow, self.snapshot.functions
         x, narrow = functions.features(batch.x), snapshot.functions
         few = x[:, places]
-        at = snapshot.at(batch, narrow.rows_of(few, batch.position))
+        at = snapshot.at(batch, few)
         moments = {}
         if self.tests:
             t = self.stein.truncated(functions.scaling(x))

@@ -83,7 +83,7 @@ def _y_factors(
 def _fit_factors(
     snapshot: Snapshot, level: Transform, spread: Transform, folding: Folding, batch: Batch
 ) -> np.ndarray:
-    at = snapshot.at(batch, snapshot.functions.rows(batch.x, batch.position))
+    at = snapshot.at(batch)
     scores = np.column_stack([level(at.standardised_residual), spread(at.standardised_residual)])
     by_fold = (folding.split(score, batch) for score in scores.T)
     return np.hstack([weighted(scores, batch.weight), at.mean.index_scores, at.spread.index_scores, *by_fold])

@@ -137,8 +137,8 @@ def _stacked(
 def _problem_at(
     functions: Functions, bases: list[FittedFunction], tuning: HuberTuning, batch: Batch, units: np.ndarray
 ) -> StackProblem:
-    rows = functions.for_mean(Rows(batch.x, batch.x), batch.position)
-    variance = np.exp(functions.spread_index.predict(functions.for_spread(rows, batch.position)))
+    rows = functions.for_mean(Rows(batch.x, batch.x, batch.position))
+    variance = np.exp(functions.spread_index.predict(functions.for_spread(rows)))
     base = np.column_stack([function.held_out(rows, units) for function in bases])
     return StackProblem(rows, base, HuberLoss(batch.y, variance, tuning, Sampling(batch.weight)))
 

@@ -22,7 +22,6 @@ from daskivm.stages.adaptive.corrections.trees import StackProblem
 from daskivm.stages.adaptive.indices.dependence import LEVEL, SIDE_SHARE
 from daskivm.stages.adaptive.indices.refinement import refined
 from daskivm.stages.adaptive.indices.state import SPREAD, CorrectedSpread, FitState
-from daskivm.stages.adaptive.indices.stein import Stein
 
 # A squared residual is a noisy target, so the terms are additive, and the trees small with large leaves.
 _TREES = Boosting("gamma", leaves=8, most_rounds=300, fewest_rows=20)
@@ -44,7 +43,10 @@ def finish_spread(state: FitState) -> FitState:
     # The gain is a test too, unless a member learnt a cluster's spread from its level or its neighbours. The
     # folds keep only one way of grouping whole.
     is_test = not (state.spread.varies or state.interleaved or len(state.sample.clustering.edges) > 1)
-    stein = state.plain if is_test else _without_leaks(state)
+    # Folds by cluster do not hold out the effects of a category, so one that failed its test stays out.
+    sample = state.sample_for(SPREAD)
+    failed = set(sample.barred) - set(state.spread.function.columns) if state.folding.count else set()
+    stein = state.stein_with(SPREAD, set() if is_test else set(sample.factors) - failed)
     tried = state.with_index(SPREAD, replace(state.spread, stein=stein))
     loss = _loss(state.residual, by_index, cap, state.sample.sampling)
     found = fit_stack(tried, SPREAD, loss, base, leads, members)
@@ -56,16 +58,6 @@ def finish_spread(state: FitState) -> FitState:
     function = SpreadCorrection(found.stack, np.array([total.min(), total.max()]), shift)
     corrected = CorrectedSpread(function, total + shift, _index_share(state, by_index, total))
     return replace(state, pvalue=float(pvalue), corrected_spread=corrected)
-
-
-def _without_leaks(state: FitState) -> Stein:
-    """The spread's columns, less any barred category: folds by cluster do not hold its effects out."""
-    sample, plain = state.sample_for(SPREAD), state.plain.sample
-    rejected = set(sample.barred) - set(state.spread.function.columns)
-    if not (state.folding.count and rejected):
-        return state.spread.stein
-    levels = [own for j, own in zip(sample.factors, sample.levels, strict=True) if j not in rejected]
-    return Stein(plain.with_levels(levels, sample.barred), None, state.settings.seed)
 
 
 def check_spread(state: FitState) -> list[Lead]:
@@ -84,8 +76,8 @@ def _loss(residual: np.ndarray, by_index: np.ndarray, cap: float, sampling: Samp
 def _problem_at(
     functions: Functions, link: Calibration, cap: float, batch: Batch, units: np.ndarray
 ) -> StackProblem:
-    rows = functions.for_mean(Rows(batch.x, batch.x), batch.position)
-    mean, rows = functions.mean.held_out(rows, units), functions.for_spread(rows, batch.position)
+    rows = functions.for_mean(Rows(batch.x, batch.x, batch.position))
+    mean, rows = functions.mean.held_out(rows, units), functions.for_spread(rows)
     by_index = link.at(functions.spread_index, functions.spread_index.index(rows.z))
     residual = (batch.y - mean) / functions.scaling.widening_at(batch.x)
     loss = _loss(residual, by_index, cap, Sampling(batch.weight))

@@ -30,8 +30,8 @@ class Strata:
         """The strata, under the sample's fitted `log_variance`. `link` gives that of the indices alone."""
         loud, snapshot, sample = state.loudest, Snapshot.of(state), state.sample
         assert loud is not None
-        at = snapshot.at(loud, rows := snapshot.functions.rows(loud.x, loud.position))
-        h = snapshot.log_variance(loud, rows, at.mean_values, link)
+        at = snapshot.at(loud)
+        h = snapshot.log_variance(loud, rows := at.rows, at.mean_values, link)
         u = np.append(state.residual * np.exp(-log_variance / 2), at.residual * np.exp(-h / 2))
         of_calm = sample.sampling.weigh(1.0 * ~np.isin(sample.batch.position, loud.position))
         of_loud = np.ones(len(loud)) if loud.weight is None else loud.weight

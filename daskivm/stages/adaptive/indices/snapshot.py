@@ -51,19 +51,22 @@ class Snapshot:
 
     def log_variance(self, batch: Batch, rows: Rows, mean: np.ndarray, link: Calibration) -> np.ndarray:
         """The held-out log-variance, with all its layers. `link` gives that of the indices alone."""
-        functions, rows = self.functions, self.functions.for_spread(rows, batch.position)
+        functions, rows = self.functions, self.functions.for_spread(rows)
         h = link.at(functions.spread_index, functions.spread_index.index(rows.z))
         correction = functions.spread_correction
         return correction.log_variance(rows, mean, h, self.folding.fold_units(batch)) if correction else h
 
-    def at(self, batch: Batch, rows: Rows) -> Linearised:
+    def at(self, batch: Batch, features: np.ndarray | None = None) -> Linearised:
+        """Both functions at the batch, whose `features` may be made already."""
         functions, sampling = self.functions, self.clustering.sampling(batch)
+        features = functions.features(batch.x) if features is None else features
+        rows = functions.rows_of(features, batch.position)
         y, units = standardise(batch.y, functions.y_centre, functions.y_scale), self.folding.fold_units(batch)
         fitted = functions.mean.held_out(rows, units)
         residual = (y - fitted) / functions.scaling.widening_at(rows.x)
         spread = Linearisation(
             functions.spread_index,
-            functions.for_spread(rows, batch.position).z,
+            functions.for_spread(rows).z,
             StudentLoss(residual**2, self.spread_tuning, sampling),
         )
         variance = np.exp(spread.values) if self.index_is_mean else np.ones(len(y))

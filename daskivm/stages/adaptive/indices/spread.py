@@ -21,7 +21,7 @@ from daskivm.stages.adaptive.indices.link import (
 from daskivm.stages.adaptive.indices.mean import Measure, mean_directions, measure_sample, weigh_mean
 from daskivm.stages.adaptive.indices.refinement import alternate, improved
 from daskivm.stages.adaptive.indices.start import stein_directions
-from daskivm.stages.adaptive.indices.state import SPREAD, FitState, IndexState
+from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, IndexState
 from daskivm.stages.adaptive.indices.stein import Evidence, Stein
 
 
@@ -34,7 +34,8 @@ def search_variance_indices(state: FitState, measure: Measure = measure_sample) 
     wanted = state.settings.n_indices
     stein, transform = state.spread.stein, state.transform(SPREAD, state.residual)
     sample, evidence = stein.sample, measure(state, SPREAD, transform)
-    w, given = transform(state.residual), _given_columns(state)
+    # Only numbers and indicators are tested here. Other effects were fitted to the residuals.
+    w, given = transform(state.residual), state.stein_with(MEAN, sample.indicators)
     tested = given.on_sample(w) if sample.factors else evidence
     on_all_rows = state.effects[SPREAD].pvalues.values() if SPREAD in state.effects else ()
     # Those were of earlier residuals, so they must leave the test open for the next pass.
@@ -67,17 +68,6 @@ def search_variance_indices(state: FitState, measure: Measure = measure_sample) 
             SPREAD, required(_with_one_more(state, evidence, _leftover(state, state.spread.stein)), v)
         )
     return state
-
-
-def _given_columns(state: FitState) -> Stein:
-    """The numbers and the indicators. Other effects were fitted to the residuals, so they are no evidence."""
-    sample = state.sample
-    if not sample.indicators:
-        return state.plain
-    levels = [
-        effects for effects in sample.levels if effects.feature in sample.scaling.columns[sample.indicators]
-    ]
-    return Stein(state.plain.sample.with_levels(levels, ()), None, state.settings.seed)
 
 
 def _add_indices_that_pay(state: FitState, evidence: Evidence) -> FitState:

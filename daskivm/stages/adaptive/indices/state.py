@@ -1,6 +1,6 @@
 """All that a fit knows between its steps. A step takes one state and returns the next."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
@@ -139,6 +139,14 @@ class FitState:
 
     def sample_for(self, role: Role) -> Sample:
         return self[role].stein.sample
+
+    def stein_with(self, role: Role, factors: Collection[int]) -> Stein:
+        """The role's columns, in which only the `factors` at these places keep their effects."""
+        sample = self.sample_for(role)
+        if len(factors) in (0, len(sample.factors)):
+            return self[role].stein if factors else self.plain
+        levels = [own for place, own in zip(sample.factors, sample.levels, strict=True) if place in factors]
+        return Stein(self.plain.sample.with_levels(levels, sample.barred), None, self.settings.seed)
 
     @property
     def sample(self) -> Sample:

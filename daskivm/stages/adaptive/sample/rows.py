@@ -163,7 +163,7 @@ class Sample:
         return replace(self, clustering=replace(self.clustering, serial_rows=length, in_time=in_time))
 
     def with_levels(self, levels: Sequence[LevelEffects], barred: Sequence[int]) -> "Sample":
-        z = with_effects(self.rows, self.scaling.columns, levels, self.batch.position).z
+        z = with_effects(self.rows, self.scaling.columns, levels).z
         return replace(self, z=z, levels=levels, barred=barred)
 
     def part(self, rows: np.ndarray) -> "Sample":

@@ -34,13 +34,12 @@ class _LevelSums(Statistic[LevelTotals]):
     seed: int
 
     def compute(self, batch: Batch) -> LevelTotals:
-        functions = self.snapshot.functions
-        at = self.snapshot.at(batch, rows := functions.rows(batch.x))
-        std = np.exp(self.snapshot.log_variance(batch, rows, at.mean_values, self.link) / 2)
+        at = self.snapshot.at(batch)
+        std = np.exp(self.snapshot.log_variance(batch, at.rows, at.mean_values, self.link) / 2)
         held = np.clip(at.residual / std, -self.cutoff, self.cutoff) * std
         weight = weighted(np.ones(len(batch)), batch.weight)
         fold = folds(batch.position, FOLDS, self.seed, Purpose.CROSS_FIT)
-        factors = rows.x[:, functions.scaling.factor_places].T.astype(int)
+        factors = at.rows.x[:, self.snapshot.functions.scaling.factor_places].T.astype(int)
         return LevelTotals([level_sums(codes, fold, weight, std**-2, held) for codes in factors])
 
 
