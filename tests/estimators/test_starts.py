@@ -29,3 +29,26 @@ def test_a_faint_u_along_all_the_columns_is_found():
         std = np.sqrt(1 + 0.6 * X.sum(axis=1) ** 2 / 20)
         verdicts.append(fit(X, X[:, -1] + std * rng.normal(size=1500), spread="index").verdict_)
     assert verdicts.count("varies") >= 4
+
+
+def bid_and_ask(seed, n, d, gap):
+    """Columns, of which the first two are nearly alike; and their standardised difference."""
+    rng = np.random.default_rng(seed)
+    X, difference = rng.normal(size=(n, d)), rng.normal(size=n)
+    X[:, 1] = X[:, 0] + gap * difference
+    return X, difference, rng.normal(size=n)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mean_in_the_difference_of_two_alike_columns_is_found(seed):
+    """Neither column tells anything alone, so no forward step would take it."""
+    X, difference, noise = bid_and_ask(seed, 100, 15, gap=0.005)
+    assert np.std(fit(X, difference + noise / 2).predict(X) - difference) < 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_u_along_the_difference_of_two_alike_columns_is_found(seed):
+    X, difference, noise = bid_and_ask(seed, 3000, 100, gap=0.2)
+    model = fit(X, X[:, 2] + np.sqrt(0.3 + difference**2) * noise)
+    assert model.verdict_ == "varies"
+    assert abs(np.corrcoef(X @ model.variance_index_[:, 0], difference)[0, 1]) > 0.98

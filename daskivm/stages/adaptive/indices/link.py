@@ -12,11 +12,13 @@ from daskivm.solvers.blocks import plain_regression
 from daskivm.solvers.penalties import Penalty
 from daskivm.solvers.regression import pilot_start, regress
 from daskivm.solvers.scoring import whitened
+from daskivm.solvers.stepwise import select_groups
 from daskivm.stages.adaptive.sample.rows import Sample
 
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)  # backtracking; a direction that fails at a twentieth is given up
 CLEAR = 10.0  # the chi-squared by which an index must pay for itself: chance gives it once in 600
 
+WIDEST_START = 60  # columns; the refinement adds any others, and a wider start only gathers noise
 AIC = 2.0  # the charge for each degree of freedom of a link
 _ALIKE = 0.98  # a cosine; starts this close are refined to the same optimum
 _TIE = 1e-3  # a chi-squared; so that rounding cannot decide between starts
@@ -89,17 +91,19 @@ def best_start(sample: Sample, loss: Loss, candidates: list[np.ndarray]) -> Fit 
 
 
 def from_straight_link(sample: Sample, loss: Loss, fit: Fit) -> Fit | None:
-    """The link along the generalised linear fit to a lone index's columns, if one has levels or ties."""
-    columns = fit.function.columns
+    """The link along a generalised linear fit, by backward elimination from all columns if they are few."""
+    has_room = len(sample.eligible) <= min(WIDEST_START, len(sample) / 2)
+    columns = sample.eligible if has_room else fit.function.columns
     if fit.function.n_indices > 1 or len(columns) < 2:
         return None
-    deciles = np.sort(sample.z.T[columns])[:, np.arange(11) * (len(sample) - 1) // 10]
-    if np.diff(deciles).all() and sample.factors.keys().isdisjoint(columns):
-        return None
-    design = np.vstack([sample.z.T[columns], np.ones(len(sample))])
+    design = np.vstack([np.ones(len(sample)), sample.z.T[columns]])
+    full = plain_regression(loss, design, np.linalg.lstsq(design @ design.T, design @ fit.values)[0])
+    (score, _, dispersion), gram, k = full.derivatives, np.asarray(full.gram), len(design)
+    effects = sample.sampling.design_effects(score, sample.z, columns)
+    prices = np.r_[0, dispersion * sample.selection_penalty(1) * effects]
+    kept = select_groups(gram, gram @ full.coefficients, 1, np.arange(k), prices, k)
     directions = np.zeros((len(sample.places), 1))
-    nearest = np.linalg.lstsq(design @ design.T, design @ fit.values)[0]
-    directions[columns, 0] = plain_regression(loss, design, nearest).coefficients[:-1]
+    directions[columns] = kept[1:]
     return link_fit(sample, loss, directions)
 
 

@@ -12,6 +12,7 @@ from daskivm.solvers.regression import MOST_STEPS
 from daskivm.solvers.scoring import QuadraticModel
 from daskivm.solvers.selection import diffuse_gain
 from daskivm.stages.adaptive.indices.link import (
+    AIC,
     CLEAR,
     ROUNDS_TO_CONVERGE,
     STEP_LENGTHS,
@@ -48,11 +49,12 @@ def improved(state: FitState, role: Role, start: Fit) -> Fit:
 def polished(sample: Sample, loss: Loss, start: Fit) -> Fit:
     """The fit refined, and then set against a straight link and against a dense index."""
     fit = refined(sample, loss, start, ROUGH_TOLERANCE)[0]
-    # Too large a coefficient on a level parts the index in two ranges, and a link that is free on each
-    # hides the fault. Scoring cannot come back from there, but a straight link never goes there.
+    # Scoring cannot find columns that matter only together. Nor can it mend too large a coefficient on a
+    # level, which parts the index in two ranges with a free link on each.
     line = from_straight_link(sample, loss, fit)
     if line and advantage(sample, loss, fit, line) < CLEAR:
-        fit = refined(sample, loss, line, ROUGH_TOLERANCE)[0]
+        line = refined(sample, loss, line, ROUGH_TOLERANCE)[0]
+        fit = line if advantage(sample, loss, fit, line) < AIC else fit
     point = Linearisation(fit.function, sample.z, loss)
     hint = (
         not (fit.dense or sample.draw.screened or sample.draw.background)

@@ -8,11 +8,10 @@ from daskivm.kernels.robust import TIE_DECIMALS
 from daskivm.solvers.fantope import solve_either_sign
 from daskivm.solvers.selection import ranked
 from daskivm.solvers.threshold import soft_threshold
-from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER
+from daskivm.stages.adaptive.indices.link import ROWS_A_PARAMETER, WIDEST_START
 from daskivm.stages.adaptive.indices.stein import Moments, Stein, shrunk_inverse_root
 from daskivm.stages.adaptive.sample.rows import LEAST_VARIANCE
 
-_WIDEST_START = 60  # columns; the refinement adds any others, and a wider start only gathers noise
 _FANTOPE_SHARE = 0.7  # of the threshold: the Fantope pools a column's entries, so each may be weaker
 _FANTOPE_TOLERANCE, _FANTOPE_ITERATIONS = 0.05, 10  # only the support is used, and it settles early
 _LEAST_LOADING = 0.02  # what so rough a solution leaves on columns outside its support
@@ -31,7 +30,7 @@ class _Supports(NamedTuple):
 def stein_directions(stein: Stein, moments: Moments, v: int) -> list[np.ndarray]:
     """Candidates of shape (d, v), the likeliest first. Each order of moment is blind to some links."""
     by_first, by_second, by_rank = _supports(stein, moments, v)
-    strongest = by_rank[: max(min(_WIDEST_START, len(stein.sample) // ROWS_A_PARAMETER), v)]
+    strongest = by_rank[: max(min(WIDEST_START, len(stein.sample) // ROWS_A_PARAMETER), v)]
     recipes = [  # the columns, and whether each order counts
         (np.union1d(by_first, by_second), True, True),
         (by_second, False, True),
@@ -39,7 +38,7 @@ def stein_directions(stein: Stein, moments: Moments, v: int) -> list[np.ndarray]
     ]
     if v == 1:
         recipes += [(by_first, True, False), (strongest, True, False)]
-    chosen = [(by_rank[np.isin(by_rank, columns)][:_WIDEST_START], orders) for columns, *orders in recipes]
+    chosen = [(by_rank[np.isin(by_rank, columns)][:WIDEST_START], orders) for columns, *orders in recipes]
     return [
         _leading_directions(stein, moments, columns, v, *orders)
         for columns, orders in chosen

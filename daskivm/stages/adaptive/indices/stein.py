@@ -99,8 +99,8 @@ class Evidence:
 
 
 def shrunk_inverse_root(values: np.ndarray, vectors: np.ndarray, n: int) -> np.ndarray:
-    """(C + d / n)^-1/2 from C's spectrum: a ridge of about as much as n rows leave C uncertain."""
-    return (vectors / np.sqrt(np.maximum(values, 0) + len(values) / n + _LEAST_SHRINKAGE)) @ vectors.T
+    """(C + (d / n)^2)^-1/2 from C's spectrum. A larger ridge would hide a difference of two alike columns."""
+    return (vectors / np.sqrt(np.maximum(values, 0) + (len(values) / n) ** 2 + _LEAST_SHRINKAGE)) @ vectors.T
 
 
 class Stein:
