@@ -26,18 +26,32 @@ _BY_CHANCE = 3  # the scatter between five folds seldom passes so many times the
 ROUNDING = 1e-9  # of a weight: what a subtraction leaves of a level with no rows
 
 
+def effect_sums(code: np.ndarray, weight: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, ...]:
+    """By level: the sums of the weights, of scores that hold its effect, and of their squares without it.
+
+    A row's square is about the mean of its level's other rows, so that no one slip passes for an effect.
+    """
+    information, scores = np.bincount(code, weight), np.bincount(code, score)
+    of_others = _ratio(scores[code] - score, information[code] - weight)
+    return information, scores, np.bincount(code, (score - weight * of_others) ** 2)
+
+
 def relaxed(
     ridge: np.ndarray, dispersion: float, information: np.ndarray, scores: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
-    """Each level's `ridge`, from its sums of weights, of scores that hold its effect, and of their squares.
+    """Each level's `ridge`, from its `effect_sums`.
 
     One loud level among many quiet ones is no draw from their normal law. So a level that lies beyond what
-    that law and its own rows' scatter allow gets its own variance: the square of its mean.
+    that law and its own rows' scatter allow gets its own variance: the square of its mean. The law is then
+    fitted to the rest alone, or their effects would keep all their noise.
     """
     means, scatter = _ratio(scores, information), _ratio(squares, information**2)
     noise = np.maximum(scatter, _ratio(dispersion + 0 * ridge, information))
     outlying = means**2 > chdtri(1, _FALSE_OUTLIERS / len(ridge)) * (dispersion / ridge + noise)
-    return np.divide(dispersion, means**2, out=ridge.copy(), where=outlying)
+    ridge, rest = np.divide(dispersion, means**2, out=ridge.copy(), where=outlying), ~outlying
+    if outlying.any() and information[rest].any():
+        ridge[rest] = shrunk_means(dispersion, information[rest], scores[rest], squares[rest]).ridge
+    return ridge
 
 
 def rare_levels(rows: np.ndarray) -> np.ndarray:
@@ -164,7 +178,8 @@ class OneWay:
 
         centre = np.average(whole.mean, weights=whole.w / relative)
         pvalue = _agreement([fold.wr - centre * fold.w for fold in self._folds], variance * whole.w)
-        scatter = _ratio(whole.wrr * whole.unit, whole.w * whole.size)
+        deleted = whole.within * _ratio(whole.size, whole.degrees) ** 2  # as in `effect_sums`
+        scatter = _ratio(np.where(whole.degrees > 0, deleted, whole.wrr) * whole.unit, whole.w * whole.size)
         return self._shrunk(means, scatter, whole.w / self._dispersion, pvalue)
 
     def _log_variances(self, least_noise: np.ndarray, some: _Moments) -> _Means:

@@ -180,3 +180,28 @@ def test_a_lone_odd_category_gives_a_usable_fit(kind):
         model.level_table(0)
     ).all(axis=None)
     assert np.isfinite(model.predict_interval(1 * code[:, None])).all() and "Rows: 600" in model.summary()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_that_stands_apart_is_learnt_from_few_rows_and_lends_no_noise_to_the_rest(seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(
+        {"a": rng.normal(size=1500), "site": np.r_[np.zeros(5, int), rng.integers(1, 150, 1495)]}
+    )
+    mean = X.a + 8 * (X.site == 0)
+    errors = fit(X, mean + rng.normal(size=len(X)), categorical=["site"]).predict(X) - mean
+    assert abs(errors[:5].mean()) < 1.5 and errors[5:].std() < 0.1
+
+
+def test_one_slip_does_not_pass_for_its_levels_effect():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.normal(size=1500), "site": np.arange(1500) % 300})
+    y = X.a + rng.normal(size=len(X)) + 30 * (X.index == 0)
+    assert np.abs(fit(X, y, categorical=["site"]).predict(X) - X.a).max() < 0.5
+
+
+def test_words_that_come_about_twice_each_are_levels_and_no_ids():
+    rng = np.random.default_rng(0)
+    house = rng.integers(400, size=600)
+    X, mean = pd.DataFrame({"house": [f"house {k}" for k in house]}), 3 * rng.normal(size=400)[house]
+    assert np.std(fit(X, mean + rng.normal(size=600)).predict(X) - mean) < 1.2

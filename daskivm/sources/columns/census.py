@@ -37,7 +37,7 @@ from daskivm.sources.columns.frames import (
 _MOST_NAMES = 2**15  # that a tally holds, the commonest; it must stay small even for free text
 _SKETCH = 2**12  # hashes, which count the distinct cells to 2%
 _TRIED_FIRST = 200  # distinct cells; if none is a number or a date, the rest are not read as one
-_DISTINCT_IN_AN_ID = 0.5  # of the cells
+_DISTINCT_IN_AN_ID = 0.75  # of the cells; levels of two rows each, as in pairs, still have effects to learn
 
 
 class Column(NamedTuple):

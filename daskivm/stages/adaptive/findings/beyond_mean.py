@@ -14,7 +14,7 @@ from daskivm.kernels.robust import TINY_VARIANCE
 from daskivm.kernels.twins import ALIKE
 from daskivm.model.findings import RANGE_LEVELS, Course, Drivers, Effect, Following, Ratio
 from daskivm.solvers.blocks import Columns, Design, Levels, sandwich_variance
-from daskivm.solvers.level_effects import shrunk_means
+from daskivm.solvers.level_effects import effect_sums, shrunk_means
 from daskivm.solvers.penalties import FREE
 from daskivm.solvers.regression import Regression, regress
 from daskivm.solvers.selection import ranked
@@ -141,8 +141,7 @@ def _category_term(
     start = np.r_[0, fit.coefficients[len(fit.coefficients) - len(selected) :], np.zeros(size)]
     mixed = regress(loss, design, design.penalty, fit.values, coefficients=start)
     score, weight, dispersion = mixed.derivatives
-    partial = score + weight * mixed.coefficients[-size:][level]
-    sums = (np.bincount(level, values) for values in (weight, partial, partial**2))
+    sums = effect_sums(level, weight, score + weight * mixed.coefficients[-size:][level])
     effects, errors = shrunk_means(dispersion, *sums)[:2]
     return _Term(place, effects[level], errors[level])
 

@@ -8,7 +8,7 @@ import numpy as np
 from daskivm.kernels.losses import Loss
 from daskivm.kernels.robust import MOST_LEVERAGE
 from daskivm.solvers.blocks import Block, Columns, Design, Levels, without_folds
-from daskivm.solvers.level_effects import ROUNDING, rare_levels, relaxed
+from daskivm.solvers.level_effects import ROUNDING, effect_sums, rare_levels, relaxed
 from daskivm.solvers.penalties import FREE, RANDOM, SPARSE
 from daskivm.solvers.regression import pilot_start, regress
 from daskivm.stages.adaptive.sample.rows import Sample
@@ -35,8 +35,7 @@ class MixedModel:
         for number, block in enumerate(self._blocks):
             if block.charge == RANDOM:
                 own = design.penalty.block == number
-                partial = score + weight * fit.coefficients[own][block.code]
-                sums = (np.bincount(block.code, by_row) for by_row in (weight, partial, partial**2))
+                sums = effect_sums(block.code, weight, score + weight * fit.coefficients[own][block.code])
                 strengths[own] = relaxed(strengths[own], dispersion, *sums)
         if np.any(strengths != fit.solution.strengths):
             self.fit = regress(
