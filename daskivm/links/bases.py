@@ -54,8 +54,13 @@ class SplineBasis:
 
     @classmethod
     def over(cls, index: np.ndarray, count: int, margin: float) -> "SplineBasis":
-        """`margin`, a share of the range, extends the trend past the ends."""
+        """`margin`, a share of the range, extends the trend past the ends.
+
+        An interval with no rows joins the next. With more knots than rows, a sparse tail would swing.
+        """
         knots = spread_knots(index[:, 0], count)
+        rows = np.histogram(index, knots)[0]
+        knots = knots[np.r_[True, rows[:-1] > 0, True]]
         knots[[0, -1]] += margin * (knots[-1] - knots[0]) * np.array([-1, 1])
         return cls(knots)
 

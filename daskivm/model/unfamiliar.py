@@ -11,10 +11,14 @@ if TYPE_CHECKING:
 
 
 def novelty_factor(model: "Model", x: np.ndarray, rows: Rows) -> np.ndarray:
-    """The whole factor: the largest of those for a far or an unknown value, times that for a later date."""
+    """The whole factor: the largest of those for a far or an unknown value, times that for a later date.
+
+    Large factors stand for errors of the mean, which at worst add up. So their sum bounds the product.
+    """
     factors = slip_factor(model, rows.x), _trend_factor(model, rows.x), _unknown_factor(model, x, rows.x)
     horizons = [horizon.widening(rows.x, model.functions.scaling.columns) for horizon in model.horizons]
-    return np.prod([np.max(factors, axis=0), *horizons], axis=0)
+    parts = [np.max(factors, axis=0), *horizons]
+    return np.minimum(np.prod(parts, axis=0), np.sum(parts, axis=0))
 
 
 def slip_factor(model: "Model", features: np.ndarray) -> np.ndarray:

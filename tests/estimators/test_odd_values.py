@@ -351,3 +351,24 @@ def test_a_free_link_does_not_hide_too_large_a_coefficient_on_an_indicator(seed)
     assert bench_uncertainty.indicator(np.random.default_rng(seed), 0.01, True)["ratio"] == pytest.approx(
         1, abs=0.1
     )
+
+
+@pytest.mark.filterwarnings("ignore::daskivm.errors.DataWarning")
+def test_a_nearly_exact_link_does_not_swing_between_the_rows_of_a_sparse_tail():
+    errors, between = [], np.linspace(1, 20, 200)[:, None]
+    for rng in map(np.random.default_rng, range(8)):
+        x = np.r_[np.exp(rng.normal(size=500) / 2) / 2, rng.uniform(4, 10), rng.uniform(17, 20), 20]
+        model = fit(x[:, None], np.log(x) + 1e-4 * rng.normal(size=len(x)))
+        errors.append(np.abs(model.predict(between) - np.log(between[:, 0])).max())
+    assert max(errors) < 1, errors
+
+
+@pytest.mark.filterwarnings("ignore::daskivm.errors.DataWarning")
+def test_a_gap_at_a_later_date_adds_the_two_doubts():
+    """Each is hundreds of times the noise, so their product would dwarf y."""
+    rng, days = np.random.default_rng(0), np.arange(1000)
+    X = pd.DataFrame({"day": pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")})
+    X["a"] = rng.normal(size=1000)
+    y = X.a + days / 100 + 1e-3 * rng.normal(size=1000)
+    later = pd.DataFrame({"day": [pd.Timestamp("2023-09-01")], "a": [np.nan]})
+    assert 1 < fit(X, y, missing="keep").predict_std(later)[0] < np.ptp(y)
