@@ -305,3 +305,13 @@ def test_faint_products_of_columns_outside_the_index_enter_the_mean():
         mean = X[:, :6].sum(axis=1) + 0.3 * X[:, 10] * X[:, 20] + 0.3 * X[:, 30] * X[:, 35]
         errors.append(np.std(fit(X, mean + rng.normal(size=2000), spread="index").predict(X) - mean))
     assert max(errors) < 0.2  # a product that is missed leaves 0.3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_stack_mends_the_rows_that_the_index_took_for_loud(seed):
+    """Its errors there dwarf the noise, so weights by the variance would all but drop them."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(5, 3000)).T
+    mean = X[:, 0] + 3 * np.maximum(X[:, 1] - 0.5, 0) ** 2 * np.sin(3 * X[:, 2])
+    model = fit(X[:1500], (mean + rng.normal(size=3000) / 10)[:1500])
+    assert np.abs(model.predict(X) - mean)[1500:].mean() < 0.15

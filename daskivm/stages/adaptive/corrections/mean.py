@@ -120,8 +120,13 @@ def _with_interactions(state: FitState, pairs: list[Places]) -> tuple[FitState, 
 def _stacked(
     state: FitState, others: list[FittedFunction], leads: list[Lead], members: Members
 ) -> HeldOutFit | None:
-    """The stack on the mean's indices and on some `others`; None if it gains nothing."""
-    loss, rows = state.correction_loss, state.sample.rows
+    """The stack on the mean's indices and on some `others`; None if it gains nothing.
+
+    Rows weigh by 1 / deviation. The spread so far holds the index's errors, so by 1 / variance the stack
+    would neglect the very rows that it must mend.
+    """
+    sample, rows, deviation = state.sample, state.sample.rows, np.exp(state.spread.fit.values / 2)
+    loss = HuberLoss.around(sample.y, state.mean_values, deviation, sample.n_rows, sample.sampling)
     values = [function.held_out(rows, state.fold_units) for function in others]
     fits = pursue(state.mean.stein, replace(loss, y=loss.y - sum(values)), state.mean.fit)
     functions = [*(fit.function for fit in fits), *others]
@@ -138,9 +143,9 @@ def _problem_at(
     functions: Functions, bases: list[FittedFunction], tuning: HuberTuning, batch: Batch, units: np.ndarray
 ) -> StackProblem:
     rows = functions.for_mean(Rows(batch.x, batch.x, batch.position))
-    variance = np.exp(functions.spread_index.predict(functions.for_spread(rows)))
+    deviation = np.exp(functions.spread_index.predict(functions.for_spread(rows)) / 2)
     base = np.column_stack([function.held_out(rows, units) for function in bases])
-    return StackProblem(rows, base, HuberLoss(batch.y, variance, tuning, Sampling(batch.weight)))
+    return StackProblem(rows, base, HuberLoss(batch.y, deviation, tuning, Sampling(batch.weight)))
 
 
 def finish_terms(state: FitState, sums: RegressionSums) -> FitState:

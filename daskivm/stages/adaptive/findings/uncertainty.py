@@ -77,7 +77,8 @@ def _with_trees_error(state: FitState, role: Role, sampling: np.ndarray) -> np.n
         return sampling
     shared = np.repeat(np.isin(function.columns, mean.columns), function.n_indices)
     beyond_sample = np.diagonal(sampling) * (sample.n_rows / len(sample) - 1)
-    return sampling + np.diag(np.where(shared, _TREES_BIAS**2 * beyond_sample, 0))
+    bias = _TREES_BIAS * min(state.tree_share, 1)  # trees that add little can err by little
+    return sampling + np.diag(np.where(shared, bias**2 * beyond_sample, 0))
 
 
 def _reported(view: View, estimate: _Estimate) -> tuple[ReportedIndex, np.ndarray]:

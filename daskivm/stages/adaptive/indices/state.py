@@ -15,7 +15,7 @@ from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import Clustering
 from daskivm.kernels.losses import HuberLoss, HuberTuning, Loss, StudentLoss, Tunings
 from daskivm.kernels.residuals import Transform
-from daskivm.kernels.robust import winsorized, winsorized_rms
+from daskivm.kernels.robust import TINY_VARIANCE, winsorized, winsorized_rms
 from daskivm.kernels.row_hash import FOLDS, Purpose, folds
 from daskivm.links.function import FittedFunction
 from daskivm.links.index_function import IndexFunction
@@ -167,6 +167,15 @@ class FitState:
     def has_trees(self) -> bool:
         """Whether the mean has any."""
         return bool(self.corrected_mean and self.corrected_mean.stack.trees)
+
+    @cached_property
+    def tree_share(self) -> float:
+        """The variance of the trees' part of the mean, over that of the residuals."""
+        mean, sample = self.corrected_mean, self.sample
+        if mean is None or mean.stack.trees is None:
+            return 0.0
+        smooth = mean.stack.smooth(sample.z, mean.base(sample.rows, self.fold_units))
+        return float(np.var(self.mean_values - smooth) / (np.var(self.residual) + TINY_VARIANCE))
 
     @property
     def mean_values(self) -> np.ndarray:

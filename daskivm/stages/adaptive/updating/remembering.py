@@ -7,7 +7,7 @@ import numpy as np
 from daskivm.engine.blas import one_blas_thread
 from daskivm.kernels.batch import evenly
 from daskivm.kernels.losses import Tunings
-from daskivm.kernels.robust import TINY_VARIANCE, outlier_threshold, winsorized_rms
+from daskivm.kernels.robust import outlier_threshold, winsorized_rms
 from daskivm.links.terms import term_columns
 from daskivm.model.findings import Findings
 from daskivm.model.memory import IndexMemory, Memory, Origin
@@ -44,7 +44,7 @@ def remember(state: FitState, findings: Findings, mean_weight: float | None) -> 
         mean_in_doubt=state.mean_in_doubt,
         jumps=state.jumps,
         cautions=findings.cautions,
-        tree_share=_tree_share(state),
+        tree_share=state.tree_share,
     )
     mean, spread = (_of_index(state, role) for role in Role)
     length, y_moments = int(sample.draw.table.x.shape[0]), sample.mean(sample.y[:, None] ** [1, 2])
@@ -52,14 +52,6 @@ def remember(state: FitState, findings: Findings, mean_weight: float | None) -> 
     seen = fingerprint(sample, used[evenly(len(used), _HASHED_COLUMNS)])
     terms, rows = _term_information(state), sample.n_rows
     return Memory(origin, mean, spread, terms, rows, length, float(rows), y_moments, fingerprint=seen)
-
-
-def _tree_share(state: FitState) -> float:
-    mean, sample = state.corrected_mean, state.sample
-    if mean is None or mean.stack.trees is None:
-        return 0.0
-    smooth = mean.stack.smooth(sample.z, mean.base(sample.rows, state.fold_units))
-    return float(np.var(state.mean_values - smooth) / (np.var(state.residual) + TINY_VARIANCE))
 
 
 def _of_index(state: FitState, role: Role) -> IndexMemory:
