@@ -50,7 +50,7 @@ def relaxed(
     outlying = means**2 > chdtri(1, _FALSE_OUTLIERS / len(ridge)) * (dispersion / ridge + noise)
     ridge, rest = np.divide(dispersion, means**2, out=ridge.copy(), where=outlying), ~outlying
     if outlying.any() and information[rest].any():
-        ridge[rest] = shrunk_means(dispersion, information[rest], scores[rest], squares[rest]).ridge
+        ridge[rest] = solve(*_one_way(information[rest], scores[rest]), dispersion).strengths[1:]
     return ridge
 
 
@@ -81,15 +81,20 @@ def shrunk_means(
     ridge: np.ndarray | None = None,
 ) -> ShrunkMeans:
     """The mixed model of a constant and one category, from such sums. A `ridge` may be given."""
-    total, count = np.array([[information.sum()]]), len(information)
-    gram = LevelGram(total, information[:, None], sparse.diags_array(information, format="csr"), count)
-    moment, penalty = np.r_[scores.sum(), scores], Penalty.on_terms(np.r_[0, np.ones(count, int)], RANDOM)
+    gram, moment, penalty = _one_way(information, scores)
     if ridge is None:
         solution = solve(gram, moment, penalty, dispersion)
         centred = scores - solution.coefficients[0] * information
         ridge = relaxed(solution.strengths[1:], dispersion, information, centred, squares)
     effects = solve_at(gram, moment, penalty, np.r_[0, ridge]).coefficients[1:]
     return ShrunkMeans(effects, np.sqrt(dispersion / (information + ridge)), ridge)
+
+
+def _one_way(information: np.ndarray, scores: np.ndarray) -> tuple[LevelGram, np.ndarray, Penalty]:
+    """The normal equations of a constant and one category."""
+    total, count = np.array([[information.sum()]]), len(information)
+    gram = LevelGram(total, information[:, None], sparse.diags_array(information, format="csr"), count)
+    return gram, np.r_[scores.sum(), scores], Penalty.on_terms(np.r_[0, np.ones(count, int)], RANDOM)
 
 
 def level_sums(
