@@ -8,6 +8,7 @@ import numpy as np
 from daskivm.kernels.batch import Batch
 from daskivm.kernels.clusters import Sampling
 from daskivm.kernels.losses import HuberLoss, HuberTuning
+from daskivm.kernels.robust import median
 from daskivm.links.function import FittedFunction, Rows
 from daskivm.links.stack import CorrectedMean
 from daskivm.links.terms import evaluate, owners
@@ -31,6 +32,7 @@ from daskivm.stages.adaptive.indices.stein import Stein
 
 # The count of trees bounds the cost of a row, to fit and to predict.
 _MEMBERS = Members(rounds=2, trees=Boosting("l2", leaves=MOST_LEAVES, most_rounds=400, fewest_rows=10))
+_LOUD = 3  # times the median deviation; at 1, a truly uneven table loses 1% in pinball loss
 
 
 def finish_mean(state: FitState, measure: Measure = measure_sample, *, trees: bool = True) -> FitState:
@@ -120,32 +122,42 @@ def _with_interactions(state: FitState, pairs: list[Places]) -> tuple[FitState, 
 def _stacked(
     state: FitState, others: list[FittedFunction], leads: list[Lead], members: Members
 ) -> HeldOutFit | None:
-    """The stack on the mean's indices and on some `others`; None if it gains nothing.
-
-    Rows weigh by 1 / deviation. The spread so far holds the index's errors, so by 1 / variance the stack
-    would neglect the very rows that it must mend.
-    """
-    sample, rows, deviation = state.sample, state.sample.rows, np.exp(state.spread.fit.values / 2)
-    loss = HuberLoss.around(sample.y, state.mean_values, deviation, sample.n_rows, sample.sampling)
+    """The stack on the mean's indices and on some `others`; None if it gains nothing."""
+    sample, rows, h = state.sample, state.sample.rows, state.spread.fit.values
+    loud = median(sample.resampled(h)) + 2 * np.log(_LOUD)
+    loss = HuberLoss.around(sample.y, state.mean_values, _tempered(h, loud), sample.n_rows, sample.sampling)
     values = [function.held_out(rows, state.fold_units) for function in others]
     fits = pursue(state.mean.stein, replace(loss, y=loss.y - sum(values)), state.mean.fit)
     functions = [*(fit.function for fit in fits), *others]
-    members = members._replace(problem_at=partial(_problem_at, state.functions(), functions, loss.tuning))
+    problem_at = partial(_problem_at, state.functions(), functions, loss.tuning, loud)
     base = np.column_stack([*(fit.values for fit in fits), *values])
-    found = fit_stack(state, MEAN, loss, base, leads, members)
+    found = fit_stack(state, MEAN, loss, base, leads, members._replace(problem_at=problem_at))
     if not found.gains:
         return None
     mean, degrees = CorrectedMean(functions, found.stack), sum(fit.degrees for fit in fits)
     return HeldOutFit(mean, found.values, found.by_fold, degrees)
 
 
+def _tempered(h: np.ndarray, loud: float) -> np.ndarray:
+    """The variance exp(h), which beyond a `loud` h grows only as its root.
+
+    The spread so far holds the index's errors, so the stack would else neglect the rows that it must mend.
+    """
+    return np.exp(np.minimum(h, (h + loud) / 2))
+
+
 def _problem_at(
-    functions: Functions, bases: list[FittedFunction], tuning: HuberTuning, batch: Batch, units: np.ndarray
+    functions: Functions,
+    bases: list[FittedFunction],
+    tuning: HuberTuning,
+    loud: float,
+    batch: Batch,
+    units: np.ndarray,
 ) -> StackProblem:
     rows = functions.for_mean(Rows(batch.x, batch.x, batch.position))
-    deviation = np.exp(functions.spread_index.predict(functions.for_spread(rows)) / 2)
+    variance = _tempered(functions.spread_index.predict(functions.for_spread(rows)), loud)
     base = np.column_stack([function.held_out(rows, units) for function in bases])
-    return StackProblem(rows, base, HuberLoss(batch.y, deviation, tuning, Sampling(batch.weight)))
+    return StackProblem(rows, base, HuberLoss(batch.y, variance, tuning, Sampling(batch.weight)))
 
 
 def finish_terms(state: FitState, sums: RegressionSums) -> FitState:
