@@ -54,14 +54,20 @@ class Functions:
             else np.where(np.isfinite(features), features, self.scaling.centre)
         )
 
-    def unknowns(self, x: np.ndarray, features: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """The place of each feature that holds only a typical value or level in some rows, and those rows."""
+    def unknowns(
+        self, x: np.ndarray, features: np.ndarray, *, empty_levels: bool
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """The place of each feature that holds only a typical value or level in some rows, and those rows.
+
+        `empty_levels` have a name but had no rows, such as a month that the table never reached.
+        """
         own, marks = self.scaling.columns, {}
         for k, j in enumerate(() if surely_finite(x) else self.columns.tolist()):
             if self.schema.fills_gaps(j):
                 marks[int(self.schema.first_feature(j))] = ~np.isfinite(x[:, k])
         for place, feature in zip(self.scaling.factor_places, self.scaling.factors, strict=True):
-            marks[feature] = features[:, place] == len(self.schema.factors[feature].seen)
+            is_unknown = np.append(empty_levels & (self.schema.factors[feature].rows == 0), True)
+            marks[feature] = is_unknown[features[:, place].astype(int)]
         for code in self.scaling.codes:
             marks[code.column] = marks.get(code.column, False) | (
                 features[:, np.searchsorted(own, code.column)] == code.value

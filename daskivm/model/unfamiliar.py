@@ -18,7 +18,12 @@ def novelty_factor(model: "Model", x: np.ndarray, rows: Rows) -> np.ndarray:
     factors = slip_factor(model, rows.x), _trend_factor(model, rows.x), _unknown_factor(model, x, rows.x)
     horizons = [horizon.widening(rows.x, model.functions.scaling.columns) for horizon in model.horizons]
     parts = [np.max(factors, axis=0), *horizons]
-    return np.minimum(np.prod(parts, axis=0), np.sum(parts, axis=0))
+    return np.minimum(np.prod(parts, axis=0), np.inf if _is_older(model) else np.sum(parts, axis=0))
+
+
+def _is_older(model: "Model") -> bool:
+    """Whether it was saved before format 4. It then widens a row only as its own release did."""
+    return model.extent is None or model.extent.ends is None
 
 
 def slip_factor(model: "Model", features: np.ndarray) -> np.ndarray:
@@ -65,7 +70,7 @@ def _unknown_factor(model: "Model", x: np.ndarray, features: np.ndarray) -> np.n
     squares = np.ones(len(x))
     if model.stand_ins is None:
         return squares
-    for place, unknown in model.functions.unknowns(x, features):
+    for place, unknown in model.functions.unknowns(x, features, empty_levels=not _is_older(model)):
         tried = np.tile(features[unknown], (len(model.stand_ins), 1, 1))
         tried[:, :, place] = model.stand_ins[:, place, None]
         (mean, *means), (std, *stds) = _fitted_at(model, features[unknown], *tried)

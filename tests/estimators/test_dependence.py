@@ -334,7 +334,7 @@ def test_a_forecast_neither_runs_wild_nor_trusts_a_calm_spell(seed):
     model = fit(X[past], y[past])
     mean, std = model.predict(X[~past], return_std=True)
     assert np.abs(np.mean(mean - np.abs(X.a[~past]))) < 1.5
-    assert np.mean(np.abs(y[~past] - mean) < 1.645 * std) > 0.75
+    assert np.mean(np.abs(y[~past] - mean) < 1.645 * std) > 0.85
     assert np.median(model.predict_std(X[past][-600:])) < 0.75 * np.median(std)
 
 
