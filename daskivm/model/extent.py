@@ -52,6 +52,14 @@ class Extent:
         values = np.vstack([x.T, self.directions.T @ x.T])
         return np.logical_or.reduce((values < self.low[:, None]) | (values > self.high[:, None]))
 
+    def moves_into_range(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Each row's shortest move, in units of `scale`, to where the first index had training rows."""
+        direction, first = self.directions[:, :1], slice(len(scale), len(scale) + 1)
+        index, low, high = x @ direction, self.low[first], self.high[first]
+        margin = (high - low) * TREND_MARGIN / (1 + 2 * TREND_MARGIN)
+        for_a_unit = np.linalg.pinv(direction * scale[:, None]) * scale
+        return (index.clip(low + margin, high - margin) - index) @ for_a_unit
+
     def warning(self, outside: int, rows: int) -> str | None:
         """The warning; None if chance explains the rows, as each end is passed by one in n + 1."""
         if outside <= rows * min((2 * len(self.low) + _SPARE_ROWS) / self.rows, 1 / 2):

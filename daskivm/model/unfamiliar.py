@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from daskivm.links.function import Rows
+from daskivm.model.cross_fitted import CrossFittedRegressor
 
 if TYPE_CHECKING:
     from daskivm.model.predictor import Model
@@ -43,7 +44,7 @@ def slip_factor(model: "Model", features: np.ndarray) -> np.ndarray:
 
 
 def _trend_factor(model: "Model", features: np.ndarray) -> np.ndarray:
-    """Past a column's end e the fit goes flat, but the true mean may go on as it came.
+    """Past the end e of a column or of its index the fit goes flat, but the true mean may go on as it came.
 
     With x' reflected in e, it would reach 2 mean(e) - mean(x'), and the deviation is at least the gap to
     that. A value further off than the column's whole range is more likely an error.
@@ -52,12 +53,17 @@ def _trend_factor(model: "Model", features: np.ndarray) -> np.ndarray:
     if model.extent is None or model.extent.ends is None:
         return factors
     seen, features = model.extent.ends, scaling.without_codes(features)
-    ends = _unless_date(model, seen.clip(scaling.low, scaling.high))
+    fenced = seen.clip(scaling.low, scaling.high)
+    ends = _unless_date(model, fenced)
     reach = _unless_date(model, seen + np.outer([-1, 1], seen[1] - seen[0]))
-    far = np.flatnonzero(_beyond(features, ends))
+    moves = model.extent.moves_into_range(features.clip(*fenced), scaling.scale)
+    if isinstance(model.functions.mean, CrossFittedRegressor):  # it has no index, and may refuse a moved code
+        moves[:] = 0
+    far = np.flatnonzero(_beyond(features, ends) | moves.any(axis=1))
     far = far[~_beyond(features[far], reach)]
     if len(x := features[far]):
-        (mean, at_end, inner_mean), stds = _fitted_at(model, x, x.clip(*ends), scaling.reflected(x, ends))
+        end, inner = x.clip(*ends) + moves[far], scaling.reflected(x, ends) + 2 * moves[far]
+        (mean, at_end, inner_mean), stds = _fitted_at(model, x, end, inner)
         factors[far] = np.maximum(np.abs(2 * at_end - inner_mean - mean) / stds[0], 1)
     return factors
 

@@ -272,6 +272,19 @@ def test_past_a_columns_range_the_interval_holds_a_trend_that_goes_on(tmp_path):
     assert model.predict_std([[14, 2]]) > 10 * model.predict_std([[5, 2]])
 
 
+@pytest.mark.filterwarnings("ignore:.*well outside")
+def test_past_the_range_of_the_index_the_interval_holds_though_each_value_is_usual():
+    rng = np.random.default_rng(0)
+    bid = rng.uniform(0, 10, 4000)
+    X = np.column_stack([bid, bid + rng.uniform(0, 1, 4000)])
+    model = fit(X, 5 * (X[:, 1] - X[:, 0]) + 0.1 * rng.normal(size=4000))
+    apart = np.column_stack([rng.uniform(2, 8, 200), rng.uniform(1.2, 1.8, 200)]).cumsum(axis=1)
+    y, (lower, upper) = 5 * (apart[:, 1] - apart[:, 0]), model.predict_interval(apart).T
+    assert np.all((lower < y) & (y < upper))
+    assert model.predict_std(apart) == pytest.approx(y - model.predict(apart), abs=0.2)
+    assert np.ptp(model.predict_std(X)) == 0
+
+
 def test_a_level_that_an_update_added_is_no_value_beyond_the_range():
     rng = np.random.default_rng(0)
     shop = np.sort(rng.integers(14, size=2800))
