@@ -4,6 +4,7 @@ It minimises theta' G theta - 2 b' theta + the sum over blocks of lambda_k |R_k 
 model in which a block's R_k theta are normal, with the variance dispersion / lambda_k.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ FREE = np.nan  # no penalty
 # The least penalty, the first and the greatest, as shares of a block's information. From a lighter start,
 # a spline may settle on a rough optimum that follows a few loud rows.
 _LEAST, _FIRST, _MOST = 1e-11, 1.0, 1e6
+_LIGHT = 1e-5  # a spline is then nearly free; 1e-3 and 1e-6 do as well
 _JITTER = 1e-11  # of the mean information, so that free columns may be collinear
 # Times the squares of a block's effects and of their noise. It bounds a variance that no rows can tell.
 _WIDEST_PRIOR = 10
@@ -37,6 +39,7 @@ class Penalty:
     block: np.ndarray  # (r,)
     charges: np.ndarray  # (blocks,)
     roughness: np.ndarray | None = None  # (r, p)
+    favoured: Sequence[int] = ()  # blocks that start from a light penalty, to win what others fit too
 
     @classmethod
     def on_roughness(cls, roughness: np.ndarray) -> "Penalty":
@@ -128,6 +131,7 @@ def solve(
         heaviest = penalty.inverse(gram, strengths_at(np.log(_MOST / 4)))
         dispersions *= _design_effects(gram, heaviest, penalty, dispersion, by_cluster)
     logs = np.full(len(unit), np.log(_FIRST))
+    logs[list(penalty.favoured)] = np.log(_LIGHT)
     if near is not None:  # but a block that has vanished gets another chance
         logs = np.log(np.clip(penalty.by_block(near.strengths) / rows / unit, _LEAST, _FIRST))
     last_update = last_step = np.zeros(len(unit))

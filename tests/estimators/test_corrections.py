@@ -315,3 +315,31 @@ def test_the_stack_mends_the_rows_that_the_index_took_for_loud(seed):
     mean = X[:, 0] + 3 * np.maximum(X[:, 1] - 0.5, 0) ** 2 * np.sin(3 * X[:, 2])
     model = fit(X[:1500], (mean + rng.normal(size=3000) / 10)[:1500])
     assert np.abs(model.predict(X) - mean)[1500:].mean() < 0.15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_strong_additive_mean_is_fitted_as_such_though_two_indices_can_mimic_it(seed):
+    rng = np.random.default_rng(seed)
+    X, shop = pd.DataFrame(rng.normal(size=(3000, 3)), columns=list("abc")), rng.integers(5, size=3000)
+    X["shop"], mean = shop.astype(str), 30 * np.sin(X.a) + 5 * shop + X.b
+    model = fit(X, mean + rng.normal(size=3000))
+    assert rms(model.predict(X) - mean) < 0.25  # the mimicry errs by 0.4 or more
+
+
+def test_of_many_idle_columns_a_corrected_spread_seldom_names_one():
+    named = 0
+    for seed in range(6):
+        X, y, _, _ = noisy("product", lambda x: 0.5 * abs(x[4]) + 0.4 * np.sin(2 * x[5]), 1000, 40, seed)
+        drivers = set(fit(X, y).drivers().index)
+        assert "x4" in drivers
+        named += len(drivers - {"x0", "x1", "x2", "x3", "x4", "x5"})
+    assert named <= 1
+
+
+def test_a_date_keeps_its_curve_among_dependent_rows_that_are_screened():
+    rng, day = np.random.default_rng(0), np.tile(np.arange(300), 3)
+    X = pd.DataFrame(rng.normal(size=(900, 520))).add_prefix("c")
+    X["day"] = pd.Timestamp("2020") + pd.to_timedelta(day, "D")
+    mean = 6 * np.tanh(X.c0) + 30 * (day / 299 - 0.5) ** 2
+    model = fit(X, mean + rng.normal(size=900), serial=True)
+    assert rms(model.predict(X) - mean) < 0.3

@@ -145,7 +145,9 @@ def check(state: FitState, role: Role, derivatives: Derivatives, *, strict: bool
     if not (sample.sampling.dependent and (strict or (sample.draw.screened and not state.interleaved))):
         return leads
     bins = {BASE: Bins.of(state.mean_values)} | dict(enumerate(stein.bins))
-    exposed = set() if strict else {BASE, *state[role].function.columns}
+    schema = sample.draw.schema
+    unscreened = np.flatnonzero(np.isin(schema.column_of(sample.scaling.columns), list(schema.kinds)))
+    exposed = set() if strict else {BASE, *state[role].function.columns, *unscreened}
     return [
         lead
         for lead in leads

@@ -4,6 +4,7 @@ It is a generalised additive model. A term is a product of lines and bends, with
 likelihood chooses that, so a term that explains nothing shrinks away.
 """
 
+from dataclasses import replace
 from functools import cache
 from itertools import compress, product
 from typing import NamedTuple
@@ -68,7 +69,9 @@ class SmoothTerms:
             self._terms = list(map(self._term, shapes))
             self._design = None  # on a large sample it takes hundreds of megabytes, so the old one goes first
             self._design = Design([Columns(term_columns(self._terms, self._stein.sample.z, self._base))])
-            self._penalty = penalty = Penalty.on_terms(owners(self._terms))
+            # An index and some products can mimic a sum of the columns' own terms, but less exactly.
+            own = [k for k, shape in enumerate(shapes) if rounds and len(shape) == 1 and shape[0][0] >= 0]
+            self._penalty = penalty = replace(Penalty.on_terms(owners(self._terms)), favoured=own)
             fit = regress(self._loss, self._design, penalty, values, clusters=self._clusters)
             values, degrees = fit.values, penalty.by_block(fit.solution.degrees)
             if not left:

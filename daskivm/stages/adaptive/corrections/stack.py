@@ -26,7 +26,7 @@ from daskivm.stages.adaptive.corrections.trees import (
 )
 from daskivm.stages.adaptive.indices.state import MEAN, FitState, Role
 
-FEW_COLUMNS = 16  # up to this many, each gets bends and trees; of more, each needs a reason
+FEW_COLUMNS = 16  # up to this many, each gets terms and trees; of more, some would fit by chance
 # In log-likelihood a row. If five times the rows gained less, five times more are not worth their time.
 # A size under half the sample's is too small to tell.
 _LEAST_GAIN = 0.002
@@ -104,11 +104,11 @@ def _smooth_member(
     (_, base, loss), stein, own = problem, state[role].stein, 0 if role is MEAN else 1
     sample, index = stein.sample, base[:, own]
     in_leads = np.array([j for j in columns_of(leads) if j in sample.varying], dtype=int)
-    pointed_to = first_seen(np.append(in_leads, by_weight(state[role].function)))
-    # Screening chose the other columns by these very rows, and no held-out row can expose that.
-    others = pointed_to if sample.draw.screened else _by_score(sample.z, sample.eligible, loss, index)
-    columns, few = first_seen(np.append(pointed_to, others)), len(sample.varying) <= FEW_COLUMNS
-    wanted: list[tuple[int, ...]] = [(j,) for j in (columns if few else pointed_to[:FEW_COLUMNS]).tolist()]
+    columns = first_seen(np.append(in_leads, by_weight(state[role].function)))
+    few = len(sample.varying) <= FEW_COLUMNS
+    if few and not sample.draw.screened:  # screening chose its columns by these rows, and no fold shows that
+        columns = first_seen(np.append(columns, _by_score(sample.z, sample.eligible, loss, index)))
+    wanted: list[tuple[int, ...]] = [(j,) for j in columns[:FEW_COLUMNS].tolist()]
     wanted += [lead.columns for lead in leads if rounds]
     # Each fold takes one undamped step, which a huge square in a sparse corner would throw far off.
     bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
@@ -119,7 +119,7 @@ def _smooth_member(
     smooth = terms.cross_fit(fit, state.fold, staying)
     bounds = value_bounds(smooth.by_fold.mean(axis=0))
     stack = Stack(np.eye(base.shape[1])[own], smooth.terms, smooth.coefficients, bounds)
-    for_trees = sample.varying if few else np.union1d(pointed_to, stack.term_columns)
+    for_trees = sample.varying if few else np.union1d(columns, stack.term_columns)
     return Start(stack, np.clip(smooth.by_fold, *bounds), _by_score(sample.z, for_trees, loss, index))
 
 
