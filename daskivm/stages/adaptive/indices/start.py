@@ -69,7 +69,7 @@ def _leading_directions(
 ) -> np.ndarray:
     """The top eigenvectors of U^2 + 2 m m' on the whitened `columns`. Squaring lets U's signs differ."""
     block = np.ix_(columns, columns)
-    root = shrunk_inverse_root(*np.linalg.eigh(stein.covariance[block]), stein.sample)
+    root = shrunk_inverse_root(*np.linalg.eigh(stein.covariance[block]), len(stein.sample))
     m, u = root @ moments.first[columns], root @ moments.second[block] @ root
     matrix = u @ u if with_second else np.zeros_like(u)
     if with_first:

@@ -98,12 +98,9 @@ class Evidence:
     by_cluster: ClusterSums | None  # on the scale of `whole`
 
 
-def shrunk_inverse_root(values: np.ndarray, vectors: np.ndarray, sample: Sample) -> np.ndarray:
-    """(C + ridge)^-1/2 from C's spectrum. Screened columns were chosen singly, and get the ridge d / n.
-
-    Others get its square, since so much would hide a difference of two alike columns.
-    """
-    ridge = (len(values) / len(sample)) ** (1 if sample.draw.screened else 2)
+def shrunk_inverse_root(values: np.ndarray, vectors: np.ndarray, n: int) -> np.ndarray:
+    """(C + (d / n)^2)^-1/2 from C's spectrum. A ridge of d / n would hide the gap of two alike columns."""
+    ridge = (len(values) / n) ** 2
     return (vectors / np.sqrt(np.maximum(values, 0) + ridge + _LEAST_SHRINKAGE)) @ vectors.T
 
 
@@ -142,7 +139,7 @@ class Stein:
 
     @cached_property
     def inverse_root(self) -> np.ndarray:
-        return shrunk_inverse_root(*self.spectrum, self.sample)
+        return shrunk_inverse_root(*self.spectrum, len(self.sample))
 
     @cached_property
     def product_variance(self) -> np.ndarray:
