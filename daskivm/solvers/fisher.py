@@ -61,6 +61,18 @@ class Linearisation:
         """s_i f'_i, shape (n, v): minus the loss's derivative with respect to each row's indices."""
         return self.derivatives.score[:, None] * self.slope
 
+    @property
+    def inflation(self) -> float:
+        """sum of s_i^2 |f'_i|^2 / (dispersion * sum of w_i |f'_i|^2), and at least 1.
+
+        An idle column's chi-squared grows by this if the rows are loud where the link is steep. Sums by
+        cluster count that already.
+        """
+        (score, weight, dispersion), steepness = self.derivatives, np.sum(self.slope**2, axis=1)
+        if self.loss.sampling.cluster is not None or not steepness.any():
+            return 1.0
+        return max(float(score**2 @ steepness / (dispersion * weight @ steepness)), 1.0)
+
     def entry_scores(self) -> EntryScores:
         """The score sums for all d columns, at a cost of O(d) a row."""
         scores = self.index_scores

@@ -2,8 +2,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 from daskivm.designs import Gamma, ScoreMatching
 from daskivm.metrics import cosine_distance, sine_distance
@@ -285,3 +289,31 @@ def test_summary_names_the_columns(clean):
     text = fit(clean.frame[clean.names].add_prefix("col_"), clean.y).summary()
     spread = text[text.index("Variance index") : text.index("Mean index")]
     assert [f"col_{name}" in spread for name in clean.names] == list(clean.truth.variance_index[:, 0] != 0)
+
+
+def test_idle_columns_stay_out_of_a_link_that_is_steep_where_the_rows_are_loud():
+    idle = 0
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(500, 60))
+        model = fit(X, np.exp(X[:, 0] + X[:, 1] / 2) * rng.gamma(2, size=500))
+        assert model.mean_index_[:2].all()
+        idle += np.count_nonzero(model.mean_index_[2:]) + np.count_nonzero(model.variance_index_[2:])
+    assert idle <= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trend_in_the_spread_does_not_run_far_past_every_residual(seed):
+    rng = np.random.default_rng(seed)
+    x = np.append(rng.normal(size=298), [4.5, 5])
+    y = np.exp(0.7 * np.minimum(x, 2.5)) * rng.normal(size=300)
+    assert fit(x[:, None], y).predict_std([[5]]) < 1.5 * np.abs(y).max()
+
+
+def test_a_regressor_is_not_asked_about_codes_between_its_own():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(0, 3, 1000), rng.uniform(size=1000)])
+    X = X[X.sum(axis=1) < 2.5]
+    by_code = make_column_transformer((OneHotEncoder(), [0]), remainder="passthrough")
+    model = fit(X, X.sum(axis=1) + 0.1 * rng.normal(size=len(X)), mean=make_pipeline(by_code, Ridge()))
+    assert np.hstack(model.predict([[2, 0.7]], return_std=True)) == pytest.approx([2.7, 0.1], abs=0.03)

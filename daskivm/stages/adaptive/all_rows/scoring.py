@@ -192,7 +192,7 @@ def fisher_step(
 ) -> tuple[FitState, Progress]:
     """A share `reach` of the step that all rows call for, shortened if the sample shows it to overshoot."""
     sample, point, columns = state.sample_for(role), state.linearised(role), sums.columns
-    penalty = sample.selection_penalty(point.function.n_indices)
+    penalty = sample.selection_penalty(point.function.n_indices) * point.inflation
     dense = state[role].fit.dense or (
         progress.phase is Phase.ALL_COLUMNS and calls_for_all(sample, point.function, sums.fisher, columns)
     )

@@ -7,7 +7,6 @@ import numpy as np
 
 from daskivm.kernels.losses import StudentLoss
 from daskivm.kernels.robust import TINY_DEVIATION, TINY_VARIANCE, outlier_threshold
-from daskivm.links.index_function import IndexFunction
 from daskivm.model.predictor import Calibration
 from daskivm.stages.adaptive.indices.link import AIC, CLEAR, ROUNDS_TO_CONVERGE, smoothed
 from daskivm.stages.adaptive.indices.state import MEAN, SPREAD, FitState, Role
@@ -31,11 +30,10 @@ def calibrate_index(state: FitState) -> IndexCalibration:
     index = spread.function.index(sample.z)
     bounds = index_bounds(sample, index)
     values = above_quietest(sample, spread.function.guarded_link(index, bounds))
-    fitted = np.linspace(values.min(), values.max(), TABLE_SIZE if spread.varies else 1)
-    curve = _recalibration(state, values) if spread.varies else None
-    # Where a few residuals dwarf the link, the recalibration can overshoot every square.
-    possible = np.log(TINY_VARIANCE + np.array([0, np.max(state.residual**2)]))
-    table = fitted if curve is None else np.clip(curve.link(fitted[:, None]), *possible)
+    table = fitted = np.linspace(values.min(), values.max(), TABLE_SIZE if spread.varies else 1)
+    if spread.varies:  # a trend in the log can overshoot every square where the rows are few
+        possible = np.log(TINY_VARIANCE + np.array([0, np.max(state.residual**2)]))
+        table = np.clip(_recalibrated(state, values, fitted), *possible)
     table = np.maximum(table, _least_for_steps(state, np.interp(values, fitted, table)))
     log_variance = np.interp(values, fitted, table)
     shift = log_scale(state, log_variance)
@@ -118,8 +116,8 @@ def _of_levels(state: FitState, role: Role) -> int:
     return sum(max(levels.count_not_held_out - 2, 0) for levels in sample.levels if levels.feature in used)
 
 
-def _recalibration(state: FitState, fitted: np.ndarray) -> IndexFunction | None:
-    """The log-variance as a smooth function of the fitted link, where it clearly differs from it.
+def _recalibrated(state: FitState, fitted: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The log-variance as a smooth function of the `fitted` link, at some `points`, if it clearly differs.
 
     The link was fitted with a floor and a robust loss, which suit the search for directions. A variance
     wants neither.
@@ -131,4 +129,6 @@ def _recalibration(state: FitState, fitted: np.ndarray) -> IndexFunction | None:
     fit, (score, _, dispersion) = smooth(shifted, rounds=1), loss.derivatives(shifted)
     dispersion *= sampling.design_effects(score, fitted[:, None], np.arange(1))[0]
     gain = 2 * (loss.total(shifted) - loss.total(fit.values)) / dispersion
-    return smooth(fit.values, ROUNDS_TO_CONVERGE).function if gain > AIC * fit.link_degrees + CLEAR else None
+    if gain > AIC * fit.link_degrees + CLEAR:
+        return smooth(fit.values, ROUNDS_TO_CONVERGE).function.link(points[:, None])
+    return points

@@ -95,7 +95,7 @@ def refined(sample: Sample, loss: Loss, fit: Fit, tolerance: float = _TOLERANCE)
         else:
             columns = sample.candidates(point.function, point.entry_scores()).columns
         model = QuadraticModel(point.function, point.sums(columns), columns, sample.covariance, fit.dense)
-        moved, _, gain = line_search(point, model, penalty)
+        moved, _, gain = line_search(point, model, penalty * point.inflation)
         if moved is point:
             break
         point, gained = moved, gained + gain
