@@ -611,7 +611,8 @@ class IndexVolatilityRegressor(RegressorMixin, FittedDefault, IndexEstimator):
         self._memory = replace(memory, files=[*memory.files, *identities][-MOST_FILES:])
 
     def _census(self, table: Table) -> Census:
-        named = [self.categorical] if isinstance(self.categorical, str) else list(self.categorical)
+        given: Any = () if self.categorical is None else self.categorical
+        named = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
         known = [table.column_name(j) for j in range(table.n_columns)] if named else []
         if bad := [
             j

@@ -278,11 +278,21 @@ def test_odd_responses_and_shapes_give_usable_fits(clean, kind):
         (lambda X, y: (X, y), {"mean": "trees"}, "mean"),
         (lambda X, y: (X, y), {"spread": "trees"}, "spread"),
         (lambda X, y: (X, y), {"missing": "ignore"}, "missing"),
+        (lambda X, y: (X, y), {"categorical": 1.5}, "categorical takes names"),
     ],
 )
 def test_refusals_name_the_cause(clean, change, parameters, cause):
     with pytest.raises(ValueError, match=cause):
         fit(*change(clean.X, clean.y), **parameters)
+
+
+@pytest.mark.parametrize(("given", "meant"), [(None, []), (1, [1])])
+def test_categorical_may_be_none_or_one_place(given, meant):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=300), rng.integers(0, 3, 300)])
+    y = X[:, 0] + (X[:, 1] == 1) + rng.normal(size=300)
+    found, expected = (fit(X, y, categorical=places) for places in (given, meant))
+    assert list(found.term_names_) == list(expected.term_names_) and len(found.term_names_) == 2 + len(meant)
 
 
 def test_summary_names_the_columns(clean):
