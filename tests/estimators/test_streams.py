@@ -268,3 +268,14 @@ def test_a_mean_that_moves_leaves_the_quantiles_that_crowd_near_a_bound(seed):
 
     at_first = miss(model := fit(X[:500], y[:500]))
     assert np.all(miss(model.partial_fit(X[500:1000], y[500:1000])) < at_first + 0.04)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_chance_of_zero_in_each_of_two_kinds_of_row_survives_an_update(seed):
+    rng = np.random.default_rng(seed)
+    kinds, kind = pd.DataFrame({"kind": ["a", "b"]}), rng.integers(0, 2, 1200)
+    X, y = kinds.iloc[kind], (rng.random(1200) > np.where(kind, 0.5, 0.05)) * (10 + rng.normal(size=1200))
+    model = fit(X[:400], y[:400])
+    for start in range(400, 1200, 80):
+        model.partial_fit(X[start : start + 80], y[start : start + 80])
+        assert model.predict_cdf(kinds, 0.0) == pytest.approx([0.05, 0.5], abs=0.1)

@@ -120,7 +120,8 @@ def _spline(column: int, values: np.ndarray) -> Margin | None:
     some = np.clip(some, *np.quantile(some, _BULK))
     if np.ptp(some) < _LEAST_RANGE:
         return None
-    knots = spread_knots(some, _KNOTS)
+    # With more knots than values, a hinge could be steep beside one, which an update then moves across.
+    knots = spread_knots(some, min(_KNOTS, len(np.unique(some))))
     sides = np.where(knots[1:-1] < np.median(some), -1, 1)
     heights = np.column_stack([knots, np.maximum(sides * (knots[:, None] - knots[1:-1]), 0)])
     basis = Margin(column, knots, heights).basis(some)
