@@ -54,10 +54,12 @@ class SmoothTerms:
         wanted: list[tuple[int, ...]],
         suspects: np.ndarray,
         rounds: int,
+        favoured: list[int],
     ) -> Regression:
         """A fit that starts from these values.
 
         It has a line in each of the `columns`, terms for the `wanted` groups, then `rounds` of nominations.
+        The `favoured` columns' own terms get the first chance, as an index of them can mimic their sum.
         """
         room = min(_MOST_COEFFICIENTS, len(values) // 3)
         fitted = [BASE - k for k in range(self._base.shape[1]) if np.ptp(self._base[:, k])]
@@ -69,8 +71,7 @@ class SmoothTerms:
             self._terms = list(map(self._term, shapes))
             self._design = None  # on a large sample it takes hundreds of megabytes, so the old one goes first
             self._design = Design([Columns(term_columns(self._terms, self._stein.sample.z, self._base))])
-            # An index and some products can mimic a sum of the columns' own terms, but less exactly.
-            own = [k for k, shape in enumerate(shapes) if rounds and len(shape) == 1 and shape[0][0] >= 0]
+            own = [k for k, shape in enumerate(shapes) if len(shape) == 1 and shape[0][0] in favoured]
             self._penalty = penalty = replace(Penalty.on_terms(owners(self._terms)), favoured=own)
             fit = regress(self._loss, self._design, penalty, values, clusters=self._clusters)
             values, degrees = fit.values, penalty.by_block(fit.solution.degrees)

@@ -114,8 +114,10 @@ def _smooth_member(
     bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
     clusters = INDEPENDENT if state.interleaved else sample.sampling
     terms = SmoothTerms(stein, bounded, base, clusters)
-    fit = terms.choose(index, columns, wanted, suspects(state, role, leads), rounds)
-    staying = None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
+    in_index = state[role].function.columns.tolist()
+    favoured = in_index if role is MEAN else []  # squares are too noisy: a free spline would follow a few
+    fit = terms.choose(index, columns, wanted, suspects(state, role, leads), rounds, favoured)
+    staying = None if sample.draw.complete else [BASE, *in_index]
     smooth = terms.cross_fit(fit, state.fold, staying)
     bounds = value_bounds(smooth.by_fold.mean(axis=0))
     stack = Stack(np.eye(base.shape[1])[own], smooth.terms, smooth.coefficients, bounds)
