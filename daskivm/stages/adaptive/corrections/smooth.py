@@ -59,7 +59,7 @@ class SmoothTerms:
         """A fit that starts from these values.
 
         It has a line in each of the `columns`, terms for the `wanted` groups, then `rounds` of nominations.
-        The `favoured` columns' own terms get the first chance, as an index of them can mimic their sum.
+        The `favoured` columns' own terms get the first chance, as indices can mimic their sum.
         """
         room = min(_MOST_COEFFICIENTS, len(values) // 3)
         fitted = [BASE - k for k in range(self._base.shape[1]) if np.ptp(self._base[:, k])]

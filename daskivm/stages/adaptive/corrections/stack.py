@@ -105,6 +105,7 @@ def _smooth_member(
     sample, index = stein.sample, base[:, own]
     in_leads = np.array([j for j in columns_of(leads) if j in sample.varying], dtype=int)
     columns = first_seen(np.append(in_leads, by_weight(state[role].function)))
+    favoured = columns.tolist() if role is MEAN else []  # among squares, a free spline would follow a few
     few = len(sample.varying) <= FEW_COLUMNS
     if few and not sample.draw.screened:  # screening chose its columns by these rows, and no fold shows that
         columns = first_seen(np.append(columns, _by_score(sample.z, sample.eligible, loss, index)))
@@ -114,10 +115,8 @@ def _smooth_member(
     bounded = loss if isinstance(loss, HuberLoss) else loss.bounded()
     clusters = INDEPENDENT if state.interleaved else sample.sampling
     terms = SmoothTerms(stein, bounded, base, clusters)
-    in_index = state[role].function.columns.tolist()
-    favoured = in_index if role is MEAN else []  # squares are too noisy: a free spline would follow a few
     fit = terms.choose(index, columns, wanted, suspects(state, role, leads), rounds, favoured)
-    staying = None if sample.draw.complete else [BASE, *in_index]
+    staying = None if sample.draw.complete else [BASE, *state[role].function.columns.tolist()]
     smooth = terms.cross_fit(fit, state.fold, staying)
     bounds = value_bounds(smooth.by_fold.mean(axis=0))
     stack = Stack(np.eye(base.shape[1])[own], smooth.terms, smooth.coefficients, bounds)
